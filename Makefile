@@ -1,0 +1,46 @@
+export CGO_ENABLED := 0
+
+GO      ?= go
+PREFIX  ?= /usr/local
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+LDFLAGS := -s -w -X github.com/jims-mesh/jims/internal/version.stamped=$(VERSION)
+BUILD   := $(GO) build -trimpath -ldflags '$(LDFLAGS)'
+# The build tags of the suites that need root or other programs; .golangci.yml lists the same.
+TAGS    := field,interop,radio,packaging,browser,soak,bench
+
+.PHONY: build test test-race lint generate install arm clean
+
+build:
+	$(BUILD) -o bin/ ./cmd/...
+
+test:
+	$(GO) test ./...
+
+test-race:
+	CGO_ENABLED=1 $(GO) test -race ./...
+
+lint: .tools/golangci-lint
+	.tools/golangci-lint run
+	$(GO) vet -tags $(TAGS) ./...
+
+generate: .tools/msgp
+	PATH="$(CURDIR)/.tools:$$PATH" $(GO) generate ./...
+
+install: build
+	install -D -m 0755 -t $(DESTDIR)$(PREFIX)/bin bin/jimsd bin/jims
+
+arm:
+	GOARCH=arm GOARM=6 $(BUILD) -o bin/armv6/ ./cmd/...
+	GOARCH=arm GOARM=7 $(BUILD) -o bin/armv7/ ./cmd/...
+	GOARCH=arm64 $(BUILD) -o bin/arm64/ ./cmd/...
+
+clean:
+	rm -rf bin dist .tools
+
+.tools/golangci-lint: tools/lint/go.mod
+	$(GO) -C tools/lint build -o $(CURDIR)/$@ github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+
+.tools/msgp: tools/msgp/go.mod
+	$(GO) -C tools/msgp build -o $(CURDIR)/$@ github.com/tinylib/msgp
+
+include $(wildcard make/*.mk)
