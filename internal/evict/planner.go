@@ -1,0 +1,280 @@
+package evict
+
+import (
+	"cmp"
+	"iter"
+	"math"
+	"slices"
+	"time"
+)
+
+const (
+	// A scan keeps the lowest sixteenth of the items, within these bounds.
+	minBatch, maxBatch = 64, 16384
+	// trustPerItem is how long a scan stays good for each item that it visited:
+	// a small buffer is always judged afresh, and a million items every 100 s.
+	trustPerItem = 100 * time.Microsecond
+	// An origin's share is 1/minShares of the evictable bytes, or less where that
+	// would protect over half of them.
+	minShares  = 16
+	maxCrowded = 8
+)
+
+// Item is a message as eviction sees it.
+type Item[K comparable] struct {
+	Key    K
+	Origin uint64
+	Size   int64
+	Value  float32 // from [Value]
+	Spare  bool    // every known subscriber has it
+}
+
+// Store gives the items that may be evicted, valued at the given time. It leaves
+// out those that the node has promised to keep.
+type Store[K comparable] interface {
+	Evictable(now time.Duration) iter.Seq[Item[K]]
+	// Lookup reports false for an item that has gone or may no longer be evicted.
+	Lookup(now time.Duration, key K) (Item[K], bool)
+}
+
+// tier orders victims before their value does.
+type tier uint8
+
+const (
+	spare tier = iota
+	ordinary
+	protected
+)
+
+type candidate[K comparable] struct {
+	key   K
+	value float32
+	tier  tier
+}
+
+// lastFirst sorts the next victim to the end, where removing it is cheap.
+func lastFirst[K comparable](a, b candidate[K]) int {
+	return cmp.Or(cmp.Compare(b.tier, a.tier), cmp.Compare(b.value, a.value))
+}
+
+// Planner chooses victims. One scan of the store yields a batch of them, so the
+// cost of an eviction hardly grows with the buffer. It need not be told of
+// deletions, and is not safe for concurrent use.
+type Planner[K comparable] struct {
+	store      Store[K]
+	batch      []candidate[K]
+	complete   bool // the batch holds every evictable item
+	goodUntil  time.Duration
+	used       map[uint64]int64 // live bytes by origin
+	share      int64
+	spareBytes int64
+}
+
+// NewPlanner returns a planner for a store.
+func NewPlanner[K comparable](store Store[K]) *Planner[K] {
+	return &Planner[K]{store: store, used: make(map[uint64]int64), goodUntil: math.MinInt64}
+}
+
+// Admit decides on an evictable newcomer, given the free bytes. The caller
+// deletes the victims and stores the newcomer. A refusal has no victims.
+func (p *Planner[K]) Admit(now time.Duration, newcomer Item[K], free int64) (victims []K, ok bool) {
+	if newcomer.Size > free {
+		if victims, ok = p.plan(now, &newcomer, newcomer.Size-free); !ok {
+			return nil, false
+		}
+	}
+	if now < p.goodUntil {
+		p.account(newcomer, newcomer.Size)
+		p.enlist(newcomer)
+	}
+	return victims, true
+}
+
+// MakeRoom finds space for a message that the node promises to keep, whatever
+// the victims are worth. It fails only if evicting everything would not do.
+func (p *Planner[K]) MakeRoom(now time.Duration, size, free int64) (victims []K, ok bool) {
+	if size <= free {
+		return nil, true
+	}
+	return p.plan(now, nil, size-free)
+}
+
+// Summary describes the buffer to a peer. While over half of capacity is free
+// it costs nothing, and discourages no transfer.
+func (p *Planner[K]) Summary(now time.Duration, free, capacity int64) Summary {
+	if free > capacity/2 {
+		return Summary{Room: free}
+	}
+	if now >= p.goodUntil || len(p.batch) == 0 && !p.complete {
+		p.scan(now, 0)
+	}
+	s := Summary{Room: max(free, 0) + max(p.spareBytes, 0), Share: p.share}
+	if p.complete {
+		s.Lowest = math.MaxFloat32
+	}
+	for _, c := range slices.Backward(p.batch) {
+		if c.tier != spare {
+			s.Lowest = c.value
+			break
+		}
+	}
+	for origin, used := range p.used {
+		if used > p.share {
+			s.Crowded = append(s.Crowded, origin)
+		}
+	}
+	slices.SortFunc(s.Crowded, func(a, b uint64) int { return cmp.Or(cmp.Compare(p.used[b], p.used[a]), cmp.Compare(a, b)) })
+	s.Crowded = s.Crowded[:min(len(s.Crowded), maxCrowded)]
+	return s
+}
+
+type outcome uint8
+
+const (
+	found outcome = iota
+	outranked
+	exhausted
+)
+
+// plan frees need bytes for a newcomer, which is nil if it outranks everything.
+func (p *Planner[K]) plan(now time.Duration, newcomer *Item[K], need int64) ([]K, bool) {
+	fresh := now >= p.goodUntil
+	if fresh {
+		p.scan(now, 0)
+	}
+	for {
+		victims, result := p.take(now, newcomer, need)
+		switch {
+		case result == found:
+			return victims, true
+		case result == outranked, p.complete && (fresh || newcomer != nil):
+			return nil, false
+		}
+		// Only a fresh scan may turn down a promise.
+		p.scan(now, 4*len(p.batch))
+		fresh = true
+	}
+}
+
+// take walks the batch from its lowest, and changes nothing unless it finds enough.
+func (p *Planner[K]) take(now time.Duration, newcomer *Item[K], need int64) ([]K, outcome) {
+	var taken []Item[K]
+	entitled := newcomer != nil && !newcomer.Spare && p.used[newcomer.Origin]+newcomer.Size <= p.share
+	result, next := exhausted, len(p.batch)
+	for next > 0 && result == exhausted {
+		next--
+		item, ok := p.store.Lookup(now, p.batch[next].key)
+		switch {
+		case !ok, p.batch[next].tier == spare && !item.Spare:
+			p.batch = slices.Delete(p.batch, next, next+1)
+			p.complete = p.complete && !ok
+		case newcomer != nil && p.tierOf(item) == protected && item.Origin != newcomer.Origin:
+		case newcomer != nil && !entitled && !displaces(*newcomer, item):
+			result = outranked
+		default:
+			taken = append(taken, item)
+			p.account(item, -item.Size)
+			if need -= item.Size; need <= 0 {
+				result = found
+			}
+		}
+	}
+	if result != found {
+		for _, item := range taken {
+			p.account(item, item.Size)
+		}
+		return nil, result
+	}
+	// An item that was deleted and stored again may be in the batch twice.
+	victims, seen := make([]K, 0, len(taken)), make(map[K]bool, len(taken))
+	for _, item := range taken {
+		if seen[item.Key] {
+			p.scan(now, len(p.batch))
+			return p.take(now, newcomer, need+totalSize(taken))
+		}
+		seen[item.Key] = true
+		victims = append(victims, item.Key)
+	}
+	p.complete = p.complete && len(p.batch)-next == len(taken)
+	p.batch = p.batch[:next]
+	return victims, found
+}
+
+func totalSize[K comparable](items []Item[K]) (size int64) {
+	for _, item := range items {
+		size += item.Size
+	}
+	return size
+}
+
+func displaces[K comparable](newcomer, held Item[K]) bool {
+	if newcomer.Spare != held.Spare {
+		return held.Spare
+	}
+	return newcomer.Value > held.Value
+}
+
+func (p *Planner[K]) tierOf(item Item[K]) tier {
+	switch {
+	case item.Spare:
+		return spare
+	case p.used[item.Origin] <= p.share:
+		return protected
+	}
+	return ordinary
+}
+
+func (p *Planner[K]) account(item Item[K], bytes int64) {
+	if item.Spare {
+		p.spareBytes += bytes
+	} else {
+		p.used[item.Origin] += bytes
+	}
+}
+
+// enlist puts a newcomer into the batch if it ranks there.
+func (p *Planner[K]) enlist(item Item[K]) {
+	c := candidate[K]{item.Key, item.Value, p.tierOf(item)}
+	at, _ := slices.BinarySearchFunc(p.batch, c, lastFirst)
+	if at == 0 && !p.complete {
+		return
+	}
+	p.batch = slices.Insert(p.batch, at, c)
+	if len(p.batch) > 2*maxBatch {
+		p.batch, p.complete = slices.Delete(p.batch, 0, len(p.batch)-maxBatch), false
+	}
+}
+
+// scan measures each origin, then collects the lowest items: atLeast of them, if there are so many.
+func (p *Planner[K]) scan(now time.Duration, atLeast int) {
+	clear(p.used)
+	p.spareBytes = 0
+	var count int
+	var total int64
+	for item := range p.store.Evictable(now) {
+		p.account(item, item.Size)
+		total += item.Size
+		count++
+	}
+	p.share = total / int64(max(minShares, 2*len(p.used)))
+	p.goodUntil = now + time.Duration(count)*trustPerItem
+
+	size := max(atLeast, min(max(count/16, minBatch), maxBatch))
+	p.batch, p.complete = p.batch[:0], true
+	trim := func() {
+		slices.SortFunc(p.batch, lastFirst)
+		if len(p.batch) > size {
+			p.batch, p.complete = slices.Delete(p.batch, 0, len(p.batch)-size), false
+		}
+	}
+	for item := range p.store.Evictable(now) {
+		c := candidate[K]{item.Key, item.Value, p.tierOf(item)}
+		if !p.complete && lastFirst(c, p.batch[0]) <= 0 {
+			continue
+		}
+		if p.batch = append(p.batch, c); len(p.batch) >= 2*size {
+			trim()
+		}
+	}
+	trim()
+}

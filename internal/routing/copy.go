@@ -1,0 +1,107 @@
+package routing
+
+import "math"
+
+//go:generate msgp -io=false -tests=false -file copy.go
+
+// Copy is the routing state that one holder keeps with a message. It is
+// comparable, holds no pointers, and is valid when zero.
+//
+// Tickets are the right to make copies. Those sent to a peer are first set aside
+// as a loan, so that a cut contact neither loses nor doubles them: the loan is
+// confirmed when the peer is known to hold the message, and sent again unchanged
+// if it asks again. If the two do not meet for a quarter of the message's
+// lifetime, the giver takes the loan back, since most cuts lose the message
+// rather than only its acknowledgement.
+type Copy struct {
+	// Hops counts the transfers between the origin and this holder.
+	Hops uint8 `msg:"h,omitempty"`
+	// Handed counts the nodes that this holder has given the message to, up to 255.
+	Handed  uint8 `msg:"n,omitempty"`
+	Tickets uint8 `msg:"t,omitempty"`
+	// Lent tickets went to Borrower, LentAt 255ths of the way through the lifetime.
+	Lent     uint8  `msg:"l,omitempty"`
+	LentAt   uint8  `msg:"a,omitempty"`
+	Borrower uint32 `msg:"p,omitempty"`
+	// Best is the highest utility known among the message's holders, eight bits
+	// for each of eight groups of targets.
+	Best uint64 `msg:"b,omitempty"`
+}
+
+const loanTerm = math.MaxUint8 / 4
+
+// Owes reports whether a loan to the peer is waiting for an answer.
+func (c Copy) Owes(peer uint64) bool { return c.Lent > 0 && c.Borrower == shortKey(peer) }
+
+// Received returns what to store of a state that came from a peer, whose own
+// dealings are no concern of ours.
+func (c Copy) Received() Copy { return Copy{Hops: max(c.Hops, 1), Tickets: c.Tickets, Best: c.Best} }
+
+// child is the state of a ticketless copy made from c.
+func (c Copy) child() Copy { return Copy{Hops: increment(c.Hops), Best: c.Best} }
+
+// lend sets tickets aside for a peer, or repeats the loan that it already has.
+// There is room for one loan, so anyone else meanwhile gets no tickets.
+func (c Copy) lend(peer uint64, tickets, stage uint8) (keep, give Copy) {
+	give = c.child()
+	if tickets = min(tickets, c.Tickets); c.Lent == 0 && tickets > 0 {
+		c.Tickets -= tickets
+		c.Lent, c.LentAt, c.Borrower = tickets, stage, shortKey(peer)
+	}
+	if c.Owes(peer) {
+		give.Tickets = c.Lent
+	}
+	return c, give
+}
+
+// settle closes the peer's loan, if it has one.
+func (c Copy) settle(peer uint64, answer Answer) Copy {
+	owed := c.Owes(peer)
+	if answer == Stored || answer == AlreadyHeld && owed {
+		c.Handed = increment(c.Handed)
+	}
+	switch {
+	case !owed:
+		return c
+	case answer == Refused:
+		return c.recall()
+	}
+	c.Lent, c.LentAt, c.Borrower = 0, 0, 0
+	return c
+}
+
+// lapse takes back a loan that has run its term.
+func (c Copy) lapse(stage uint8) Copy {
+	if c.Lent > 0 && int(stage)-int(c.LentAt) > loanTerm {
+		return c.recall()
+	}
+	return c
+}
+
+func (c Copy) recall() Copy {
+	c.Tickets += min(c.Lent, math.MaxUint8-c.Tickets)
+	c.Lent, c.LentAt, c.Borrower = 0, 0, 0
+	return c
+}
+
+func (c Copy) best(target uint64) level { return level(c.Best >> (target % 8 * 8)) }
+
+func (c *Copy) raiseBest(target uint64, to level) {
+	if was := c.best(target); to > was {
+		c.Best += uint64(to-was) << (target % 8 * 8)
+	}
+}
+
+// stage is how far the message is through its lifetime, in 255ths.
+func (m *Message) stage() uint8 {
+	if m.Remaining <= 0 {
+		return math.MaxUint8
+	}
+	age := float64(max(m.Age, 0))
+	return uint8(math.MaxUint8 * age / (age + float64(m.Remaining)))
+}
+
+func increment(n uint8) uint8 { return max(n, n+1) }
+
+// shortKey stands for a node where a rare collision costs only a wasted copy.
+func shortKey(node uint64) uint32 { return uint32(node>>32) ^ uint32(node) }
