@@ -1,0 +1,132 @@
+package message
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"slices"
+	"testing"
+
+	"github.com/tinylib/msgp/msgp"
+	"pgregory.net/rapid"
+
+	"github.com/jims-mesh/jims/internal/golden"
+	"github.com/jims-mesh/jims/internal/identity"
+)
+
+func signedBatch(count int) []*Message {
+	batch := make([]*Message, count)
+	for i := range batch {
+		body := fmt.Appendf(nil, "reading %d", i)
+		batch[i] = &Message{
+			Header:   Header{Kind: KindTopic, Epoch: 1 << 40, Name: "weather", Priority: 4, TTL: 60000, Size: uint32(len(body)), Seq: uint32(i + 1)},
+			Envelope: Envelope{Meta: EncodeProperties([]Property{{"unit", "C"}}), Body: body},
+		}
+	}
+	Sign(identity.FromSeed([32]byte{1}), batch)
+	return batch
+}
+
+func parseAndVerify(v *Verifier, envelope Envelope) error {
+	m, err := Parse(envelope)
+	if err != nil {
+		return err
+	}
+	return v.Verify(m)
+}
+
+func TestAnyChangeBreaksTheSignature(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		batch := signedBatch(rapid.IntRange(1, 140).Draw(t, "count"))
+		var verifier Verifier
+		for _, m := range batch {
+			if err := parseAndVerify(&verifier, m.Envelope); err != nil {
+				t.Fatal(err)
+			}
+		}
+		e := rapid.SampledFrom(batch).Draw(t, "victim").Envelope
+		field := rapid.SampledFrom([][]byte{e.RawHeader, e.Proof, e.Meta, e.Body}).Draw(t, "field")
+		field[rapid.IntRange(0, len(field)-1).Draw(t, "at")] ^= 1 << rapid.IntRange(0, 7).Draw(t, "bit")
+		if parseAndVerify(&verifier, e) == nil {
+			t.Fatal("an altered message was accepted")
+		}
+	})
+}
+
+func TestUnknownHeaderFieldsAreKept(t *testing.T) {
+	signer, m := identity.FromSeed([32]byte{1}), signedBatch(1)[0]
+	fields, rest, _ := msgp.ReadMapHeaderBytes(m.RawHeader)
+	m.RawHeader = msgp.AppendInt(msgp.AppendString(append(msgp.AppendMapHeader(nil, fields+1), rest...), "future"), 7)
+	m.Proof = signer.Sign(signedText(m.leaf()))
+	parsed, err := Parse(m.Envelope)
+	if err != nil || new(Verifier).Verify(parsed) != nil || !bytes.Contains(parsed.RawHeader, []byte("future")) {
+		t.Fatalf("a newer origin's message was not carried whole: %v", err)
+	}
+}
+
+func TestOnlyTheQueuesNodeOpensASealedMessage(t *testing.T) {
+	origin, target, carrier := identity.New(), identity.New(), identity.New()
+	node := target.ID()
+	header := Header{Kind: KindQueue, Node: node[:]}
+	cipher, err := NewSealer(origin).Seal(&header)
+	if err != nil {
+		t.Fatal(err)
+	}
+	properties := []Property{{"name", "secret"}}
+	meta, chunk := cipher.SealProperties(properties), cipher.SealChunk(0, []byte("secret"))
+	if header.Size = uint32(len(chunk)); bytes.Contains(slices.Concat(meta, chunk), []byte("secret")) || header.ContentSize() != 6 {
+		t.Fatal("content is readable, or its size is wrong")
+	}
+	if _, err := NewSealer(carrier).Open(&header); !errors.Is(err, ErrUnreadable) {
+		t.Errorf("a carrier got %v", err)
+	}
+	stolen := header
+	stolen.Origin = carrier.ID()
+	if cipher, _ := NewSealer(target).Open(&stolen); cipher.aead == nil {
+		t.Error("no cipher")
+	} else if _, err := cipher.OpenProperties(meta); err == nil {
+		t.Error("a carrier passed the content off as its own")
+	}
+	cipher, _ = NewSealer(target).Open(&header)
+	got, _ := cipher.OpenProperties(meta)
+	if body, err := cipher.OpenChunk(0, chunk); err != nil || string(body) != "secret" || !slices.Equal(got, properties) {
+		t.Errorf("the target read %q, %v, %v", body, got, err)
+	}
+}
+
+func TestGolden(t *testing.T) {
+	m := signedBatch(3)[1]
+	encoded, _ := m.Envelope.MarshalMsg(nil)
+	golden.Check(t, "envelope", encoded)
+	golden.Check(t, "id", fmt.Appendf(nil, "%s %x", m.ID, m.ID.Key()))
+	receipt, _ := (&Receipt{Stem: m.ID.Stream, Queue: true, Spans: []uint32{1, 9}}).MarshalMsg(nil)
+	golden.Check(t, "receipt", receipt)
+	announcement, _ := (&Announcement{Version: 3, Name: "ridge", Interests: []string{"a.>"}}).MarshalMsg(nil)
+	golden.Check(t, "announcement", announcement)
+}
+
+func FuzzParse(f *testing.F) {
+	m := signedBatch(3)[1]
+	f.Add(m.RawHeader, m.Proof, m.Meta, m.Body)
+	m.Session = &Session{Timeout: 5, Parts: []Part{{Name: "weather", First: 1, Count: 3}}}
+	inSession, _ := m.Header.MarshalMsg(nil)
+	f.Add(inSession, m.Proof, m.Meta, m.Body)
+	sealer := NewSealer(identity.New())
+	f.Fuzz(func(t *testing.T, header, proof, meta, body []byte) {
+		_, _ = new(Receipt).UnmarshalMsg(body)
+		_, _ = new(Announcement).UnmarshalMsg(body)
+		parsed, err := Parse(Envelope{header, proof, meta, body})
+		if err != nil {
+			return
+		}
+		if id, err := ParseID(parsed.ID.String()); err != nil || id != parsed.ID {
+			t.Fatalf("ID %v reads back as %v, %v", parsed.ID, id, err)
+		}
+		if cipher, err := sealer.Open(&parsed.Header); err == nil {
+			_, _ = cipher.OpenProperties(meta)
+		}
+		if new(Verifier).Verify(parsed) == nil && !bytes.Equal(body, m.Body) {
+			t.Fatal("a forged message was accepted")
+		}
+	})
+}
