@@ -1,0 +1,174 @@
+package config
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"reflect"
+	"strconv"
+	"strings"
+
+	"github.com/jims-mesh/jims/internal/paths"
+)
+
+// Default returns the settings of a node that is given none.
+func Default() Config {
+	var c Config
+	setDefaults(reflect.ValueOf(&c).Elem())
+	c.fillFromSystem()
+	return c
+}
+
+// fillFromSystem supplies the defaults that no tag can state.
+func (c *Config) fillFromSystem() {
+	host, _ := os.Hostname()
+	host, _, _ = strings.Cut(host, ".")
+	c.Name = cmp.Or(c.Name, host[:min(len(host), MaxNameLength)], "node")
+	c.DataDir = cmp.Or(c.DataDir, paths.DataDir())
+	c.Socket = cmp.Or(c.Socket, paths.Socket())
+}
+
+// Load reads a file, applies KEY=VALUE overrides in order, and validates the result. With file "" it reads this
+// user's default file if there is one. The error names every fault, one to a line.
+func Load(file string, overrides []string) (Config, error) {
+	if file == "" {
+		if _, err := os.Stat(paths.Config()); !errors.Is(err, fs.ErrNotExist) {
+			file = paths.Config()
+		}
+	}
+	c := Default()
+	l := newLoader(&c)
+	if file != "" {
+		l.readFile(file)
+	}
+	fileKey, fileKeyFile := c.NetworkKey, c.NetworkKeyFile
+	for _, override := range overrides {
+		l.override(override)
+	}
+	// A key on the command line replaces the file's, whichever way each is given.
+	if c.NetworkKeyFile != fileKeyFile && c.NetworkKey == fileKey {
+		c.NetworkKey = ""
+	} else if c.NetworkKey != fileKey && c.NetworkKeyFile == fileKeyFile {
+		c.NetworkKeyFile = ""
+	}
+	c.fillFromSystem()
+	return c, l.finish()
+}
+
+// Set changes one setting as --set does, without the checks that span several settings.
+func (c *Config) Set(key, value string) error {
+	l := newLoader(c)
+	l.override(key + "=" + value)
+	return errors.Join(l.faults...)
+}
+
+// Check applies the limits of Load to a Config that a program has built.
+func (c *Config) Check() error { return newLoader(c).finish() }
+
+type keyError struct{ key, reason string }
+
+func (e *keyError) Error() string { return e.key + ": " + e.reason }
+
+// KeyError is for a section's Validate method: it blames one of the section's keys, so that the user is told the line.
+func KeyError(key, format string, args ...any) error {
+	return &keyError{key, fmt.Sprintf(format, args...)}
+}
+
+// loader fills any struct that has the package's tags. A path is the dotted name of a setting, in which
+// a number from 1 picks one of several [[sections]].
+type loader struct {
+	root    reflect.Value
+	file    string
+	sources map[string]string // from a path to "FILE:LINE"
+	faults  []error
+}
+
+func newLoader[T any](settings *T) *loader {
+	return &loader{root: reflect.ValueOf(settings).Elem(), sources: map[string]string{}}
+}
+
+func (l *loader) fail(path string, err error) {
+	for at := path; at != ""; at = at[:max(0, strings.LastIndex(at, "."))] {
+		if source := l.sources[at]; source != "" {
+			path = source + ": " + path
+			break
+		}
+	}
+	l.faults = append(l.faults, fmt.Errorf("%s: %w", path, err))
+}
+
+func (l *loader) override(assignment string) {
+	path, text, found := strings.Cut(assignment, "=")
+	path = strings.TrimSpace(path)
+	l.sources[path] = "command line"
+	if !found {
+		l.fail(path, errors.New("write KEY=VALUE, such as beacon.interval=500ms"))
+		return
+	}
+	target, ok := l.resolve(path)
+	if !ok {
+		l.fail(path, l.unknown(path))
+		return
+	}
+	texts := []string{text}
+	if target.isList() {
+		texts = splitList(text)
+	}
+	if err := target.set(texts, ""); err != nil {
+		l.fail(path, err)
+	}
+}
+
+// resolve finds a setting. The number after the last [[section]] adds one.
+func (l *loader) resolve(path string) (setting, bool) {
+	current := setting{value: l.root}
+	for part := range strings.SplitSeq(path, ".") {
+		ok := false
+		if current.isSection() {
+			current, ok = findSetting(current.value, part)
+		} else if n, err := strconv.Atoi(part); current.isSections() && err == nil && n >= 1 && n <= current.value.Len()+1 {
+			if n > current.value.Len() {
+				current.addSection()
+			}
+			current, ok = setting{value: current.value.Index(n - 1)}, true
+		}
+		if !ok {
+			return current, false
+		}
+	}
+	return current, !current.isSection() && !current.isSections()
+}
+
+func (l *loader) finish() error {
+	if len(l.faults) == 0 {
+		l.validate(l.root, "")
+	}
+	return errors.Join(l.faults...)
+}
+
+func (l *loader) validate(section reflect.Value, prefix string) {
+	for _, s := range settingsOf(section) {
+		switch path := prefix + s.key(); {
+		case s.isSection():
+			l.validate(s.value, path+".")
+		case s.isSections():
+			for i := range s.value.Len() {
+				l.validate(s.value.Index(i), path+"."+strconv.Itoa(i+1)+".")
+			}
+		default:
+			if err := s.check(); err != nil {
+				l.fail(path, err)
+			}
+		}
+	}
+	if validator, ok := section.Addr().Interface().(interface{ Validate() error }); ok {
+		var blamed *keyError
+		if err := validator.Validate(); errors.As(err, &blamed) {
+			l.fail(prefix+blamed.key, errors.New(blamed.reason))
+		} else if err != nil {
+			l.fail(strings.TrimSuffix(prefix, "."), err)
+		}
+	}
+}
