@@ -1,0 +1,125 @@
+package controlapi
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"net/http"
+	"net/url"
+	"strconv"
+	"syscall"
+	"time"
+
+	"github.com/jims-mesh/jims/internal/paths"
+	"github.com/jims-mesh/jims/internal/refusal"
+)
+
+// ErrUnreachable is wrapped by every failure to reach the daemon.
+var ErrUnreachable = errors.New("cannot reach jimsd")
+
+// DialError explains a failure to connect to the daemon at address.
+func DialError(address string, err error) error {
+	switch {
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
+		return fmt.Errorf("%w: nothing is listening at %s; start jimsd, or name its socket with --socket or %s", ErrUnreachable, address, paths.SocketVariable)
+	case errors.Is(err, fs.ErrPermission):
+		return fmt.Errorf("%w: no permission to use %s; join the socket's group and log in again", ErrUnreachable, address)
+	}
+	return fmt.Errorf("%w at %s: %w", ErrUnreachable, address, err)
+}
+
+// Client talks to one daemon. A refusal comes back as a *refusal.Error.
+type Client struct {
+	socket string
+	http   http.Client
+}
+
+// NewClient returns a client for the daemon whose STOMP socket is at that path.
+func NewClient(socket string) *Client {
+	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, "unix", paths.Control(socket))
+	}
+	return &Client{socket, http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}}
+}
+
+// Call makes one request and decodes its answer.
+func Call[T any](ctx context.Context, c *Client, method, path string, query url.Values) (answer T, err error) {
+	address := url.URL{Scheme: "http", Host: "localhost", Path: path, RawQuery: query.Encode()}
+	request, err := http.NewRequestWithContext(ctx, method, address.String(), nil)
+	if err != nil {
+		return answer, err
+	}
+	response, err := c.http.Do(request)
+	if ctx.Err() != nil && err != nil {
+		return answer, ctx.Err()
+	} else if err != nil {
+		return answer, DialError(c.socket, errors.Unwrap(err))
+	}
+	defer response.Body.Close()
+	if response.StatusCode == http.StatusOK {
+		if err := json.NewDecoder(response.Body).Decode(&answer); err != nil {
+			return answer, fmt.Errorf("reading the answer from jimsd: %w", err)
+		}
+		return answer, nil
+	}
+	var refused refusal.Error
+	if json.NewDecoder(response.Body).Decode(&refused) != nil || refused.Code == "" {
+		return answer, fmt.Errorf("jimsd answered %s to %s %s; it may be an older version", response.Status, method, path)
+	}
+	return answer, &refused
+}
+
+// Status describes the node.
+func (c *Client) Status(ctx context.Context) (Status, error) {
+	return Call[Status](ctx, c, http.MethodGet, "/v1/status", nil)
+}
+
+// Peers lists the nodes that it knows.
+func (c *Client) Peers(ctx context.Context) ([]Peer, error) {
+	return Call[[]Peer](ctx, c, http.MethodGet, "/v1/peers", nil)
+}
+
+// Buffer describes what it holds.
+func (c *Client) Buffer(ctx context.Context) (Buffer, error) {
+	return Call[Buffer](ctx, c, http.MethodGet, "/v1/buffer", nil)
+}
+
+// Outbox lists up to limit of the latest messages that it sent.
+func (c *Client) Outbox(ctx context.Context, limit int) (Outbox, error) {
+	return Call[Outbox](ctx, c, http.MethodGet, "/v1/outbox", url.Values{"limit": {strconv.Itoa(limit)}})
+}
+
+// Sent describes one sent message, after waiting up to wait for its state to be final.
+func (c *Client) Sent(ctx context.Context, id string, wait time.Duration) (Sent, error) {
+	return Call[Sent](ctx, c, http.MethodGet, "/v1/outbox/"+id, url.Values{"wait": {wait.String()}})
+}
+
+// Cancel withdraws a message that has not left the node.
+func (c *Client) Cancel(ctx context.Context, id string) (Sent, error) {
+	return Call[Sent](ctx, c, http.MethodDelete, "/v1/outbox/"+id, nil)
+}
+
+// Queues lists the queues that have messages or consumers.
+func (c *Client) Queues(ctx context.Context) ([]Backlog, error) {
+	return Call[[]Backlog](ctx, c, http.MethodGet, "/v1/queues", nil)
+}
+
+// Browse returns up to limit of a queue's messages without taking them.
+func (c *Client) Browse(ctx context.Context, destination, selector string, limit int) ([]Message, error) {
+	query := url.Values{"destination": {destination}, "selector": {selector}, "limit": {strconv.Itoa(limit)}}
+	return Call[[]Message](ctx, c, http.MethodGet, "/v1/browse", query)
+}
+
+// Subscriptions lists the durable subscriptions.
+func (c *Client) Subscriptions(ctx context.Context) ([]Backlog, error) {
+	return Call[[]Backlog](ctx, c, http.MethodGet, "/v1/subscriptions", nil)
+}
+
+// Unsubscribe removes a durable subscription.
+func (c *Client) Unsubscribe(ctx context.Context, clientID, name string) error {
+	_, err := Call[struct{}](ctx, c, http.MethodDelete, "/v1/subscriptions", url.Values{"client_id": {clientID}, "name": {name}})
+	return err
+}
