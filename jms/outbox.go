@@ -1,0 +1,132 @@
+package jms
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/jims-mesh/jims/internal/controlapi"
+	"github.com/jims-mesh/jims/internal/refusal"
+	"github.com/jims-mesh/jims/internal/stomp"
+)
+
+// State is how far a sent message has got.
+type State string
+
+const (
+	// Queued is a message that has not left this node.
+	Queued State = "queued"
+	// Handed is one that a carrier has taken.
+	Handed State = "handed"
+	// Delivered is one that has reached its queue's node or, for a topic, a node that subscribes.
+	Delivered State = "delivered"
+	// Expired is one whose lifetime ended with no word of its delivery.
+	Expired State = "expired"
+	// Cancelled is one that was withdrawn before it left.
+	Cancelled State = "cancelled"
+)
+
+// Sent describes a message that this node sent.
+type Sent struct {
+	ID          string
+	Destination Destination
+	State       State
+	Size        int64
+	Age         time.Duration
+}
+
+// control calls the daemon's control socket, and waits out a restart as the rest of the connection does.
+func control[T any](ctx context.Context, c *Connection, call func(context.Context, *controlapi.Client) (T, error)) (answer T, err error) {
+	if _, isTCP := c.tcpAddress(); isTCP {
+		return answer, refusal.New(refusal.Invalid, "the outbox and browsing need the daemon's unix socket, not %s", c.options.Address)
+	}
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	defer context.AfterFunc(c.life, func() { cancel(context.Cause(c.life)) })()
+	client := controlapi.NewClient(c.options.Address)
+	for pause := firstRetry; ; pause = min(2*pause, longestRetry) {
+		answer, err = call(ctx, client)
+		restarting := errors.Is(err, ErrUnreachable) || errors.Is(err, &refusal.Error{Code: refusal.Unavailable})
+		if err == nil || !restarting && ctx.Err() == nil {
+			return answer, err
+		}
+		if !sleep(ctx, pause) {
+			return answer, context.Cause(ctx)
+		}
+	}
+}
+
+// Pending counts this node's messages that are queued or handed to carriers.
+func (c *Connection) Pending(ctx context.Context) (int, error) {
+	outbox, err := control(ctx, c, func(ctx context.Context, client *controlapi.Client) (controlapi.Outbox, error) {
+		return client.Outbox(ctx, 0)
+	})
+	return outbox.Pending, err
+}
+
+// Outbox lists up to limit of the latest messages that this node sent, oldest first.
+func (c *Connection) Outbox(ctx context.Context, limit int) ([]Sent, error) {
+	outbox, err := control(ctx, c, func(ctx context.Context, client *controlapi.Client) (controlapi.Outbox, error) {
+		return client.Outbox(ctx, limit)
+	})
+	var list []Sent
+	for _, m := range outbox.Messages {
+		list = append(list, Sent{m.MessageID, Destination(m.Destination), State(m.State), m.Size, m.Age.Duration()})
+	}
+	return list, err
+}
+
+// State tells how far a message that this node sent has got.
+func (c *Connection) State(ctx context.Context, id string) (State, error) { return c.state(ctx, id, 0) }
+
+func (c *Connection) state(ctx context.Context, id string, wait time.Duration) (State, error) {
+	sent, err := control(ctx, c, func(ctx context.Context, client *controlapi.Client) (controlapi.Sent, error) {
+		return client.Sent(ctx, id, wait)
+	})
+	return State(sent.State), err
+}
+
+// Wait returns nil once a message is delivered, and [ErrUndelivered] if it expires or is cancelled.
+func (c *Connection) Wait(ctx context.Context, id string) error {
+	for {
+		state, err := c.state(ctx, id, time.Minute)
+		if err != nil || state == Delivered {
+			return err
+		}
+		if controlapi.State(state).Final() {
+			return fmt.Errorf("%w: %s is %s", ErrUndelivered, id, state)
+		}
+	}
+}
+
+// Cancel withdraws a message. It fails with [ErrTooLate] once the message has left the node or reached a consumer.
+func (c *Connection) Cancel(ctx context.Context, id string) error {
+	_, err := control(ctx, c, func(ctx context.Context, client *controlapi.Client) (controlapi.Sent, error) {
+		return client.Cancel(ctx, id)
+	})
+	return err
+}
+
+// Browse returns up to limit of the messages in a queue on this node, without taking them.
+// Each body is cut to its first 64 KiB.
+func (c *Connection) Browse(ctx context.Context, queue Destination, selector string, limit int) ([]*Message, error) {
+	browsed, err := control(ctx, c, func(ctx context.Context, client *controlapi.Client) ([]controlapi.Message, error) {
+		return client.Browse(ctx, string(queue), selector, limit)
+	})
+	var messages []*Message
+	for _, m := range browsed {
+		var f stomp.Frame
+		for name, value := range m.Headers {
+			f.Add(name, value)
+		}
+		messages = append(messages, decodeMessage(f, m.Body))
+	}
+	return messages, err
+}
+
+// Unsubscribe removes one of this client ID's durable subscriptions, with the messages that wait in it.
+// Close its consumer first.
+func (c *Connection) Unsubscribe(ctx context.Context, name string) error {
+	return c.call(ctx, newRequest(outgoing{Frame: stomp.NewFrame(stomp.Unsubscribe, stomp.DurableName, name)}))
+}

@@ -1,0 +1,46 @@
+package jms
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"strings"
+
+	"github.com/jims-mesh/jims/internal/refusal"
+)
+
+// replyQueue is shared by all of a node's requests, so a reply finds its place after any restart.
+const replyQueue = "jims.replies"
+
+// Request sends a message and waits for the one whose CorrelationID matches, however far away the responder is.
+// It fills in ReplyTo and CorrelationID where they are empty.
+func (p *Producer) Request(ctx context.Context, m *Message) (*Message, error) {
+	if p.session.mode == Transacted {
+		return nil, refusal.New(refusal.Invalid, "a request in a transacted session would not leave until Commit")
+	}
+	request := *m
+	request.ReplyTo = cmp.Or(m.ReplyTo, Queue(replyQueue))
+	request.CorrelationID = cmp.Or(m.CorrelationID, rand.Text())
+	selector := "JMSCorrelationID = '" + strings.ReplaceAll(request.CorrelationID, "'", "''") + "'"
+	replies, err := p.session.conn.Session(AutoAck).Consumer(ctx, request.ReplyTo, ConsumerOptions{Selector: selector, Prefetch: 1})
+	if err != nil {
+		return nil, err
+	}
+	defer replies.stop()
+	if _, err := p.Send(ctx, &request); err != nil {
+		return nil, err
+	}
+	return replies.Receive(ctx)
+}
+
+// Reply sends reply to where request asked, with its priority and its CorrelationID, or else its ID.
+func (s *Session) Reply(ctx context.Context, request, reply *Message) (id string, err error) {
+	if request.ReplyTo == "" {
+		return "", refusal.New(refusal.Invalid, "message %s has no reply-to", request.ID)
+	}
+	answer := *reply
+	answer.CorrelationID = cmp.Or(request.CorrelationID, request.ID)
+	producer := s.Producer(request.ReplyTo)
+	producer.Priority, producer.Persistent = request.Priority, request.Persistent
+	return producer.Send(ctx, &answer)
+}

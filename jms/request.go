@@ -1,0 +1,150 @@
+package jms
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"strconv"
+
+	"github.com/jims-mesh/jims/internal/stomp"
+)
+
+// outgoing is a frame with its body.
+type outgoing struct {
+	stomp.Frame
+	body []byte
+}
+
+// request is frames that are written together, and confirmed by a receipt for the last.
+type request struct {
+	frames []outgoing
+	// once marks a request whose purpose ends with its link. The others are repeated until confirmed.
+	once bool
+	// then, if set, runs as the request finishes, under the connection's lock.
+	then func(err error)
+
+	serial uint64
+	done   chan struct{}
+	reply  stomp.Frame
+	err    error
+}
+
+func newRequest(frames ...outgoing) *request {
+	return &request{frames: frames, done: make(chan struct{})}
+}
+
+func (r *request) receiptID() string { return strconv.FormatUint(r.serial, 10) }
+
+func (r *request) finish(reply stomp.Frame, err error) {
+	r.reply, r.err = reply, err
+	if r.then != nil {
+		r.then(err)
+	}
+	close(r.done)
+}
+
+func (r *request) wait(ctx context.Context) error {
+	select {
+	case <-r.done:
+		return r.err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// submit puts a request in line without waiting.
+func (c *Connection) submit(r *request) *request {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch {
+	case c.life.Err() != nil:
+		r.finish(stomp.Frame{}, context.Cause(c.life))
+	case r.once && !c.linked:
+		r.finish(stomp.Frame{}, nil)
+	default:
+		c.enqueue(r)
+	}
+	return r
+}
+
+func (c *Connection) enqueue(r *request) {
+	c.unsent = append(c.unsent, r)
+	signal(c.wake)
+}
+
+func signal(wake chan struct{}) {
+	select {
+	case wake <- struct{}{}:
+	default:
+	}
+}
+
+// call submits a request and waits for it. If the caller gives up first, the request is withdrawn.
+func (c *Connection) call(ctx context.Context, r *request) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	return c.await(ctx, c.submit(r))
+}
+
+func (c *Connection) await(ctx context.Context, r *request) error {
+	if r.wait(ctx) == nil {
+		return nil
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	select {
+	case <-r.done:
+	default:
+		c.unsent = slices.DeleteFunc(c.unsent, func(other *request) bool { return other == r })
+		delete(c.awaited, r.receiptID())
+		r.finish(stomp.Frame{}, ctx.Err())
+	}
+	return r.err
+}
+
+// takeUnsent hands the writer all that is in line. Serials are given here, so they follow the order on the wire.
+func (c *Connection) takeUnsent() []*request {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	batch := c.unsent
+	c.unsent = nil
+	for _, r := range batch {
+		c.serial++
+		r.serial = c.serial
+		c.awaited[r.receiptID()] = r
+	}
+	return batch
+}
+
+func (c *Connection) confirm(receiptID string, reply stomp.Frame, err error) (found bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	r, found := c.awaited[receiptID]
+	if found {
+		delete(c.awaited, receiptID)
+		r.finish(reply, err)
+	}
+	return found
+}
+
+// drain waits for the requests made so far to be answered.
+func (c *Connection) drain(ctx context.Context) error {
+	c.mu.Lock()
+	open := slices.AppendSeq(slices.Clone(c.unsent), maps.Values(c.awaited))
+	c.mu.Unlock()
+	for _, r := range open {
+		select {
+		case <-r.done:
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+	return nil
+}
+
+// awaitsAck reports whether an acknowledgement is unconfirmed. The caller holds the lock.
+func (c *Connection) awaitsAck() bool {
+	isAck := func(r *request) bool { return !r.once && r.frames[0].Command == stomp.Ack }
+	return slices.ContainsFunc(c.unsent, isAck) || slices.ContainsFunc(slices.Collect(maps.Values(c.awaited)), isAck)
+}
