@@ -1,0 +1,177 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/jims-mesh/jims/internal/controlapi"
+	"github.com/jims-mesh/jims/internal/paths"
+	"github.com/jims-mesh/jims/internal/terminal"
+	"github.com/jims-mesh/jims/internal/units"
+	"github.com/jims-mesh/jims/jms"
+)
+
+// answerTimeout is how long the daemon has to answer a plain question.
+const answerTimeout = 30 * time.Second
+
+var errTimedOut = errors.New("timed out")
+
+// usageError is a fault in the command line.
+type usageError struct{ error }
+
+func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+// app is what the commands share.
+type app struct {
+	socket         string
+	stdin          io.Reader
+	stdout, stderr io.Writer
+	progress       *terminal.Progress
+}
+
+func (a *app) socketPath() string {
+	if a.socket == "" {
+		a.socket = paths.FindSocket()
+	}
+	return a.socket
+}
+
+func (a *app) control() *controlapi.Client { return controlapi.NewClient(a.socketPath()) }
+
+// connected runs use on a new connection, and closes it.
+func (a *app) connected(ctx context.Context, clientID string, use func(*jms.Connection) error) error {
+	conn, err := jms.Dial(ctx, jms.Options{Address: a.socketPath(), ClientID: clientID, OnStateChange: func(lost error) {
+		if lost != nil {
+			a.warn("%v; waiting for it to come back", lost)
+		} else {
+			a.warn("connected again")
+		}
+	}})
+	if err != nil {
+		return err
+	}
+	return errors.Join(use(conn), conn.Close())
+}
+
+func (a *app) warn(format string, args ...any) {
+	_ = a.progress.Interrupt(func() error {
+		_, err := fmt.Fprintln(a.stderr, "jims:", terminal.Text(fmt.Sprintf(format, args...)))
+		return err
+	})
+}
+
+func (a *app) print(output []byte) error {
+	return a.progress.Interrupt(func() error {
+		_, err := a.stdout.Write(output)
+		return err
+	})
+}
+
+// printJSON writes one value; with no indent it takes one line.
+func printJSON[T any](a *app, value T, indent string) error {
+	var encoded strings.Builder
+	encoder := json.NewEncoder(&encoded)
+	encoder.SetEscapeHTML(false)
+	encoder.SetIndent("", indent)
+	if err := encoder.Encode(value); err != nil {
+		return err
+	}
+	return a.print(terminal.JSON([]byte(encoded.String())))
+}
+
+// report makes command ask the daemon one question, and show the answer for people or, with --json, as it is.
+func report[T any](a *app, command *cobra.Command, ask func(context.Context, []string) (T, error), show func(io.Writer, T) error) *cobra.Command {
+	asJSON := command.Flags().Bool("json", false, "print JSON")
+	if command.Args == nil {
+		command.Args = cobra.NoArgs
+	}
+	command.RunE = func(command *cobra.Command, args []string) error {
+		ctx, cancel := context.WithTimeout(command.Context(), answerTimeout)
+		defer cancel()
+		answer, err := ask(ctx, args)
+		switch {
+		case errors.Is(err, context.DeadlineExceeded):
+			return fmt.Errorf("jimsd did not answer in %s; see its log", units.FormatDuration(answerTimeout))
+		case err != nil:
+			return err
+		case *asJSON:
+			return printJSON(a, answer, "  ")
+		}
+		return show(a.stdout, answer)
+	}
+	return command
+}
+
+// takes checks the number of arguments, and names them when it is wrong.
+func takes(least, most int) cobra.PositionalArgs {
+	return func(command *cobra.Command, args []string) error {
+		switch {
+		case len(args) < least:
+			return usagef("something is missing; write: jims %s", command.Use)
+		case len(args) > most:
+			return usagef("too many arguments; put text with spaces in quotes, and write: jims %s", command.Use)
+		}
+		return nil
+	}
+}
+
+// within bounds ctx by a --timeout flag, where zero means no bound.
+func within(ctx context.Context, timeout units.DurationFlag) (context.Context, context.CancelFunc) {
+	if timeout == 0 {
+		return context.WithCancel(ctx)
+	}
+	return context.WithTimeout(ctx, time.Duration(timeout))
+}
+
+// destinationOf takes a plain name as being of the usual kind, and STOMP's /topic/ and /queue/ forms as they are.
+func destinationOf(usual func(string) jms.Destination, name string) jms.Destination {
+	if strings.HasPrefix(name, string(jms.Topic(""))) || strings.HasPrefix(name, string(jms.Queue(""))) {
+		return jms.Destination(name)
+	}
+	return usual(name)
+}
+
+// showTransfers keeps the progress line up to date with large messages on the move, until stop is called.
+func (a *app) showTransfers(ctx context.Context, outgoing bool, idle func() string) (stop func()) {
+	if !terminal.Is(a.stderr) {
+		return func() {}
+	}
+	client := a.control()
+	ctx, cancel := context.WithCancel(ctx)
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		defer a.progress.Show("")
+		for ticks := time.Tick(time.Second); ; {
+			select {
+			case <-ticks:
+			case <-ctx.Done():
+				return
+			}
+			status, _ := client.Status(ctx) // with no answer there is nothing to show
+			a.progress.Show(describeTransfers(status.Transfers, outgoing, idle()))
+		}
+	}()
+	return func() { cancel(); <-done }
+}
+
+func describeTransfers(transfers []controlapi.Transfer, outgoing bool, idle string) string {
+	var done, total int64
+	var destination string
+	for _, t := range transfers {
+		if t.Outgoing == outgoing {
+			done, total, destination = done+t.Done, total+t.Total, t.Destination
+		}
+	}
+	if total == 0 {
+		return idle
+	}
+	return terminal.Bar(done, total) + " " + destination
+}
