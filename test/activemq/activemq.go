@@ -1,0 +1,108 @@
+// Package activemq runs Debian's ActiveMQ for tests, on loopback only.
+package activemq
+
+import (
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+)
+
+// Home is where Debian's activemq package puts the broker.
+const Home = "/usr/share/activemq"
+
+const startTimeout = 3 * time.Minute
+
+// Broker is one ActiveMQ with its own store.
+type Broker struct {
+	// STOMP and OpenWire are the HOST:PORT of each listener. They stay the same across a restart.
+	STOMP, OpenWire string
+
+	dir     string
+	process *exec.Cmd
+	exited  chan struct{}
+}
+
+// Start runs a broker until the test ends.
+func Start(t testing.TB) *Broker {
+	t.Helper()
+	if _, err := os.Stat(Home); err != nil {
+		t.Fatalf("%v; install it with: apt-get install activemq", err)
+	}
+	addresses := freeAddresses(t, 2)
+	b := &Broker{STOMP: addresses[0], OpenWire: addresses[1], dir: t.TempDir()}
+	t.Cleanup(b.Kill)
+	b.Restart(t)
+	return b
+}
+
+// Kill ends the broker with SIGKILL, and keeps its store.
+func (b *Broker) Kill() {
+	if b.process != nil {
+		_ = b.process.Process.Kill() // it may have exited already
+		<-b.exited
+		b.process = nil
+	}
+}
+
+// Restart starts the broker on its store, killing it first if it runs, and returns once it answers.
+func (b *Broker) Restart(t testing.TB) {
+	t.Helper()
+	b.Kill()
+	log, err := os.Create(filepath.Join(b.dir, "console.log"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer log.Close()
+	process := exec.Command("java", "-Xmx512m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC",
+		"-Dactivemq.home="+Home, "-Dactivemq.base="+b.dir, "-Dactivemq.data="+filepath.Join(b.dir, "data"),
+		"-jar", filepath.Join(Home, "bin", "activemq.jar"), "start",
+		"broker:(tcp://"+b.OpenWire+",stomp://"+b.STOMP+")?useJmx=false")
+	process.Dir, process.Stdout, process.Stderr = b.dir, log, log
+	process.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	if err := process.Start(); err != nil {
+		t.Fatal(err)
+	}
+	exited := make(chan struct{})
+	b.process, b.exited = process, exited
+	go func() { _ = process.Wait(); close(exited) }()
+	for deadline := time.After(startTimeout); !b.answers(); {
+		select {
+		case <-time.After(100 * time.Millisecond):
+			continue
+		case <-exited:
+		case <-deadline:
+		}
+		output, _ := os.ReadFile(log.Name())
+		t.Fatalf("ActiveMQ did not start:\n%s", output)
+	}
+}
+
+func (b *Broker) answers() bool {
+	conn, err := net.Dial("tcp", b.STOMP)
+	if err != nil {
+		return false
+	}
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(10 * time.Second))
+	_, _ = conn.Write([]byte("CONNECT\n\n\x00"))
+	reply := make([]byte, 256)
+	n, _ := conn.Read(reply)
+	return strings.HasPrefix(string(reply[:n]), "CONNECTED")
+}
+
+func freeAddresses(t testing.TB, n int) (addresses []string) {
+	for range n {
+		listener, err := net.Listen("tcp", "127.0.0.1:0")
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer listener.Close()
+		addresses = append(addresses, listener.Addr().String())
+	}
+	return addresses
+}
