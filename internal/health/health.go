@@ -60,6 +60,14 @@ func (b *Board) Raise(code Code, cause, remedy string) {
 	b.put(raised{Problem: Problem{code, cause, remedy}})
 }
 
+// Report is Raise for a problem of which each occurrence must reach the log.
+func (b *Board) Report(code Code, cause, remedy string) {
+	b.mu.Lock()
+	delete(b.problems, code)
+	b.mu.Unlock()
+	b.Raise(code, cause, remedy)
+}
+
 // RaiseFor records a problem that is known only by its symptoms, and lapses when they stop.
 func (b *Board) RaiseFor(d time.Duration, code Code, cause, remedy string) {
 	b.put(raised{Problem{code, cause, remedy}, time.Now().Add(d)})

@@ -1,0 +1,141 @@
+package buffer
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/jims-mesh/jims/internal/message"
+)
+
+const bodiesDir = "bodies"
+
+func (s *Store) bodyPath(id message.ID) string { return s.path(bodiesDir, id.String()) }
+
+func isNoSpace(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }
+
+// Spool is a long body on its way in from a program. It takes its room in the buffer as it grows.
+// Its methods are called without the lock.
+type Spool struct {
+	store    *Store
+	file     *os.File
+	reserved int64
+}
+
+// NewSpool begins a body. It needs no lock.
+func (s *Store) NewSpool() (*Spool, error) {
+	file, err := os.CreateTemp(s.path(bodiesDir), "spool-")
+	if err != nil {
+		return nil, s.diskError(err)
+	}
+	return &Spool{store: s, file: file}, nil
+}
+
+// Append adds a chunk.
+func (p *Spool) Append(chunk []byte) error {
+	s, size := p.store, int64(len(chunk))
+	if err := s.Writable(size); err != nil {
+		return err
+	}
+	if p.reserved+size > s.options.Limit {
+		return s.tooLarge()
+	}
+	s.options.Lock.Lock()
+	err := s.MakeRoom(size)
+	if err == nil {
+		p.reserved, s.usage.Bytes, s.bodyBytes = p.reserved+size, s.usage.Bytes+size, s.bodyBytes+size
+	}
+	s.options.Lock.Unlock()
+	if err != nil {
+		return err
+	}
+	_, err = p.file.Write(chunk)
+	return s.diskError(err)
+}
+
+// Finish puts the body on disk.
+func (p *Spool) Finish() error { return p.store.diskError(errors.Join(p.file.Sync(), p.file.Close())) }
+
+// Discard deletes the body, unless Add has taken it.
+func (p *Spool) Discard() {
+	p.store.options.Lock.Lock()
+	p.release()
+	p.store.options.Lock.Unlock()
+	_ = p.file.Close()
+	_ = os.Remove(p.file.Name())
+}
+
+func (p *Spool) release() {
+	s := p.store
+	s.usage.Bytes, s.bodyBytes, p.reserved = s.usage.Bytes-p.reserved, s.bodyBytes-p.reserved, 0
+}
+
+func (p *Spool) keepAs(path string) error {
+	if err := os.Rename(p.file.Name(), path); err != nil {
+		return err
+	}
+	p.release()
+	return nil
+}
+
+// Body is the chunks of a long message. Its methods are called without the lock, and it stays readable after its
+// entry is removed.
+type Body struct {
+	store   *Store
+	message *message.Message
+	file    *os.File
+}
+
+// OpenBody opens the chunks of an entry whose message is m, for writing too if the entry is Partial.
+func (s *Store) OpenBody(e *Entry, m *message.Message) (*Body, error) {
+	mode := os.O_RDONLY
+	if e.Is(Partial) {
+		mode = os.O_RDWR | os.O_CREATE
+	}
+	file, err := os.OpenFile(s.bodyPath(e.ID()), mode, 0o600)
+	switch {
+	case err == nil:
+		return &Body{s, m, file}, nil
+	case e.Is(Partial):
+		return nil, s.diskError(err)
+	case errors.Is(err, os.ErrNotExist):
+		s.Quarantine(e, errors.New("the file of its body is missing"))
+	}
+	return nil, err
+}
+
+// ReadChunk reads and verifies a chunk into a slice whose capacity is message.ChunkSize.
+func (b *Body) ReadChunk(index int, into []byte) ([]byte, error) {
+	chunk := into[:b.message.ChunkLen(index)]
+	if _, err := b.file.ReadAt(chunk, int64(index)*message.ChunkSize); err != nil || !b.message.HasChunk(index, chunk) {
+		return nil, fmt.Errorf("chunk %d of its body is damaged", index)
+	}
+	return chunk, nil
+}
+
+// WriteChunk stores a chunk that has been verified.
+func (b *Body) WriteChunk(index int, chunk []byte) error {
+	if err := b.store.Writable(int64(len(chunk))); err != nil {
+		return err
+	}
+	offset := int64(index) * message.ChunkSize
+	if _, err := b.file.WriteAt(chunk, offset); err != nil {
+		return b.store.diskError(err)
+	}
+	return nil
+}
+
+// Sync puts the chunks written so far on disk.
+func (b *Body) Sync() error { return b.store.diskError(b.file.Sync()) }
+
+// Close releases the file.
+func (b *Body) Close() error { return b.file.Close() }
+
+// Complete records that a Partial entry's chunks are all written and synced. It is Pending until the next commit.
+func (s *Store) Complete(e *Entry) {
+	e.Flags = e.Flags&^Partial | Pending
+	s.changes.newBodies = true
+	s.Save(e)
+}

@@ -1,0 +1,145 @@
+package buffer
+
+import (
+	"context"
+	"os"
+	"strings"
+
+	"github.com/jims-mesh/jims/internal/kvstore"
+	"github.com/jims-mesh/jims/internal/message"
+)
+
+// checkpointSize is how many changes a long job gathers before it hands them to the writer.
+const checkpointSize = 512
+
+// changes is what has changed in memory since the last commit.
+type changes struct {
+	ops        []kvstore.Op
+	entries    map[*Entry]struct{}
+	pages      map[historyPage]struct{}
+	deferred   []*Entry
+	deadBodies []message.ID
+	newBodies  bool
+}
+
+func (c *changes) put(key, value []byte) { c.ops = append(c.ops, kvstore.Op{Key: key, Value: value}) }
+func (c *changes) count() int            { return len(c.ops) + len(c.entries) + len(c.pages) }
+
+func (c *changes) touchHistory(page historyPage) {
+	if c.pages == nil {
+		c.pages = map[historyPage]struct{}{}
+	}
+	c.pages[page] = struct{}{}
+}
+
+// Save makes an entry's state part of the next commit.
+func (s *Store) Save(e *Entry) {
+	if s.changes.entries == nil {
+		s.changes.entries = map[*Entry]struct{}{}
+	}
+	s.changes.entries[e] = struct{}{}
+}
+
+// SaveLater is Save for a change that may be lost. It is written within seconds, so that several share a sync.
+func (s *Store) SaveLater(e *Entry) {
+	if !e.Is(deferred) {
+		e.Flags |= deferred
+		s.changes.deferred = append(s.changes.deferred, e)
+	}
+}
+
+func (s *Store) commitDeferred() {
+	for _, e := range s.changes.deferred {
+		if e.Flags &^= deferred; !e.Is(Gone) {
+			s.Save(e)
+			s.Checkpoint()
+		}
+	}
+	s.changes.deferred = nil
+}
+
+// PutState makes a named record of at most 128 KiB part of the next commit. A nil value deletes it.
+func (s *Store) PutState(name string, value []byte) {
+	s.changes.put(append([]byte{stateTag}, name...), value)
+}
+
+// TakeState returns, once, the records that were on disk at the start and whose names begin with a prefix, by the
+// rest of their names.
+func (s *Store) TakeState(prefix string) map[string][]byte {
+	taken := map[string][]byte{}
+	for name, value := range s.loaded {
+		if rest, ok := strings.CutPrefix(name, prefix); ok {
+			taken[rest] = value
+			delete(s.loaded, name)
+		}
+	}
+	return taken
+}
+
+// Commit is changes on their way to the disk.
+type Commit struct {
+	done chan struct{}
+	err  error
+}
+
+// Wait returns when the changes are on disk. After an error they are still in memory, and are written when the
+// disk allows. The caller does not hold the lock.
+func (c *Commit) Wait(ctx context.Context) error {
+	select {
+	case <-c.done:
+		return c.err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// Commit writes the changes since the last, all or none. Commits that queue up share their syncs. Once they are on
+// disk the store calls then, if it is not nil, with the lock held.
+func (s *Store) Commit(then func()) *Commit {
+	c := &s.changes
+	for e := range c.entries {
+		if !e.Is(Gone) {
+			c.put(entryKey(e.ID()), encodeEntry(e))
+		}
+	}
+	for page := range c.pages {
+		c.put(numberedKey(historyTag, page.stream, page.page), s.histories[page.stream].encodePage(page.page))
+	}
+	job := job{ops: c.ops, files: s.segments.unsynced}
+	if s.segments.created {
+		job.dirs = append(job.dirs, s.segments.dir)
+	}
+	if c.newBodies {
+		job.dirs = append(job.dirs, s.path(bodiesDir))
+	}
+	emptied, deadBodies := s.segments.emptied, c.deadBodies
+	job.then = func() {
+		s.deleteFiles(emptied, deadBodies)
+		if then != nil {
+			then()
+		}
+	}
+	s.segments.unsynced, s.segments.emptied, s.segments.created = nil, nil, false
+	s.changes, s.lastCommit = changes{deferred: c.deferred}, s.Now()
+	return s.writer.submit(job)
+}
+
+// Checkpoint commits if many changes have gathered. A long job that need not be atomic calls it at each step.
+func (s *Store) Checkpoint() {
+	if s.changes.count() >= checkpointSize {
+		s.Commit(nil)
+	}
+}
+
+// deleteFiles waits for the commit, because until then a restart would look for the files.
+func (s *Store) deleteFiles(segments []*os.File, bodies []message.ID) {
+	for _, file := range segments {
+		_ = file.Close()
+		_ = os.Remove(file.Name())
+	}
+	for _, id := range bodies {
+		if s.Get(id) == nil {
+			_ = os.Remove(s.bodyPath(id))
+		}
+	}
+}

@@ -1,0 +1,158 @@
+package buffer
+
+import (
+	"time"
+
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/routing"
+)
+
+// Flags describe an entry.
+type Flags uint16
+
+// The flags that are stored.
+const (
+	// Own marks a message published here.
+	Own Flags = 1 << iota
+	// Delivered marks a message that has reached this node as its destination.
+	Delivered
+	// Transient marks a message that is not persistent.
+	Transient
+	// Chunked marks a message whose body is in a file of its own.
+	Chunked
+	// Partial marks a chunked message that still lacks chunks.
+	Partial
+	// InSession marks a member of a session that is not yet known to be whole here.
+	InSession
+	// Recovered marks a message found again after its index entry was lost. A consumer may have seen it.
+	Recovered
+	// Sent marks a message published here that has begun to leave, and so can no longer be cancelled.
+	Sent
+
+	storedFlags = 1<<12 - 1
+)
+
+// The flags that last for one run.
+const (
+	// Pending marks an entry that is not yet on disk.
+	Pending Flags = 1 << (12 + iota)
+	// Gone marks an entry that has been removed.
+	Gone
+	// Shared marks an entry that other nodes may be offered.
+	Shared
+	deferred
+)
+
+// indexOverhead is about what an entry takes in Badger, counting the space that waits to be merged.
+const indexOverhead = 96
+
+// Entry is what the store keeps in memory about a message. After changing a field, call Save or SaveLater.
+type Entry struct {
+	Stream *Stream
+	// Holds are the queues and durable subscriptions that are still owed the message.
+	Holds    []Hold
+	Copy     routing.Copy
+	Arrived  time.Duration // different for each entry
+	Deadline time.Duration
+	Seq      uint32
+	Serial   uint32
+	BodySize uint32
+	lifetime uint32 // seconds
+	at       location
+	// Pins counts the claims on the message that end with this run.
+	Pins     int32
+	Flags    Flags
+	Priority uint8
+}
+
+// Hold is one holder's lasting claim on a message.
+type Hold struct {
+	Holder uint32
+	// Tries counts the deliveries that were not acknowledged.
+	Tries uint32
+}
+
+// ID returns the message's ID.
+func (e *Entry) ID() message.ID { return message.ID{Stream: e.Stream.ID, Seq: e.Seq} }
+
+// Is reports whether any of the flags is set.
+func (e *Entry) Is(flags Flags) bool { return e.Flags&flags != 0 }
+
+// Lifetime is the message's TTL, rounded up to a second.
+func (e *Entry) Lifetime() time.Duration { return time.Duration(e.lifetime) * time.Second }
+
+// Size is what the entry counts against the limit.
+func (e *Entry) Size() int64 {
+	size := int64(e.at.length) + indexOverhead
+	if e.Is(Chunked) {
+		size += int64(e.BodySize)
+	}
+	return size
+}
+
+// SizeOf is the most that a message would count against the limit.
+func SizeOf(m *message.Message) int64 {
+	size := int64(recordOverhead + indexOverhead + len(m.RawHeader) + len(m.Proof) + len(m.Meta) + len(m.Body))
+	if m.Chunked() {
+		size += int64(m.Size)
+	}
+	return size
+}
+
+func (s *Store) newEntry(m *message.Message, at location, arrived, deadline time.Duration) *Entry {
+	stream := s.streams[m.ID.Stream]
+	if stream == nil {
+		stream = &Stream{ID: m.ID.Stream, Route: m.Route()}
+		s.streams[stream.ID] = stream
+		s.changes.put(streamKey(stream.ID), encodeRoute(stream.Route))
+	}
+	e := &Entry{
+		Stream: stream, Arrived: arrived, Deadline: deadline, at: at, Priority: m.Urgency(),
+		Seq: m.Seq, Serial: m.Serial, BodySize: m.Size, lifetime: uint32((m.TTL + 999) / 1000),
+	}
+	if m.Transient {
+		e.Flags |= Transient
+	}
+	if m.Chunked() {
+		e.Flags |= Chunked
+	}
+	if m.Session != nil {
+		e.Flags |= InSession
+	}
+	return e
+}
+
+// Reason is why an entry was removed.
+type Reason string
+
+// The reasons.
+const (
+	Consumed   Reason = "consumed"
+	Receipted  Reason = "delivered"
+	Expired    Reason = "expired"
+	Cancelled  Reason = "cancelled"
+	Evicted    Reason = "evicted"
+	Superseded Reason = "superseded"
+	Incomplete Reason = "session timed out"
+	Damaged    Reason = "damaged"
+	// Undone is for a message whose sender was told that it had not been stored.
+	Undone Reason = "not stored"
+)
+
+func (why Reason) fate(e *Entry) Fate {
+	switch {
+	case why == Undone, why == Damaged && len(e.Holds) > 0 && e.Stream.Kind == message.KindQueue:
+		return NoFate // another copy is welcome
+	case why == Cancelled:
+		return FateCancelled
+	case why == Consumed, why == Receipted:
+		return FateDelivered
+	case e.Is(Own) && why == Expired:
+		return FateExpired
+	case e.Is(Delivered):
+		return FateDelivered
+	case why == Expired, why == Incomplete:
+		return FateExpired
+	}
+	return NoFate
+}

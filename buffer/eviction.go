@@ -1,0 +1,122 @@
+package buffer
+
+import (
+	"cmp"
+	"fmt"
+	"iter"
+	"slices"
+	"time"
+
+	"github.com/jims-mesh/jims/internal/evict"
+	"github.com/jims-mesh/jims/internal/health"
+	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/units"
+)
+
+// controlAllowance is the room for receipts and announcements, beside the limit: they must move when the buffer is
+// full, since they are what empties it.
+const controlAllowance = 4 << 20
+
+// Admit makes room for a message that may itself be evicted, and reports false if it is worth less than what it
+// would displace (RU5). The value comes from evict.Value.
+func (s *Store) Admit(m *message.Message, value float32, spare bool) bool {
+	if m.Kind.IsControl() {
+		return s.usage.ControlBytes < controlAllowance*5/4
+	}
+	newcomer := evict.Item[message.ID]{Key: m.ID, Origin: identity.ID(m.Origin).Key(), Size: SizeOf(m), Value: value, Spare: spare}
+	victims, ok := s.planner.Admit(s.Now(), newcomer, s.free())
+	s.evict(victims)
+	return ok
+}
+
+// MakeRoom makes room for bytes that the node promises to keep, or reports ErrFull.
+func (s *Store) MakeRoom(size int64) error {
+	if size <= s.free() {
+		return nil
+	}
+	if size > s.usage.Limit {
+		return s.tooLarge()
+	}
+	victims, ok := s.planner.MakeRoom(s.Now(), size, s.free())
+	if s.evict(victims); ok {
+		return nil
+	}
+	const remedy = "wait for them to be delivered or to expire, cancel some (`jims outbox`), or raise buffer.max_size"
+	cause := fmt.Sprintf("the buffer's %s hold messages that this node has promised to keep", units.FormatSize(s.usage.Limit))
+	s.options.Health.RaiseFor(time.Minute, health.BufferFull, cause, remedy)
+	return fmt.Errorf("%w: %s; %s", ErrFull, cause, remedy)
+}
+
+func (s *Store) tooLarge() error {
+	return fmt.Errorf("%w: this is more than the whole buffer's %s; raise buffer.max_size", ErrFull, units.FormatSize(s.options.Limit))
+}
+
+// Room describes the buffer to a peer, so that it sends nothing that would be refused.
+func (s *Store) Room() evict.Summary { return s.planner.Summary(s.Now(), s.free(), s.usage.Limit) }
+
+func (s *Store) free() int64 { return s.usage.Limit - s.usage.Bytes }
+
+func (s *Store) evict(victims []message.ID) {
+	for _, id := range victims {
+		if e := s.Get(id); e != nil {
+			s.Remove(e, Evicted)
+		}
+	}
+}
+
+// evictable shows the store to the planner.
+type evictable struct{ *Store }
+
+func (s evictable) Evictable(now time.Duration) iter.Seq[evict.Item[message.ID]] {
+	return func(yield func(evict.Item[message.ID]) bool) {
+		for e := range s.Entries() {
+			if item, ok := s.appraise(now, e); ok && !yield(item) {
+				return
+			}
+		}
+	}
+}
+
+func (s evictable) Lookup(now time.Duration, id message.ID) (evict.Item[message.ID], bool) {
+	return s.appraise(now, s.Get(id))
+}
+
+func (s evictable) appraise(now time.Duration, e *Entry) (item evict.Item[message.ID], ok bool) {
+	if e == nil || e.Stream.Kind.IsControl() || len(e.Holds) > 0 || e.Pins > 0 {
+		return item, false
+	}
+	scale, spare, ok := s.options.Keeper.Appraise(now, e)
+	return evict.Item[message.ID]{Key: e.ID(), Origin: e.Stream.Origin.Key(), Size: e.Size(), Value: evict.Value(e.Priority, e.Deadline-now, scale), Spare: spare}, ok
+}
+
+// trimControl keeps control messages within their allowance, at the cost of the origins that made the most.
+func (s *Store) trimControl() {
+	if s.usage.ControlBytes <= controlAllowance {
+		return
+	}
+	type ranked struct {
+		*Entry
+		behind int64 // bytes from its origin that outlive it
+	}
+	var entries []ranked
+	for e := range s.Entries() {
+		if e.Stream.Kind.IsControl() && (!e.Is(Own) || e.Stream.Kind != message.KindAnnouncement) {
+			entries = append(entries, ranked{Entry: e})
+		}
+	}
+	slices.SortFunc(entries, func(a, b ranked) int { return cmp.Compare(b.Deadline, a.Deadline) })
+	used := map[identity.ID]int64{}
+	for i, e := range entries {
+		used[e.Stream.Origin] += e.Size()
+		entries[i].behind = used[e.Stream.Origin]
+	}
+	slices.SortFunc(entries, func(a, b ranked) int { return cmp.Compare(b.behind, a.behind) })
+	for _, e := range entries {
+		if s.usage.ControlBytes <= controlAllowance*7/8 {
+			return
+		}
+		s.Remove(e.Entry, Expired)
+		s.Checkpoint()
+	}
+}

@@ -1,0 +1,157 @@
+package buffer
+
+import (
+	"encoding/binary"
+	"errors"
+	"hash/crc32"
+	"time"
+
+	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/seqset"
+	"github.com/jims-mesh/jims/internal/stored"
+)
+
+// The first byte of each kind of key in the index.
+const (
+	clockTag   = 'c'
+	entryTag   = 'e' // stream, number
+	historyTag = 'h' // stream, page
+	streamTag  = 's' // stream
+	stateTag   = 'x' // name
+)
+
+const (
+	recordMagic      = "\xf7JMS"
+	recordHeaderSize = 12 // the magic, the length of the rest, and its CRC-32C
+	recordOverhead   = recordHeaderSize + 44
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+func numberedKey(tag byte, stream message.StreamID, number uint32) []byte {
+	return binary.BigEndian.AppendUint32(append(append(make([]byte, 0, 17), tag), stream[:]...), number)
+}
+
+func splitKey(key []byte) (stream message.StreamID, number uint32, ok bool) {
+	if len(key) != 1+len(stream)+4 {
+		return stream, 0, false
+	}
+	return message.StreamID(key[1:]), binary.BigEndian.Uint32(key[1+len(stream):]), true
+}
+
+func entryKey(id message.ID) []byte        { return numberedKey(entryTag, id.Stream, id.Seq) }
+func streamKey(id message.StreamID) []byte { return append([]byte{streamTag}, id[:]...) }
+
+// The records below have only fields that always encode, so MarshalMsg cannot fail on them.
+
+func encodeRecord(envelope message.Envelope, arrived, deadline time.Duration) []byte {
+	content := stored.Record{Arrived: int64(arrived), Deadline: int64(deadline), Envelope: envelope}
+	record := append(make([]byte, 0, recordHeaderSize+content.Msgsize()), recordMagic...)
+	record, _ = content.MarshalMsg(record[:recordHeaderSize])
+	binary.BigEndian.PutUint32(record[4:], uint32(len(record)-recordHeaderSize))
+	binary.BigEndian.PutUint32(record[8:], crc32.Checksum(record[recordHeaderSize:], castagnoli))
+	return record
+}
+
+// recordLength reads how long the record that begins with header is, or 0 if none does.
+func recordLength(header []byte) int {
+	if len(header) < recordHeaderSize || string(header[:4]) != recordMagic || binary.BigEndian.Uint32(header[4:]) > message.MaxEnvelope+recordOverhead {
+		return 0
+	}
+	return recordHeaderSize + int(binary.BigEndian.Uint32(header[4:]))
+}
+
+func decodeRecord(record []byte) (*message.Message, stored.Record, error) {
+	var content stored.Record
+	if length := recordLength(record); length == 0 || length != len(record) ||
+		crc32.Checksum(record[recordHeaderSize:], castagnoli) != binary.BigEndian.Uint32(record[8:]) {
+		return nil, content, errors.New("its checksum is wrong")
+	}
+	if _, err := content.UnmarshalMsg(record[recordHeaderSize:]); err != nil {
+		return nil, content, err
+	}
+	m, err := message.Parse(content.Envelope)
+	return m, content, err
+}
+
+func encodeEntry(e *Entry) []byte {
+	record := stored.Entry{
+		Segment: e.at.segment, Offset: e.at.offset, Length: e.at.length, Arrived: int64(e.Arrived), Deadline: int64(e.Deadline),
+		Lifetime: e.lifetime, Serial: e.Serial, BodySize: e.BodySize, Priority: e.Priority, Flags: uint16(e.Flags & storedFlags), Copy: e.Copy,
+	}
+	for _, hold := range e.Holds {
+		record.Holds = append(record.Holds, hold.Holder, hold.Tries)
+	}
+	encoded, _ := record.MarshalMsg(nil)
+	return encoded
+}
+
+func decodeEntry(value []byte) (*Entry, error) {
+	var record stored.Entry
+	if _, err := record.UnmarshalMsg(value); err != nil {
+		return nil, err
+	}
+	e := &Entry{
+		at: location{record.Segment, record.Offset, record.Length}, Arrived: time.Duration(record.Arrived), Deadline: time.Duration(record.Deadline),
+		lifetime: record.Lifetime, Serial: record.Serial, BodySize: record.BodySize, Priority: min(record.Priority, message.MaxPriority),
+		Flags: Flags(record.Flags) & storedFlags, Copy: record.Copy,
+	}
+	for i := 0; i+1 < len(record.Holds); i += 2 {
+		e.Holds = append(e.Holds, Hold{record.Holds[i], record.Holds[i+1]})
+	}
+	return e, nil
+}
+
+func storedRoute(route message.Route) *stored.Route {
+	return &stored.Route{Kind: uint8(route.Kind), Origin: route.Origin, Epoch: uint64(route.Epoch), Name: route.Name, Node: route.Node}
+}
+
+func routeFrom(r *stored.Route) message.Route {
+	return message.Route{Kind: message.Kind(r.Kind), Origin: r.Origin, Epoch: identity.Epoch(r.Epoch), Name: r.Name, Node: r.Node}
+}
+
+func encodeRoute(route message.Route) []byte {
+	encoded, _ := storedRoute(route).MarshalMsg(nil)
+	return encoded
+}
+
+// encodePage returns nil for a page that has nothing in it.
+func (h *history) encodePage(page uint32) []byte {
+	if h == nil {
+		return nil
+	}
+	record, empty := stored.History{Touched: int64(h.touched), Here: h.here}, true
+	for i := range h.fates {
+		part := h.fates[i].Within(seqset.Range{First: page * historyPageSpan, Last: page*historyPageSpan + historyPageSpan - 1})
+		record.Fates, empty = append(record.Fates, part.Spans()), empty && part.Empty()
+	}
+	if empty {
+		return nil
+	}
+	if h.own != nil {
+		record.Own = storedRoute(*h.own)
+	}
+	encoded, _ := record.MarshalMsg(nil)
+	return encoded
+}
+
+func (h *history) decodePage(value []byte) error {
+	var record stored.History
+	if _, err := record.UnmarshalMsg(value); err != nil {
+		return err
+	}
+	for i, spans := range record.Fates[:min(len(record.Fates), len(h.fates))] {
+		part, err := seqset.FromSpans(spans)
+		if err != nil {
+			return err
+		}
+		h.fates[i].AddSet(part)
+	}
+	h.touched, h.here = max(h.touched, time.Duration(record.Touched)), h.here || record.Here
+	if record.Own != nil {
+		route := routeFrom(record.Own)
+		h.own = &route
+	}
+	return nil
+}

@@ -1,0 +1,277 @@
+// Package buffer is a node's bounded store: the messages that it holds, the history by which it recognises those it
+// once held, and small named records of other state.
+//
+// Badger keeps the index and the history. Message bytes go to append-only segment files, and bodies longer than a
+// chunk to a file each, so that they are written once and never mapped into memory. docs/formats.md has the layout.
+//
+// A change takes effect in memory at once and reaches the disk with the next [Store.Commit]. Unless a method says
+// otherwise, its caller holds [Options.Lock].
+package buffer
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"maps"
+	"os"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"github.com/jims-mesh/jims/internal/clock"
+	"github.com/jims-mesh/jims/internal/evict"
+	"github.com/jims-mesh/jims/internal/health"
+	"github.com/jims-mesh/jims/internal/kvstore"
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/routing"
+)
+
+// Why a message cannot be stored.
+var (
+	ErrFull = errors.New("buffer full")
+	ErrDisk = errors.New("cannot write to the disk")
+)
+
+// Options says where a store lives and how large it may grow.
+type Options struct {
+	Dir string
+	// Limit bounds the bytes of topic and queue messages, with their signatures and index entries.
+	Limit  int64
+	Time   clock.Source
+	Health *health.Board
+	// Lock guards the store. The store takes it to run the function given to Commit.
+	Lock   sync.Locker
+	Keeper Keeper
+}
+
+// Keeper is the store's owner, which knows what each message is for.
+type Keeper interface {
+	// Appraise weighs an entry for eviction. One that the node has promised to keep is not evictable.
+	Appraise(now time.Duration, e *Entry) (scale float32, spare, evictable bool)
+	// Removed reports that an entry has left the store.
+	Removed(e *Entry, why Reason)
+}
+
+// Store is an open buffer.
+type Store struct {
+	options  Options
+	dirLock  *os.File
+	clock    *clock.Clock
+	index    *kvstore.Store
+	segments *segments
+	writer   *writer
+	planner  *evict.Planner[message.ID]
+
+	streams   map[message.StreamID]*Stream
+	histories map[message.StreamID]*history
+	loaded    map[string][]byte // state records not yet taken
+	usage     Usage
+	bodyBytes int64
+
+	changes      changes
+	lastArrival  time.Duration
+	lastCommit   time.Duration
+	lastDeferred time.Duration
+	lastPrune    time.Duration
+	nextExpiry   time.Duration
+	moving       []*Entry // being copied out of a sparse segment
+}
+
+// Usage is how much a store holds.
+type Usage struct {
+	Messages        int
+	Bytes, Limit    int64
+	ControlMessages int
+	ControlBytes    int64
+}
+
+// Open opens or creates the store in a directory. Whatever is damaged is set aside and reported to the health board.
+// The caller does not hold the lock.
+func Open(options Options) (*Store, error) {
+	s := &Store{
+		options: options, usage: Usage{Limit: options.Limit},
+		streams: map[message.StreamID]*Stream{}, histories: map[message.StreamID]*history{}, loaded: map[string][]byte{},
+	}
+	s.planner = evict.NewPlanner(evictable{s})
+	var err error
+	if s.dirLock, err = claimDir(options.Dir); err != nil {
+		return nil, err
+	}
+	if err = s.load(); err != nil {
+		return nil, errors.Join(fmt.Errorf("opening the store in %s: %w", options.Dir, err), s.dirLock.Close())
+	}
+	options.Lock.Lock()
+	first := s.Commit(nil)
+	options.Lock.Unlock()
+	_ = first.Wait(context.Background()) // a disk that refuses is on the health board, and what is held can still be read
+	return s, nil
+}
+
+// Close writes what is outstanding and releases the files. The caller does not hold the lock.
+func (s *Store) Close() error {
+	s.options.Lock.Lock()
+	s.commitDeferred()
+	s.Commit(nil)
+	s.options.Lock.Unlock()
+	s.writer.stop()
+	s.options.Lock.Lock()
+	defer s.options.Lock.Unlock()
+	return errors.Join(s.index.Close(), s.segments.close(), s.dirLock.Close())
+}
+
+func (s *Store) path(parts ...string) string {
+	return filepath.Join(s.options.Dir, filepath.Join(parts...))
+}
+
+// Now returns the node's time, on which deadlines are set. It needs no lock.
+func (s *Store) Now() time.Duration { return s.clock.Now() }
+
+// Usage returns how much the store holds.
+func (s *Store) Usage() Usage { return s.usage }
+
+// Stream returns a stream of which some message is held, or nil.
+func (s *Store) Stream(id message.StreamID) *Stream { return s.streams[id] }
+
+// Streams yields every stream of which some message is held.
+func (s *Store) Streams() iter.Seq[*Stream] { return maps.Values(s.streams) }
+
+// Entries yields every entry. None may be added or removed meanwhile.
+func (s *Store) Entries() iter.Seq[*Entry] {
+	return func(yield func(*Entry) bool) {
+		for _, stream := range s.streams {
+			for e := range stream.Entries() {
+				if !yield(e) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Get returns a message's entry, or nil.
+func (s *Store) Get(id message.ID) *Entry { return s.streams[id.Stream].Get(id.Seq) }
+
+// Writable reports why the disk cannot take so many more bytes, if it cannot. It needs no lock.
+func (s *Store) Writable(size int64) error {
+	err := s.index.Room(size + intakeMargin)
+	if err == nil {
+		err = s.writer.failure()
+	}
+	return s.diskError(err)
+}
+
+// intakeMargin stops new messages before the index runs short, so that acknowledgements can still free space.
+const intakeMargin = 1 << 20
+
+func (s *Store) diskError(err error) error {
+	if err == nil {
+		return nil
+	}
+	const remedy = "free some space or repair the card; the node takes messages again by itself"
+	code := health.DiskFailing
+	if errors.Is(err, kvstore.ErrDiskFull) || isNoSpace(err) {
+		code = health.DiskLow
+	}
+	s.options.Health.RaiseFor(3*time.Second, code, "new messages are refused: "+err.Error(), remedy)
+	return fmt.Errorf("%w: %w; %s", ErrDisk, err, remedy)
+}
+
+// Addition is a message to store.
+type Addition struct {
+	Message  *message.Message
+	Deadline time.Duration
+	Copy     routing.Copy
+	Flags    Flags
+	// Spool holds a chunked body. Without it such an entry is Partial, and its chunks come through OpenBody.
+	Spool *Spool
+}
+
+// Add stores a message for which there is room. The entry is Pending until its owner says otherwise.
+func (s *Store) Add(a Addition) (*Entry, error) {
+	s.lastArrival = max(s.Now(), s.lastArrival+1)
+	record := encodeRecord(a.Message.Envelope, s.lastArrival, a.Deadline)
+	at, err := s.segments.append(record)
+	if err == nil && a.Spool != nil {
+		err = a.Spool.keepAs(s.bodyPath(a.Message.ID))
+		s.changes.newBodies = true
+	}
+	if err != nil {
+		return nil, s.diskError(err)
+	}
+	e := s.newEntry(a.Message, at, s.lastArrival, a.Deadline)
+	e.Copy, e.Flags = a.Copy, e.Flags|a.Flags|Pending
+	if e.Is(Chunked) && a.Spool == nil {
+		e.Flags |= Partial
+	}
+	s.insert(e)
+	s.Save(e)
+	if s.overLimit() {
+		s.compact(8 * e.Size())
+	}
+	return e, nil
+}
+
+func (s *Store) insert(e *Entry) {
+	e.Stream.insert(e)
+	s.segments.retain(e.at)
+	s.account(e, +1)
+	s.nextExpiry = min(s.nextExpiry, e.Deadline)
+}
+
+func (s *Store) account(e *Entry, sign int) {
+	bytes := int64(sign) * e.Size()
+	if e.Stream.Kind.IsControl() {
+		s.usage.ControlMessages, s.usage.ControlBytes = s.usage.ControlMessages+sign, s.usage.ControlBytes+bytes
+		return
+	}
+	s.usage.Messages, s.usage.Bytes = s.usage.Messages+sign, s.usage.Bytes+bytes
+	if e.Is(Chunked) {
+		s.bodyBytes += int64(sign) * int64(e.BodySize)
+	}
+}
+
+// Remove deletes an entry, and remembers its fate if it must not be taken again.
+func (s *Store) Remove(e *Entry, why Reason) {
+	if e.Is(Gone) {
+		return
+	}
+	e.Flags |= Gone
+	if fate := why.fate(e); fate != NoFate {
+		s.recordFate(e, fate)
+	}
+	s.account(e, -1)
+	s.segments.release(e.at)
+	if e.Is(Chunked) {
+		s.changes.deadBodies = append(s.changes.deadBodies, e.ID())
+	}
+	s.changes.put(entryKey(e.ID()), nil)
+	if e.Stream.remove(e); e.Stream.Len() == 0 {
+		delete(s.streams, e.Stream.ID)
+		s.changes.put(streamKey(e.Stream.ID), nil)
+	}
+	s.options.Keeper.Removed(e, why)
+}
+
+// Read returns an entry's message. A damaged one is set aside, reported and removed.
+func (s *Store) Read(e *Entry) (*message.Message, error) {
+	if e.Is(Gone) {
+		return nil, os.ErrNotExist
+	}
+	record, err := s.segments.read(e.at)
+	if errors.Is(err, os.ErrClosed) {
+		return nil, err
+	}
+	var m *message.Message
+	if err == nil {
+		m, _, err = decodeRecord(record)
+	}
+	if err == nil && m.ID != e.ID() {
+		err = errors.New("another message is in its place")
+	}
+	if err != nil {
+		s.Quarantine(e, err)
+		return nil, err
+	}
+	return m, nil
+}

@@ -1,0 +1,149 @@
+package buffer
+
+import (
+	"errors"
+	"os"
+	"slices"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/jims-mesh/jims/internal/atomicfile"
+	"github.com/jims-mesh/jims/internal/kvstore"
+)
+
+// opsPerWrite fits in one Badger transaction.
+const opsPerWrite = 1100
+
+// job is one commit. Its files and directories are synced before the index points at them.
+type job struct {
+	files []*os.File
+	dirs  []string
+	ops   []kvstore.Op
+	then  func()
+}
+
+// writer puts commits on disk in order, as many at a time as have queued up.
+type writer struct {
+	store   *Store
+	wake    chan struct{}
+	stopped chan struct{}
+
+	mu      sync.Mutex
+	queued  []job
+	commit  *Commit // shared by the queued jobs
+	err     error   // why some are still waiting
+	closing bool
+}
+
+func startWriter(store *Store) *writer {
+	w := &writer{store: store, wake: make(chan struct{}, 1), stopped: make(chan struct{}), commit: &Commit{done: make(chan struct{})}}
+	go w.run()
+	return w
+}
+
+func (w *writer) submit(j job) *Commit {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.commit.err == nil {
+		w.queued = append(w.queued, j)
+		w.nudge()
+	}
+	return w.commit
+}
+
+// nudge also makes the writer try again after a failure.
+func (w *writer) nudge() {
+	select {
+	case w.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (w *writer) failure() error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.err
+}
+
+func (w *writer) stop() {
+	w.mu.Lock()
+	w.closing = true
+	w.mu.Unlock()
+	w.nudge()
+	<-w.stopped
+}
+
+func (w *writer) run() {
+	defer close(w.stopped)
+	var waiting []job
+	for closing := false; !closing; {
+		<-w.wake
+		w.mu.Lock()
+		commit := w.commit
+		waiting, w.queued, closing = append(waiting, w.queued...), nil, w.closing
+		if w.commit = (&Commit{done: make(chan struct{})}); closing {
+			w.commit.err = errors.New("the node is stopping")
+			close(w.commit.done)
+		}
+		w.mu.Unlock()
+
+		written, err := w.write(waiting)
+		w.store.options.Lock.Lock()
+		for _, j := range waiting[:written] {
+			j.then()
+		}
+		w.store.options.Lock.Unlock()
+		waiting = slices.Clone(waiting[written:])
+
+		w.mu.Lock()
+		w.err = err
+		w.mu.Unlock()
+		commit.err = w.store.diskError(err)
+		close(commit.done)
+	}
+}
+
+// write returns how many of the jobs are on disk.
+func (w *writer) write(jobs []job) (written int, err error) {
+	index := w.store.index
+	if len(jobs) == 0 && index.Behind() {
+		_ = index.CatchUp() // nothing is waiting on it, and it is tried again each second
+	}
+	if err := syncFiles(jobs); err != nil {
+		return 0, err
+	}
+	for written < len(jobs) {
+		mark := w.store.clock.Mark()
+		encoded, _ := mark.MarshalMsg(nil)
+		ops, next := []kvstore.Op{{Key: []byte{clockTag}, Value: encoded}}, written
+		for next < len(jobs) && (next == written || len(ops)+len(jobs[next].ops) <= opsPerWrite) {
+			ops, next = append(ops, jobs[next].ops...), next+1
+		}
+		if err := index.Write(ops); err != nil {
+			return written, err
+		}
+		written = next
+	}
+	return written, nil
+}
+
+func syncFiles(jobs []job) error {
+	var files []*os.File
+	var dirs []string
+	for _, j := range jobs {
+		files, dirs = append(files, j.files...), append(dirs, j.dirs...)
+	}
+	for _, file := range slices.Compact(files) {
+		if err := unix.Fdatasync(int(file.Fd())); err != nil {
+			return err
+		}
+	}
+	slices.Sort(dirs)
+	for _, dir := range slices.Compact(dirs) {
+		if err := atomicfile.SyncDir(dir); err != nil {
+			return err
+		}
+	}
+	return nil
+}

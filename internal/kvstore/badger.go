@@ -1,0 +1,160 @@
+package kvstore
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/options"
+	"golang.org/x/sys/unix"
+
+	"github.com/jims-mesh/jims/internal/atomicfile"
+)
+
+// MaxValue is the longest value. Keeping under it leaves Badger's value log empty.
+const MaxValue = 144 << 10
+
+const (
+	memTableSize = 1 << 20
+	baseReserve  = 8 << 20
+	maxMergeSize = 32 << 20
+)
+
+// smallDevice trades Badger's throughput on large data for a few MiB of memory and address space.
+func smallDevice(dir string) badger.Options {
+	return badger.DefaultOptions(dir).
+		WithLogger(nil).WithMetricsEnabled(false).
+		WithSyncWrites(true).WithDetectConflicts(false).
+		WithMemTableSize(memTableSize).WithNumMemtables(2).
+		WithNumLevelZeroTables(2).WithNumLevelZeroTablesStall(6).WithNumCompactors(2).
+		WithBaseTableSize(512 << 10).WithBaseLevelSize(2 << 20).
+		WithCompression(options.None).WithBlockCacheSize(0).WithBloomFalsePositive(0).
+		WithChecksumVerificationMode(options.OnBlockRead).
+		WithValueThreshold(MaxValue + 1).WithValueLogFileSize(1 << 20)
+}
+
+func openBadger(dir string) (db *badger.DB, err error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	// These hold nothing of ours, yet any of them, damaged or cut short, stops Badger from opening.
+	files, _ := os.ReadDir(dir)
+	for _, file := range files {
+		name := file.Name()
+		info, err := file.Info()
+		emptyLog := strings.HasSuffix(name, ".mem") && err == nil && info.Size() <= logHeaderSize
+		if emptyLog || strings.HasSuffix(name, ".vlog") || name == "DISCARD" || name == "KEYREGISTRY" || name == "LOCK" {
+			if err := os.RemoveAll(filepath.Join(dir, name)); err != nil {
+				return nil, err
+			}
+		}
+	}
+	defer func() {
+		if cause := recover(); cause != nil {
+			db, err = nil, fmt.Errorf("opening the index: %v", cause)
+		}
+	}()
+	return badger.Open(smallDevice(dir))
+}
+
+// blamesFiles tells damage from a fault of the machine, which new files would not cure.
+// Badger flattens some errors to text, so the text is all there is to go by.
+func blamesFiles(err error) bool {
+	for _, errno := range []unix.Errno{unix.EACCES, unix.EPERM, unix.EROFS, unix.ENOSPC, unix.EDQUOT, unix.ENOMEM, unix.EMFILE, unix.EWOULDBLOCK} {
+		if strings.Contains(err.Error(), errno.Error()) {
+			return false
+		}
+	}
+	return !errors.Is(err, fs.ErrPermission)
+}
+
+func (s *Store) scan(visit func(key, value []byte)) error {
+	return s.db.View(func(txn *badger.Txn) error {
+		keys := txn.NewIterator(badger.IteratorOptions{})
+		defer keys.Close()
+		for keys.Rewind(); keys.Valid(); keys.Next() {
+			item := keys.Item()
+			if err := item.Value(func(value []byte) error { visit(item.Key(), value); return nil }); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func apply(txn *badger.Txn, op Op) error {
+	if op.Value == nil {
+		return txn.Delete(op.Key)
+	}
+	return txn.Set(op.Key, op.Value)
+}
+
+func (s *Store) update(ops []Op) error {
+	defer s.allocateLogs()
+	return s.db.Update(func(txn *badger.Txn) error {
+		for _, op := range ops {
+			if err := apply(txn, op); err != nil {
+				return err
+			}
+		}
+		return txn.Set([]byte(continuityKey), nil)
+	})
+}
+
+func (s *Store) updateInParts(ops []Op) error {
+	for len(ops) > 0 {
+		count, size := 0, 0
+		for count < len(ops) && count < 1000 && (count == 0 || size+len(ops[count].Value) < 100<<10) {
+			size += len(ops[count].Key) + len(ops[count].Value)
+			count++
+		}
+		if err := s.Room(0); err != nil {
+			return err
+		}
+		if err := s.update(ops[:count]); err != nil {
+			return err
+		}
+		ops = ops[count:]
+	}
+	return nil
+}
+
+// allocateLogs gives each new write-ahead log its blocks, so that a disk that fills between the check for room and
+// the write cannot fault it, and makes its name durable, which Badger leaves to chance.
+func (s *Store) allocateLogs() {
+	if s.logs == nil {
+		return
+	}
+	files, _ := os.ReadDir(s.indexDir())
+	present, grown := map[string]bool{}, false
+	for _, file := range files {
+		if !strings.HasSuffix(file.Name(), ".mem") {
+			continue
+		}
+		if present[file.Name()] = true; s.logs[file.Name()] {
+			continue
+		}
+		if log, err := os.OpenFile(filepath.Join(s.indexDir(), file.Name()), os.O_WRONLY, 0); err == nil {
+			_ = unix.Fallocate(int(log.Fd()), unix.FALLOC_FL_KEEP_SIZE, 0, memTableSize*5/4) // not on every file system
+			_ = log.Close()
+		}
+		grown = true
+	}
+	if s.logs = present; grown {
+		_ = atomicfile.SyncDir(s.indexDir())
+		s.size.Store(tablesSize(files))
+	}
+}
+
+func tablesSize(files []fs.DirEntry) (size int64) {
+	for _, file := range files {
+		if info, err := file.Info(); err == nil && strings.HasSuffix(file.Name(), ".sst") {
+			size += info.Size()
+		}
+	}
+	return size
+}

@@ -1,0 +1,32 @@
+package kvstore
+
+import (
+	"errors"
+	"fmt"
+
+	"golang.org/x/sys/unix"
+)
+
+// Why a disk takes no more.
+var (
+	ErrDiskFull = errors.New("the disk is full")
+	ErrReadOnly = errors.New("the disk is read-only")
+)
+
+func checkRoom(dir string, need int64) error {
+	var disk unix.Statfs_t
+	if err := unix.Statfs(dir, &disk); err != nil {
+		return fmt.Errorf("the disk cannot be examined: %w", err)
+	}
+	if disk.Flags&unix.ST_RDONLY != 0 {
+		return ErrReadOnly
+	}
+	const spareInodes = 16
+	if disk.Files > 0 && disk.Ffree < spareInodes {
+		return fmt.Errorf("%w (it has no room for more files)", ErrDiskFull)
+	}
+	if free := disk.Bavail * uint64(disk.Bsize); free < uint64(need) {
+		return fmt.Errorf("%w (%d KiB free, %d KiB needed)", ErrDiskFull, free>>10, need>>10)
+	}
+	return nil
+}

@@ -1,0 +1,74 @@
+// Package stored declares the records that a node keeps on disk, apart from the code that uses them so that their
+// generated methods are not part of any public package. Times are nanoseconds on the node's own clock.
+package stored
+
+import (
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/routing"
+)
+
+//go:generate msgp -io=false -tests=false
+//msgp:limit arrays:65536 maps:256
+
+// Record is a message in a segment file. It repeats the entry's times so that it can stand alone after damage.
+type Record struct {
+	Arrived  int64            `msg:"a"`
+	Deadline int64            `msg:"d"`
+	Envelope message.Envelope `msg:"m"`
+}
+
+// Entry is a message's place and state.
+type Entry struct {
+	Segment  uint32       `msg:"g"`
+	Offset   uint32       `msg:"o"`
+	Length   uint32       `msg:"n"`
+	Arrived  int64        `msg:"a"`
+	Deadline int64        `msg:"d"`
+	Lifetime uint32       `msg:"l"` // seconds
+	Serial   uint32       `msg:"r"`
+	BodySize uint32       `msg:"z"`
+	Priority uint8        `msg:"p"`
+	Flags    uint16       `msg:"f,omitempty"`
+	Copy     routing.Copy `msg:"c"`
+	Holds    []uint32     `msg:"h,omitempty"` // holders and their tries in turn
+}
+
+// Route is what a stream's messages share.
+type Route struct {
+	Kind   uint8    `msg:"k"`
+	Origin [32]byte `msg:"o"`
+	Epoch  uint64   `msg:"e"`
+	Name   string   `msg:"d"`
+	Node   [32]byte `msg:"n"`
+}
+
+// History is the fates of a page of a stream's numbers.
+type History struct {
+	Fates   [][]uint32 `msg:"f"` // the spans that were delivered, expired and cancelled
+	Touched int64      `msg:"t"`
+	Here    bool       `msg:"h,omitempty"`
+	Own     *Route     `msg:"o,omitempty"`
+}
+
+// Holder is a queue or a durable subscription.
+type Holder struct {
+	Queue    string `msg:"q,omitempty"`
+	ClientID string `msg:"c,omitempty"`
+	Name     string `msg:"n,omitempty"`
+	Pattern  string `msg:"p,omitempty"`
+	Selector string `msg:"s,omitempty"`
+	NoLocal  bool   `msg:"l,omitempty"`
+}
+
+// Dedup is the dedup-ids of one commit: for each, 16 bytes of hash, 12 of stream and 4 of number.
+type Dedup struct {
+	Entries []byte `msg:"e"`
+}
+
+// Learned is what routing and sociability know.
+type Learned struct {
+	At          int64   `msg:"t"`
+	Policy      string  `msg:"p"`
+	Snapshot    []byte  `msg:"r"`
+	Sociability float64 `msg:"s"`
+}
