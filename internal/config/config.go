@@ -35,14 +35,15 @@ type Config struct {
 	NetworkKey     string   `key:"network_key" is:"secret" doc:"The key that the nodes of one network share, from jims keygen. With no key, the node makes one."`
 	NetworkKeyFile string   `key:"network_key_file" is:"path" doc:"A file that holds the network key, which keeps it out of this file and the process list."`
 
-	Log      Log      `key:"log"`
-	Beacon   Beacon   `key:"beacon"`
-	Buffer   Buffer   `key:"buffer"`
-	Routing  Routing  `key:"routing"`
-	Exchange Exchange `key:"exchange"`
-	Messages Messages `key:"messages"`
-	Trust    Trust    `key:"trust"`
-	STOMP    STOMP    `key:"stomp"`
+	Log         Log         `key:"log"`
+	Beacon      Beacon      `key:"beacon"`
+	Buffer      Buffer      `key:"buffer"`
+	Routing     Routing     `key:"routing"`
+	Sociability Sociability `key:"sociability"`
+	Exchange    Exchange    `key:"exchange"`
+	Messages    Messages    `key:"messages"`
+	Trust       Trust       `key:"trust"`
+	STOMP       STOMP       `key:"stomp"`
 }
 
 // Log is the [log] section.
