@@ -22,7 +22,7 @@ const (
 	Chunked
 	// Partial marks a chunked message that still lacks chunks.
 	Partial
-	// InSession marks a member of a session that is not yet known to be whole here.
+	// InSession marks a member of a session.
 	InSession
 	// Recovered marks a message found again after its index entry was lost. A consumer may have seen it.
 	Recovered
@@ -59,6 +59,8 @@ type Entry struct {
 	BodySize uint32
 	lifetime uint32 // seconds
 	at       location
+	// Order is the owner's count of when the entry became Shared in this run.
+	Order uint32
 	// Pins counts the claims on the message that end with this run.
 	Pins     int32
 	Flags    Flags
@@ -68,8 +70,10 @@ type Entry struct {
 // Hold is one holder's lasting claim on a message.
 type Hold struct {
 	Holder uint32
-	// Tries counts the deliveries that were not acknowledged.
-	Tries uint32
+	// Tries counts the deliveries that failed.
+	Tries uint16
+	// Shown is set once a consumer may have seen the message.
+	Shown bool
 }
 
 // ID returns the message's ID.
@@ -147,7 +151,7 @@ func (why Reason) fate(e *Entry) Fate {
 		return FateCancelled
 	case why == Consumed, why == Receipted:
 		return FateDelivered
-	case e.Is(Own) && why == Expired:
+	case e.Is(Own) && (why == Expired || why == Evicted):
 		return FateExpired
 	case e.Is(Delivered):
 		return FateDelivered

@@ -81,7 +81,11 @@ func encodeEntry(e *Entry) []byte {
 		Lifetime: e.lifetime, Serial: e.Serial, BodySize: e.BodySize, Priority: e.Priority, Flags: uint16(e.Flags & storedFlags), Copy: e.Copy,
 	}
 	for _, hold := range e.Holds {
-		record.Holds = append(record.Holds, hold.Holder, hold.Tries)
+		progress := uint32(hold.Tries) << 1
+		if hold.Shown {
+			progress++
+		}
+		record.Holds = append(record.Holds, hold.Holder, progress)
 	}
 	encoded, _ := record.MarshalMsg(nil)
 	return encoded
@@ -98,7 +102,7 @@ func decodeEntry(value []byte) (*Entry, error) {
 		Flags: Flags(record.Flags) & storedFlags, Copy: record.Copy,
 	}
 	for i := 0; i+1 < len(record.Holds); i += 2 {
-		e.Holds = append(e.Holds, Hold{record.Holds[i], record.Holds[i+1]})
+		e.Holds = append(e.Holds, Hold{record.Holds[i], uint16(record.Holds[i+1] >> 1), record.Holds[i+1]&1 != 0})
 	}
 	return e, nil
 }

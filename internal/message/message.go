@@ -36,6 +36,9 @@ const (
 	MaxEnvelope = MaxHeader + maxProof + MaxMeta + sealOverhead + ChunkSize
 )
 
+// ErrVersion reports a header that only a newer release can read.
+var ErrVersion = errors.New("unknown version")
+
 // Message is an envelope with its header decoded.
 type Message struct {
 	Envelope
@@ -111,7 +114,7 @@ func Parse(envelope Envelope) (*Message, error) {
 func (h *Header) check() error {
 	switch {
 	case h.Version != Version:
-		return fmt.Errorf("version %d, where this node reads %d", h.Version, Version)
+		return fmt.Errorf("%w: %d, where this node reads %d", ErrVersion, h.Version, Version)
 	case h.Seq == 0 || h.Priority > MaxPriority || h.TTL > uint64(MaxTTL.Milliseconds()) || h.Size > maxSealedBody:
 		return errors.New("number, priority, TTL or size out of range")
 	case (h.Kind == KindQueue) != (len(h.Node) == len(identity.ID{})), h.Kind != KindQueue && len(h.Node)+len(h.SealingKey) > 0:

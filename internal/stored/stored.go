@@ -30,7 +30,7 @@ type Entry struct {
 	Priority uint8        `msg:"p"`
 	Flags    uint16       `msg:"f,omitempty"`
 	Copy     routing.Copy `msg:"c"`
-	Holds    []uint32     `msg:"h,omitempty"` // holders and their tries in turn
+	Holds    []uint32     `msg:"h,omitempty"` // each holder, then twice its tries, plus one once shown
 }
 
 // Route is what a stream's messages share.
@@ -50,19 +50,13 @@ type History struct {
 	Own     *Route     `msg:"o,omitempty"`
 }
 
-// Holder is a queue or a durable subscription.
+// Holder is a durable subscription.
 type Holder struct {
-	Queue    string `msg:"q,omitempty"`
 	ClientID string `msg:"c,omitempty"`
 	Name     string `msg:"n,omitempty"`
 	Pattern  string `msg:"p,omitempty"`
 	Selector string `msg:"s,omitempty"`
 	NoLocal  bool   `msg:"l,omitempty"`
-}
-
-// Dedup is the dedup-ids of one commit: for each, 16 bytes of hash, 12 of stream and 4 of number.
-type Dedup struct {
-	Entries []byte `msg:"e"`
 }
 
 // Learned is what routing and sociability know.

@@ -13,78 +13,6 @@ const (
 )
 
 // MarshalMsg implements msgp.Marshaler
-func (z *Dedup) MarshalMsg(b []byte) (o []byte, err error) {
-	o = msgp.Require(b, z.Msgsize())
-	// map header, size 1
-	// string "e"
-	o = append(o, 0x81, 0xa1, 0x65)
-	o = msgp.AppendBytes(o, z.Entries)
-	return
-}
-
-// UnmarshalMsg implements msgp.Unmarshaler
-func (z *Dedup) UnmarshalMsg(bts []byte) (o []byte, err error) {
-	var field []byte
-	_ = field
-	var zb0001 uint32
-	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err)
-		return
-	}
-	if zb0001 > zd3e68540limitMaps {
-		err = msgp.ErrLimitExceeded
-		return
-	}
-	for zb0001 > 0 {
-		zb0001--
-		field, bts, err = msgp.ReadMapKeyZC(bts)
-		if err != nil {
-			err = msgp.WrapError(err)
-			return
-		}
-		switch msgp.UnsafeString(field) {
-		case "e":
-			var zb0002 uint32
-			zb0002, bts, err = msgp.ReadBytesHeader(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Entries")
-				return
-			}
-			if zb0002 > zd3e68540limitArrays {
-				err = msgp.ErrLimitExceeded
-				return
-			}
-			if z.Entries == nil || uint32(cap(z.Entries)) < zb0002 {
-				z.Entries = make([]byte, zb0002)
-			} else {
-				z.Entries = z.Entries[:zb0002]
-			}
-			if uint32(len(bts)) < zb0002 {
-				err = msgp.ErrShortBytes
-				return
-			}
-			copy(z.Entries, bts[:zb0002])
-			bts = bts[zb0002:]
-		default:
-			bts, err = msgp.Skip(bts)
-			if err != nil {
-				err = msgp.WrapError(err)
-				return
-			}
-		}
-	}
-	o = bts
-	return
-}
-
-// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z *Dedup) Msgsize() (s int) {
-	s = 1 + 2 + msgp.BytesPrefixSize + len(z.Entries)
-	return
-}
-
-// MarshalMsg implements msgp.Marshaler
 func (z *Entry) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
@@ -460,32 +388,28 @@ func (z *History) Msgsize() (s int) {
 func (z *Holder) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(6)
-	var zb0001Mask uint8 /* 6 bits */
+	zb0001Len := uint32(5)
+	var zb0001Mask uint8 /* 5 bits */
 	_ = zb0001Mask
-	if z.Queue == "" {
+	if z.ClientID == "" {
 		zb0001Len--
 		zb0001Mask |= 0x1
 	}
-	if z.ClientID == "" {
+	if z.Name == "" {
 		zb0001Len--
 		zb0001Mask |= 0x2
 	}
-	if z.Name == "" {
+	if z.Pattern == "" {
 		zb0001Len--
 		zb0001Mask |= 0x4
 	}
-	if z.Pattern == "" {
+	if z.Selector == "" {
 		zb0001Len--
 		zb0001Mask |= 0x8
 	}
-	if z.Selector == "" {
-		zb0001Len--
-		zb0001Mask |= 0x10
-	}
 	if z.NoLocal == false {
 		zb0001Len--
-		zb0001Mask |= 0x20
+		zb0001Mask |= 0x10
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -493,31 +417,26 @@ func (z *Holder) MarshalMsg(b []byte) (o []byte, err error) {
 	// skip if no fields are to be emitted
 	if zb0001Len != 0 {
 		if (zb0001Mask & 0x1) == 0 { // if not omitted
-			// string "q"
-			o = append(o, 0xa1, 0x71)
-			o = msgp.AppendString(o, z.Queue)
-		}
-		if (zb0001Mask & 0x2) == 0 { // if not omitted
 			// string "c"
 			o = append(o, 0xa1, 0x63)
 			o = msgp.AppendString(o, z.ClientID)
 		}
-		if (zb0001Mask & 0x4) == 0 { // if not omitted
+		if (zb0001Mask & 0x2) == 0 { // if not omitted
 			// string "n"
 			o = append(o, 0xa1, 0x6e)
 			o = msgp.AppendString(o, z.Name)
 		}
-		if (zb0001Mask & 0x8) == 0 { // if not omitted
+		if (zb0001Mask & 0x4) == 0 { // if not omitted
 			// string "p"
 			o = append(o, 0xa1, 0x70)
 			o = msgp.AppendString(o, z.Pattern)
 		}
-		if (zb0001Mask & 0x10) == 0 { // if not omitted
+		if (zb0001Mask & 0x8) == 0 { // if not omitted
 			// string "s"
 			o = append(o, 0xa1, 0x73)
 			o = msgp.AppendString(o, z.Selector)
 		}
-		if (zb0001Mask & 0x20) == 0 { // if not omitted
+		if (zb0001Mask & 0x10) == 0 { // if not omitted
 			// string "l"
 			o = append(o, 0xa1, 0x6c)
 			o = msgp.AppendBool(o, z.NoLocal)
@@ -548,12 +467,6 @@ func (z *Holder) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			return
 		}
 		switch msgp.UnsafeString(field) {
-		case "q":
-			z.Queue, bts, err = msgp.ReadStringBytes(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Queue")
-				return
-			}
 		case "c":
 			z.ClientID, bts, err = msgp.ReadStringBytes(bts)
 			if err != nil {
@@ -598,7 +511,7 @@ func (z *Holder) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Holder) Msgsize() (s int) {
-	s = 1 + 2 + msgp.StringPrefixSize + len(z.Queue) + 2 + msgp.StringPrefixSize + len(z.ClientID) + 2 + msgp.StringPrefixSize + len(z.Name) + 2 + msgp.StringPrefixSize + len(z.Pattern) + 2 + msgp.StringPrefixSize + len(z.Selector) + 2 + msgp.BoolSize
+	s = 1 + 2 + msgp.StringPrefixSize + len(z.ClientID) + 2 + msgp.StringPrefixSize + len(z.Name) + 2 + msgp.StringPrefixSize + len(z.Pattern) + 2 + msgp.StringPrefixSize + len(z.Selector) + 2 + msgp.BoolSize
 	return
 }
 

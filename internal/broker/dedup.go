@@ -1,0 +1,85 @@
+package broker
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+
+	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/message"
+)
+
+// DedupWindow is how many of the latest dedup-ids a node remembers, across restarts.
+const DedupWindow = 32768
+
+const (
+	dedupPrefix     = "dedup/"
+	dedupRecordSize = 12 + 12 + 4 // the key, the stream and the number
+)
+
+type dedupKey [12]byte
+
+// dedup remembers which message each dedup-id made. It stores one record for each commit, not for each message.
+type dedup struct {
+	made    map[dedupKey]message.ID
+	batches []dedupBatch // oldest first
+	next    uint64
+}
+
+type dedupBatch struct {
+	number uint64
+	keys   []dedupKey
+}
+
+func newDedupKey(destination, id string) dedupKey {
+	sum := sha256.Sum256([]byte(destination + "\x00" + id))
+	return dedupKey(sum[:])
+}
+
+func batchName(number uint64) string { return fmt.Sprintf("%s%016x", dedupPrefix, number) }
+
+func (d *dedup) load(store *buffer.Store) {
+	d.made = map[dedupKey]message.ID{}
+	records := store.TakeState(dedupPrefix)
+	for _, name := range slices.Sorted(maps.Keys(records)) {
+		if number, err := strconv.ParseUint(name, 16, 64); err == nil {
+			d.next = number
+			d.adopt(records[name])
+		}
+	}
+}
+
+func (d *dedup) adopt(record []byte) {
+	batch := dedupBatch{number: d.next, keys: make([]dedupKey, 0, len(record)/dedupRecordSize)}
+	for ; len(record) >= dedupRecordSize; record = record[dedupRecordSize:] {
+		d.made[dedupKey(record)] = message.ID{Stream: message.StreamID(record[12:]), Seq: binary.BigEndian.Uint32(record[24:])}
+		batch.keys = append(batch.keys, dedupKey(record))
+	}
+	d.batches, d.next = append(d.batches, batch), d.next+1
+}
+
+// remember makes the sends' dedup-ids part of the next commit.
+func (d *dedup) remember(store *buffer.Store, sends []*Send) {
+	for part := range slices.Chunk(sends, 1024) {
+		var record []byte
+		for _, s := range part {
+			if s.dedup != nil {
+				record = binary.BigEndian.AppendUint32(append(append(record, s.dedup[:]...), s.ID.Stream[:]...), s.ID.Seq)
+			}
+		}
+		if record != nil {
+			store.PutState(batchName(d.next), record)
+			d.adopt(record)
+		}
+	}
+	for len(d.batches) > 0 && len(d.made)-len(d.batches[0].keys) >= DedupWindow {
+		for _, key := range d.batches[0].keys {
+			delete(d.made, key)
+		}
+		store.PutState(batchName(d.batches[0].number), nil)
+		d.batches = d.batches[1:]
+	}
+}

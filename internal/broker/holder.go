@@ -1,0 +1,222 @@
+package broker
+
+import (
+	"slices"
+
+	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/selector"
+	"github.com/jims-mesh/jims/internal/topic"
+)
+
+// The IDs in holds. Queues need no record of their own: they exist while something waits in them.
+const (
+	namedQueueID   = 0 // the queue that the message was sent to
+	deadLetterID   = 1
+	firstDurableID = 2
+)
+
+const (
+	// readyAhead is how many messages wait for one consumer to take them. It is small, so that a consumer which has
+	// stopped reading keeps few from its competitors.
+	readyAhead        = 32
+	maxMatchingCached = 4096
+)
+
+type durableName struct{ clientID, name string }
+
+// holder is a queue, a durable subscription or a plain one.
+type holder struct {
+	queue    string
+	id       uint32 // of a durable subscription
+	durable  durableName
+	pattern  string
+	selector *selector.Selector
+	noLocal  bool
+
+	inbox     inbox
+	out       map[*buffer.Entry]struct{}     // with a consumer
+	tries     map[*buffer.Entry]*buffer.Hold // a plain subscription's, which has no holds to count in
+	owed      int
+	consumers []*Consumer
+	turn      int
+}
+
+func (h *holder) plain() bool { return h.queue == "" && h.id == 0 }
+
+func (h *holder) belongsTo(c *Client) bool {
+	if h.plain() {
+		return len(h.consumers) > 0 && h.consumers[0].client == c
+	}
+	return c != nil && c.id == h.durable.clientID
+}
+
+func (h *holder) holdID(e *buffer.Entry) uint32 {
+	if h.queue == DeadLetterQueue && (e.Stream.Kind != message.KindQueue || e.Stream.Name != DeadLetterQueue) {
+		return deadLetterID
+	}
+	return h.id
+}
+
+// hold returns the holder's hold on an entry, or nil.
+func (h *holder) hold(e *buffer.Entry) *buffer.Hold {
+	if h.plain() {
+		return h.tries[e]
+	}
+	id := h.holdID(e)
+	for i := range e.Holds {
+		if e.Holds[i].Holder == id {
+			return &e.Holds[i]
+		}
+	}
+	return nil
+}
+
+// waiting reports whether an entry in the inbox is still to be handed out.
+func (h *holder) waiting(e *buffer.Entry) bool {
+	_, out := h.out[e]
+	return !e.Is(buffer.Gone) && !out && (h.plain() || h.hold(e) != nil)
+}
+
+func (h *holder) enqueue(e *buffer.Entry) {
+	h.owed++
+	h.inbox.push(e)
+}
+
+func (b *Broker) queue(name string) *holder {
+	if b.queues[name] == nil {
+		b.queues[name] = &holder{queue: name}
+	}
+	return b.queues[name]
+}
+
+func (b *Broker) holderOf(e *buffer.Entry, id uint32) *holder {
+	switch id {
+	case namedQueueID:
+		return b.queue(e.Stream.Name)
+	case deadLetterID:
+		return b.queue(DeadLetterQueue)
+	}
+	return b.byID[id]
+}
+
+func (b *Broker) subscriptionsTo(name string) []*holder {
+	holders, cached := b.matching[name]
+	if !cached {
+		for h := range b.subscriptions {
+			if topic.Match(h.pattern, name) {
+				holders = append(holders, h)
+			}
+		}
+		if len(b.matching) >= maxMatchingCached {
+			clear(b.matching)
+		}
+		b.matching[name] = holders
+	}
+	return holders
+}
+
+func (b *Broker) addSubscription(h *holder) {
+	if b.subscriptions[h] = struct{}{}; !h.plain() {
+		b.durables[h.durable], b.byID[h.id] = h, h
+	}
+	clear(b.matching)
+}
+
+// claim makes a holder owed a message.
+func (b *Broker) claim(h *holder, f *fields) {
+	e := f.entry
+	switch {
+	case e.Is(buffer.Gone): // reading it for a selector found it damaged
+		return
+	case h.plain():
+		e.Pins++
+	case h.hold(e) != nil:
+		return
+	default:
+		e.Holds = append(e.Holds, buffer.Hold{Holder: h.holdID(e), Shown: e.Is(buffer.Recovered)})
+		b.store.Save(e)
+	}
+	h.owed++
+	b.requeue(h, f)
+	b.waking[h] = struct{}{}
+}
+
+// requeue puts an entry in a holder's inbox, and in those of a queue's consumers whose selectors match.
+func (b *Broker) requeue(h *holder, f *fields) {
+	h.inbox.push(f.entry)
+	for _, c := range h.consumers {
+		if c.selected != nil && f.match(c.selector) {
+			c.selected.push(f.entry)
+		}
+	}
+}
+
+// release ends a holder's claim on a message.
+func (b *Broker) release(h *holder, e *buffer.Entry) {
+	delete(h.out, e)
+	if h.plain() {
+		delete(h.tries, e)
+		e.Pins--
+		return
+	}
+	if e.Is(buffer.Gone) || h.hold(e) == nil {
+		return
+	}
+	id := h.holdID(e)
+	e.Holds = slices.DeleteFunc(e.Holds, func(hold buffer.Hold) bool { return hold.Holder == id })
+	h.owed--
+	b.afterRelease(e)
+	b.tidy(h)
+}
+
+// afterRelease deletes a queue message that nobody is owed. A topic message stays for others until it is evicted.
+func (b *Broker) afterRelease(e *buffer.Entry) {
+	if len(e.Holds) > 0 || e.Stream.Kind == message.KindTopic {
+		b.store.Save(e)
+	} else {
+		b.store.Remove(e, buffer.Consumed)
+	}
+}
+
+// tidy frees what a holder no longer needs after an entry has left it.
+func (b *Broker) tidy(h *holder) {
+	if h.inbox.size > 2*h.owed {
+		h.inbox.noteStale(h.waiting)
+	}
+	for _, c := range h.consumers {
+		if c.selected != nil && c.selected.size > 2*h.owed {
+			c.selected.noteStale(h.waiting)
+		}
+	}
+	if h.queue != "" && h.owed == 0 && len(h.consumers) == 0 && b.queues[h.queue] == h {
+		delete(b.queues, h.queue)
+	}
+}
+
+// dispatch deals waiting entries to a holder's consumers in turn, as far as their windows allow.
+func (b *Broker) dispatch(h *holder) {
+	for idle := 0; idle < len(h.consumers); idle++ {
+		h.turn = (h.turn + 1) % len(h.consumers)
+		c := h.consumers[h.turn]
+		if len(c.ready) >= readyAhead || len(c.ready)+len(c.unacked) >= c.prefetch {
+			continue
+		}
+		source := &h.inbox
+		if c.selected != nil {
+			source = c.selected
+		}
+		e, blocked := source.next(h.waiting)
+		if blocked {
+			b.waking[h] = struct{}{}
+		}
+		if e == nil {
+			continue
+		}
+		if h.out == nil {
+			h.out = map[*buffer.Entry]struct{}{}
+		}
+		h.out[e], c.ready, idle = struct{}{}, append(c.ready, e), -1
+		c.wake()
+	}
+}

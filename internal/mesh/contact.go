@@ -1,0 +1,108 @@
+package mesh
+
+import (
+	"bytes"
+	"fmt"
+	"time"
+
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/wire"
+)
+
+// Contact is the node's side of one exchange with a peer. It implements antientropy.Holder.
+type Contact struct {
+	core    *Core
+	peer    *Peer
+	changed chan struct{}
+
+	offered  marks // and not yet answered
+	loans    map[message.ID]loan
+	told     bool
+	toldOf   []byte // our topics, as the peer last heard them
+	roomNews bool
+	progress time.Duration // when the peer last sent something that we asked for
+	tally    Tally
+}
+
+// Tally counts the topic and queue messages that a contact moved.
+type Tally struct{ Sent, Received int }
+
+// Open begins a contact. The peer's last one must be closed.
+func (p *Peer) Open() *Contact {
+	p.core.Lock()
+	defer p.core.Unlock()
+	p.contact = &Contact{core: p.core, peer: p, changed: make(chan struct{}, 1), offered: marks{}, loans: map[message.ID]loan{}}
+	return p.contact
+}
+
+// Close ends a contact, takes back what was lent but never sent, and lets other contacts fetch what this one did not.
+func (k *Contact) Close() Tally {
+	c := k.core
+	c.Lock()
+	defer c.Unlock()
+	now := c.store.Now()
+	for id, loan := range k.loans {
+		k.recall(now, c.store.Get(id), loan)
+	}
+	for id, claimant := range c.claims {
+		if claimant == k {
+			delete(c.claims, id)
+		}
+	}
+	k.peer.stale = k.peer.stale || len(k.offered) > 0
+	k.peer.contact = nil
+	c.signal()
+	return k.tally
+}
+
+// Changed implements antientropy.Giver.
+func (k *Contact) Changed() <-chan struct{} { return k.changed }
+
+// Shelves implements antientropy.Holder.
+func (k *Contact) Shelves() wire.Shelves {
+	k.core.Lock()
+	defer k.core.Unlock()
+	return k.core.shelves.Shelves
+}
+
+// Profile implements antientropy.Holder.
+func (k *Contact) Profile() []byte {
+	c, p := k.core, k.peer
+	c.Lock()
+	defer c.Unlock()
+	now := c.store.Now()
+	gossip := !k.told || p.usable && c.policy.HasNews(now, p.key)
+	if !gossip && !k.roomNews && bytes.Equal(k.toldOf, c.announcer.filter) {
+		return nil
+	}
+	profile := wire.Profile{Standing: c.ownStanding(), Room: c.store.Room()}
+	if gossip && p.id != c.self {
+		profile.Gossip = c.policy.AppendGossip(now, p.key, nil)
+	}
+	k.told, k.toldOf, k.roomNews = true, c.announcer.filter, false
+	encoded, _ := profile.MarshalMsg(nil)
+	return encoded
+}
+
+// Learn implements antientropy.Holder.
+func (k *Contact) Learn(encoded []byte, shelves *wire.Shelves) error {
+	var profile wire.Profile
+	if _, err := profile.UnmarshalMsg(encoded); err != nil {
+		return fmt.Errorf("the peer's profile is malformed: %w", err)
+	}
+	c, p := k.core, k.peer
+	c.Lock()
+	defer c.Unlock()
+	p.hear(profile.Standing, true)
+	p.stale = p.stale || p.retryAt != 0 && profile.Room.Room > p.room.Room
+	if p.room = profile.Room; shelves != nil {
+		p.compare(shelves.Digests)
+	}
+	if p.usable {
+		if err := c.policy.Learn(c.store.Now(), p.key, profile.Gossip); err != nil {
+			c.options.Log.Debug("gossip ignored", "peer", p.id.Short(), "error", err)
+		}
+	}
+	c.signal()
+	return nil
+}

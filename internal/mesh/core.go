@@ -1,0 +1,266 @@
+// Package mesh is a node's part in the mesh: what it holds and for whom, what it knows of other nodes, and what it
+// would give to each neighbour. It joins the buffer to the routing policy and to the exchange, and does no networking.
+//
+// One lock guards the core, its buffer and the broker above it. Methods that say "The caller holds the lock" are
+// the broker's; the rest take the lock themselves.
+package mesh
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/clock"
+	"github.com/jims-mesh/jims/internal/health"
+	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/routing"
+	"github.com/jims-mesh/jims/internal/topic"
+	"github.com/jims-mesh/jims/sociability"
+)
+
+// Options describe a node to its core.
+type Options struct {
+	Identity *identity.Identity
+	// BeginEpoch starts a new epoch and returns the node's history. It is called once, and again only if a run
+	// exhausts its message numbers.
+	BeginEpoch  func() identity.History
+	Name        string
+	StoreDir    string
+	Limit       int64
+	Policy      string
+	Sociability sociability.Config
+	Denied      []identity.ID
+	Battery     func() float64
+	Time        clock.Source
+	Health      *health.Board
+	Log         *slog.Logger
+}
+
+// Consumers is the broker, as the core sees it. Its methods are called with the lock held.
+type Consumers interface {
+	// Claim is told of a message that has reached this node as its destination, so that it can add holds and pins
+	// in the same commit. m is nil if the message has not been read.
+	Claim(e *buffer.Entry, m *message.Message)
+	// Revealed is told that claimed entries are on disk and may be shown.
+	Revealed()
+	// Removed is told that an entry which has holds or pins has left the buffer.
+	Removed(e *buffer.Entry)
+}
+
+// Core is a node's state.
+type Core struct {
+	sync.Mutex
+	options   Options
+	self      identity.ID
+	instance  identity.Epoch
+	history   identity.History
+	store     *buffer.Store
+	sealer    *message.Sealer
+	consumers Consumers
+	policy    routing.Policy
+	tracker   *sociability.Tracker
+	standing  sociability.Status
+	battery   float64
+	denied    map[identity.ID]bool
+
+	interests topic.Interests // what is subscribed to now
+	numbers   numbers
+	shelves   shelves
+	directory directory
+	announcer announcer
+	receipts  receipts
+	sessions  map[message.ID]*waitingSession
+	claims    map[message.ID]*Contact
+	partials  map[message.ID]*partial
+	peers     map[*Peer]struct{}
+	view      viewer
+	learning  learning
+
+	revealing      []*buffer.Entry // Pending until the next commit is on disk
+	nextTransient  time.Duration   // when a non-persistent message of ours may have waited long enough
+	outboxWatchers chan struct{}
+	watchers       []chan struct{}
+	counters       Counters
+}
+
+// Counters are totals since the node started. They count topic and queue messages only.
+type Counters struct {
+	Published, Sent, Received, Delivered, Refused, Evicted, Expired uint64
+}
+
+// Open opens a node's buffer. Attach comes next.
+func Open(options Options) (*Core, error) {
+	c := &Core{
+		options: options, self: options.Identity.ID(), sealer: message.NewSealer(options.Identity), battery: options.Battery(),
+		denied: map[identity.ID]bool{}, sessions: map[message.ID]*waitingSession{}, claims: map[message.ID]*Contact{},
+		partials: map[message.ID]*partial{}, peers: map[*Peer]struct{}{}, directory: newDirectory(), receipts: newReceipts(),
+	}
+	for _, id := range options.Denied {
+		c.denied[id] = true
+	}
+	var err error
+	if c.policy, err = routing.New(options.Policy, c.self.Key()); err != nil {
+		return nil, err
+	}
+	if c.tracker, err = sociability.New(options.Sociability); err != nil {
+		return nil, err
+	}
+	c.store, err = buffer.Open(buffer.Options{Dir: options.StoreDir, Limit: options.Limit, Time: options.Time, Health: options.Health, Lock: c, Keeper: keeper{c}})
+	if err != nil {
+		return nil, err
+	}
+	c.beginEpoch()
+	c.instance = c.history.Current()
+	return c, nil
+}
+
+// Attach joins the broker, once it has taken up the holds in the buffer, and brings what is held into play.
+// The caller holds the lock.
+func (c *Core) Attach(consumers Consumers, interests []string) {
+	c.consumers, c.interests = consumers, topic.NewInterests(interests)
+	c.restoreLearning()
+	c.resume()
+	c.announcer.resume(c)
+	c.Commit()
+}
+
+// Run does the core's upkeep until ctx ends.
+func (c *Core) Run(ctx context.Context) error {
+	ticker := time.NewTicker(time.Second)
+	defer ticker.Stop()
+	for ticks := 1; ; ticks++ {
+		c.Tick()
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-ticker.C:
+		}
+		const batteryTicks = 30
+		if ticks%batteryTicks == 0 {
+			charge := c.options.Battery()
+			c.Lock()
+			c.battery = charge
+			c.Unlock()
+		}
+	}
+}
+
+// Tick does one round of upkeep.
+func (c *Core) Tick() {
+	c.Lock()
+	defer c.Unlock()
+	now := c.store.Now()
+	usage := c.store.Usage()
+	c.standing = c.tracker.Status(now, sociability.Resources{FreeBuffer: max(0, 1-float64(usage.Bytes)/float64(usage.Limit)), Battery: c.battery})
+	c.policy.Tick(now, routing.Self{Sociable: c.standing.Sociable, Score: c.standing.Score})
+	c.dropWaitedTransients(now)
+	c.timeOutSessions(now)
+	c.announcer.review(c, now)
+	c.saveLearning(now, false)
+	if len(c.receipts.owed) > 0 && c.store.Writable(0) == nil {
+		c.Commit()
+	}
+	c.store.Tick()
+	c.signal()
+}
+
+// Close saves what has been learned and closes the buffer.
+func (c *Core) Close() error {
+	c.Lock()
+	c.announcer.stop()
+	c.saveLearning(c.store.Now(), true)
+	c.Unlock()
+	return c.store.Close()
+}
+
+// ID returns the node's ID.
+func (c *Core) ID() identity.ID { return c.self }
+
+// Instance returns the epoch that tells this run of the node from any other, a clone's included.
+func (c *Core) Instance() identity.Epoch { return c.instance }
+
+// Name returns the node's name.
+func (c *Core) Name() string { return c.options.Name }
+
+// Denied reports whether a node is shut out.
+func (c *Core) Denied(id identity.ID) bool { return c.denied[id] }
+
+// Store returns the buffer, which the core's lock guards.
+func (c *Core) Store() *buffer.Store { return c.store }
+
+// Sealer opens messages that are sealed to this node.
+func (c *Core) Sealer() *message.Sealer { return c.sealer }
+
+// Watch returns a channel that signals when the node's beacon, or its work for a peer, may have changed.
+func (c *Core) Watch() <-chan struct{} {
+	c.Lock()
+	defer c.Unlock()
+	watcher := make(chan struct{}, 1)
+	c.watchers = append(c.watchers, watcher)
+	return watcher
+}
+
+func (c *Core) signal() {
+	for _, watcher := range c.watchers {
+		notify(watcher)
+	}
+	for p := range c.peers {
+		if p.contact != nil {
+			notify(p.contact.changed)
+		}
+	}
+}
+
+func notify(ch chan struct{}) {
+	select {
+	case ch <- struct{}{}:
+	default:
+	}
+}
+
+// Commit writes every change since the last, with the receipts that they call for, and then reveals the new entries.
+// The caller holds the lock.
+func (c *Core) Commit() *buffer.Commit {
+	c.issueReceipts()
+	revealing := c.revealing
+	c.revealing = nil
+	if len(revealing) == 0 {
+		return c.store.Commit(nil)
+	}
+	return c.store.Commit(func() {
+		for _, e := range revealing {
+			if e.Flags &^= buffer.Pending; !e.Is(buffer.Gone) {
+				c.share(e)
+			}
+		}
+		c.consumers.Revealed()
+		c.signal()
+	})
+}
+
+// CommitIfDue commits only if deliveries are waiting on it. The caller holds the lock.
+func (c *Core) CommitIfDue() {
+	if len(c.revealing) > 0 {
+		c.Commit()
+	}
+}
+
+// NoteEpoch reports whether an epoch seen under this node's ID is another device's, and if so tells the user.
+func (c *Core) NoteEpoch(epoch identity.Epoch) bool {
+	c.Lock()
+	defer c.Unlock()
+	return c.noteEpoch(epoch)
+}
+
+func (c *Core) noteEpoch(epoch identity.Epoch) bool {
+	if !c.history.Foreign(epoch) {
+		return false
+	}
+	c.options.Health.RaiseFor(24*time.Hour, health.ClonedIdentity,
+		"another device uses this node's identity, or this node was restored from a backup",
+		"if the card was copied, stop one copy and delete identity.key and identity.key.copy from its data directory; after a restore, do nothing")
+	return true
+}

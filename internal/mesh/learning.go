@@ -1,0 +1,45 @@
+package mesh
+
+import (
+	"time"
+
+	"github.com/jims-mesh/jims/internal/stored"
+)
+
+const (
+	learnedRecord = "learned"
+	// saveLearningEvery bounds both what a power cut forgets and how often meetings alone write to the card.
+	saveLearningEvery = 2 * time.Minute
+)
+
+// learning keeps what routing and sociability have learned across restarts.
+type learning struct {
+	revision  uint64
+	newcomers bool // have been met since the last save
+	saved     time.Duration
+}
+
+func (c *Core) restoreLearning() {
+	now := c.store.Now()
+	var learned stored.Learned
+	if _, err := learned.UnmarshalMsg(c.store.TakeState(learnedRecord)[""]); err == nil {
+		c.tracker.Restore(min(time.Duration(learned.At), now), learned.Sociability)
+		if learned.Policy == c.policy.Name() {
+			if err := c.policy.Restore(now, learned.Snapshot); err != nil {
+				c.options.Log.Warn("routing starts afresh: what it had learned cannot be read", "error", err)
+			}
+		}
+	}
+	c.learning = learning{revision: c.policy.Revision(), saved: now}
+}
+
+func (c *Core) saveLearning(now time.Duration, stopping bool) {
+	l := &c.learning
+	if !stopping && (now-l.saved < saveLearningEvery || l.revision == c.policy.Revision() && !l.newcomers) {
+		return
+	}
+	*l = learning{revision: c.policy.Revision(), saved: now}
+	learned := stored.Learned{At: int64(now), Policy: c.policy.Name(), Snapshot: c.policy.AppendSnapshot(now, nil), Sociability: c.tracker.History(now)}
+	encoded, _ := learned.MarshalMsg(nil)
+	c.store.PutState(learnedRecord, encoded)
+}

@@ -1,0 +1,293 @@
+package mesh
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/message"
+)
+
+// maxOwnStreams bounds the counters of one epoch; past it the node begins another.
+const maxOwnStreams = 1 << 15
+
+// ErrTooLarge reports a message or a session that is past a limit of the format.
+var ErrTooLarge = errors.New("too large")
+
+// numbers hands out the numbers of this epoch's messages.
+type numbers struct {
+	last   map[message.Route]uint32
+	serial uint32
+}
+
+func (c *Core) beginEpoch() {
+	c.history, c.numbers = c.options.BeginEpoch(), numbers{last: map[message.Route]uint32{}}
+}
+
+// number makes messages this node's next.
+func (c *Core) number(messages []*message.Message) {
+	if len(c.numbers.last) >= maxOwnStreams || uint64(c.numbers.serial)+uint64(len(messages)) > math.MaxUint32 {
+		c.beginEpoch()
+	}
+	wall, _ := c.options.Time.Wall()
+	for _, m := range messages {
+		m.Origin, m.Epoch, m.Timestamp = c.self, uint64(c.history.Current()), wall.UnixMilli()
+		route := m.Route()
+		c.numbers.last[route]++
+		c.numbers.serial++
+		m.Seq, m.Serial = c.numbers.last[route], c.numbers.serial
+	}
+}
+
+// Outgoing is what a program says about a message.
+type Outgoing struct {
+	Kind       message.Kind
+	Name       string
+	Node       identity.ID // a queue's
+	Priority   uint8
+	Transient  bool
+	TTL        time.Duration
+	Properties []message.Property
+}
+
+// Draft is a message that is ready to publish. A long body is already on disk.
+type Draft struct {
+	message message.Message
+	spool   *buffer.Spool
+}
+
+// ID is the message's ID, once it is published.
+func (d *Draft) ID() message.ID { return d.message.ID }
+
+// Memory is how many bytes the draft keeps in memory.
+func (d *Draft) Memory() int { return len(d.message.Meta) + len(d.message.Body) }
+
+// Discard frees a draft that will not be published. The caller does not hold the lock.
+func (d *Draft) Discard() {
+	if d.spool != nil {
+		d.spool.Discard()
+	}
+}
+
+// Draft reads a message's body, and seals the message if it is for another node's queue. It does not take the lock
+// while it reads.
+func (c *Core) Draft(out Outgoing, body io.Reader) (*Draft, error) {
+	d := &Draft{message: message.Message{Header: message.Header{
+		Kind: out.Kind, Name: out.Name, Priority: out.Priority, Transient: out.Transient, TTL: uint64(max(out.TTL.Milliseconds(), 1)),
+	}}}
+	var cipher message.Cipher
+	if out.Kind == message.KindQueue {
+		d.message.Node = out.Node[:]
+		if out.Node != c.self {
+			var err error
+			if cipher, err = c.sealer.Seal(&d.message.Header); err != nil {
+				return nil, err
+			}
+		}
+	}
+	if d.message.Meta = cipher.SealProperties(out.Properties); len(d.message.Meta) > message.MaxMeta {
+		return nil, fmt.Errorf("%w: a message's properties may take %d KiB; move some to the body", ErrTooLarge, message.MaxMeta>>10)
+	}
+	head, err := io.ReadAll(io.LimitReader(body, int64(cipher.ChunkContent())+1))
+	if err != nil {
+		return nil, err
+	}
+	if len(head) <= cipher.ChunkContent() {
+		d.message.Body = cipher.SealChunk(0, head)
+		d.message.Size = uint32(len(d.message.Body))
+		return d, nil
+	}
+	if d.spool, err = c.store.NewSpool(); err != nil {
+		return nil, err
+	}
+	if err := d.spoolBody(cipher, head, body); err != nil {
+		d.Discard()
+		return nil, err
+	}
+	return d, nil
+}
+
+func (d *Draft) spoolBody(cipher message.Cipher, head []byte, rest io.Reader) error {
+	space, total := make([]byte, message.ChunkSize), 0
+	for index := 0; ; index++ {
+		content := space[:cipher.ChunkContent()]
+		n := copy(content, head)
+		head = head[n:]
+		// Not io.ReadFull, which would hide a reader's own io.ErrUnexpectedEOF among short last chunks.
+		var err error
+		for n < len(content) && err == nil {
+			var more int
+			more, err = rest.Read(content[n:])
+			n += more
+		}
+		if err != nil && !errors.Is(err, io.EOF) {
+			return err
+		}
+		if total += n; total > message.MaxBody {
+			return fmt.Errorf("%w: a message's body may take %d MiB; split it", ErrTooLarge, message.MaxBody>>20)
+		}
+		if n > 0 {
+			chunk := cipher.SealChunk(index, content[:n])
+			d.message.Body, d.message.Size = message.AppendChunkHash(d.message.Body, chunk), d.message.Size+uint32(len(chunk))
+			if err := d.spool.Append(chunk); err != nil {
+				return err
+			}
+		}
+		if err != nil {
+			return d.spool.Finish()
+		}
+	}
+}
+
+// Grouping says how drafts that are published together belong together.
+type Grouping struct {
+	// Session makes them all or nothing, here and wherever they are delivered.
+	Session bool
+	// Timeout is how long a receiver waits for the rest of a session; zero means the longest of its TTLs.
+	Timeout time.Duration
+}
+
+// Publish signs and stores drafts, and returns how many: outside a session, those before the first that does not fit.
+// The caller holds the lock, and commits.
+func (c *Core) Publish(drafts []*Draft, grouping Grouping) (published int, err error) {
+	messages := make([]*message.Message, len(drafts))
+	for i, d := range drafts {
+		messages[i] = &d.message
+	}
+	if len(messages) == 0 {
+		return 0, nil
+	}
+	if grouping.Session {
+		if err := checkSession(messages); err != nil {
+			return 0, err
+		}
+	}
+	fitting, err := c.makeRoomFor(messages, grouping)
+	if messages = messages[:fitting]; fitting == 0 {
+		return 0, err
+	}
+	c.number(messages)
+	if grouping.Session && len(messages) > 1 {
+		bindSession(messages, grouping.Timeout)
+	}
+	message.Sign(c.options.Identity, messages)
+	entries, storeErr := c.storeOwn(drafts[:fitting])
+	if storeErr != nil {
+		if err = storeErr; grouping.Session {
+			for _, e := range entries {
+				c.store.Remove(e, buffer.Undone)
+			}
+			return 0, err
+		}
+	}
+	for i, e := range entries {
+		c.arrived(e, messages[i])
+	}
+	c.counters.Published += uint64(len(entries))
+	return len(entries), err
+}
+
+// makeRoomFor returns how many of the messages fit.
+func (c *Core) makeRoomFor(messages []*message.Message, grouping Grouping) (int, error) {
+	const headerAndProof = 420 // at most, with a sealing key and a full batch's path
+	var total, sessionSize int64
+	if grouping.Session {
+		for _, part := range partsOf(messages) {
+			sessionSize += int64(len(part.Name)+len(part.Node)) + 16
+		}
+	}
+	sums := make([]int64, len(messages))
+	for i, m := range messages {
+		if total += buffer.SizeOf(m) + headerAndProof + int64(len(m.Name)) + sessionSize; m.Chunked() {
+			total -= int64(m.Size) // its spool has taken that much already
+		}
+		sums[i] = total
+	}
+	if err := c.store.Writable(total); err != nil {
+		return 0, err
+	}
+	err := c.store.MakeRoom(total)
+	if err == nil {
+		return len(messages), nil
+	}
+	if grouping.Session {
+		return 0, err
+	}
+	for i, sum := range sums {
+		if err := c.store.MakeRoom(sum); err != nil {
+			return i, err
+		}
+	}
+	return len(messages), nil
+}
+
+func (c *Core) storeOwn(drafts []*Draft) (entries []*buffer.Entry, err error) {
+	now := c.store.Now()
+	for _, d := range drafts {
+		e, err := c.store.Add(buffer.Addition{Message: &d.message, Deadline: now + d.message.Lifetime(), Flags: buffer.Own, Spool: d.spool})
+		if err != nil {
+			return entries, err
+		}
+		if d.spool = nil; e.Stream.Node != c.self {
+			e.Copy = c.policy.Originate(now, c.viewOf(now, e))
+		}
+		if e.Is(buffer.Transient) {
+			c.nextTransient = min(c.nextTransient, waitingEnds(e))
+		}
+		entries = append(entries, e)
+	}
+	return entries, nil
+}
+
+// publishControl signs and stores receipts or an announcement, and returns how many.
+func (c *Core) publishControl(messages []*message.Message) int {
+	if c.store.Writable(0) != nil {
+		return 0
+	}
+	for _, m := range messages {
+		m.Size, m.Priority = uint32(len(m.Body)), message.MaxPriority
+	}
+	c.number(messages)
+	message.Sign(c.options.Identity, messages)
+	for i, m := range messages {
+		e, err := c.store.Add(buffer.Addition{Message: m, Deadline: c.store.Now() + m.Lifetime(), Flags: buffer.Own})
+		if err != nil {
+			return i
+		}
+		c.arrived(e, m)
+	}
+	return len(messages)
+}
+
+func partsOf(messages []*message.Message) (parts []message.Part) {
+	for _, m := range messages {
+		at := slices.IndexFunc(parts, func(p message.Part) bool { return p.Name == m.Name && slices.Equal(p.Node, m.Node) })
+		if at < 0 {
+			at, parts = len(parts), append(parts, message.Part{Name: m.Name, Node: m.Node, First: m.Seq})
+		}
+		parts[at].Count++
+	}
+	return parts
+}
+
+func checkSession(messages []*message.Message) error {
+	if len(messages) > message.MaxSessionSize || len(partsOf(messages)) > message.MaxSessionParts {
+		return fmt.Errorf("%w: a session may have %d messages to %d destinations; commit more often",
+			ErrTooLarge, message.MaxSessionSize, message.MaxSessionParts)
+	}
+	return nil
+}
+
+func bindSession(messages []*message.Message, timeout time.Duration) {
+	session := &message.Session{Timeout: uint64(min(timeout, message.MaxTTL).Milliseconds()), Parts: partsOf(messages)}
+	for _, m := range messages {
+		if m.Session, session.Priority = session, max(session.Priority, m.Priority); timeout <= 0 {
+			session.Timeout = max(session.Timeout, m.TTL)
+		}
+	}
+}

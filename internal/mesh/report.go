@@ -1,0 +1,113 @@
+package mesh
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/sociability"
+)
+
+// Status is the core at a glance.
+type Status struct {
+	Policy      string
+	Sociability sociability.Status
+	Battery     float64
+	Usage       buffer.Usage
+	Interests   []string
+	Counters    Counters
+}
+
+// Status returns the core's state.
+func (c *Core) Status() Status {
+	c.Lock()
+	defer c.Unlock()
+	return Status{c.policy.Name(), c.standing, c.battery, c.store.Usage(), c.interests.Patterns(), c.counters}
+}
+
+// Node is another node that has announced itself.
+type Node struct {
+	ID        identity.ID
+	Name      string
+	Interests []string
+	// Announced is how long ago it last announced itself.
+	Announced time.Duration
+}
+
+// Nodes lists the nodes heard of, by name.
+func (c *Core) Nodes() (nodes []Node) {
+	c.Lock()
+	defer c.Unlock()
+	now := c.store.Now()
+	for id, node := range c.directory.nodes {
+		if id != c.self {
+			nodes = append(nodes, Node{id, node.name, node.interests.Patterns(), max(0, node.source.Lifetime()-(node.source.Deadline-now))})
+		}
+	}
+	slices.SortFunc(nodes, func(a, b Node) int { return cmp.Or(cmp.Compare(a.Name, b.Name), slices.Compare(a.ID[:], b.ID[:])) })
+	return nodes
+}
+
+// Sociability returns a node's row in the sociability table, and how long ago it was last heard.
+func (c *Core) Sociability(id identity.ID) (entry sociability.Entry, silent time.Duration, ok bool) {
+	c.Lock()
+	defer c.Unlock()
+	now := c.store.Now()
+	entry, ok = c.tracker.Lookup(now, id.Key())
+	return entry, now - entry.LastHeard, ok
+}
+
+// Holding is the held messages for one destination.
+type Holding struct {
+	Kind     message.Kind
+	Name     string
+	Node     identity.ID
+	NodeName string
+	Messages int
+	Bytes    int64
+	// Of the messages: published here; owed to a consumer here; known to have reached every subscriber;
+	// still lacking chunks; and, all told, not to be evicted.
+	Own, Owed, Spare, Partial, Kept int
+	ByPriority                      [message.MaxPriority + 1]int
+	// FirstExpiry is the shortest remaining lifetime.
+	FirstExpiry time.Duration
+}
+
+// Holdings lists the topic and queue messages in the buffer by destination, the largest first.
+func (c *Core) Holdings() (list []Holding) {
+	c.Lock()
+	defer c.Unlock()
+	now, places := c.store.Now(), map[message.Route]int{}
+	count := func(counter *int, is bool) {
+		if is {
+			*counter++
+		}
+	}
+	for stream := range c.store.Streams() {
+		if stream.Kind.IsControl() {
+			continue
+		}
+		destination := message.Route{Kind: stream.Kind, Name: stream.Name, Node: stream.Node}
+		if _, listed := places[destination]; !listed {
+			places[destination] = len(list)
+			list = append(list, Holding{Kind: stream.Kind, Name: stream.Name, Node: stream.Node, NodeName: c.NameOf(stream.Node), FirstExpiry: message.MaxTTL})
+		}
+		h := &list[places[destination]]
+		for e := range stream.Entries() {
+			_, spare, evictable := keeper{c}.Appraise(now, e)
+			owed := len(e.Holds) > 0 || e.Pins > 0
+			h.Messages, h.Bytes, h.FirstExpiry = h.Messages+1, h.Bytes+e.Size(), min(h.FirstExpiry, max(0, e.Deadline-now))
+			h.ByPriority[e.Priority]++
+			count(&h.Own, e.Is(buffer.Own))
+			count(&h.Owed, owed)
+			count(&h.Spare, spare && !owed)
+			count(&h.Partial, e.Is(buffer.Partial))
+			count(&h.Kept, owed || !evictable)
+		}
+	}
+	slices.SortFunc(list, func(a, b Holding) int { return cmp.Or(cmp.Compare(b.Bytes, a.Bytes), cmp.Compare(a.Name, b.Name)) })
+	return list
+}

@@ -1,0 +1,169 @@
+package mesh
+
+import (
+	"context"
+	"time"
+
+	"github.com/jims-mesh/jims/antientropy"
+	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/evict"
+	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/seqset"
+	"github.com/jims-mesh/jims/internal/wire"
+)
+
+const (
+	// stalledAfter is how long a silent contact keeps others from fetching what it asked for.
+	stalledAfter = 1500 * time.Millisecond
+	// judgedAtOnce bounds the time for which one offer holds the lock.
+	judgedAtOnce = 1 << 15
+)
+
+// standingOf says whether the node has, or is done with, a message. Otherwise it returns Want.
+func (c *Core) standingOf(id message.ID) wire.Verdict {
+	stream := c.store.Stream(id.Stream)
+	switch e := stream.Get(id.Seq); {
+	case e != nil && e.Is(buffer.Partial):
+		return wire.Want
+	case e != nil && e.Is(buffer.Pending):
+		return wire.Busy
+	case e != nil, c.store.Fate(id) != buffer.NoFate, c.receipts.finished(id),
+		stream != nil && stream.Kind.IsControl() && stream.Last().Seq > id.Seq:
+		return wire.Held
+	}
+	return wire.Want
+}
+
+// Judge implements antientropy.Taker.
+func (k *Contact) Judge(stream message.StreamID, offered seqset.Set, limit int) map[wire.Verdict]*seqset.Set {
+	c := k.core
+	c.Lock()
+	defer c.Unlock()
+	verdicts := map[wire.Verdict]*seqset.Set{wire.Want: {}, wire.Held: {}, wire.Refused: {}, wire.Busy: {}}
+	now, judged, wanted := c.store.Now(), 0, 0
+	var diskErr error
+	for seq := range offered.All() {
+		id := message.ID{Stream: stream, Seq: seq}
+		verdict := c.standingOf(id)
+		if verdict == wire.Want {
+			if wanted == 0 && diskErr == nil {
+				diskErr = c.store.Writable(0)
+			}
+			switch other := c.claims[id]; {
+			case diskErr != nil:
+				verdict = wire.Refused
+			case other != nil && (other == k || now-other.progress < stalledAfter):
+				verdict = wire.Busy
+			default:
+				c.claims[id], k.progress, wanted = k, now, wanted+1
+			}
+		}
+		verdicts[verdict].Add(seq)
+		if judged++; wanted >= limit || judged >= judgedAtOnce {
+			break
+		}
+	}
+	if held := verdicts[wire.Held]; !held.Empty() && c.store.Stream(stream) != nil {
+		k.peer.known.of(stream).AddSet(*held)
+	}
+	return verdicts
+}
+
+// Forgo implements antientropy.Taker.
+func (k *Contact) Forgo(id message.ID) {
+	k.core.Lock()
+	defer k.core.Unlock()
+	k.unclaim(id)
+}
+
+func (k *Contact) unclaim(id message.ID) {
+	if k.core.claims[id] == k {
+		delete(k.core.claims, id)
+	}
+}
+
+// Take implements antientropy.Taker.
+func (k *Contact) Take(ctx context.Context, parcels []antientropy.Parcel) []wire.Verdict {
+	c, verdicts, size := k.core, make([]wire.Verdict, len(parcels)), int64(0)
+	for _, parcel := range parcels {
+		size += buffer.SizeOf(parcel.Message)
+	}
+	diskErr := c.store.Writable(size)
+	c.Lock()
+	k.progress = c.store.Now()
+	for i, parcel := range parcels {
+		k.unclaim(parcel.ID)
+		if verdicts[i] = wire.Refused; diskErr != nil {
+			continue
+		}
+		var e *buffer.Entry
+		if e, verdicts[i] = k.admit(parcel); e != nil {
+			k.received(e, parcel)
+		}
+	}
+	return k.finish(ctx, verdicts)
+}
+
+// finish commits, releases the lock, and turns the verdicts to refusals if the disk fails.
+func (k *Contact) finish(ctx context.Context, verdicts []wire.Verdict) []wire.Verdict {
+	c := k.core
+	c.releaseSessions()
+	commit := c.Commit()
+	usage := c.store.Usage()
+	k.roomNews = k.roomNews || usage.Bytes > usage.Limit/2
+	c.Unlock()
+	if commit.Wait(ctx) != nil {
+		for i := range verdicts {
+			verdicts[i] = wire.Refused
+		}
+	}
+	return verdicts
+}
+
+// admit stores a parcel if the node lacks it and has room.
+func (k *Contact) admit(parcel antientropy.Parcel) (*buffer.Entry, wire.Verdict) {
+	c, now := k.core, k.core.store.Now()
+	if c.standingOf(parcel.ID) != wire.Want || c.denied[parcel.Origin] || parcel.Age >= parcel.Lifetime() {
+		return nil, wire.Held
+	}
+	if parcel.Origin == c.self {
+		c.noteEpoch(identity.Epoch(parcel.Epoch))
+	}
+	addition := buffer.Addition{Message: parcel.Message, Deadline: now + parcel.Lifetime() - max(parcel.Age, 0), Copy: parcel.Copy.Received()}
+	if c.findRoom(now, addition) {
+		if e, err := c.store.Add(addition); err == nil {
+			return e, wire.Stored
+		}
+	}
+	if !parcel.Kind.IsControl() {
+		c.counters.Refused++
+	}
+	return nil, wire.Refused
+}
+
+func (c *Core) findRoom(now time.Duration, a buffer.Addition) bool {
+	m, route := a.Message, a.Message.Route()
+	if route.Kind.IsControl() {
+		return c.store.Admit(m, 0, false)
+	}
+	if c.wants(&route) {
+		return c.store.MakeRoom(buffer.SizeOf(m)) == nil
+	}
+	stream := c.store.Stream(m.ID.Stream)
+	if stream == nil {
+		stream = &buffer.Stream{ID: m.ID.Stream, Route: route}
+	}
+	view := c.viewOf(now, &buffer.Entry{Stream: stream, Seq: m.Seq, Priority: m.Urgency(), Deadline: a.Deadline, Copy: a.Copy})
+	view.Size, view.Age = buffer.SizeOf(m), m.Lifetime()-view.Remaining
+	return c.store.Admit(m, evict.Value(view.Priority, view.Remaining, c.policy.Scale(now, view)), view.Spare)
+}
+
+func (k *Contact) received(e *buffer.Entry, parcel antientropy.Parcel) {
+	k.peer.known.of(e.Stream.ID).Add(e.Seq)
+	if !parcel.Kind.IsControl() {
+		k.tally.Received++
+		k.core.counters.Received++
+	}
+	k.core.arrived(e, parcel.Message)
+}
