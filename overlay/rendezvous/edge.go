@@ -159,10 +159,14 @@ func (s *Service) mayUse(address string) bool {
 func (s *Service) request(ctx context.Context, to dialled) error {
 	pending := &attempt{to.peer, to.address, make(chan struct{}, 1)}
 	s.setAttempt(pending)
-	if err := s.sendLease(to.peer, requestElement); err == nil {
+	ctx, cancel := context.WithTimeout(ctx, grantTimeout)
+	defer cancel()
+	// JXSE now and then leaves a first request unanswered until more traffic follows, so it is repeated.
+	for pause := time.Second; ctx.Err() == nil && s.sendLease(to.peer, requestElement) == nil; pause *= 2 {
 		select {
 		case <-pending.answered:
-		case <-time.After(grantTimeout):
+			cancel()
+		case <-time.After(pause):
 		case <-ctx.Done():
 		}
 	}
