@@ -127,7 +127,7 @@ func TestRelayKeepsMessagesWhileItsClientIsAway(t *testing.T) {
 func TestOnlyHoldersOfTheSecretGetLeases(t *testing.T) {
 	t.Parallel()
 	closed, open := backbone(t, 1, secret("key"))[0], backbone(t, 1, secret("key"), admitStrangers)[0]
-	edge(t, "member", tcpOf(closed), secret("key"))
+	edge(t, "member", tcpOf(closed), secret("next key", "key"))
 	edge(t, "tolerant member", tcpOf(closed), secret("key"), admitStrangers)
 	converse(t, edge(t, "stranger", tcpOf(open)), edge(t, "member", tcpOf(open), secret("key")))
 
@@ -186,7 +186,7 @@ func TestBadConfigurationIsRefused(t *testing.T) {
 		"lease":     {Rendezvous: rendezvous.Config{Lease: -1}},
 		"listen":    {Endpoint: endpoint.Config{ListenTCP: "127.0.0.1"}},
 		"public":    {Endpoint: endpoint.Config{Public: []string{"tcp://127.0.0.1:0"}}},
-		"multicast": {Endpoint: endpoint.Config{MulticastInterface: "lo", Secret: []byte("key")}},
+		"multicast": {Endpoint: endpoint.Config{MulticastInterface: "lo", Secrets: [][]byte{{1}}}},
 		"key":       {Key: []byte("short")},
 	} {
 		if peer, err := overlay.Start(config); err == nil {

@@ -39,8 +39,12 @@ func listening(c *overlay.Config) {
 
 func manual(c *overlay.Config) { c.Rendezvous.Manual = true }
 
-func secret(text string) option {
-	return func(c *overlay.Config) { c.Endpoint.Secret = []byte(text) }
+func secret(texts ...string) option {
+	return func(c *overlay.Config) {
+		for _, text := range texts {
+			c.Endpoint.Secrets = append(c.Endpoint.Secrets, []byte(text))
+		}
+	}
 }
 
 func tcpOf(p *overlay.Peer) string  { return p.Endpoint.Addresses()[0] }

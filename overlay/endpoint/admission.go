@@ -6,6 +6,8 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/jims-mesh/jims/overlay/id"
@@ -57,11 +59,11 @@ func (l *link) isAdmitted() bool {
 
 func (l *link) beginAdmission() (stop func()) {
 	config := l.service.config
-	if config.Secret != nil {
+	if len(config.Secrets) > 0 {
 		l.admission.challenge = rand.Text()
 		_ = l.send(admissionService, "", message.Message{message.Text(admissionNamespace, "challenge", l.admission.challenge)})
 	}
-	if config.Secret == nil || config.AdmitStrangers {
+	if len(config.Secrets) == 0 || config.AdmitStrangers {
 		l.admit()
 		return func() {}
 	}
@@ -75,16 +77,18 @@ func (l *link) beginAdmission() (stop func()) {
 
 func (l *link) hearAdmission(m message.Message) error {
 	s := l.service
-	if s.config.Secret == nil {
+	if len(s.config.Secrets) == 0 {
 		return nil
 	}
 	if challenge := m.Text(admissionNamespace, "challenge"); challenge != "" && !l.admission.answered {
 		l.admission.answered = true
-		ours := proof(s.config.Secret, challenge, s.self, l.Peer, l.Dialled)
+		ours := strings.Join(s.proofs(challenge, s.self, l.Peer, l.Dialled), " ")
 		return l.send(admissionService, "", message.Message{message.Text(admissionNamespace, "proof", ours)})
 	}
-	expected := proof(s.config.Secret, l.admission.challenge, l.Peer, s.self, !l.Dialled)
-	if hmac.Equal([]byte(m.Text(admissionNamespace, "proof")), []byte(expected)) {
+	expected := s.proofs(l.admission.challenge, l.Peer, s.self, !l.Dialled)
+	if slices.ContainsFunc(strings.Fields(m.Text(admissionNamespace, "proof")), func(theirs string) bool {
+		return slices.ContainsFunc(expected, func(each string) bool { return hmac.Equal([]byte(theirs), []byte(each)) })
+	}) {
 		l.member.Store(true)
 		l.admit()
 	} else if !s.config.AdmitStrangers {
@@ -93,11 +97,15 @@ func (l *link) hearAdmission(m message.Message) error {
 	return nil
 }
 
-// proof covers who dialled, so that a stranger who dials two members cannot pass one's proof to the other.
-func proof(secret []byte, challenge string, prover, verifier id.ID, proverDialled bool) string {
-	mac := hmac.New(sha256.New, secret)
-	fmt.Fprintf(mac, "jxta admission 1 %s %s %t %s", prover, verifier, proverDialled, challenge)
-	return fmt.Sprintf("%x", mac.Sum(nil))
+// proofs returns one for each secret. They cover who dialled, so that a stranger who dials two members cannot pass
+// one's proof to the other.
+func (s *Service) proofs(challenge string, prover, verifier id.ID, proverDialled bool) (proofs []string) {
+	for _, secret := range s.config.Secrets {
+		mac := hmac.New(sha256.New, secret)
+		fmt.Fprintf(mac, "jxta admission 1 %s %s %t %s", prover, verifier, proverDialled, challenge)
+		proofs = append(proofs, fmt.Sprintf("%x", mac.Sum(nil)))
+	}
+	return proofs
 }
 
 func (l *link) admit() {

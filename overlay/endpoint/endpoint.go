@@ -40,8 +40,9 @@ type Config struct {
 	// KeepAlive is how long a connection may be idle before it is probed; a silent neighbour is given up a
 	// quarter later. Shorter fails over sooner and costs more bytes. The default is 8 s.
 	KeepAlive time.Duration
-	// Secret, if set, is proved to every neighbour, and asked of every neighbour unless AdmitStrangers is set.
-	Secret         []byte
+	// Secrets are proved to every neighbour, which must prove one of them too unless AdmitStrangers is set.
+	// There are several only while one is replacing another.
+	Secrets        [][]byte
 	AdmitStrangers bool
 	// Log hears why messages and connections are dropped, at debug level.
 	Log *slog.Logger
@@ -121,7 +122,7 @@ type Service struct {
 
 // New opens the configured ports. Nothing is accepted on them until Start.
 func New(self id.ID, config Config) (*Service, error) {
-	if config.MulticastInterface != "" && config.Secret != nil && !config.AdmitStrangers {
+	if config.MulticastInterface != "" && len(config.Secrets) > 0 && !config.AdmitStrangers {
 		return nil, errors.New("multicast cannot check the secret: turn it off, or admit strangers")
 	}
 	s := &Service{
