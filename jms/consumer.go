@@ -32,7 +32,8 @@ type ConsumerOptions struct {
 	// Start is by default StartAll for a durable subscription and StartNew for another. One that is not durable
 	// and starts new misses whatever arrives while the daemon is being reconnected.
 	Start Start
-	// NoLocal leaves out what this connection publishes.
+	// NoLocal leaves out what this connection publishes. With StartAll, make the subscription durable, or those
+	// messages may be shown after a reconnection.
 	NoLocal bool
 	// Prefetch is how many messages are fetched ahead; zero means the daemon's default. With 1, slow consumers
 	// share a queue evenly.
@@ -89,7 +90,7 @@ func (s *Session) Consumer(ctx context.Context, destination Destination, options
 func (c *Consumer) subscription(again bool) *request {
 	f := stomp.NewFrame(stomp.Subscribe, "id", c.id, "destination", string(c.destination), "ack", "client-individual",
 		stomp.Selector, c.options.Selector, stomp.DurableName, c.options.Durable, stomp.Start, string(c.options.Start),
-		stomp.NoLocal, strconv.FormatBool(c.options.NoLocal))
+		stomp.PrefetchBytes, strconv.Itoa(windowBytes), stomp.NoLocal, strconv.FormatBool(c.options.NoLocal))
 	if c.options.Prefetch != 0 {
 		f.Add(stomp.Prefetch, strconv.Itoa(c.options.Prefetch))
 	}
@@ -136,7 +137,8 @@ func (c *Consumer) Listen(ctx context.Context, handle func(*Message) error) erro
 }
 
 // Close ends the consumer, and waits up to ten seconds for its acknowledgements to be confirmed. What it has not
-// acknowledged goes back to its queue or durable subscription, so commit first.
+// acknowledged goes back to its queue or durable subscription, and a transaction that had received it can only
+// be rolled back.
 func (c *Consumer) Close() error {
 	ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 	defer cancel()
@@ -151,7 +153,11 @@ func (c *Consumer) Close() error {
 func (c *Consumer) unsubscribe() *request {
 	c.end(ErrClosed)
 	s := c.session
-	s.release(s.take(func(m *Message) bool { return m.consumer == c }))
+	unsettled := s.take(func(m *Message) bool { return m.consumer == c })
+	s.mu.Lock()
+	s.spoilt = s.spoilt || len(unsettled) > 0 && s.mode == Transacted
+	s.mu.Unlock()
+	s.release(unsettled)
 	r := newRequest(outgoing{Frame: stomp.NewFrame(stomp.Unsubscribe, "id", c.id, stomp.Unread, "true")})
 	r.then = func(error) { delete(s.conn.consumers, c.id) }
 	s.conn.mu.Lock()

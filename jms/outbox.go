@@ -19,7 +19,7 @@ const (
 	Queued State = "queued"
 	// Handed is one that a carrier has taken.
 	Handed State = "handed"
-	// Delivered is one that has reached its queue's node or, for a topic, a node that subscribes.
+	// Delivered is one that has reached its queue's node or, for a topic, every node that is known to subscribe.
 	Delivered State = "delivered"
 	// Expired is one whose lifetime ended with no word of its delivery.
 	Expired State = "expired"
@@ -27,7 +27,7 @@ const (
 	Cancelled State = "cancelled"
 )
 
-// Sent describes a message that this node sent.
+// Sent describes a message that this node sent. Size and Age are zero once the node no longer holds it.
 type Sent struct {
 	ID          string
 	Destination Destination
@@ -65,7 +65,7 @@ func (c *Connection) Pending(ctx context.Context) (int, error) {
 	return outbox.Pending, err
 }
 
-// Outbox lists up to limit of the latest messages that this node sent, oldest first.
+// Outbox lists up to limit of the messages that this node sent: those pending, oldest first, and then the rest.
 func (c *Connection) Outbox(ctx context.Context, limit int) ([]Sent, error) {
 	outbox, err := control(ctx, c, func(ctx context.Context, client *controlapi.Client) (controlapi.Outbox, error) {
 		return client.Outbox(ctx, limit)
@@ -100,7 +100,7 @@ func (c *Connection) Wait(ctx context.Context, id string) error {
 	}
 }
 
-// Cancel withdraws a message. It fails with [ErrTooLate] once the message has left the node or reached a consumer.
+// Cancel withdraws a message, with the rest of its transaction. It fails with [ErrTooLate] once the message has left the node or reached a consumer.
 func (c *Connection) Cancel(ctx context.Context, id string) error {
 	_, err := control(ctx, c, func(ctx context.Context, client *controlapi.Client) (controlapi.Sent, error) {
 		return client.Cancel(ctx, id)

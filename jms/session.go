@@ -41,6 +41,7 @@ type Session struct {
 
 	mu       sync.Mutex
 	closed   bool
+	spoilt   bool       // the open transaction has lost a message that it received
 	sends    []outgoing // of the open transaction
 	received []*Message // handed to the program and not yet settled
 }
@@ -60,8 +61,12 @@ func (s *Session) Commit(ctx context.Context) ([]string, error) {
 		return nil, err
 	}
 	s.mu.Lock()
-	sends, received := slices.Clone(s.sends), slices.Clone(s.received)
+	sends, received, spoilt := slices.Clone(s.sends), slices.Clone(s.received), s.spoilt
 	s.mu.Unlock()
+	if spoilt {
+		s.rollBack()
+		return nil, fmt.Errorf("%w: a consumer was closed before its messages were committed", ErrRolledBack)
+	}
 	if len(sends) == 0 && len(received) == 0 {
 		return nil, nil
 	}
@@ -73,7 +78,11 @@ func (s *Session) Commit(ctx context.Context) ([]string, error) {
 	s.mu.Lock()
 	s.sends = slices.Delete(s.sends, 0, len(sends))
 	s.mu.Unlock()
-	received = s.take(func(m *Message) bool { return slices.Contains(received, m) })
+	included := make(map[*Message]bool, len(received))
+	for _, m := range received {
+		included[m] = true
+	}
+	received = s.take(func(m *Message) bool { return included[m] })
 	if err != nil {
 		s.release(received)
 		return nil, fmt.Errorf("%w: %w", ErrRolledBack, err)
@@ -104,8 +113,6 @@ func (s *Session) commitRequest(sends []outgoing, received []*Message) *request 
 
 // Rollback drops the sends since the last Commit or Rollback, and has what was received delivered again.
 func (s *Session) Rollback(ctx context.Context) error {
-	s.committing.Lock()
-	defer s.committing.Unlock()
 	if err := s.checkTransacted(); err != nil {
 		return err
 	}
@@ -115,10 +122,16 @@ func (s *Session) Rollback(ctx context.Context) error {
 // Recover has every message that was received and not acknowledged delivered again. In a transacted session it
 // is Rollback.
 func (s *Session) Recover(ctx context.Context) error {
+	s.committing.Lock()
+	defer s.committing.Unlock()
+	return s.rollBack().wait(ctx)
+}
+
+func (s *Session) rollBack() *request {
 	s.mu.Lock()
-	s.sends = nil
+	s.sends, s.spoilt = nil, false
 	s.mu.Unlock()
-	return s.release(s.take(func(*Message) bool { return true })).wait(ctx)
+	return s.release(s.take(func(*Message) bool { return true }))
 }
 
 // Close closes the session's consumers and drops any open transaction.

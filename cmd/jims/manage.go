@@ -27,7 +27,7 @@ func (a *app) outboxCommand() *cobra.Command {
 		Example: "  jims outbox\n  jims outbox \"$(jims send jobs@base hello)\" --json",
 		Args:    cobra.ArbitraryArgs,
 	}
-	limit := command.Flags().IntP("count", "n", 50, "list the latest `N` messages")
+	limit := command.Flags().IntP("count", "n", 50, "list up to `N` messages, the pending ones first")
 	return report(a, command, func(ctx context.Context, ids []string) (controlapi.Outbox, error) {
 		if len(ids) > 0 {
 			*limit = 0
@@ -43,9 +43,13 @@ func (a *app) outboxCommand() *cobra.Command {
 }
 
 func showOutbox(w io.Writer, outbox controlapi.Outbox) error {
-	table := terminal.Table{{"MESSAGE-ID", "DESTINATION", "STATE", "SIZE", "AGE"}}
+	table := terminal.Table{{"MESSAGE-ID", "DESTINATION", "STATE", "CARRIERS", "SIZE", "AGE", "EXPIRES IN"}}
 	for _, m := range outbox.Messages {
-		table.Add(m.MessageID, m.Destination, string(m.State), units.FormatSize(m.Size), units.FormatDuration(m.Age.Duration()))
+		details := make([]string, 4) // unknown once the message has left the buffer
+		if m.Remaining > 0 {
+			details = []string{strconv.Itoa(m.Carriers), units.FormatSize(m.Size), units.FormatDuration(m.Age.Duration()), units.FormatDuration(m.Remaining.Duration())}
+		}
+		table.Add(append([]string{m.MessageID, m.Destination, string(m.State)}, details...)...)
 	}
 	if err := writeListing(w, table, "Nothing has been sent lately."); err != nil {
 		return err
@@ -140,9 +144,9 @@ func (a *app) unsubscribeCommand() *cobra.Command {
 		Example: "  jims unsubscribe album",
 		Args:    takes(1, 1),
 	}
-	clientID := command.Flags().String("client-id", defaultClientID, "the `ID` that owns the subscription")
+	clientID := command.Flags().String("client-id", "", "the `ID` that owns the subscription (default jims-NAME)")
 	command.RunE = func(command *cobra.Command, args []string) error {
-		return a.control().Unsubscribe(command.Context(), *clientID, args[0])
+		return a.control().Unsubscribe(command.Context(), ownerOf(args[0], *clientID), args[0])
 	}
 	return command
 }

@@ -12,8 +12,14 @@ import (
 	"github.com/jims-mesh/jims/jms"
 )
 
-// defaultClientID owns the durable subscriptions made from the command line.
-const defaultClientID = "jims"
+// ownerOf returns the client ID of a durable subscription. Each has its own by default, since only one
+// connection at a time may use an ID.
+func ownerOf(durable, clientID string) string {
+	if clientID == "" && durable != "" {
+		return "jims-" + durable
+	}
+	return clientID
+}
 
 const receivingHelp = "A message is acknowledged once it has been printed or saved, or when the --exec command succeeds. That command is run\n" +
 	"by sh with the body on its standard input, and JIMS_MESSAGE_ID, JIMS_DESTINATION, JIMS_ORIGIN, JIMS_ORIGIN_ID, JIMS_TYPE,\n" +
@@ -30,7 +36,7 @@ func (a *app) subscribeCommand() *cobra.Command {
 	})
 	flags := command.Flags()
 	flags.StringVar(&r.options.Durable, "durable", "", "keep this subscription's place under a `NAME`, and collect messages between runs")
-	flags.StringVar(&r.clientID, "client-id", defaultClientID, "the `ID` that owns the durable subscription")
+	flags.StringVar(&r.clientID, "client-id", "", "the `ID` that owns the durable subscription (default jims-NAME)")
 	flags.StringVar((*string)(&r.options.Start), "start", string(jms.StartAll), "all, or new for only what arrives from now on")
 	return command
 }
@@ -73,7 +79,7 @@ func (r *receiving) command(kind func(string) jms.Destination, command *cobra.Co
 		}
 		ctx, cancel := within(command.Context(), r.timeout)
 		defer cancel()
-		return r.app.connected(ctx, r.clientID, func(conn *jms.Connection) error {
+		return r.app.connected(ctx, ownerOf(r.options.Durable, r.clientID), func(conn *jms.Connection) error {
 			return r.run(ctx, conn.Session(jms.AutoAck), destinationOf(kind, args[0]))
 		})
 	}

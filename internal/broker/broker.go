@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -23,6 +24,9 @@ import (
 
 // DeadLetterQueue is the name of the queue that takes messages which consumers keep refusing.
 const DeadLetterQueue = "DLQ"
+
+// ReservedPrefix begins the names of the queues that clients make for replies, which need no declaring.
+const ReservedPrefix = "jims."
 
 // Limits.
 const (
@@ -42,6 +46,7 @@ var (
 	ErrInUse      = errors.New("in use")
 	ErrNotFound   = errors.New("not found")
 	ErrLimit      = errors.New("limit reached")
+	ErrRolledBack = errors.New("rolled back")
 	ErrClosed     = errors.New("closed")
 )
 
@@ -140,7 +145,7 @@ func (b *Broker) declared(d Destination) error {
 	if d.Queue {
 		names, key = b.options.Queues, "messages.queues"
 	}
-	if !b.options.Strict || d.Queue && d.Name == DeadLetterQueue ||
+	if !b.options.Strict || d.Queue && (d.Name == DeadLetterQueue || strings.HasPrefix(d.Name, ReservedPrefix)) ||
 		slices.ContainsFunc(names, func(name string) bool { return topic.Match(name, d.Name) || topic.Match(d.Name, name) }) {
 		return nil
 	}

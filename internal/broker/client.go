@@ -65,6 +65,9 @@ type Outgoing struct {
 	// TTL is the default when zero, and is cut to message.MaxTTL.
 	TTL     time.Duration
 	DedupID string
+	// Transacted marks a send that will wait for a commit, and so counts against MaxPreparedMemory. The caller
+	// bounds the others.
+	Transacted bool
 	// Properties has the other headers, correlation-id, reply-to, type and content-type among them.
 	Properties []message.Property
 }
@@ -75,9 +78,10 @@ type Send struct {
 	ID        message.ID
 	Duplicate bool
 
-	broker *Broker
-	draft  *mesh.Draft
-	dedup  *dedupKey
+	broker  *Broker
+	draft   *mesh.Draft
+	dedup   *dedupKey
+	counted int64 // against MaxPreparedMemory
 }
 
 // Prepare checks a message and reads its body, to disk if that is long. After an error the body may be partly read.
@@ -92,7 +96,10 @@ func (c *Client) Prepare(out Outgoing, body io.Reader) (*Send, error) {
 		return nil, err
 	}
 	s := &Send{broker: b, draft: draft}
-	if b.prepared.Add(int64(draft.Memory())) > MaxPreparedMemory {
+	if out.Transacted {
+		s.counted = int64(draft.Memory())
+	}
+	if b.prepared.Add(s.counted) > MaxPreparedMemory && out.Transacted {
 		s.Discard()
 		return nil, fmt.Errorf("%w: uncommitted messages of up to 64 KiB each may take %d MiB in all; commit more often", ErrLimit, MaxPreparedMemory>>20)
 	}
@@ -132,10 +139,13 @@ func (b *Broker) route(out Outgoing) (routed mesh.Outgoing, err error) {
 	return routed, err
 }
 
+// Memory is how many bytes the send keeps in memory until it is applied.
+func (s *Send) Memory() int { return s.draft.Memory() }
+
 // Discard frees a send that will not be applied. It does nothing the second time, or after Apply.
 func (s *Send) Discard() {
 	if s.draft != nil {
-		s.broker.prepared.Add(-int64(s.draft.Memory()))
+		s.broker.prepared.Add(-s.counted)
 		s.draft.Discard()
 		s.draft = nil
 	}
@@ -180,6 +190,9 @@ func (c *Client) apply(batch Batch) (commit *buffer.Commit, stored int, err erro
 	defer b.core.Unlock()
 	if c.closed {
 		return nil, 0, fmt.Errorf("%w: the connection", ErrClosed)
+	}
+	if err := b.checkAcks(batch); err != nil {
+		return nil, 0, err
 	}
 	if stored, err = c.publish(batch); err != nil && batch.Transaction {
 		return nil, 0, err

@@ -15,7 +15,7 @@ import (
 type Consumer struct {
 	client     *Client
 	holder     *holder
-	prefetch   int
+	window     window
 	cumulative bool
 	// A queue's consumer with a selector has an inbox of its own, so that it passes over the rest only once.
 	selector *selector.Selector
@@ -23,8 +23,10 @@ type Consumer struct {
 
 	ready   []*buffer.Entry
 	unacked []*buffer.Entry // in the order of delivery
-	signal  chan struct{}
-	closed  bool
+	// firstShown are the unacked that no consumer had been given before.
+	firstShown map[*buffer.Entry]struct{}
+	signal     chan struct{}
+	closed     bool
 }
 
 // Verdict is a consumer's word on a message.
@@ -40,7 +42,8 @@ const (
 	Reject
 )
 
-// Ack is a verdict on a delivered message. One on a message that the consumer does not hold does nothing.
+// Ack is a verdict on a delivered message. One on a message that the consumer does not hold does nothing, except
+// that Accept also takes a message that is waiting for it, as one is after its program has reconnected.
 type Ack struct {
 	Consumer *Consumer
 	ID       message.ID
@@ -64,6 +67,26 @@ func (c *Consumer) Next(ctx context.Context) (*Delivery, error) {
 		case <-c.signal:
 		case <-ctx.Done():
 			return nil, ctx.Err()
+		}
+	}
+}
+
+// Ready waits until Poll is worth calling.
+func (c *Consumer) Ready(ctx context.Context) error {
+	for core := c.client.broker.core; ; {
+		core.Lock()
+		ready, closed := len(c.ready) > 0, c.closed
+		core.Unlock()
+		switch {
+		case closed:
+			return fmt.Errorf("%w: the subscription", ErrClosed)
+		case ready:
+			return nil
+		}
+		select {
+		case <-c.signal:
+		case <-ctx.Done():
+			return ctx.Err()
 		}
 	}
 }
@@ -97,12 +120,13 @@ func (c *Consumer) take() (*Delivery, error) {
 			if e.Deadline <= b.store.Now() {
 				b.store.Remove(e, buffer.Expired)
 			}
+			c.window.leave(e)
 			b.release(h, e)
 			b.dispatch(h)
 			continue
 		}
 		if hold := h.hold(e); hold != nil && !hold.Shown {
-			hold.Shown = true
+			hold.Shown, c.firstShown[e] = true, struct{}{}
 			b.store.SaveLater(e)
 		}
 		c.unacked = append(c.unacked, e)
@@ -119,12 +143,31 @@ func (c *Consumer) Holds(id message.ID) bool {
 	return c.find(id) >= 0
 }
 
-// Written acknowledges a message without waiting for the disk, for subscriptions that acknowledge automatically.
-func (c *Consumer) Written(id message.ID) {
+// Keep frees a delivered message's place in the prefetch window, and for a cumulative consumer the places of those
+// before it, without acknowledging anything.
+func (c *Consumer) Keep(id message.ID) {
 	b := c.client.broker
 	b.core.Lock()
 	defer b.core.Unlock()
-	if c.acknowledgeOne(id, Accept); !c.holder.plain() {
+	covered := c.unacked[:c.find(id)+1]
+	if !c.cumulative {
+		covered = covered[max(len(covered)-1, 0):]
+	}
+	for _, e := range covered {
+		c.window.leave(e)
+	}
+	b.dispatch(c.holder)
+}
+
+// Written acknowledges messages without waiting for the disk, for subscriptions that acknowledge automatically.
+func (c *Consumer) Written(ids ...message.ID) {
+	b := c.client.broker
+	b.core.Lock()
+	defer b.core.Unlock()
+	for _, id := range ids {
+		c.acknowledgeOne(id, Accept)
+	}
+	if len(ids) > 0 && !c.holder.plain() {
 		b.core.Commit()
 	}
 }
@@ -134,6 +177,10 @@ func (c *Consumer) find(id message.ID) int {
 }
 
 func (c *Consumer) acknowledge(id message.ID, verdict Verdict) {
+	if verdict == Accept && c.find(id) < 0 {
+		c.acceptWaiting(id)
+		return
+	}
 	if !c.cumulative {
 		c.acknowledgeOne(id, verdict)
 		return
@@ -166,6 +213,8 @@ func (c *Consumer) acknowledgeOne(id message.ID, verdict Verdict) {
 // settle acts on a verdict. A retry counts toward the dead-letter queue only if the message is to blame.
 func (c *Consumer) settle(e *buffer.Entry, verdict Verdict, blamed bool) {
 	b, h := c.client.broker, c.holder
+	c.window.leave(e)
+	delete(c.firstShown, e)
 	// A non-persistent message is delivered at most once, so it is never retried.
 	if verdict == Accept || e.Is(buffer.Gone|buffer.Transient) {
 		b.release(h, e)
@@ -206,6 +255,23 @@ func (c *Consumer) Close() {
 	c.close()
 }
 
+// CloseUnread is Close for a client that vouches that its program saw nothing which is still unacknowledged. Those
+// messages go back as they were: not marked as redelivered, no nearer the dead-letter queue, and even if they are
+// not persistent.
+func (c *Consumer) CloseUnread() {
+	b := c.client.broker
+	b.core.Lock()
+	defer b.core.Unlock()
+	for e := range c.firstShown {
+		if hold := c.holder.hold(e); hold != nil && !e.Is(buffer.Gone) {
+			hold.Shown = false
+			b.store.SaveLater(e)
+		}
+	}
+	c.ready, c.unacked = append(c.unacked, c.ready...), nil
+	c.close()
+}
+
 func (c *Consumer) close() {
 	b, h := c.client.broker, c.holder
 	if c.closed {
@@ -226,7 +292,7 @@ func (c *Consumer) close() {
 			c.settle(e, Retry, i == 0)
 		}
 	}
-	c.ready, c.unacked = nil, nil
+	c.ready, c.unacked, c.firstShown = nil, nil, nil
 	h.consumers = slices.DeleteFunc(h.consumers, func(other *Consumer) bool { return other == c })
 	if h.plain() {
 		b.removeSubscription(h)

@@ -83,3 +83,12 @@ func (d *dedup) remember(store *buffer.Store, sends []*Send) {
 		d.batches = d.batches[1:]
 	}
 }
+
+// knows reports whether a send repeats an earlier one.
+func (d *dedup) knows(s *Send) bool {
+	if s.dedup == nil {
+		return false
+	}
+	_, known := d.made[*s.dedup]
+	return known
+}

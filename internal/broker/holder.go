@@ -199,7 +199,7 @@ func (b *Broker) dispatch(h *holder) {
 	for idle := 0; idle < len(h.consumers); idle++ {
 		h.turn = (h.turn + 1) % len(h.consumers)
 		c := h.consumers[h.turn]
-		if len(c.ready) >= readyAhead || len(c.ready)+len(c.unacked) >= c.prefetch {
+		if len(c.ready) >= readyAhead || c.window.full() {
 			continue
 		}
 		source := &h.inbox
@@ -217,6 +217,7 @@ func (b *Broker) dispatch(h *holder) {
 			h.out = map[*buffer.Entry]struct{}{}
 		}
 		h.out[e], c.ready, idle = struct{}{}, append(c.ready, e), -1
+		c.window.enter(e)
 		c.wake()
 	}
 }

@@ -29,6 +29,8 @@ type Subscription struct {
 	Cumulative bool
 	// Prefetch bounds the messages delivered and not acknowledged; zero means DefaultPrefetch.
 	Prefetch int
+	// PrefetchBytes, if not zero, bounds their bodies too; the last message may go past it.
+	PrefetchBytes int64
 }
 
 // Subscribe starts a consumer. It returns once a new durable subscription is on disk.
@@ -86,7 +88,10 @@ func (c *Client) subscribe(s Subscription, d Destination, filter *selector.Selec
 	if b.consumers >= MaxConsumers {
 		return nil, nil, fmt.Errorf("%w: this node has %d subscriptions; close some, or use wildcards", ErrLimit, MaxConsumers)
 	}
-	consumer := &Consumer{client: c, prefetch: s.Prefetch, cumulative: s.Cumulative, signal: make(chan struct{}, 1)}
+	consumer := &Consumer{
+		client: c, window: newWindow(s.Prefetch, s.PrefetchBytes), cumulative: s.Cumulative,
+		firstShown: map[*buffer.Entry]struct{}{}, signal: make(chan struct{}, 1),
+	}
 	var commit *buffer.Commit
 	switch {
 	case d.Queue:

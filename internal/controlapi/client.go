@@ -87,7 +87,7 @@ func (c *Client) Buffer(ctx context.Context) (Buffer, error) {
 	return Call[Buffer](ctx, c, http.MethodGet, "/v1/buffer", nil)
 }
 
-// Outbox lists up to limit of the latest messages that it sent.
+// Outbox lists up to limit of the messages that it sent.
 func (c *Client) Outbox(ctx context.Context, limit int) (Outbox, error) {
 	return Call[Outbox](ctx, c, http.MethodGet, "/v1/outbox", url.Values{"limit": {strconv.Itoa(limit)}})
 }

@@ -119,19 +119,21 @@ const (
 // Final reports whether there is nothing more to wait for.
 func (s State) Final() bool { return s != Queued && s != Handed }
 
-// Outbox is GET /v1/outbox: the latest messages that this node sent, oldest first.
+// Outbox is GET /v1/outbox: pending messages, oldest first, and then finished ones, latest first.
 type Outbox struct {
 	Pending  int    `json:"pending"`
 	Messages []Sent `json:"messages"`
 }
 
-// Sent is GET /v1/outbox/ID.
+// Sent is GET /v1/outbox/ID. The numbers are zero once the message has left the buffer.
 type Sent struct {
 	MessageID   string  `json:"message_id"`
 	Destination string  `json:"destination"`
 	State       State   `json:"state"`
 	Size        int64   `json:"size"`
 	Age         Seconds `json:"age_seconds"`
+	Remaining   Seconds `json:"remaining_seconds"`
+	Carriers    int     `json:"carriers"` // how many nodes it was handed to
 }
 
 // Message is one element of GET /v1/browse.

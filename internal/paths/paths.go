@@ -19,8 +19,8 @@ const (
 // SocketVariable names the environment variable that replaces the default socket, for daemon and clients alike.
 const SocketVariable = "JIMS_SOCKET"
 
-// MaxSocketLength is the longest socket path whose control socket still fits the kernel's limit.
-const MaxSocketLength = 107 - len(controlSuffix)
+// MaxSocketLength is the longest socket path that leaves room, within the kernel's limit, for the names made from it.
+const MaxSocketLength = 106 - len(controlSuffix)
 
 const controlSuffix = ".ctl"
 

@@ -15,13 +15,13 @@ const (
 	PropertyTypes = "property-types"
 	DedupID       = "dedup-id"
 
-	MessageID     = "message-id"
-	MessageIDs    = "message-ids"
-	Origin        = "origin"
-	OriginID      = "origin-id"
-	Timestamp     = "timestamp"
-	Redelivered   = "redelivered"
-	DeliveryCount = "delivery-count"
+	MessageID           = "message-id"
+	MessageIDs          = "message-ids"
+	Origin              = "origin"
+	OriginID            = "origin-id"
+	Timestamp           = "timestamp"
+	Redelivered         = "redelivered"
+	OriginalDestination = "original-destination"
 
 	ClientID       = "client-id"
 	ConnectionID   = "connection-id"
@@ -31,6 +31,7 @@ const (
 	NoLocal        = "no-local"
 	Start          = "start"
 	Prefetch       = "prefetch-count"
+	PrefetchBytes  = "prefetch-bytes"
 	Keep           = "keep"
 	Unread         = "unread"
 	SessionTimeout = "session-timeout"
@@ -39,7 +40,7 @@ const (
 
 var framingHeaders = []string{
 	"destination", "content-length", "receipt", "transaction", "subscription", "ack",
-	Persistent, Priority, TTL, Expires, DedupID, MessageID, Origin, OriginID, Timestamp, Redelivered, DeliveryCount,
+	Persistent, Priority, TTL, Expires, DedupID, MessageID, Origin, OriginID, Timestamp, Redelivered, OriginalDestination,
 }
 
 // IsFraming reports whether a header of SEND or MESSAGE is for the daemon to read or write. The others travel

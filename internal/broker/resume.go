@@ -1,0 +1,72 @@
+package broker
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/message"
+)
+
+// A program that has reconnected repeats the acknowledgements and the commit that were not confirmed. They name
+// messages which it was given on its old connection, and which may since have gone to another consumer.
+
+// owedEntry returns the message if the consumer's queue or durable subscription is still owed it.
+func (c *Consumer) owedEntry(id message.ID) *buffer.Entry {
+	b, h := c.client.broker, c.holder
+	e := b.store.Get(id)
+	if e == nil || h.plain() || h.hold(e) == nil || b.holderOf(e, h.holdID(e)) != h {
+		return nil
+	}
+	return e
+}
+
+// isShown reports whether some consumer has been given an entry and has yet to answer.
+func (h *holder) isShown(e *buffer.Entry) bool {
+	_, out := h.out[e]
+	return out && !slices.ContainsFunc(h.consumers, func(c *Consumer) bool { return slices.Contains(c.ready, e) })
+}
+
+// acceptWaiting acknowledges a message that no consumer has at present.
+func (c *Consumer) acceptWaiting(id message.ID) {
+	b, h := c.client.broker, c.holder
+	e := c.owedEntry(id)
+	if e == nil || h.isShown(e) {
+		return
+	}
+	for _, other := range h.consumers {
+		other.ready = slices.DeleteFunc(other.ready, func(ready *buffer.Entry) bool { return ready == e })
+		other.window.leave(e)
+	}
+	b.release(h, e)
+	b.dispatch(h)
+}
+
+// checkAcks refuses a transaction that acknowledges a message which is no longer its consumer's to acknowledge,
+// unless this very transaction has been committed before.
+func (b *Broker) checkAcks(batch Batch) error {
+	if !batch.Transaction {
+		return nil
+	}
+	var lost []message.ID
+	gone := 0
+	for _, ack := range batch.Acks {
+		c := ack.Consumer
+		if ack.Verdict != Accept || c.holder.plain() {
+			gone++
+			continue
+		}
+		switch e := c.owedEntry(ack.ID); {
+		case c.find(ack.ID) >= 0:
+		case e == nil:
+			lost, gone = append(lost, ack.ID), gone+1
+		case c.holder.isShown(e):
+			lost = append(lost, ack.ID)
+		}
+	}
+	repeated := gone == len(batch.Acks) && !slices.ContainsFunc(batch.Sends, func(s *Send) bool { return !b.dedup.knows(s) })
+	if len(lost) == 0 || repeated {
+		return nil
+	}
+	return fmt.Errorf("%w: message %s has expired or gone to another consumer since it was received", ErrRolledBack, lost[0])
+}

@@ -1,0 +1,59 @@
+package stompd
+
+import (
+	"crypto/sha256"
+	"crypto/subtle"
+	"crypto/tls"
+	"fmt"
+	"net"
+
+	"github.com/jims-mesh/jims/internal/config"
+	"github.com/jims-mesh/jims/internal/textfile"
+)
+
+// Access says who may connect through a listener. The zero value admits everyone, which suits the unix socket,
+// whose permissions do the choosing.
+type Access struct {
+	restricted bool
+	digest     [sha256.Size]byte
+}
+
+func digestOf(login, password string) [sha256.Size]byte {
+	return sha256.Sum256([]byte(login + "\x00" + password))
+}
+
+func (a Access) admits(login, password string) bool {
+	given := digestOf(login, password)
+	return !a.restricted || subtle.ConstantTimeCompare(given[:], a.digest[:]) == 1
+}
+
+// ListenTCP opens the listener that stomp.listen asks for.
+func ListenTCP(settings config.STOMP) (net.Listener, Access, error) {
+	var access Access
+	if err := settings.Validate(); err != nil {
+		return nil, access, fmt.Errorf("stomp.%w", err)
+	}
+	if settings.Login != "" {
+		password, err := textfile.ReadSecret(settings.PasswordFile)
+		if err != nil {
+			return nil, access, fmt.Errorf("stomp.password_file: %w", err)
+		}
+		access = Access{true, digestOf(settings.Login, password)}
+	}
+	var secure *tls.Config
+	if settings.TLSCert != "" {
+		certificate, err := tls.LoadX509KeyPair(settings.TLSCert, settings.TLSKey)
+		if err != nil {
+			return nil, access, fmt.Errorf("stomp.tls_cert and stomp.tls_key: %w", err)
+		}
+		secure = &tls.Config{Certificates: []tls.Certificate{certificate}}
+	}
+	listener, err := net.Listen("tcp", settings.Listen)
+	if err != nil {
+		return nil, access, fmt.Errorf("stomp.listen: %w", err)
+	}
+	if secure != nil {
+		listener = tls.NewListener(listener, secure)
+	}
+	return listener, access, nil
+}
