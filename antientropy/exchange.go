@@ -1,1 +1,83 @@
+// Package antientropy is one exchange between two nodes over a reliable byte stream (RU1). Both give and take at once.
+//
+// The stream carries frames: a varint length, a type byte, and a MessagePack record (docs/formats.md).
+//
+//	both   hello    version, digests, and what the other needs to choose its offers
+//	giver  offer    message numbers in ranges, by stream and rank; a long list is first cut down with a sketch
+//	taker  answer   want, held or refused; later, stored or damaged (the NACK)
+//	giver  parcel   a message; the chunks of a long one follow when the taker says which it lacks
+//
+// Nothing counts as given until the taker says that it is on disk, so a cut at any point loses nothing.
 package antientropy
+
+import (
+	"context"
+	"errors"
+	"io"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// Options pace an exchange.
+type Options struct {
+	// RetryFor (T4) is how long a message that arrives damaged is sent again, and how long the exchange may go
+	// without progress.
+	RetryFor time.Duration
+	// Linger is how long to stay connected with nothing to do. Longer saves handshakes; shorter frees the slot.
+	Linger time.Duration
+	// KeepAlive is the longest silence while there is work, so that the peer can tell slow from gone.
+	KeepAlive time.Duration
+	// Yield, when closed, cuts the lingering short.
+	Yield <-chan struct{}
+}
+
+// ErrIncompatible reports a peer with which no version of the exchange is shared.
+var ErrIncompatible = errors.New("the peer's protocol is too old or too new")
+
+var (
+	errDone    = errors.New("nothing more to exchange")
+	errStalled = errors.New("the peer makes no progress")
+)
+
+// version is the newest protocol that this code speaks, and oldestVersion the oldest.
+const version, oldestVersion = 1, 1
+
+// exchange joins three goroutines: one reads and verifies, one takes, and one gives and does all the writing.
+// Only the reader ever waits for another, and only for the taker, so two exchanges cannot deadlock.
+type exchange struct {
+	holder  Holder
+	options Options
+	toTaker *mailbox[arrival]
+	toGiver *mailbox[instruction]
+	// lastFrame is when the peer last sent anything but a ping, as time since the start.
+	started   time.Time
+	lastFrame atomic.Int64
+}
+
+// Run exchanges until neither side has had anything to give for a while, which is not an error. It closes the stream.
+func Run(ctx context.Context, stream io.ReadWriteCloser, holder Holder, options Options) error {
+	x := &exchange{holder: holder, options: options, toTaker: newMailbox[arrival](), toGiver: newMailbox[instruction](), started: time.Now()}
+	live, stop := context.WithCancelCause(ctx)
+	defer context.AfterFunc(live, func() { _ = stream.Close() })()
+	g := newGiver(x, stream)
+	var parts sync.WaitGroup
+	parts.Go(func() { stop(x.read(live, stream)) })
+	parts.Go(func() { stop(g.run(live)) })
+	// What came before a cut is still stored.
+	t := newTaker(x)
+	stop(t.run(live))
+	parts.Wait()
+	_ = stream.Close()
+	t.finish(context.WithoutCancel(ctx))
+	g.closeUploads()
+	// However the stream ended, it ended well if nothing was outstanding: the peer may have hung up first.
+	if g.settled() && len(t.groups) == 0 {
+		return nil
+	}
+	return context.Cause(live)
+}
+
+func (x *exchange) silence() time.Duration {
+	return time.Since(x.started) - time.Duration(x.lastFrame.Load())
+}

@@ -1,0 +1,255 @@
+package antientropy
+
+import (
+	"bufio"
+	"context"
+	"io"
+	"time"
+
+	"github.com/tinylib/msgp/msgp"
+
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/seqset"
+	"github.com/jims-mesh/jims/internal/wire"
+)
+
+const (
+	writeBuffer = 16 << 10
+	// briefLinger lets a last acknowledgement leave before an exchange that must yield hangs up.
+	briefLinger = 20 * time.Millisecond
+	// resendPause spaces the repeats of a message that came damaged.
+	resendPause = 100 * time.Millisecond
+)
+
+// offer is a group that the peer has been offered.
+type offer struct {
+	number uint32
+	stream message.StreamID
+	standing
+	open, asked seqset.Set // without a last word; wanted
+	ranges      int
+	firstNack   time.Time
+}
+
+// giver offers and sends what the node holds. It also writes the taker's frames, ahead of its own.
+type giver struct {
+	*exchange
+	writer    frameWriter
+	frames    []frame
+	lastWrite time.Time
+	lastWork  time.Time
+
+	peer      *wire.Shelves // nil until its hello
+	takerIdle bool
+	surveyed  bool
+	toldDone  bool // the peer has had an offer without More
+
+	backlog     []Batch // best first
+	comparisons [wire.ShelfCount]*comparison
+	offers      map[uint32]*offer
+	next        uint32
+	openRanges  int
+
+	queue       []*sending
+	uploads     map[place]*sending
+	turns       turns
+	shortener   shortener
+	withdrawals verdicts
+	chunkSpace  []byte
+}
+
+func newGiver(x *exchange, stream io.Writer) *giver {
+	return &giver{exchange: x, writer: frameWriter{out: bufio.NewWriterSize(stream, writeBuffer)}, offers: map[uint32]*offer{}, uploads: map[place]*sending{}}
+}
+
+func (g *giver) settled() bool {
+	return g.surveyed && len(g.backlog) == 0 && len(g.offers) == 0 && g.comparisons == [wire.ShelfCount]*comparison{}
+}
+
+func (g *giver) run(ctx context.Context) error {
+	g.frames = []frame{{helloFrame, &wire.Hello{Version: version, Oldest: oldestVersion, Shelves: g.holder.Shelves(), Profile: g.holder.Profile()}}}
+	timer, yield, changed := time.NewTimer(0), g.options.Yield, false
+	defer timer.Stop()
+	for ctx.Err() == nil {
+		select {
+		case <-g.holder.Changed():
+			changed = true
+		default:
+		}
+		if err := g.follow(ctx); err != nil {
+			return err
+		}
+		if g.peer != nil && (changed || !g.surveyed) {
+			g.survey()
+		}
+		changed = false
+		g.makeOffers()
+		sent := g.sendNext()
+		if err := g.writeFrames(); err != nil {
+			return err
+		}
+		if sent {
+			continue
+		}
+		wait, err := g.rest()
+		if err != nil {
+			return err
+		}
+		timer.Reset(wait)
+		select {
+		case <-g.toGiver.filled:
+		case <-g.holder.Changed():
+			changed = true
+		case <-yield:
+			yield, g.options.Linger = nil, briefLinger
+		case <-timer.C:
+		case <-ctx.Done():
+		}
+	}
+	return ctx.Err()
+}
+
+func (g *giver) writeFrames() error {
+	for _, f := range append(g.frames, g.withdrawals.drain(withdrawalFrame)...) {
+		if err := g.writer.write(f); err != nil {
+			return err
+		}
+		if g.lastWrite = time.Now(); f.kind != pingFrame {
+			g.lastWork = g.lastWrite
+		}
+	}
+	clear(g.frames)
+	g.frames = g.frames[:0]
+	return nil
+}
+
+// rest flushes, and returns how long to wait before there may be something to do unprompted.
+func (g *giver) rest() (time.Duration, error) {
+	if err := g.writer.out.Flush(); err != nil {
+		return 0, err
+	}
+	quiet := min(g.silence(), time.Since(g.lastWork))
+	if g.settled() && g.takerIdle {
+		if quiet >= g.options.Linger {
+			return 0, errDone
+		}
+		return g.options.Linger - quiet, nil
+	}
+	if quiet >= g.options.RetryFor {
+		return 0, errStalled
+	}
+	wait := g.options.KeepAlive - time.Since(g.lastWrite)
+	if wait <= 0 {
+		g.frames = append(g.frames, frame{kind: pingFrame})
+	}
+	for _, s := range g.queue {
+		if until := time.Until(s.notBefore); until > 0 {
+			wait = min(wait, until)
+		}
+	}
+	return wait, nil
+}
+
+// follow acts on what the reader and the taker have passed on.
+func (g *giver) follow(ctx context.Context) (err error) {
+	var wanted []Batch
+	for _, i := range g.toGiver.takeAll() {
+		switch {
+		case i.hello != nil:
+			g.peer = &i.hello.Shelves
+		case i.taker != nil:
+			g.frames, g.takerIdle = append(g.frames, i.taker.frames...), i.taker.idle
+		case i.answer != nil:
+			wanted, err = g.takeAnswer(i.answer, wanted)
+		case i.chunks != nil:
+			err = g.takeChunkRequest(i.chunks)
+		case i.sketch != nil:
+			err = g.takeSketch(i.sketch)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if len(wanted) > 0 {
+		g.holder.Lend(ctx, wanted)
+	}
+	return nil
+}
+
+func (g *giver) survey() {
+	if profile := g.holder.Profile(); profile != nil {
+		g.frames = append(g.frames, frame{profileFrame, msgp.Raw(profile)})
+	}
+	batches, surveyed := g.holder.Candidates()
+	if g.surveyed = true; surveyed {
+		batches = g.compare(batches)
+	}
+	g.enlist(batches)
+}
+
+func (g *giver) takeAnswer(answer *wire.Answer, wanted []Batch) ([]Batch, error) {
+	for _, item := range answer.Items {
+		seqs, err := seqset.FromSpans(item.Spans)
+		if err != nil {
+			return nil, protocolError("answer: %v", err)
+		}
+		o := g.offers[item.Group]
+		if o == nil {
+			continue
+		}
+		switch seqs = intersect(o.open, seqs); item.Verdict {
+		case wire.Want:
+			subtract(&seqs, o.asked)
+			o.asked.AddSet(seqs)
+			wanted = append(wanted, Batch{Stream: o.stream, Seqs: seqs.Clone()})
+			g.enqueue(&sending{offer: o, pending: seqs})
+		case wire.Damaged:
+			g.repeat(o, intersect(o.asked, seqs))
+		case wire.Held, wire.Stored:
+			g.settle(o, seqs, item.Verdict)
+		default:
+			g.settle(o, seqs, wire.Refused)
+		}
+	}
+	if len(g.queue) > 4*window {
+		return nil, protocolError("it asks for too much at once")
+	}
+	return wanted, nil
+}
+
+func subtract(from *seqset.Set, other seqset.Set) {
+	for _, r := range other.Ranges() {
+		from.RemoveRange(r)
+	}
+}
+
+// repeat answers a NACK, until T4 has passed.
+func (g *giver) repeat(o *offer, seqs seqset.Set) {
+	if o.firstNack.IsZero() {
+		o.firstNack = time.Now()
+	}
+	if time.Since(o.firstNack) >= g.options.RetryFor {
+		g.withdraw(o, seqs)
+		return
+	}
+	g.dropUploads(o, seqs)
+	g.enqueue(&sending{offer: o, pending: seqs, notBefore: time.Now().Add(resendPause)})
+}
+
+func (g *giver) withdraw(o *offer, seqs seqset.Set) {
+	g.withdrawals.of(o.number, wire.Gone).AddSet(seqs)
+	g.settle(o, seqs, wire.Gone)
+}
+
+func (g *giver) settle(o *offer, seqs seqset.Set, verdict wire.Verdict) {
+	if seqs.Empty() {
+		return
+	}
+	g.dropUploads(o, seqs)
+	g.holder.Settle(o.stream, seqs, verdict)
+	subtract(&o.asked, seqs)
+	if subtract(&o.open, seqs); o.open.Empty() {
+		delete(g.offers, o.number)
+		g.openRanges -= o.ranges
+	}
+}

@@ -1,0 +1,163 @@
+package antientropy
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/tinylib/msgp/msgp"
+
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/wire"
+)
+
+const (
+	// readAhead is how many bytes may wait for the taker. What gathers during one sync shares the next.
+	readAhead = 384 << 10
+	// maxInstructions bounds the bytes that wait for a giver whose writes are blocked.
+	maxInstructions = 2 << 20
+	itemOverhead    = 128
+)
+
+// arrival is a frame for the taker; one field is set.
+type arrival struct {
+	offer      *wire.Offer
+	withdrawal *wire.Answer
+	parcel     *checkedParcel
+	chunk      *wire.Chunk
+	sketch     *wire.SketchRequest
+}
+
+// checkedParcel has a message only if that is well formed and signed.
+type checkedParcel struct {
+	Parcel
+	group, seq uint32
+	failure    wire.Verdict
+	at         time.Time
+}
+
+// instruction is something for the giver to act on: a frame from the peer, or news from the taker.
+type instruction struct {
+	hello  *wire.Hello
+	answer *wire.Answer
+	chunks *wire.ChunkRequest
+	sketch *wire.Sketch
+	taker  *takerReport
+}
+
+type takerReport struct {
+	frames []frame
+	idle   bool
+}
+
+type reader struct {
+	*exchange
+	greeted   bool
+	shortener shortener
+	verifier  message.Verifier
+}
+
+func (x *exchange) read(ctx context.Context, stream io.Reader) error {
+	r, in := reader{exchange: x}, bufio.NewReaderSize(stream, 512)
+	for {
+		kind, content, err := readFrame(in)
+		if err != nil {
+			return err
+		}
+		if kind == pingFrame {
+			continue
+		}
+		x.lastFrame.Store(int64(time.Since(x.started)))
+		if err := errors.Join(r.route(kind, content), x.toTaker.awaitBelow(ctx, readAhead)); err != nil {
+			return err
+		}
+	}
+}
+
+func (r *reader) route(kind frameType, content []byte) error {
+	if r.greeted == (kind == helloFrame) {
+		return protocolError("the hello must come first, and once")
+	}
+	var a arrival
+	var i instruction
+	var record msgp.Unmarshaler
+	switch kind {
+	case helloFrame:
+		return r.greet(content)
+	case profileFrame:
+		return r.holder.Learn(content, nil)
+	case parcelFrame:
+		return r.check(content)
+	case offerFrame:
+		a.offer = new(wire.Offer)
+		record = a.offer
+	case withdrawalFrame:
+		a.withdrawal = new(wire.Answer)
+		record = a.withdrawal
+	case chunkFrame:
+		a.chunk = new(wire.Chunk)
+		record = a.chunk
+	case sketchRequestFrame:
+		a.sketch = new(wire.SketchRequest)
+		record = a.sketch
+	case answerFrame:
+		i.answer = new(wire.Answer)
+		record = i.answer
+	case chunkRequestFrame:
+		i.chunks = new(wire.ChunkRequest)
+		record = i.chunks
+	case sketchFrame:
+		i.sketch = new(wire.Sketch)
+		record = i.sketch
+	default:
+		return nil
+	}
+	if _, err := record.UnmarshalMsg(content); err != nil {
+		return protocolError("frame type %d: %v", kind, err)
+	}
+	if a != (arrival{}) {
+		r.toTaker.put(a, len(content)+itemOverhead)
+	} else if r.toGiver.put(i, len(content)+itemOverhead) > maxInstructions {
+		return protocolError("it sends without reading")
+	}
+	return nil
+}
+
+func (r *reader) greet(content []byte) error {
+	hello := new(wire.Hello)
+	if _, err := hello.UnmarshalMsg(content); err != nil {
+		return protocolError("hello: %v", err)
+	}
+	if hello.Version < oldestVersion || hello.Oldest > version {
+		return fmt.Errorf("%w: it speaks versions %d to %d, and this node %d to %d", ErrIncompatible, hello.Oldest, hello.Version, oldestVersion, version)
+	}
+	if err := r.holder.Learn(hello.Profile, &hello.Shelves); err != nil {
+		return err
+	}
+	r.greeted = true
+	r.toGiver.put(instruction{hello: hello}, 0)
+	return nil
+}
+
+// check verifies here, so that it overlaps the taker's waits for the disk.
+func (r *reader) check(content []byte) error {
+	var p wire.Parcel
+	if _, err := p.UnmarshalMsg(content); err != nil {
+		return protocolError("parcel: %v", err)
+	}
+	envelope, err := r.shortener.unpack(&p)
+	if err != nil {
+		return err
+	}
+	checked := &checkedParcel{group: p.Group, seq: p.Seq, failure: wire.Damaged, at: time.Now()}
+	if m, err := message.Parse(envelope); errors.Is(err, message.ErrVersion) {
+		checked.failure = wire.Refused
+	} else if err == nil && r.verifier.Verify(m) == nil {
+		checked.Parcel = Parcel{m, time.Duration(min(p.Age, m.TTL)) * time.Millisecond, p.Copy}
+	}
+	r.toTaker.put(arrival{parcel: checked}, len(content)+int(p.HeaderKeep+p.MetaKeep)+4*itemOverhead)
+	return nil
+}

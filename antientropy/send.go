@@ -1,0 +1,150 @@
+package antientropy
+
+import (
+	"slices"
+	"time"
+
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/seqset"
+	"github.com/jims-mesh/jims/internal/wire"
+)
+
+// sending is messages that the peer wants or, when it has chunks, the chunks of one.
+type sending struct {
+	offer     *offer
+	pending   seqset.Set // message numbers, or chunk indexes
+	notBefore time.Time
+	// held is set while the next message must wait for an upload.
+	held bool
+
+	chunks    Chunks
+	seq       uint32
+	count     int
+	requested bool
+}
+
+// underWay reports whether an upload has chunks still to send.
+func (s *sending) underWay() bool { return !s.requested || !s.pending.Empty() }
+
+func (g *giver) enqueue(s *sending) {
+	if !s.pending.Empty() {
+		g.queue = append(g.queue, s)
+	}
+}
+
+// sendNext adds one parcel or chunk to the frames, and reports whether there may be more to do at once.
+func (g *giver) sendNext() bool {
+	g.queue = slices.DeleteFunc(g.queue, func(s *sending) bool { return s.pending.Empty() })
+	at := g.turns.choose(len(g.queue), func(i int) (standing, bool) {
+		s := g.queue[i]
+		return s.offer.standing, !s.held && (s.notBefore.IsZero() || !time.Now().Before(s.notBefore))
+	})
+	if at < 0 {
+		return false
+	}
+	s := g.queue[at]
+	g.turns.served(s.offer.lane, 1)
+	if s.chunks != nil {
+		g.sendChunk(s)
+	} else {
+		g.sendParcel(s)
+	}
+	return true
+}
+
+func single(seq uint32) (set seqset.Set) {
+	set.Add(seq)
+	return set
+}
+
+func (g *giver) sendParcel(s *sending) {
+	o, seq := s.offer, s.pending.Ranges()[0].First
+	if !o.asked.Contains(seq) || g.uploads[place{o.number, seq}] != nil {
+		s.pending.Remove(seq)
+		return
+	}
+	parcel, chunks, ok := g.holder.Load(message.ID{Stream: o.stream, Seq: seq})
+	if ok && g.mustWait(o, chunks != nil) {
+		if s.held = true; chunks != nil {
+			_ = chunks.Close()
+		}
+		return
+	}
+	if s.pending.Remove(seq); !ok {
+		g.withdraw(o, single(seq))
+		return
+	}
+	if chunks != nil {
+		g.uploads[place{o.number, seq}] = &sending{offer: o, chunks: chunks, seq: seq, count: parcel.Chunks()}
+	}
+	g.frames = append(g.frames, frame{parcelFrame, g.shortener.pack(o.number, parcel)})
+}
+
+// mustWait keeps a few long messages in flight, which hides the round trip for each one's request, and keeps a short
+// message behind the long ones of its stream, so that a sound link delivers in order.
+func (g *giver) mustWait(o *offer, chunked bool) bool {
+	if chunked {
+		return len(g.uploads) >= maxUploads
+	}
+	for _, upload := range g.uploads {
+		if upload.offer.stream == o.stream && upload.offer.rank >= o.rank && upload.underWay() {
+			return true
+		}
+	}
+	return false
+}
+
+func (g *giver) releaseHeld() {
+	for _, s := range g.queue {
+		s.held = false
+	}
+}
+
+func (g *giver) takeChunkRequest(request *wire.ChunkRequest) error {
+	upload := g.uploads[place{request.Group, request.Seq}]
+	if upload == nil {
+		return nil
+	}
+	indexes, err := seqset.FromSpans(request.Spans)
+	if err != nil || indexes.Empty() || indexes.Ranges()[len(indexes.Ranges())-1].Last >= uint32(upload.count) {
+		return protocolError("a request for chunks that do not exist")
+	}
+	upload.pending.AddSet(indexes)
+	if upload.requested = true; !slices.Contains(g.queue, upload) {
+		g.enqueue(upload)
+	}
+	return nil
+}
+
+func (g *giver) sendChunk(upload *sending) {
+	if g.chunkSpace == nil {
+		g.chunkSpace = make([]byte, message.ChunkSize)
+	}
+	index := upload.pending.Ranges()[0].First
+	chunk, err := upload.chunks.ReadChunk(int(index), g.chunkSpace)
+	if err != nil {
+		g.withdraw(upload.offer, single(upload.seq))
+		return
+	}
+	g.frames = append(g.frames, frame{chunkFrame, &wire.Chunk{Group: upload.offer.number, Seq: upload.seq, Index: index, Data: chunk}})
+	if upload.pending.Remove(index); upload.pending.Empty() {
+		g.releaseHeld()
+	}
+}
+
+func (g *giver) dropUploads(o *offer, seqs seqset.Set) {
+	for at, upload := range g.uploads {
+		if upload.offer == o && seqs.Contains(at.seq) {
+			_ = upload.chunks.Close()
+			upload.pending = seqset.Set{}
+			delete(g.uploads, at)
+			g.releaseHeld()
+		}
+	}
+}
+
+func (g *giver) closeUploads() {
+	for _, upload := range g.uploads {
+		_ = upload.chunks.Close()
+	}
+}

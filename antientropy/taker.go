@@ -1,0 +1,303 @@
+package antientropy
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/seqset"
+	"github.com/jims-mesh/jims/internal/sketch"
+	"github.com/jims-mesh/jims/internal/wire"
+)
+
+const (
+	// window is how many messages may be asked for and not yet have come. The rest stay free for other neighbours to supply.
+	window = 1024
+	// askAtOnce is one group's turn.
+	askAtOnce = 64
+	// busyRecheck is how often to look again at what another exchange was fetching.
+	busyRecheck = 50 * time.Millisecond
+	// refusalsToGiveUp in a row mean that the rest of a group would be refused too.
+	refusalsToGiveUp = 16
+)
+
+// offered is a group that the peer has offered.
+type offered struct {
+	number uint32
+	stream message.StreamID
+	standing
+	undecided, busy, wanted seqset.Set
+	ranges, refusals        int
+}
+
+type place struct{ group, seq uint32 }
+
+// taker asks for what the node lacks and stores what comes.
+type taker struct {
+	*exchange
+	groups      []*offered // by number
+	next        uint32
+	openRanges  int
+	complete    bool // the peer has made its first offers
+	outstanding int
+	topAsked    uint32 // the highest rank that is outstanding, or was lately
+	turns       turns
+	batch       []*checkedParcel
+	downloads   map[place]*download
+	encoders    [wire.ShelfCount]*sketch.Encoder
+	verdicts    verdicts
+	frames      []frame
+}
+
+func newTaker(x *exchange) *taker { return &taker{exchange: x, downloads: map[place]*download{}} }
+
+func (t *taker) run(ctx context.Context) error {
+	var recheck <-chan time.Time
+	for {
+		select {
+		case <-t.toTaker.filled:
+		case <-recheck:
+			recheck = nil
+			for _, g := range t.groups {
+				g.undecided.AddSet(g.busy)
+				g.busy = seqset.Set{}
+			}
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		for _, a := range t.toTaker.takeAll() {
+			if err := t.handle(ctx, a); err != nil {
+				return err
+			}
+		}
+		// Asking comes before storing, so that the link is busy during the sync.
+		if t.ask(); len(t.batch) > 0 {
+			t.report(false)
+			t.store(ctx)
+		}
+		t.groups = slices.DeleteFunc(t.groups, t.retire)
+		t.report(t.complete && len(t.groups) == 0)
+		if recheck == nil && slices.ContainsFunc(t.groups, func(g *offered) bool { return !g.busy.Empty() }) {
+			recheck = time.After(busyRecheck)
+		}
+	}
+}
+
+// finish stores what came before the stream ended.
+func (t *taker) finish(ctx context.Context) {
+	for _, a := range t.toTaker.takeAll() {
+		if (a.chunk != nil || a.parcel != nil && a.parcel.Message != nil && !a.parcel.Chunked()) && t.handle(ctx, a) != nil {
+			break
+		}
+	}
+	t.store(ctx)
+	for _, d := range t.downloads {
+		d.Abandon()
+	}
+}
+
+func (t *taker) retire(g *offered) bool {
+	done := g.undecided.Empty() && g.busy.Empty() && g.wanted.Empty()
+	if done {
+		t.openRanges -= g.ranges
+	}
+	return done
+}
+
+func (t *taker) report(idle bool) {
+	t.toGiver.put(instruction{taker: &takerReport{append(t.frames, t.verdicts.drain(answerFrame)...), idle}}, itemOverhead*min(len(t.frames), 1))
+	t.frames = nil
+}
+
+func (t *taker) group(number uint32) *offered {
+	at, found := slices.BinarySearchFunc(t.groups, number, func(g *offered, number uint32) int { return int(int32(g.number - number)) })
+	if !found {
+		return nil
+	}
+	return t.groups[at]
+}
+
+func (t *taker) handle(ctx context.Context, a arrival) error {
+	switch {
+	case a.offer != nil:
+		return t.takeOffer(a.offer)
+	case a.withdrawal != nil:
+		return t.withdraw(a.withdrawal)
+	case a.parcel != nil:
+		return t.takeParcel(ctx, a.parcel)
+	case a.chunk != nil:
+		t.takeChunk(ctx, a.chunk)
+		return nil
+	}
+	return t.sketch(a.sketch)
+}
+
+func (t *taker) takeOffer(offer *wire.Offer) error {
+	t.complete = !offer.More
+	t.groups = slices.DeleteFunc(t.groups, t.retire)
+	for _, group := range offer.Groups {
+		seqs, err := seqset.FromSpans(group.Spans)
+		t.openRanges += len(seqs.Ranges())
+		if err != nil || len(t.groups) >= 2*maxOpenGroups || t.openRanges > 2*maxOpenRanges {
+			return protocolError("an offer is malformed or too large")
+		}
+		t.groups = append(t.groups, &offered{number: t.next, stream: group.Stream, standing: standing{group.Rank, group.Lane}, undecided: seqs, ranges: len(seqs.Ranges())})
+		t.next++
+	}
+	return nil
+}
+
+// ask fills the window, the best first. Something more urgent than all that is outstanding may overfill it.
+func (t *taker) ask() {
+	if t.outstanding == 0 {
+		t.topAsked = 0
+	}
+	refill, urgentAbove := t.outstanding <= window/2, t.topAsked
+	for {
+		at := t.turns.choose(len(t.groups), func(i int) (standing, bool) {
+			g := t.groups[i]
+			return g.standing, !g.undecided.Empty() && (refill && t.outstanding < window || g.rank > urgentAbove && t.outstanding < window+askAtOnce)
+		})
+		if at < 0 {
+			return
+		}
+		g := t.groups[at]
+		if g.refusals >= refusalsToGiveUp {
+			t.verdicts.of(g.number, wire.Refused).AddSet(g.undecided)
+			g.undecided = seqset.Set{}
+			continue
+		}
+		t.judge(g)
+	}
+}
+
+func (t *taker) judge(g *offered) {
+	var last uint32
+	for verdict, seqs := range t.holder.Judge(g.stream, g.undecided, askAtOnce) {
+		if seqs.Empty() {
+			continue
+		}
+		last = max(last, seqs.Ranges()[len(seqs.Ranges())-1].Last)
+		switch verdict {
+		case wire.Busy:
+			g.busy.AddSet(*seqs)
+			continue
+		case wire.Want:
+			g.wanted.AddSet(*seqs)
+			t.outstanding, t.topAsked = t.outstanding+int(seqs.Len()), max(t.topAsked, g.rank)
+			t.turns.served(g.lane, int(seqs.Len()))
+		case wire.Refused:
+			g.refusals = refusalsToGiveUp
+		}
+		t.verdicts.of(g.number, verdict).AddSet(*seqs)
+	}
+	g.undecided.RemoveRange(seqset.Range{Last: last})
+}
+
+func (t *taker) withdraw(withdrawal *wire.Answer) error {
+	for _, item := range withdrawal.Items {
+		seqs, err := seqset.FromSpans(item.Spans)
+		if err != nil {
+			return protocolError("withdrawal: %v", err)
+		}
+		g := t.group(item.Group)
+		if g == nil {
+			continue
+		}
+		withdrawn := intersect(g.wanted, seqs)
+		for seq := range withdrawn.All() {
+			if d := t.downloads[place{g.number, seq}]; d != nil {
+				d.Abandon()
+				delete(t.downloads, place{g.number, seq})
+			}
+			t.holder.Forgo(message.ID{Stream: g.stream, Seq: seq})
+			t.arrived(g, seq)
+		}
+	}
+	return nil
+}
+
+func intersect(a, b seqset.Set) (both seqset.Set) {
+	for _, r := range b.Ranges() {
+		both.AddSet(a.Within(r))
+	}
+	return both
+}
+
+func (t *taker) arrived(g *offered, seq uint32) {
+	g.wanted.Remove(seq)
+	t.outstanding--
+}
+
+func (t *taker) takeParcel(ctx context.Context, p *checkedParcel) error {
+	g := t.group(p.group)
+	if g == nil || !g.wanted.Contains(p.seq) || t.downloads[place{p.group, p.seq}] != nil {
+		return protocolError("a message that was not asked for")
+	}
+	id := message.ID{Stream: g.stream, Seq: p.seq}
+	switch {
+	case p.Message == nil && p.failure == wire.Refused:
+		t.holder.Forgo(id)
+		t.conclude(g, p.seq, wire.Refused)
+	case p.Message == nil || p.ID != id:
+		t.verdicts.of(g.number, wire.Damaged).Add(p.seq)
+	case p.Chunked():
+		return t.beginDownload(ctx, g, p)
+	default:
+		t.arrived(g, p.seq)
+		t.batch = append(t.batch, p)
+	}
+	return nil
+}
+
+// conclude gives the last word on a message that is still counted as outstanding.
+func (t *taker) conclude(g *offered, seq uint32, verdict wire.Verdict) {
+	t.arrived(g, seq)
+	t.tell(g.number, seq, verdict)
+}
+
+func (t *taker) tell(group, seq uint32, verdict wire.Verdict) {
+	t.verdicts.of(group, verdict).Add(seq)
+	if g := t.group(group); g != nil && verdict == wire.Refused {
+		g.refusals++
+	} else if g != nil {
+		g.refusals = 0
+	}
+}
+
+func (t *taker) store(ctx context.Context) {
+	if len(t.batch) == 0 {
+		return
+	}
+	parcels := make([]Parcel, len(t.batch))
+	for i, p := range t.batch {
+		parcels[i] = p.Parcel
+		parcels[i].Age += time.Since(p.at)
+	}
+	for i, verdict := range t.holder.Take(context.WithoutCancel(ctx), parcels) {
+		t.tell(t.batch[i].group, t.batch[i].seq, verdict)
+	}
+	t.batch = nil
+}
+
+func (t *taker) sketch(request *wire.SketchRequest) error {
+	if request.Shelf >= wire.ShelfCount || request.From > request.To || request.To > sketch.MaxSymbols || request.To-request.From > maxSymbolsAsked {
+		return protocolError("a request for symbols %d to %d", request.From, request.To)
+	}
+	encoder := &t.encoders[request.Shelf]
+	switch {
+	case request.From == request.To:
+		*encoder = nil
+		return nil
+	case request.From == 0:
+		*encoder = sketch.NewEncoder(t.holder.Keys(request.Shelf), request.Salt)
+	case *encoder == nil:
+		return protocolError("a sketch that was not begun")
+	}
+	symbols := (*encoder).Append(nil, int(request.From), int(request.To))
+	if t.toGiver.put(instruction{taker: &takerReport{frames: []frame{{sketchFrame, &wire.Sketch{Shelf: request.Shelf, Symbols: symbols}}}}}, len(symbols)) > maxInstructions {
+		return protocolError("it sends without reading")
+	}
+	return nil
+}

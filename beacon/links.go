@@ -1,0 +1,157 @@
+package beacon
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/vishvananda/netlink"
+
+	"github.com/jims-mesh/jims/internal/health"
+)
+
+const (
+	// recheckEvery finds changes that netlink did not report, and repeatEvery those on a system that has no netlink events.
+	recheckEvery = 30 * time.Second
+	repeatEvery  = time.Second
+)
+
+// Link is an interface that is up and has an IPv4 address.
+type Link struct {
+	Name    string
+	Index   int
+	Address netip.Addr
+}
+
+func (l Link) broadcast() netip.Addr {
+	if l.Address.IsLoopback() {
+		return netip.AddrFrom4([4]byte{127, 255, 255, 255})
+	}
+	// The limited broadcast reaches neighbours whatever their netmask, and no router forwards it.
+	return netip.AddrFrom4([4]byte{255, 255, 255, 255})
+}
+
+func isWireless(name string) bool {
+	for _, marker := range []string{"phy80211", "wireless"} {
+		if _, err := os.Stat("/sys/class/net/" + name + "/" + marker); err == nil {
+			return true
+		}
+	}
+	return false
+}
+
+// findLinks returns the chosen interfaces that can be used, and the names of those that lack only an address.
+func findLinks(names []string) (links []Link, unaddressed []string, err error) {
+	interfaces, err := net.Interfaces()
+	for _, candidate := range interfaces {
+		const live = net.FlagUp | net.FlagRunning
+		if candidate.Flags&live != live || len(names) > 0 && !slices.Contains(names, candidate.Name) || len(names) == 0 && !isWireless(candidate.Name) {
+			continue
+		}
+		addresses, _ := candidate.Addrs() // an interface that has just gone has none
+		at := slices.IndexFunc(addresses, func(a net.Addr) bool { network, ok := a.(*net.IPNet); return ok && network.IP.To4() != nil })
+		if at < 0 {
+			unaddressed = append(unaddressed, candidate.Name)
+			continue
+		}
+		links = append(links, Link{candidate.Name, candidate.Index, netip.AddrFrom4([4]byte(addresses[at].(*net.IPNet).IP.To4()))})
+	}
+	return links, unaddressed, err
+}
+
+func (s *Service) refreshLinks() {
+	links, unaddressed, err := findLinks(s.options.Interfaces)
+	if err != nil {
+		s.options.Log.Warn("cannot list the network interfaces", "error", err)
+		return
+	}
+	s.reportLinks(links, unaddressed)
+	if slices.Equal(links, s.Links()) {
+		return
+	}
+	s.options.LinksChanged(links)
+	s.mu.Lock()
+	s.links = links
+	s.mu.Unlock()
+	s.options.Log.Info("interfaces in use", "links", describe(links))
+	s.Prompt(0)
+}
+
+func describe(links []Link) string {
+	var parts []string
+	for _, link := range links {
+		parts = append(parts, link.Name+" "+link.Address.String())
+	}
+	return strings.Join(parts, ", ")
+}
+
+func (s *Service) reportLinks(links []Link, unaddressed []string) {
+	board := s.options.Health
+	if len(unaddressed) > 0 {
+		board.Raise(health.NoAddress, fmt.Sprintf("%s is up but has no IPv4 address", strings.Join(unaddressed, ", ")),
+			"give it one, as in `ip addr add 169.254.1.2/16 dev "+unaddressed[0]+"`, or set radio.interface")
+	} else {
+		board.Clear(health.NoAddress)
+	}
+	switch {
+	case len(links) > 0 || len(unaddressed) > 0:
+		board.Clear(health.NoInterface)
+	case len(s.options.Interfaces) > 0:
+		board.Raise(health.NoInterface, fmt.Sprintf("%s is missing or down, so this node serves only its own programs for now", strings.Join(s.options.Interfaces, ", ")),
+			"check the name with `ip link`; it is used as soon as it is up")
+	default:
+		board.Raise(health.NoInterface, "no wireless interface is up, so this node serves only its own programs for now",
+			"bring one up, or name another with --interface (lo joins nodes on this computer)")
+	}
+}
+
+// followLinks refreshes the links whenever the kernel reports a change to an interface or an address.
+func (s *Service) followLinks(ctx context.Context) {
+	for ctx.Err() == nil {
+		s.followUntilError(ctx)
+		select {
+		case <-time.After(repeatEvery):
+		case <-ctx.Done():
+		}
+	}
+}
+
+func (s *Service) followUntilError(ctx context.Context) {
+	done, linkEvents, addressEvents := make(chan struct{}), make(chan netlink.LinkUpdate, 16), make(chan netlink.AddrUpdate, 16)
+	defer close(done)
+	linkErr, addressErr := netlink.LinkSubscribe(linkEvents, done), netlink.AddrSubscribe(addressEvents, done)
+	// Each subscription's goroutine ends only once it has delivered what it has read.
+	if linkErr == nil {
+		defer func() { go drain(linkEvents) }()
+	}
+	if addressErr == nil {
+		defer func() { go drain(addressEvents) }()
+	}
+	recheck := time.NewTicker(recheckEvery)
+	defer recheck.Stop()
+	for open := true; open; {
+		if len(linkEvents)+len(addressEvents) == 0 {
+			s.refreshLinks()
+		}
+		if linkErr != nil || addressErr != nil {
+			return
+		}
+		select {
+		case _, open = <-linkEvents:
+		case _, open = <-addressEvents:
+		case <-recheck.C:
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+func drain[T netlink.LinkUpdate | netlink.AddrUpdate](events <-chan T) {
+	for range events {
+	}
+}
