@@ -79,5 +79,6 @@ func (a *app) rootCommand() *cobra.Command {
 	group("Queues", a.sendCommand(), a.pullCommand(), a.requestCommand(), a.browseCommand(), a.queuesCommand())
 	group("Sent messages", a.outboxCommand(), a.cancelCommand())
 	group("The node", a.statusCommand(), a.peersCommand(), a.bufferCommand(), a.keygenCommand())
+	group("Planning", a.simCommand())
 	return root
 }

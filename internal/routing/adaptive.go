@@ -6,8 +6,12 @@ import (
 	"time"
 )
 
-// settleTime is how long neighbours get to notice a change for themselves.
-const settleTime = time.Second
+const (
+	// settleTime is how long neighbours get to notice a change for themselves.
+	settleTime = time.Second
+	// reviewEvery is how often a lasting contact counts as another meeting.
+	reviewEvery = 30 * time.Minute
+)
 
 // adaptive learns who is connected now (paths) and who tends to meet whom
 // (utilities). This file holds the learning; forward.go holds the decisions.
@@ -16,23 +20,36 @@ type adaptive struct {
 	standing   Self
 	neighbours map[uint64]*neighbour
 	paths      paths
+	churn      churn
 	utilities  utilities
 	generation uint64
 	revision   uint64
 }
 
 type neighbour struct {
-	Neighbour
-	ratings    ratings
-	generation uint64
-	introduced bool          // it has been sent our utilities
-	untold     bool          // our paths have changed since we last sent them
-	tellFrom   time.Duration // a hint heard from then on that differs from ours is news
-	heard      time.Duration
+	node, hint   uint64
+	since, heard time.Duration
+	generation   uint64
+	lively       bool // it is sociable, and more so than we are
+
+	ratings      ratings
+	bar          float32 // from barFor
+	met          time.Duration
+	weight       float32 // of the latest meeting, until its ratings have been taken in
+	introduced   bool    // it has been sent our ratings,
+	toldRevision uint64  // as they were at this revision
+
+	steady      bool   // the link has lasted long enough to be part of paths
+	routes      []byte // its latest, from routesEpoch
+	routesEpoch uint32
+	untold      bool          // our paths have changed since we last sent them
+	tellFrom    time.Duration // a hint heard from then on that differs from ours is news
 }
 
 func newAdaptive(self uint64) *adaptive {
-	return &adaptive{self: self, neighbours: make(map[uint64]*neighbour), paths: newPaths(self)}
+	return &adaptive{
+		self: self, neighbours: make(map[uint64]*neighbour), paths: newPaths(self), utilities: utilities{self: shortKey(self)},
+	}
 }
 
 func (*adaptive) Name() string       { return "adaptive" }
@@ -61,13 +78,27 @@ func (a *adaptive) Heard(now time.Duration, beacon Neighbour) {
 	if n == nil {
 		return
 	}
-	if beacon.Sociable && !n.Sociable {
+	if lively := beacon.Sociable && beacon.Score > livelier*a.standing.Score; lively != n.lively {
+		n.lively = lively
 		a.reconsider(n)
 	}
-	n.Neighbour, n.heard = beacon, now
-	if a.paths.behind(beacon.Hint) {
-		a.newEpoch(epochOf(beacon.Hint), now+settleTime)
+	n.hint, n.heard = beacon.Hint, now
+	if now-n.met >= reviewEvery {
+		n.met, n.weight = now, a.utilities.meet(now, n.node)
+		n.introduced = n.introduced && n.toldRevision == a.revision
+		a.rate(n, n.ratings)
 	}
+	a.followPaths(now, n)
+}
+
+// rate takes in a neighbour's ratings, once for each meeting.
+func (a *adaptive) rate(n *neighbour, theirs ratings) {
+	n.ratings, n.bar = theirs, a.barFor(theirs)
+	if a.utilities.hear(theirs, n.weight) {
+		a.revision++
+	}
+	n.weight = 0
+	a.reconsider(n)
 }
 
 // neighbour finds or adds a neighbour. It returns nil if there are too many.
@@ -76,36 +107,68 @@ func (a *adaptive) neighbour(now time.Duration, node uint64) *neighbour {
 	if n != nil || node == a.self || len(a.neighbours) >= maxNeighbours {
 		return n
 	}
-	n = &neighbour{Neighbour: Neighbour{Node: node}, heard: now}
+	n = &neighbour{node: node, since: now, heard: now, met: now, weight: a.utilities.meet(now, node)}
+	n.bar = a.barFor(nil)
 	a.neighbours[node] = n
 	a.reconsider(n)
-	a.utilities.fade(now)
-	a.utilities.met(node)
 	a.revision++
-	a.paths.add(node, route{node, 1})
-	a.pathsChanged(now + settleTime)
+	a.followPaths(now, n)
 	return n
 }
 
-func (a *adaptive) Lost(now time.Duration, peer uint64) {
-	if a.neighbours[peer] != nil {
-		delete(a.neighbours, peer)
-		a.newEpoch(a.paths.epoch+1, now+settleTime)
+// followPaths acts on what is known of a neighbour's paths, once its link is steady.
+func (a *adaptive) followPaths(now time.Duration, n *neighbour) {
+	if !n.steady {
+		if now-n.since < a.churn.probation(now) {
+			return
+		}
+		n.steady = true
+		a.paths.add(n.node, route{n.node, 1})
+		a.pathsChanged(now + settleTime)
+	}
+	if a.paths.behind(n.hint) {
+		a.newEpoch(now, epochOf(n.hint))
+	}
+	if n.routesEpoch == a.paths.epoch && len(n.routes) > 0 {
+		if a.paths.merge(n.node, n.routes) {
+			a.pathsChanged(0)
+		}
+		n.routes = nil
+		a.reconsider(n)
 	}
 }
 
-func (a *adaptive) newEpoch(epoch uint32, tellFrom time.Duration) {
+func (a *adaptive) Lost(now time.Duration, peer uint64) {
+	n := a.neighbours[peer]
+	if n == nil {
+		return
+	}
+	delete(a.neighbours, peer)
+	if n.steady {
+		a.newEpoch(now, a.paths.epoch+1)
+		return
+	}
+	// Messages for it were being kept from the others.
+	for _, other := range a.neighbours {
+		a.reconsider(other)
+	}
+}
+
+func (a *adaptive) newEpoch(now time.Duration, epoch uint32) {
 	a.paths.reset(epoch)
+	a.churn.count(now)
 	for node, n := range a.neighbours {
-		a.paths.add(node, route{node, 1})
+		if n.steady {
+			a.paths.add(node, route{node, 1})
+		}
 		a.reconsider(n)
 	}
-	a.pathsChanged(tellFrom)
+	a.pathsChanged(now + settleTime)
 }
 
 func (a *adaptive) pathsChanged(tellFrom time.Duration) {
 	for _, n := range a.neighbours {
-		if !n.untold || tellFrom < n.tellFrom {
+		if n.steady && (!n.untold || tellFrom < n.tellFrom) {
 			n.untold, n.tellFrom = true, tellFrom
 		}
 	}
@@ -113,7 +176,7 @@ func (a *adaptive) pathsChanged(tellFrom time.Duration) {
 
 func (a *adaptive) HasNews(_ time.Duration, peer uint64) bool {
 	n := a.neighbours[peer]
-	return n != nil && (!n.introduced || n.untold && n.heard >= n.tellFrom && n.Hint != a.Hint())
+	return n != nil && (!n.introduced || n.untold && n.heard >= n.tellFrom && n.hint != a.Hint())
 }
 
 func (a *adaptive) AppendGossip(now time.Duration, peer uint64, b []byte) []byte {
@@ -121,9 +184,12 @@ func (a *adaptive) AppendGossip(now time.Duration, peer uint64, b []byte) []byte
 	if n == nil {
 		return b
 	}
-	g := gossip{Version: wireVersion, Hint: a.Hint(), Routes: a.paths.encode()}
+	g := gossip{Version: wireVersion, Hint: a.Hint()}
+	if n.steady {
+		g.Routes = a.paths.encode()
+	}
 	if !n.introduced {
-		g.Utilities = a.utilities.ratings.encode()
+		g.Utilities, n.toldRevision = a.utilities.encode(), a.revision
 	}
 	n.introduced, n.untold = true, false
 	b, _ = g.MarshalMsg(b) // Appending these fields cannot fail.
@@ -144,31 +210,23 @@ func (a *adaptive) Learn(now time.Duration, peer uint64, b []byte) error {
 	if g.Version != wireVersion {
 		return nil
 	}
-	theirs, ok := decodeRatings(g.Utilities)
-	if !ok || len(g.Routes)%routeSize != 0 {
+	if !ratings(g.Utilities).valid() || len(g.Routes)%routeSize != 0 {
 		return errors.New("routing gossip is damaged: a table is cut short or out of order")
 	}
 	n := a.neighbour(now, peer)
 	if n == nil {
 		return nil
 	}
-	n.Hint, n.heard = g.Hint, now
-	if len(theirs) > 0 {
-		n.ratings = theirs
-		a.utilities.hear(a.self, peer, theirs)
+	if len(g.Utilities) > 0 {
+		a.rate(n, g.Utilities)
 	}
-	if a.paths.behind(g.Hint) {
-		a.newEpoch(epochOf(g.Hint), now+settleTime)
-	}
-	if epochOf(g.Hint) == a.paths.epoch && a.paths.merge(peer, g.Routes) {
-		a.pathsChanged(0)
-	}
-	a.reconsider(n)
+	n.hint, n.heard, n.routes, n.routesEpoch = g.Hint, now, g.Routes, epochOf(g.Hint)
+	a.followPaths(now, n)
 	return nil
 }
 
 func (a *adaptive) AppendSnapshot(_ time.Duration, b []byte) []byte {
-	s := snapshot{Version: wireVersion, Taken: int64(a.utilities.faded), Utilities: a.utilities.ratings.encode()}
+	s := snapshot{Version: wireVersion, Taken: int64(a.utilities.faded), Since: int64(a.utilities.since), Utilities: a.utilities.encode()}
 	b, _ = s.MarshalMsg(b) // Appending these fields cannot fail.
 	return b
 }
@@ -181,11 +239,11 @@ func (a *adaptive) Restore(now time.Duration, b []byte) error {
 	if _, err := s.UnmarshalMsg(b); err != nil {
 		return fmt.Errorf("the routing snapshot is damaged: %w", err)
 	}
-	r, ok := decodeRatings(s.Utilities)
-	if s.Version != wireVersion || !ok {
+	if s.Version != wireVersion || !ratings(s.Utilities).valid() {
 		return errors.New("the routing snapshot is damaged or from another version")
 	}
-	a.utilities = utilities{ratings: r, faded: min(max(time.Duration(s.Taken), 0), now)}
+	past := func(t int64) time.Duration { return min(max(time.Duration(t), 0), now) }
+	a.utilities.restore(s.Utilities, past(s.Taken), past(s.Since))
 	a.utilities.fade(now)
 	return nil
 }

@@ -70,12 +70,12 @@ func (c Copy) settle(peer uint64, answer Answer) Copy {
 	return c
 }
 
-// lapse takes back a loan that has run its term.
-func (c Copy) lapse(stage uint8) Copy {
-	if c.Lent > 0 && int(stage)-int(c.LentAt) > loanTerm {
-		return c.recall()
+// current is the message's state, with a loan that has run its term taken back.
+func (m *Message) current() Copy {
+	if m.Copy.Lent > 0 && int(m.stage())-int(m.Copy.LentAt) > loanTerm {
+		return m.Copy.recall()
 	}
-	return c
+	return m.Copy
 }
 
 func (c Copy) recall() Copy {

@@ -3,7 +3,9 @@ package routing
 import (
 	"encoding/binary"
 	"maps"
+	"math"
 	"slices"
+	"time"
 )
 
 const maxHops = 64
@@ -83,4 +85,37 @@ func scramble(x uint64) uint32 {
 	x = (x ^ x>>31) * 0x9e3779b97f4a7c15
 	x = (x ^ x>>29) * 0x9e3779b97f4a7c15
 	return uint32(x >> 32)
+}
+
+const (
+	churnHalfLife  = 10 * time.Minute
+	churnBurst     = 5 * time.Second // epochs this close together are one upheaval
+	calmUpheavals  = 6
+	probationStep  = 10 * time.Second
+	probationLimit = 2 * time.Minute
+)
+
+// churn counts recent upheavals. Where they are many, a new link must last a
+// while before paths use it, so that passers-by and a flapping link neither
+// flood the network with epochs nor upset the routes between steady nodes.
+type churn struct {
+	upheavals float64
+	last      time.Duration
+}
+
+func (c *churn) at(now time.Duration) float64 {
+	return c.upheavals * math.Exp2(-float64(now-c.last)/float64(churnHalfLife))
+}
+
+func (c *churn) count(now time.Duration) {
+	if c.upheavals == 0 || now-c.last >= churnBurst {
+		c.upheavals, c.last = c.at(now)+1, now
+	}
+}
+
+func (c *churn) probation(now time.Duration) time.Duration {
+	if c.upheavals <= calmUpheavals {
+		return 0
+	}
+	return min(time.Duration((c.at(now)-calmUpheavals)*float64(probationStep)), probationLimit)
 }

@@ -32,5 +32,6 @@ type gossip struct {
 type snapshot struct {
 	Version   uint8  `msg:"v"`
 	Taken     int64  `msg:"t"`
+	Since     int64  `msg:"s"`
 	Utilities []byte `msg:"u"`
 }

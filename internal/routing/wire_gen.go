@@ -109,13 +109,16 @@ func (z *gossip) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *snapshot) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 3
+	// map header, size 4
 	// string "v"
-	o = append(o, 0x83, 0xa1, 0x76)
+	o = append(o, 0x84, 0xa1, 0x76)
 	o = msgp.AppendUint8(o, z.Version)
 	// string "t"
 	o = append(o, 0xa1, 0x74)
 	o = msgp.AppendInt64(o, z.Taken)
+	// string "s"
+	o = append(o, 0xa1, 0x73)
+	o = msgp.AppendInt64(o, z.Since)
 	// string "u"
 	o = append(o, 0xa1, 0x75)
 	o = msgp.AppendBytes(o, z.Utilities)
@@ -152,6 +155,12 @@ func (z *snapshot) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Taken")
 				return
 			}
+		case "s":
+			z.Since, bts, err = msgp.ReadInt64Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Since")
+				return
+			}
 		case "u":
 			z.Utilities, bts, err = msgp.ReadBytesBytes(bts, z.Utilities)
 			if err != nil {
@@ -172,6 +181,6 @@ func (z *snapshot) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *snapshot) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint8Size + 2 + msgp.Int64Size + 2 + msgp.BytesPrefixSize + len(z.Utilities)
+	s = 1 + 2 + msgp.Uint8Size + 2 + msgp.Int64Size + 2 + msgp.Int64Size + 2 + msgp.BytesPrefixSize + len(z.Utilities)
 	return
 }
