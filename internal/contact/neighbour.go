@@ -32,18 +32,18 @@ type neighbour struct {
 	met     time.Time
 	digests [wire.ShelfCount]uint64
 
-	session    *session
-	cancelDial context.CancelFunc
-	attaching  int
-	cuts int // fruitless contacts in a row
-	failures   int // dials in a row
+	session      *session
+	cancelDial   context.CancelFunc
+	attaching    int
+	cuts         int // fruitless contacts in a row
+	failures     int // dials in a row
 	failingSince time.Time
-	dialled time.Time
-	lastError  error
-	notBefore  time.Time
-	relayAt    time.Time // when a wait for the origin to do the work ends
-	pullAt     time.Time // zero unless it may hold something new
-	totals     Totals
+	dialled      time.Time
+	lastError    error
+	notBefore    time.Time
+	relayAt      time.Time // when a wait for the origin to do the work ends
+	pullAt       time.Time // zero unless it may hold something new
+	totals       Totals
 }
 
 func (n *neighbour) busy() bool { return n.session != nil || n.cancelDial != nil || n.attaching > 0 }
@@ -81,6 +81,8 @@ func (n *neighbour) sight(s Sighting, now time.Time) (fresh bool) {
 
 // path takes the paths in turn after failures, starting from the quickest kind.
 func (n *neighbour) path() sighted {
-	slices.SortStableFunc(n.paths, func(a, b sighted) int { return int((a.Transport.Timing().Connect - b.Transport.Timing().Connect).Milliseconds()) })
+	slices.SortStableFunc(n.paths, func(a, b sighted) int {
+		return int((a.Transport.Timing().Connect - b.Transport.Timing().Connect).Milliseconds())
+	})
 	return n.paths[n.failures%len(n.paths)]
 }

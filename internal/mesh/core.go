@@ -75,6 +75,7 @@ type Core struct {
 	sessions  map[message.ID]*waitingSession
 	claims    map[message.ID]*Contact
 	partials  map[message.ID]*partial
+	uploads   map[*upload]struct{}
 	peers     map[*Peer]struct{}
 	view      viewer
 	learning  learning
@@ -96,7 +97,7 @@ func Open(options Options) (*Core, error) {
 	c := &Core{
 		options: options, self: options.Identity.ID(), sealer: message.NewSealer(options.Identity), battery: options.Battery(),
 		denied: map[identity.ID]bool{}, sessions: map[message.ID]*waitingSession{}, claims: map[message.ID]*Contact{},
-		partials: map[message.ID]*partial{}, peers: map[*Peer]struct{}{}, directory: newDirectory(), receipts: newReceipts(),
+		partials: map[message.ID]*partial{}, uploads: map[*upload]struct{}{}, peers: map[*Peer]struct{}{}, directory: newDirectory(), receipts: newReceipts(),
 	}
 	for _, id := range options.Denied {
 		c.denied[id] = true

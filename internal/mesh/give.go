@@ -2,6 +2,7 @@ package mesh
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"github.com/jims-mesh/jims/antientropy"
@@ -100,7 +101,8 @@ func (k *Contact) Load(id message.ID) (parcel antientropy.Parcel, chunks antient
 		if err != nil {
 			return parcel, nil, false
 		}
-		chunks = CheckedBody{c, e, body}
+		u := &upload{CheckedBody: CheckedBody{c, e, body}}
+		chunks, c.uploads[u] = u, struct{}{}
 	}
 	k.loans[id] = loan{give: l.give, data: l.data}
 	return antientropy.Parcel{Message: m, Age: m.Lifetime() - (e.Deadline - now), Copy: l.give}, chunks, true
@@ -122,6 +124,24 @@ func (b CheckedBody) ReadChunk(index int, into []byte) ([]byte, error) {
 		b.Core.Unlock()
 	}
 	return chunk, err
+}
+
+// upload is a long body that is being sent, whose progress the user can see.
+type upload struct {
+	CheckedBody
+	reached atomic.Uint32 // chunks
+}
+
+func (u *upload) ReadChunk(index int, into []byte) ([]byte, error) {
+	u.reached.Store(uint32(index + 1))
+	return u.CheckedBody.ReadChunk(index, into)
+}
+
+func (u *upload) Close() error {
+	u.Core.Lock()
+	delete(u.Core.uploads, u)
+	u.Core.Unlock()
+	return u.CheckedBody.Close()
 }
 
 // Settle implements antientropy.Giver.

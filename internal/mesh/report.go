@@ -111,3 +111,30 @@ func (c *Core) Holdings() (list []Holding) {
 	slices.SortFunc(list, func(a, b Holding) int { return cmp.Or(cmp.Compare(b.Bytes, a.Bytes), cmp.Compare(a.Name, b.Name)) })
 	return list
 }
+
+// Transfer is a long message that has partly arrived, or is on its way to a neighbour.
+type Transfer struct {
+	ID          message.ID
+	Route       message.Route
+	NodeName    string
+	Outgoing    bool
+	Done, Total int64
+}
+
+// Transfers lists the long messages in transit.
+func (c *Core) Transfers() (list []Transfer) {
+	c.Lock()
+	defer c.Unlock()
+	add := func(e *buffer.Entry, outgoing bool, chunks uint64) {
+		total := int64(e.BodySize)
+		list = append(list, Transfer{e.ID(), e.Stream.Route, c.NameOf(e.Stream.Node), outgoing, min(int64(chunks)*message.ChunkSize, total), total})
+	}
+	for id, partial := range c.partials {
+		add(c.store.Get(id), false, partial.have.Len())
+	}
+	for u := range c.uploads {
+		add(u.Entry, true, uint64(u.reached.Load()))
+	}
+	slices.SortFunc(list, func(a, b Transfer) int { return cmp.Compare(a.ID.String(), b.ID.String()) })
+	return list
+}
