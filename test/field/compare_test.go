@@ -1,0 +1,80 @@
+//go:build field
+
+package field
+
+import (
+	"fmt"
+	"slices"
+	"testing"
+
+	"github.com/jims-mesh/jims/jms"
+	"github.com/jims-mesh/jims/test/harness"
+)
+
+// scatter publishes bodies over some topics at all priorities, which leaves the message numbers as ragged as can be.
+func scatter(n *harness.Node, bodies [][]byte, topics int) {
+	n.T.Helper()
+	connection := n.Dial("")
+	defer connection.Close()
+	var confirmations []*jms.Confirmation
+	for i, body := range bodies {
+		producer := connection.Session(jms.AutoAck).Producer(jms.Topic(fmt.Sprint("t.", i*7919%topics)))
+		producer.Priority = i * 31 / 7 % 10
+		confirmation, err := producer.SendAsync(n.T.Context(), &jms.Message{Body: body})
+		if err != nil {
+			n.T.Fatal(err)
+		}
+		confirmations = append(confirmations, confirmation)
+	}
+	for _, confirmation := range confirmations {
+		if _, err := confirmation.Wait(n.T.Context()); err != nil {
+			n.T.Fatal(err)
+		}
+	}
+}
+
+func TestComparingCostsInProportionToTheDifference(t *testing.T) {
+	t.Parallel()
+	// A message is its body, its header and one signature.
+	const held, bodySize, messageSize = 10000, 100, 100 + 105 + 64
+	for _, topics := range []int{1, 2000} {
+		t.Run(fmt.Sprint(topics, " topics"), func(t *testing.T) {
+			t.Parallel()
+			f := harness.NewField(t)
+			a, b := f.Start("a", "routing.policy=epidemic"), f.Start("b", "routing.policy=epidemic")
+			scatter(a, harness.Bodies("shared", held, bodySize), topics)
+			total := held
+			// meet returns the bytes that a meeting takes, between nodes that remember nothing of their last.
+			meet := func() int64 {
+				before := f.TCPBytes()
+				f.Join(a, b)
+				a.AwaitHeld(total)
+				b.AwaitHeld(total)
+				beacons := a.SentBytes()
+				harness.Eventually(t, "the nodes to fall quiet", func() bool {
+					if slices.Contains(connections(a), "ESTAB") || a.Status().Neighbours+b.Status().Neighbours < 2 {
+						beacons = a.SentBytes()
+					}
+					return a.SentBytes() > beacons+400
+				})
+				spent := f.TCPBytes() - before
+				f.Part(a, b)
+				for _, n := range []*harness.Node{a, b} {
+					n.Stop()
+					n.Start()
+				}
+				return spent
+			}
+			meet()
+			for _, d := range []int{0, 2, 40, 1000} {
+				scatter(a, harness.Bodies(fmt.Sprint("a", d), d/2, bodySize), topics)
+				scatter(b, harness.Bodies(fmt.Sprint("b", d), d/2, bodySize), topics)
+				total += d
+				beyond := meet() - int64(d*messageSize)
+				if t.Logf("%d differences: %d bytes beyond the messages", d, beyond); beyond >= int64(2048+64*d) {
+					t.Errorf("that is over %d", 2048+64*d)
+				}
+			}
+		})
+	}
+}
