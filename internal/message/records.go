@@ -1,7 +1,7 @@
 package message
 
 //go:generate msgp -io=false -tests=false
-//msgp:limit arrays:32768 maps:256
+//msgp:limit arrays:65536 maps:256
 //msgp:tuple Part Envelope
 
 // Kind says what a message is for.

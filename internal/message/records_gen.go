@@ -8,7 +8,7 @@ import (
 
 // Size limits for msgp deserialization
 const (
-	z0b4f9ce8limitArrays = 32768
+	z0b4f9ce8limitArrays = 65536
 	z0b4f9ce8limitMaps   = 256
 )
 
