@@ -21,6 +21,8 @@ import (
 const (
 	firstRetry   = 10 * time.Millisecond
 	longestRetry = time.Second
+	firstAwaited = 2
+	maxAwaited   = 1 << 16
 	closeTimeout = 10 * time.Second
 )
 
@@ -51,6 +53,7 @@ type Connection struct {
 	mu        sync.Mutex
 	linked    bool
 	serial    uint64
+	allowance int // how many requests may be awaited at once
 	unsent    []*request
 	awaited   map[string]*request // written on the current link, by receipt ID
 	consumers map[string]*Consumer
@@ -69,6 +72,7 @@ func Dial(ctx context.Context, options Options) (*Connection, error) {
 		window:    semaphore.NewWeighted(windowBytes),
 		wake:      make(chan struct{}, 1),
 		linked:    true,
+		allowance: maxAwaited,
 		awaited:   map[string]*request{},
 		consumers: map[string]*Consumer{},
 	}
@@ -181,7 +185,8 @@ func (c *Connection) unlink() {
 func (c *Connection) relink() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.linked = true
+	// A poor link that is sent the whole backlog at once may break, every time, before the first answer.
+	c.linked, c.allowance = true, firstAwaited
 	waiting := c.unsent
 	c.unsent = nil
 	for _, consumer := range c.consumers {

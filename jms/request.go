@@ -103,12 +103,15 @@ func (c *Connection) await(ctx context.Context, r *request) error {
 	return r.err
 }
 
-// takeUnsent hands the writer all that is in line. Serials are given here, so they follow the order on the wire.
+// takeUnsent hands the writer what is in line, as far as the allowance goes.
+// Serials are given here, so they follow the order on the wire.
 func (c *Connection) takeUnsent() []*request {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	batch := c.unsent
-	c.unsent = nil
+	count := min(len(c.unsent), c.allowance-len(c.awaited))
+	batch := slices.Clone(c.unsent[:count])
+	clear(c.unsent[:count])
+	c.unsent = c.unsent[count:]
 	for _, r := range batch {
 		c.serial++
 		r.serial = c.serial
@@ -120,6 +123,9 @@ func (c *Connection) takeUnsent() []*request {
 func (c *Connection) confirm(receiptID string, reply stomp.Frame, err error) (found bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.allowance = min(c.allowance+1, maxAwaited); len(c.unsent) > 0 {
+		signal(c.wake)
+	}
 	r, found := c.awaited[receiptID]
 	if found {
 		delete(c.awaited, receiptID)
