@@ -9,6 +9,9 @@ import (
 const (
 	// settleTime is how long neighbours get to notice a change for themselves.
 	settleTime = time.Second
+	// Paths are told again, in case a connection failed, if hints still differ
+	// after retellAfter, and then after twice as long, up to maxRetells times.
+	retellAfter, maxRetells = 3 * time.Second, 4
 	// reviewEvery is how often a lasting contact counts as another meeting.
 	reviewEvery = 30 * time.Minute
 )
@@ -42,8 +45,10 @@ type neighbour struct {
 	steady      bool   // the link has lasted long enough to be part of paths
 	routes      []byte // its latest, from routesEpoch
 	routesEpoch uint32
-	untold      bool          // our paths have changed since we last sent them
 	tellFrom    time.Duration // a hint heard from then on that differs from ours is news
+	tellings    int           // since our paths last changed
+
+	spokenTo, spoke bool // gossip has gone to it, and come from it
 }
 
 func newAdaptive(self uint64) *adaptive {
@@ -107,7 +112,7 @@ func (a *adaptive) neighbour(now time.Duration, node uint64) *neighbour {
 	if n != nil || node == a.self || len(a.neighbours) >= maxNeighbours {
 		return n
 	}
-	n = &neighbour{node: node, since: now, heard: now, met: now, weight: a.utilities.meet(now, node)}
+	n = &neighbour{node: node, since: now, heard: now, tellFrom: now + settleTime, met: now, weight: a.utilities.meet(now, node)}
 	n.bar = a.barFor(nil)
 	a.neighbours[node] = n
 	a.reconsider(n)
@@ -168,15 +173,18 @@ func (a *adaptive) newEpoch(now time.Duration, epoch uint32) {
 
 func (a *adaptive) pathsChanged(tellFrom time.Duration) {
 	for _, n := range a.neighbours {
-		if n.steady && (!n.untold || tellFrom < n.tellFrom) {
-			n.untold, n.tellFrom = true, tellFrom
+		if n.tellings > 0 || tellFrom < n.tellFrom {
+			n.tellings, n.tellFrom = 0, tellFrom
 		}
 	}
 }
 
 func (a *adaptive) HasNews(_ time.Duration, peer uint64) bool {
 	n := a.neighbours[peer]
-	return n != nil && (!n.introduced || n.untold && n.heard >= n.tellFrom && n.hint != a.Hint())
+	if n == nil {
+		return false
+	}
+	return !n.introduced || n.steady && n.hint != 0 && n.hint != a.Hint() && n.tellings <= maxRetells && n.heard >= n.tellFrom
 }
 
 func (a *adaptive) AppendGossip(now time.Duration, peer uint64, b []byte) []byte {
@@ -184,14 +192,17 @@ func (a *adaptive) AppendGossip(now time.Duration, peer uint64, b []byte) []byte
 	if n == nil {
 		return b
 	}
-	g := gossip{Version: wireVersion, Hint: a.Hint()}
+	g := gossip{Version: wireVersion, Hint: a.Hint(), First: !n.spokenTo}
 	if n.steady {
 		g.Routes = a.paths.encode()
 	}
 	if !n.introduced {
 		g.Utilities, n.toldRevision = a.utilities.encode(), a.revision
 	}
-	n.introduced, n.untold = true, false
+	n.introduced, n.spokenTo = true, true
+	if n.tellings <= maxRetells {
+		n.tellings, n.tellFrom = n.tellings+1, now+retellAfter<<n.tellings
+	}
 	b, _ = g.MarshalMsg(b) // Appending these fields cannot fail.
 	return b
 }
@@ -217,7 +228,13 @@ func (a *adaptive) Learn(now time.Duration, peer uint64, b []byte) error {
 	if n == nil {
 		return nil
 	}
-	if len(g.Utilities) > 0 {
+	if g.First && n.spoke {
+		// It has restarted, or lost us for a while: it knows nothing of us, and routes through it may be gone.
+		if n.introduced = false; n.steady {
+			a.newEpoch(now, a.paths.epoch+1)
+		}
+	}
+	if n.spoke = true; len(g.Utilities) > 0 {
 		a.rate(n, g.Utilities)
 	}
 	n.hint, n.heard, n.routes, n.routesEpoch = g.Hint, now, g.Routes, epochOf(g.Hint)

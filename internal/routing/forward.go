@@ -11,7 +11,7 @@ const (
 	// slightUtility and slightReach are too little to tell from none.
 	slightUtility, slightReach = 0.006, 0.1
 
-	barBase       = 0.55
+	barBase       = 0.625
 	barPerDensity = 0.7   // be choosy where good carriers are common,
 	barPerTargets = 0.2   // and where any of many targets can justify a copy;
 	barPerReach   = 0.625 // favour nodes that get about more than we do,

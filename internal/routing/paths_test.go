@@ -17,6 +17,7 @@ type mesh struct {
 	links   map[[2]int]bool
 	gossips int
 	largest int
+	deaf    bool // gossip is lost
 }
 
 func key(node int) uint64 { return uint64(node+1) * 0x9e3779b97f4a7c15 }
@@ -68,6 +69,9 @@ func (m *mesh) tellNews(a, b int) {
 	}
 	gossip := m.nodes[a].AppendGossip(m.now, key(b), nil)
 	m.gossips, m.largest = m.gossips+1, max(m.largest, len(gossip))
+	if m.deaf {
+		return
+	}
 	if err := m.nodes[b].Learn(m.now, key(a), gossip); err != nil {
 		m.t.Fatalf("%v", err)
 	}
@@ -105,10 +109,19 @@ func TestRoutesMatchTheNetworkAfterAnyChanges(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		m, node := newMesh(t, 8), rapid.IntRange(0, 7)
 		for range rapid.IntRange(1, 60).Draw(t, "changes") {
-			m.link(node.Draw(t, "a"), node.Draw(t, "b"), rapid.IntRange(0, 2).Draw(t, "up") > 0)
+			switch a, b := node.Draw(t, "a"), node.Draw(t, "b"); rapid.SampledFrom([]string{"up", "up", "up", "down", "down", "restart", "unheard"}).Draw(t, "change") {
+			case "up":
+				m.link(a, b, true)
+			case "down":
+				m.link(a, b, false)
+			case "restart":
+				m.nodes[a] = newAdaptive(key(a))
+			case "unheard":
+				m.nodes[a].Lost(m.now, key(b))
+			}
 			m.run(time.Duration(rapid.IntRange(0, 6).Draw(t, "wait")) * time.Second)
 		}
-		m.run(probationLimit + 20*time.Second)
+		m.run(2*probationLimit + time.Minute)
 		for a := range m.nodes {
 			connected := m.connected(a, map[int]bool{})
 			for b := range m.nodes {
@@ -188,5 +201,18 @@ func TestACrowdInOneRoomIsQuiet(t *testing.T) {
 	}
 	if m.gossips > 0 {
 		t.Errorf("%d pieces of gossip on the second day", m.gossips)
+	}
+}
+
+func TestGossipThatWasLostIsRepeated(t *testing.T) {
+	m := chain(t, 3, 1)
+	m.link(2, 3, true)
+	m.deaf = true
+	m.run(5 * time.Second)
+	if m.deaf = false; m.routed(0, 3) {
+		t.Fatal("routed without gossip")
+	}
+	if m.run(10 * time.Second); !m.routed(0, 3) || !m.routed(3, 0) {
+		t.Error("the new node is still not routed")
 	}
 }

@@ -23,7 +23,9 @@ const (
 type gossip struct {
 	Version uint8  `msg:"v"`
 	Hint    uint64 `msg:"h"`
-	Routes  []byte `msg:"r,omitempty"`
+	// First marks the first gossip since the sender met the receiver.
+	First  bool   `msg:"f,omitempty"`
+	Routes []byte `msg:"r,omitempty"`
 	// Utilities is left out when the peer has had it lately.
 	Utilities []byte `msg:"u,omitempty"`
 }

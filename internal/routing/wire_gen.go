@@ -10,16 +10,20 @@ import (
 func (z *gossip) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(4)
-	var zb0001Mask uint8 /* 4 bits */
+	zb0001Len := uint32(5)
+	var zb0001Mask uint8 /* 5 bits */
 	_ = zb0001Mask
-	if z.Routes == nil {
+	if z.First == false {
 		zb0001Len--
 		zb0001Mask |= 0x4
 	}
-	if z.Utilities == nil {
+	if z.Routes == nil {
 		zb0001Len--
 		zb0001Mask |= 0x8
+	}
+	if z.Utilities == nil {
+		zb0001Len--
+		zb0001Mask |= 0x10
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -33,11 +37,16 @@ func (z *gossip) MarshalMsg(b []byte) (o []byte, err error) {
 		o = append(o, 0xa1, 0x68)
 		o = msgp.AppendUint64(o, z.Hint)
 		if (zb0001Mask & 0x4) == 0 { // if not omitted
+			// string "f"
+			o = append(o, 0xa1, 0x66)
+			o = msgp.AppendBool(o, z.First)
+		}
+		if (zb0001Mask & 0x8) == 0 { // if not omitted
 			// string "r"
 			o = append(o, 0xa1, 0x72)
 			o = msgp.AppendBytes(o, z.Routes)
 		}
-		if (zb0001Mask & 0x8) == 0 { // if not omitted
+		if (zb0001Mask & 0x10) == 0 { // if not omitted
 			// string "u"
 			o = append(o, 0xa1, 0x75)
 			o = msgp.AppendBytes(o, z.Utilities)
@@ -76,6 +85,12 @@ func (z *gossip) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Hint")
 				return
 			}
+		case "f":
+			z.First, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "First")
+				return
+			}
 		case "r":
 			z.Routes, bts, err = msgp.ReadBytesBytes(bts, z.Routes)
 			if err != nil {
@@ -102,7 +117,7 @@ func (z *gossip) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *gossip) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint8Size + 2 + msgp.Uint64Size + 2 + msgp.BytesPrefixSize + len(z.Routes) + 2 + msgp.BytesPrefixSize + len(z.Utilities)
+	s = 1 + 2 + msgp.Uint8Size + 2 + msgp.Uint64Size + 2 + msgp.BoolSize + 2 + msgp.BytesPrefixSize + len(z.Routes) + 2 + msgp.BytesPrefixSize + len(z.Utilities)
 	return
 }
 

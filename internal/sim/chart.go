@@ -111,12 +111,15 @@ func drawText(b *strings.Builder, x, y float64, attributes, text string) {
 
 // drawMark varies the shape with the colour, for readers who cannot tell colours apart.
 func drawMark(b *strings.Builder, style int, x, y float64, name string) {
-	shapes := [...]string{"m-5 0a5 5 0 1 0 10 0a5 5 0 1 0 -10 0", "m-4.5 -4.5h9v9h-9z", "m0 -6l6 10h-12z", "m0 -6l6 6l-6 6l-6 -6z", "m0 6l6 -10h-12z"}
+	shapes := [...]string{
+		"m-5 0a5 5 0 1 0 10 0a5 5 0 1 0 -10 0", "m-4.5 -4.5h9v9h-9z", "m0 -6l6 10h-12z", "m0 -6l6 6l-6 6l-6 -6z", "m0 6l6 -10h-12z",
+		"m-2 -6h4v4h4v4h-4v4h-4v-4h-4v-4h4z", "m-5 -5h10l-10 10h10z",
+	}
 	fmt.Fprintf(b, "<path d=\"M%.1f %.1f%s\" fill=\"%s\"><title>%s</title></path>\n", x, y, shapes[style%len(shapes)], colour(style), html.EscapeString(name))
 }
 
 func colour(style int) string {
-	colours := [...]string{"#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"}
+	colours := [...]string{"#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#888888"}
 	return colours[style%len(colours)]
 }
 
@@ -135,7 +138,7 @@ func ticks(highest float64) (step float64, count int) {
 }
 
 func tickLabel(v float64) string {
-	if v >= 1e4 {
+	if v >= 1e3 {
 		return strconv.FormatFloat(v/1e3, 'f', -1, 32) + "k"
 	}
 	return strconv.FormatFloat(v, 'f', -1, 32)

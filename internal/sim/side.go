@@ -135,7 +135,10 @@ func (s *side) makeOffers() {
 		s.offered.set(h.id)
 		s.link.charge(idBytes)
 		if s.peer.holds.has(h.id) {
-			s.settle(h, routing.AlreadyHeld)
+			// The daemon often learns this by comparing sets, and then settles only its loans.
+			if m.Copy.Owes(s.peer.key) {
+				s.settle(h, routing.AlreadyHeld)
+			}
 			continue
 		}
 		s.requested[u], added[u] = append(s.requested[u], request{h, rank}), true

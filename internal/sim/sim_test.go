@@ -54,6 +54,7 @@ func TestStories(t *testing.T) {
 		"contact too short":      {"0 C M a b 60000\n1 CONN a b up\n1.5 CONN a b down", "direct", 1, 1, 0, 0},
 		"resumed":                {twoContacts, "direct", 1, 1, 1, 1},
 		"larger than the buffer": {"0 C M a b 2000000\n1 CONN a b up", "direct", 1, 1, 0, 0},
+		"one name, spelt twice":  {"0 C M a zo\u00eb 1\n1 CONN a zoe\u0308 up", "direct", 1, 1, 1, 1},
 		"to itself":              {"0 C M a a 1", "direct", 1, 1, 1, 0},
 		"late subscribers":       {"0 PUB P a t 1\n1 CONN a b up\n9 CONN a b down\n50 SUB b t\n60 SUB c t\n70 CONN b c up\n4000 SUB d t\n0 SUB a t", "adaptive", 2, 2, 2, 2},
 		"receipt stops a copy":   {relayed + "200 CONN c a up\n300 CONN a d up", "epidemic", 1, 1, 1, 2},

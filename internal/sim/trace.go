@@ -12,6 +12,8 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/jims-mesh/jims/internal/textfile"
 )
 
@@ -44,7 +46,7 @@ type Reader struct {
 func (r *Reader) Read(name string, file io.Reader) error {
 	lines := textfile.NewScanner(file, maxLine)
 	for lines.Scan() {
-		fields := strings.Fields(lines.Text())
+		fields := strings.Fields(norm.NFC.String(lines.Text()))
 		if i := slices.IndexFunc(fields, func(f string) bool { return f[0] == '#' }); i >= 0 {
 			fields = fields[:i]
 		}
