@@ -8,7 +8,8 @@ import (
 )
 
 //go:generate msgp -io=false -tests=false
-//msgp:limit arrays:4096 maps:64
+// The array limit bounds byte strings too, so lists have tighter ones of their own.
+//msgp:limit arrays:131072 maps:64
 //msgp:tuple Group Item Shelves
 
 // Shelf is a class of messages that is compared by itself.
@@ -70,7 +71,7 @@ type Hello struct {
 
 // Offer names messages that the sender would give. Its groups are numbered on from those of earlier offers.
 type Offer struct {
-	Groups []Group `msg:"g,omitempty"`
+	Groups []Group `msg:"g,omitempty,limit=2048"`
 	// More is set while the sender is still comparing, so that the peer does not hang up.
 	More bool `msg:"m,omitempty"`
 }
@@ -80,7 +81,7 @@ type Group struct {
 	Stream [12]byte
 	Rank   uint32
 	Lane   uint8
-	Spans  []uint32
+	Spans  []uint32 `msg:",limit=2048"`
 }
 
 // Verdict is a word on an offered message.
@@ -99,14 +100,14 @@ const (
 
 // Answer carries verdicts.
 type Answer struct {
-	Items []Item `msg:"i"`
+	Items []Item `msg:"i,limit=2048"`
 }
 
 // Item is one verdict on some of a group.
 type Item struct {
 	Group   uint32
 	Verdict Verdict
-	Spans   []uint32
+	Spans   []uint32 `msg:",limit=2048"`
 }
 
 // Parcel is a message. Each Keep counts the leading bytes to take from the same field of the parcel before.
@@ -128,7 +129,7 @@ type Parcel struct {
 type ChunkRequest struct {
 	Group uint32   `msg:"g"`
 	Seq   uint32   `msg:"s"`
-	Spans []uint32 `msg:"r"`
+	Spans []uint32 `msg:"r,limit=2048"`
 }
 
 // Chunk is a piece of a long body.

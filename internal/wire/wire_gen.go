@@ -8,7 +8,7 @@ import (
 
 // Size limits for msgp deserialization
 const (
-	z5817a858limitArrays = 4096
+	z5817a858limitArrays = 131072
 	z5817a858limitMaps   = 64
 )
 
@@ -58,7 +58,7 @@ func (z *Answer) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Items")
 				return
 			}
-			if zb0002 > z5817a858limitArrays {
+			if zb0002 > 2048 {
 				err = msgp.ErrLimitExceeded
 				return
 			}
@@ -378,7 +378,7 @@ func (z *ChunkRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Spans")
 				return
 			}
-			if zb0002 > z5817a858limitArrays {
+			if zb0002 > 2048 {
 				err = msgp.ErrLimitExceeded
 				return
 			}
@@ -525,7 +525,7 @@ func (z *Group) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		err = msgp.WrapError(err, "Spans")
 		return
 	}
-	if zb0002 > z5817a858limitArrays {
+	if zb0002 > 2048 {
 		err = msgp.ErrLimitExceeded
 		return
 	}
@@ -700,7 +700,7 @@ func (z *Item) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		err = msgp.WrapError(err, "Spans")
 		return
 	}
-	if zb0003 > z5817a858limitArrays {
+	if zb0003 > 2048 {
 		err = msgp.ErrLimitExceeded
 		return
 	}
@@ -796,7 +796,7 @@ func (z *Offer) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Groups")
 				return
 			}
-			if zb0002 > z5817a858limitArrays {
+			if zb0002 > 2048 {
 				err = msgp.ErrLimitExceeded
 				return
 			}
