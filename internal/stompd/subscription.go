@@ -12,9 +12,6 @@ import (
 	"github.com/jims-mesh/jims/internal/stomp"
 )
 
-// activeMQConversion asks ActiveMQ to read text as numbers, which jimsd does anyway.
-const activeMQConversion = "convert_string_expressions:"
-
 var durableNameHeaders = []string{stomp.DurableName, "activemq.subscriptionName", "activemq.subcriptionName", "durable-subscriber-name"}
 
 // subscription is one SUBSCRIBE, and the goroutine that writes its messages.
@@ -78,7 +75,7 @@ func (a *applier) open(ctx context.Context, f stomp.Frame) (sub *subscription, e
 	}
 	wanted := broker.Subscription{
 		Destination:   a.resolveTemporary(destination),
-		Selector:      strings.TrimPrefix(f.Get(stomp.Selector), activeMQConversion),
+		Selector:      f.Get(stomp.Selector),
 		Durable:       sub.durable,
 		NoLocal:       h.boolean(false, stomp.NoLocal, "activemq.noLocal"),
 		FromStart:     h.word(start, []string{"all", "new"}, stomp.Start) == "all",

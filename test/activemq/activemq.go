@@ -15,6 +15,9 @@ import (
 // Home is where Debian's activemq package puts the broker.
 const Home = "/usr/share/activemq"
 
+// ClassPath has what a Java program needs to use the JMS API with it.
+const ClassPath = Home + "/lib/*:" + Home + "/lib/optional/*"
+
 const startTimeout = 3 * time.Minute
 
 // Broker is one ActiveMQ with its own store.
