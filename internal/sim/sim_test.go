@@ -134,6 +134,23 @@ func TestAFerryIsUsedByNodesThatWereSetUpTogether(t *testing.T) {
 	}
 }
 
+func TestAFirstFerryNeedMeetOnlyOneNodeOfAnOldVillage(t *testing.T) {
+	const trace = `0 CONN origin a up
+0 CONN a b up
+0 CONN b quay up
+0 CONN pier far up
+90000 C M origin far 100
+90000 PUB P origin news 100
+0 SUB far news
+91000 CONN quay ferry up
+91002 CONN quay ferry down
+92000 CONN ferry pier up
+92002 CONN ferry pier down`
+	if r := run(t, parse(t, trace), Options{Policy: "adaptive", TTL: time.Hour, Buffer: 1e6, Rate: 1e6}); r.Delivered != 2 {
+		t.Errorf("got %+v", r)
+	}
+}
+
 func TestRunStopsWhenCancelled(t *testing.T) {
 	ctx, cancel := context.WithCancel(context.Background())
 	cancel()
