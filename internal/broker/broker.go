@@ -31,6 +31,7 @@ const ReservedPrefix = "jims."
 // Limits.
 const (
 	MaxConsumers       = 4096
+	MaxSelectorBytes   = 512 << 10 // of all consumers together
 	MaxDurables        = 256
 	MaxPrefetch        = 65535
 	DefaultPrefetch    = 1000
@@ -74,6 +75,7 @@ type Broker struct {
 	clientIDs     map[string]*Client
 	nextHolder    uint32
 	consumers     int
+	selectorBytes int
 	publisher     *Client // whose messages are being claimed
 	dedup         dedup
 	prepared      atomic.Int64 // bytes

@@ -17,6 +17,9 @@ import (
 // maxPublishedRanges bounds what a connection remembers of its own messages, for no-local with start:all.
 const maxPublishedRanges = 4096
 
+// sendOverhead is about what a send takes in memory beside its properties and body.
+const sendOverhead = 512
+
 // Client is one program's connection.
 type Client struct {
 	broker    *Broker
@@ -97,7 +100,7 @@ func (c *Client) Prepare(out Outgoing, body io.Reader) (*Send, error) {
 	}
 	s := &Send{broker: b, draft: draft}
 	if out.Transacted {
-		s.counted = int64(draft.Memory())
+		s.counted = int64(draft.Memory()) + sendOverhead
 	}
 	if b.prepared.Add(s.counted) > MaxPreparedMemory && out.Transacted {
 		s.Discard()

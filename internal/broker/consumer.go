@@ -18,8 +18,9 @@ type Consumer struct {
 	window     window
 	cumulative bool
 	// A queue's consumer with a selector has an inbox of its own, so that it passes over the rest only once.
-	selector *selector.Selector
-	selected *inbox
+	selector      *selector.Selector
+	selected      *inbox
+	selectorBytes int // counted against MaxSelectorBytes
 
 	ready   []*buffer.Entry
 	unacked []*buffer.Entry // in the order of delivery
@@ -43,7 +44,7 @@ const (
 )
 
 // Ack is a verdict on a delivered message. One on a message that the consumer does not hold does nothing, except
-// that Accept also takes a message that is waiting for it, as one is after its program has reconnected.
+// that Accept also takes a message that its queue or subscription is still owed, as after a reconnection.
 type Ack struct {
 	Consumer *Consumer
 	ID       message.ID
@@ -281,6 +282,7 @@ func (c *Consumer) close() {
 	c.wake()
 	delete(c.client.consumers, c)
 	b.consumers--
+	b.selectorBytes -= c.selectorBytes
 	for _, e := range c.ready {
 		c.giveBack(e)
 	}

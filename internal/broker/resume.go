@@ -27,15 +27,18 @@ func (h *holder) isShown(e *buffer.Entry) bool {
 	return out && !slices.ContainsFunc(h.consumers, func(c *Consumer) bool { return slices.Contains(c.ready, e) })
 }
 
-// acceptWaiting acknowledges a message that no consumer has at present.
+// acceptWaiting acknowledges a message that the consumer does not hold. It is taken even from a competitor, whose
+// own verdict then does nothing, since a confirmed acknowledgement must be final.
 func (c *Consumer) acceptWaiting(id message.ID) {
 	b, h := c.client.broker, c.holder
 	e := c.owedEntry(id)
-	if e == nil || h.isShown(e) {
+	if e == nil {
 		return
 	}
 	for _, other := range h.consumers {
-		other.ready = slices.DeleteFunc(other.ready, func(ready *buffer.Entry) bool { return ready == e })
+		isIt := func(held *buffer.Entry) bool { return held == e }
+		other.ready, other.unacked = slices.DeleteFunc(other.ready, isIt), slices.DeleteFunc(other.unacked, isIt)
+		delete(other.firstShown, e)
 		other.window.leave(e)
 	}
 	b.release(h, e)

@@ -88,9 +88,12 @@ func (c *Client) subscribe(s Subscription, d Destination, filter *selector.Selec
 	if b.consumers >= MaxConsumers {
 		return nil, nil, fmt.Errorf("%w: this node has %d subscriptions; close some, or use wildcards", ErrLimit, MaxConsumers)
 	}
+	if b.selectorBytes+len(s.Selector) > MaxSelectorBytes {
+		return nil, nil, fmt.Errorf("%w: the selectors of this node's subscriptions may take %d KiB in all; shorten or close some", ErrLimit, MaxSelectorBytes>>10)
+	}
 	consumer := &Consumer{
 		client: c, window: newWindow(s.Prefetch, s.PrefetchBytes), cumulative: s.Cumulative,
-		firstShown: map[*buffer.Entry]struct{}{}, signal: make(chan struct{}, 1),
+		firstShown: map[*buffer.Entry]struct{}{}, signal: make(chan struct{}, 1), selectorBytes: len(s.Selector),
 	}
 	var commit *buffer.Commit
 	switch {
@@ -113,6 +116,7 @@ func (c *Client) subscribe(s Subscription, d Destination, filter *selector.Selec
 	}
 	consumer.holder.consumers, c.consumers[consumer] = append(consumer.holder.consumers, consumer), struct{}{}
 	b.consumers++
+	b.selectorBytes += consumer.selectorBytes
 	b.dispatch(consumer.holder)
 	return consumer, commit, nil
 }

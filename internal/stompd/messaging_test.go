@@ -227,6 +227,17 @@ func TestACommitRepeatedOnANewConnection(t *testing.T) {
 	expectQueue(t, d, "/queue/out", "mine")
 }
 
+func TestALateAcknowledgementIsFinal(t *testing.T) {
+	d := daemontest.Start(t)
+	rival := subscriber(t, d, queue, "ack", "client-individual")
+	send(rival, queue, "a")
+	m := rival.Message()
+	subscriber(t, d, queue, "ack", "client-individual", "selector", "FALSE").Do("ACK", "", "subscription", "s", "message-id", m.Get("message-id"))
+	rival.Do("NACK", "", "id", m.Get("ack"))
+	rival.Do("DISCONNECT", "")
+	expectQueue(t, d, queue)
+}
+
 func TestAnAcknowledgementCannotReachIntoAnotherQueue(t *testing.T) {
 	d := daemontest.Start(t)
 	c := subscriber(t, d, "/queue/other", "ack", "client")

@@ -114,6 +114,12 @@ func TestLimitsOfAConnection(t *testing.T) {
 		headers func(n string) []string
 	}{
 		{1024, "SUBSCRIBE", func(n string) []string { return []string{"id", n, "destination", queue} }},
+		{64, "SUBSCRIBE", func(n string) []string {
+			return []string{"id", n, "destination", queue, "selector", strings.Repeat("a", 8192)}
+		}},
+		{277, "SEND", func(string) []string {
+			return []string{"transaction", "t", "destination", queue, "big", strings.Repeat("x", 60000)}
+		}},
 		{15, "BEGIN", func(n string) []string { return []string{"transaction", n} }},
 		{1000, "SEND", func(string) []string { return []string{"transaction", "t", "destination", queue} }},
 	} {
@@ -122,7 +128,20 @@ func TestLimitsOfAConnection(t *testing.T) {
 		for n := range limit.most {
 			c.Do(limit.command, "", limit.headers(strconv.Itoa(n))...)
 		}
-		expectError(t, c, c.Ask(limit.command, "", limit.headers("last")...), "limit", "may have")
+		expectError(t, c, c.Ask(limit.command, "", limit.headers("last")...), "limit", " may ")
+	}
+}
+
+func TestUncommittedAcknowledgementsAreBoundedOverall(t *testing.T) {
+	d := daemontest.Start(t)
+	for range 2 { // the second round shows that a closed connection's share is given back
+		c := subscriber(t, d, queue, "ack", "client")
+		for name := range 11 {
+			c.Do("BEGIN", "", "transaction", strconv.Itoa(name))
+			ack := fmt.Sprintf("ACK\nid:%024d-1.1\ntransaction:%d\n\n\x00", 0, name)
+			fmt.Fprint(c.Conn, strings.Repeat(ack, map[bool]int{true: 10000, false: 1}[name < 10]))
+		}
+		expectError(t, c, c.Read(), "limit", "100000")
 	}
 }
 

@@ -25,6 +25,7 @@ const (
 	maxIDLength         = 255 // of a subscription, a transaction or a connection
 	maxSubscriptions    = 1024
 	maxTransactions     = 16
+	maxUncommittedAcks  = 100000 // over all connections
 	maxBeingTurnedAway  = 16
 	connectTimeout      = 10 * time.Second
 	bodyTimeout         = time.Minute
@@ -40,11 +41,12 @@ const (
 
 // Server serves one broker on any number of listeners.
 type Server struct {
-	broker         *broker.Broker
-	maxConnections int
-	log            *slog.Logger
-	clients        atomic.Int64
-	readAhead      atomic.Int64 // bytes, over all connections
+	broker          *broker.Broker
+	maxConnections  int
+	log             *slog.Logger
+	clients         atomic.Int64
+	uncommittedAcks atomic.Int64
+	readAhead       atomic.Int64 // bytes, over all connections
 
 	mu    sync.Mutex
 	named map[string]*connection // by connection-id

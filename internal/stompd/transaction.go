@@ -3,6 +3,7 @@ package stompd
 import (
 	"cmp"
 	"context"
+	"sync/atomic"
 
 	"github.com/jims-mesh/jims/internal/broker"
 	"github.com/jims-mesh/jims/internal/message"
@@ -14,20 +15,22 @@ import (
 type transaction struct {
 	broker.Batch
 	// spoilt is the first refusal of one of its frames, after which it can only fail.
-	spoilt error
+	spoilt  error
+	allAcks *atomic.Int64 // the server's count, which includes this one's
 }
 
 func (t *transaction) discard() {
 	for _, send := range t.Sends {
 		send.Discard()
 	}
-	t.Sends = nil
+	t.allAcks.Add(-int64(len(t.Acks)))
+	t.Sends, t.Acks = nil, nil
 }
 
 func (a *applier) begin(s step) error {
 	h := headers{Frame: s.Frame}
 	name := h.identifier("transaction")
-	t := &transaction{Batch: broker.Batch{Transaction: true, SessionTimeout: h.milliseconds(stomp.SessionTimeout)}}
+	t := &transaction{allAcks: &a.server.uncommittedAcks, Batch: broker.Batch{Transaction: true, SessionTimeout: h.milliseconds(stomp.SessionTimeout)}}
 	switch {
 	case h.fault != nil:
 		return h.fault
@@ -51,7 +54,9 @@ func (a *applier) addToTransaction(s step) {
 	t, err := a.transactionOf(s)
 	if err == nil {
 		if err = cmp.Or(t.spoilt, s.refused, t.checkRoom(s)); err == nil {
+			before := len(t.Acks)
 			err = a.add(&t.Batch, s)
+			t.allAcks.Add(int64(len(t.Acks) - before))
 		}
 		if t.spoilt = err; err != nil {
 			t.discard()
@@ -69,6 +74,9 @@ func (a *applier) addToTransaction(s step) {
 func (t *transaction) checkRoom(s step) error {
 	if s.Command == stomp.Send && len(t.Sends) == message.MaxSessionSize || s.Command != stomp.Send && len(t.Acks) == broker.MaxAcksInOneCommit {
 		return refusal.New(refusal.Limit, "a transaction may have %d sends and %d acknowledgements; commit more often", message.MaxSessionSize, broker.MaxAcksInOneCommit)
+	}
+	if s.Command != stomp.Send && t.allAcks.Load() >= maxUncommittedAcks {
+		return refusal.New(refusal.Limit, "this node's open transactions may have %d acknowledgements in all; commit more often", maxUncommittedAcks)
 	}
 	return nil
 }
@@ -101,7 +109,8 @@ func (a *applier) abort(ctx context.Context, s step) error {
 		return err
 	}
 	delete(a.transactions, s.Get("transaction"))
-	if t.discard(); len(t.Acks) == 0 {
+	defer t.discard()
+	if len(t.Acks) == 0 {
 		return nil
 	}
 	for i := range t.Acks {
