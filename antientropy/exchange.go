@@ -28,6 +28,8 @@ type Options struct {
 	Linger time.Duration
 	// KeepAlive is the longest silence while there is work, so that the peer can tell slow from gone.
 	KeepAlive time.Duration
+	// Called is set on the side that did not open the stream. It speaks second, and so saves a packet.
+	Called bool
 	// Yield, when closed, cuts the lingering short.
 	Yield <-chan struct{}
 }
@@ -53,6 +55,8 @@ type exchange struct {
 	// lastFrame is when the peer last sent anything but a ping, as time since the start.
 	started   time.Time
 	lastFrame atomic.Int64
+	// unanswered counts the frames that the taker will answer without touching the disk.
+	unanswered atomic.Int32
 }
 
 // Run exchanges until neither side has had anything to give for a while, which is not an error. It closes the stream.

@@ -45,7 +45,10 @@ const (
 	maxSymbolsAsked = 8192
 )
 
-var errProtocol = errors.New("the peer broke the protocol")
+var (
+	errProtocol   = errors.New("the peer broke the protocol")
+	errNotReading = protocolError("it sends without reading")
+)
 
 func protocolError(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", errProtocol, fmt.Sprintf(format, args...))

@@ -17,6 +17,8 @@ const (
 	writeBuffer = 16 << 10
 	// briefLinger lets a last acknowledgement leave before an exchange that must yield hangs up.
 	briefLinger = 20 * time.Millisecond
+	// sharePacketFor is the longest that frames wait for the taker's answers, so that both go in one packet.
+	sharePacketFor = 20 * time.Millisecond
 	// resendPause spaces the repeats of a message that came damaged.
 	resendPause = 100 * time.Millisecond
 )
@@ -125,6 +127,9 @@ func (g *giver) writeFrames() error {
 
 // rest flushes, and returns how long to wait before there may be something to do unprompted.
 func (g *giver) rest() (time.Duration, error) {
+	if hold := sharePacketFor - time.Since(g.lastWrite); hold > 0 && (g.unanswered.Load() > 0 || g.options.Called && g.peer == nil) {
+		return hold, nil
+	}
 	if err := g.writer.out.Flush(); err != nil {
 		return 0, err
 	}
@@ -159,6 +164,7 @@ func (g *giver) follow(ctx context.Context) (err error) {
 			g.peer = &i.hello.Shelves
 		case i.taker != nil:
 			g.frames, g.takerIdle = append(g.frames, i.taker.frames...), i.taker.idle
+			g.unanswered.Add(-i.taker.answered)
 		case i.answer != nil:
 			wanted, err = g.takeAnswer(i.answer, wanted)
 		case i.chunks != nil:

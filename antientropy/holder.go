@@ -61,6 +61,8 @@ type Batch struct {
 	Seqs   seqset.Set
 	// Rank orders batches: the higher goes first.
 	Rank uint32
+	// Wanted is set if the peer is their destination and is not known to have them.
+	Wanted bool
 	// Lane stands for the origin. No lane keeps a contact to itself, whatever its rank.
 	Lane uint8
 }

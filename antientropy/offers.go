@@ -16,7 +16,7 @@ const (
 	plainOffers = 200
 	// bytesPerDifference is about what a sketch costs for each message that only one side has.
 	bytesPerDifference = 18
-	firstSymbols       = 12
+	firstSymbols       = 9
 )
 
 // comparison holds back a shelf's offers until a sketch shows which of them the peer lacks.
@@ -31,7 +31,7 @@ type comparison struct {
 func offerCost(b Batch) int { return 32 + 5*len(b.Seqs.Ranges()) }
 
 // compare starts a comparison for each shelf whose offers are long although the peer may have most of them, and
-// returns the batches to offer now. A few of the best never wait.
+// returns the batches to offer now. The first few that the peer itself wants do not wait.
 func (g *giver) compare(batches []Batch) (now []Batch) {
 	own := g.holder.Shelves()
 	for shelf := range wire.Shelf(wire.ShelfCount) {
@@ -40,7 +40,7 @@ func (g *giver) compare(batches []Batch) (now []Batch) {
 			if b.Shelf != shelf {
 				continue
 			}
-			if spent += offerCost(b); spent <= plainOffers/2 {
+			if spent += offerCost(b); b.Wanted && spent <= plainOffers/2 {
 				now = append(now, b)
 			} else {
 				c.batches, c.cost = append(c.batches, b), c.cost+offerCost(b)

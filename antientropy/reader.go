@@ -31,6 +31,8 @@ type arrival struct {
 	sketch     *wire.SketchRequest
 }
 
+func (a arrival) quick() bool { return a.offer != nil || a.sketch != nil }
+
 // checkedParcel has a message only if that is well formed and signed.
 type checkedParcel struct {
 	Parcel
@@ -49,8 +51,9 @@ type instruction struct {
 }
 
 type takerReport struct {
-	frames []frame
-	idle   bool
+	frames   []frame
+	idle     bool
+	answered int32
 }
 
 type reader struct {
@@ -118,10 +121,13 @@ func (r *reader) route(kind frameType, content []byte) error {
 	if _, err := record.UnmarshalMsg(content); err != nil {
 		return protocolError("frame type %d: %v", kind, err)
 	}
+	if a.quick() {
+		r.unanswered.Add(1)
+	}
 	if a != (arrival{}) {
 		r.toTaker.put(a, len(content)+itemOverhead)
 	} else if r.toGiver.put(i, len(content)+itemOverhead) > maxInstructions {
-		return protocolError("it sends without reading")
+		return errNotReading
 	}
 	return nil
 }

@@ -48,6 +48,9 @@ type taker struct {
 	encoders    [wire.ShelfCount]*sketch.Encoder
 	verdicts    verdicts
 	frames      []frame
+	symbolBytes int
+	backedUp    bool
+	answered    int32 // quick frames, since the last report
 }
 
 func newTaker(x *exchange) *taker { return &taker{exchange: x, downloads: map[place]*download{}} }
@@ -70,6 +73,9 @@ func (t *taker) run(ctx context.Context) error {
 			if err := t.handle(ctx, a); err != nil {
 				return err
 			}
+			if a.quick() {
+				t.answered++
+			}
 		}
 		// Asking comes before storing, so that the link is busy during the sync.
 		if t.ask(); len(t.batch) > 0 {
@@ -77,7 +83,9 @@ func (t *taker) run(ctx context.Context) error {
 			t.store(ctx)
 		}
 		t.groups = slices.DeleteFunc(t.groups, t.retire)
-		t.report(t.complete && len(t.groups) == 0)
+		if t.report(t.complete && len(t.groups) == 0); t.backedUp {
+			return errNotReading
+		}
 		if recheck == nil && slices.ContainsFunc(t.groups, func(g *offered) bool { return !g.busy.Empty() }) {
 			recheck = time.After(busyRecheck)
 		}
@@ -106,8 +114,9 @@ func (t *taker) retire(g *offered) bool {
 }
 
 func (t *taker) report(idle bool) {
-	t.toGiver.put(instruction{taker: &takerReport{append(t.frames, t.verdicts.drain(answerFrame)...), idle}}, itemOverhead*min(len(t.frames), 1))
-	t.frames = nil
+	report := &takerReport{append(t.frames, t.verdicts.drain(answerFrame)...), idle, t.answered}
+	t.backedUp = t.toGiver.put(instruction{taker: report}, itemOverhead*len(report.frames)+t.symbolBytes) > maxInstructions
+	t.frames, t.answered, t.symbolBytes = nil, 0, 0
 }
 
 func (t *taker) group(number uint32) *offered {
@@ -296,8 +305,9 @@ func (t *taker) sketch(request *wire.SketchRequest) error {
 		return protocolError("a sketch that was not begun")
 	}
 	symbols := (*encoder).Append(nil, int(request.From), int(request.To))
-	if t.toGiver.put(instruction{taker: &takerReport{frames: []frame{{sketchFrame, &wire.Sketch{Shelf: request.Shelf, Symbols: symbols}}}}}, len(symbols)) > maxInstructions {
-		return protocolError("it sends without reading")
+	t.frames = append(t.frames, frame{sketchFrame, &wire.Sketch{Shelf: request.Shelf, Symbols: symbols}})
+	if t.symbolBytes += len(symbols); t.symbolBytes > maxInstructions {
+		return errNotReading
 	}
 	return nil
 }

@@ -92,7 +92,7 @@ func (m *Manager) exchange(ctx context.Context, n *neighbour, conn *link.Conn, p
 		return errCrossed
 	}
 	holder := n.peer.Open()
-	err := antientropy.Run(live, conn, holder, antientropy.Options{RetryFor: m.options.RetryFor, Linger: s.timing.Linger, KeepAlive: s.timing.KeepAlive, Yield: yield})
+	err := antientropy.Run(live, conn, holder, antientropy.Options{RetryFor: m.options.RetryFor, Linger: s.timing.Linger, KeepAlive: s.timing.KeepAlive, Called: !dialled, Yield: yield})
 	tally := holder.Close()
 	moved := Totals{Contacts: 1, MessagesSent: tally.Sent, MessagesReceived: tally.Received}
 	moved.BytesSent, moved.BytesReceived = conn.Bytes()

@@ -9,10 +9,12 @@ import (
 	"crypto/sha512"
 	"encoding/base32"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"strings"
 
 	"filippo.io/edwards25519"
+	"filippo.io/edwards25519/field"
 )
 
 // ID is a node's Ed25519 public key.
@@ -54,6 +56,24 @@ func (id ID) AgreementKey() (*ecdh.PublicKey, error) {
 		return nil, fmt.Errorf("%s is not a node ID: check it for typing mistakes", id)
 	}
 	return ecdh.X25519().NewPublicKey(point.BytesMontgomery())
+}
+
+// Negative is the sign bit of the ID, which its agreement key lacks.
+func (id ID) Negative() bool { return id[len(id)-1]&0x80 != 0 }
+
+// FromAgreementKey reverses ID.AgreementKey, by the map y = (u-1)/(u+1) between the two forms of the curve.
+func FromAgreementKey(key [32]byte, negative bool) (ID, error) {
+	var u, one, below, above field.Element
+	_, _ = u.SetBytes(key[:]) // fails only on a wrong length
+	below.Subtract(&u, one.One())
+	id := ID(below.Multiply(&below, above.Invert(above.Add(&u, &one))).Bytes())
+	if negative {
+		id[len(id)-1] |= 0x80
+	}
+	if _, err := new(edwards25519.Point).SetBytes(id[:]); err != nil {
+		return ID{}, errors.New("the key belongs to no node ID")
+	}
+	return id, nil
 }
 
 // Identity is a node's private key.

@@ -64,6 +64,9 @@ func TestAgreementKeysMatch(t *testing.T) {
 	if err != nil || !bytes.Equal(public.Bytes(), node.AgreementKey().PublicKey().Bytes()) {
 		t.Fatalf("the converted ID is not the public half: %v", err)
 	}
+	if id, err := FromAgreementKey([32]byte(public.Bytes()), node.ID().Negative()); err != nil || id != node.ID() {
+		t.Fatal(id, err)
+	}
 	if id, err := ParseID(node.ID().String()); err != nil || id != node.ID() {
 		t.Fatal(id, err)
 	}

@@ -110,21 +110,19 @@ func Accept(raw net.Conn, self Self, keys []identity.NetworkKey, admit func(ephe
 }
 
 func greeting(self Self) []byte {
-	encoded, _ := (&wire.Greeting{Node: self.Identity.ID(), Epoch: uint64(self.Epoch)}).MarshalMsg(nil)
+	encoded, _ := (&wire.Greeting{Epoch: uint64(self.Epoch), Negative: self.Identity.ID().Negative()}).MarshalMsg(nil)
 	return encoded
 }
 
-// identify ties the ID that the peer claims to the key that the handshake proves.
-func (c *Conn) identify(state *noise.HandshakeState, payload []byte) error {
+// identify takes the peer's ID from the key that the handshake proves.
+func (c *Conn) identify(state *noise.HandshakeState, payload []byte) (err error) {
 	var greeting wire.Greeting
 	if _, err := greeting.UnmarshalMsg(payload); err != nil {
 		return fmt.Errorf("the peer's greeting: %w", err)
 	}
-	c.Peer, c.Epoch = greeting.Node, identity.Epoch(greeting.Epoch)
-	if key, err := c.Peer.AgreementKey(); err != nil || !bytes.Equal(key.Bytes(), state.PeerStatic()) {
-		return errors.New("the peer does not hold the key of the ID that it gave")
-	}
-	return nil
+	c.Epoch = identity.Epoch(greeting.Epoch)
+	c.Peer, err = identity.FromAgreementKey([32]byte(state.PeerStatic()), greeting.Negative)
+	return err
 }
 
 func newHandshake(self Self, key identity.NetworkKey, caller bool) (*noise.HandshakeState, error) {

@@ -101,6 +101,8 @@ func Open(options Options) (*Core, error) {
 	}
 	for _, id := range options.Denied {
 		c.denied[id] = true
+		id[len(id)-1] ^= 0x80 // the same secret also opens a link under the ID with the other sign
+		c.denied[id] = true
 	}
 	var err error
 	if c.policy, err = routing.New(options.Policy, c.self.Key()); err != nil {

@@ -173,7 +173,7 @@ func (k *Contact) Candidates() (batches []antientropy.Batch, surveyed bool) {
 		if last != (key{e.Stream, rank}) {
 			last = key{e.Stream, rank}
 			if current = byKey[last]; current == nil {
-				current = &gathering{antientropy.Batch{Shelf: shelfOf(e.Stream.Kind), Stream: e.Stream.ID, Rank: rank, Lane: e.Stream.Origin[0] & 0x7f}, e.Arrived}
+				current = &gathering{antientropy.Batch{Shelf: shelfOf(e.Stream.Kind), Stream: e.Stream.ID, Rank: rank, Wanted: rank&controlClass == wantedClass, Lane: e.Stream.Origin[0] & 0x7f}, e.Arrived}
 				byKey[last], all = current, append(all, current)
 			}
 		}

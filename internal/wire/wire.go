@@ -49,8 +49,9 @@ type Beacon struct {
 
 // Greeting is the payload of each handshake message.
 type Greeting struct {
-	Node  [32]byte `msg:"n"`
-	Epoch uint64   `msg:"e"`
+	Epoch uint64 `msg:"e"`
+	// Negative is the one bit of the sender's ID that its static key does not give.
+	Negative bool `msg:"n,omitempty"`
 }
 
 // Profile is what a peer needs to choose its offers.

@@ -4,6 +4,7 @@ package field
 
 import (
 	"fmt"
+	"math/bits"
 	"slices"
 	"testing"
 
@@ -35,8 +36,9 @@ func scatter(n *harness.Node, bodies [][]byte, topics int) {
 
 func TestComparingCostsInProportionToTheDifference(t *testing.T) {
 	t.Parallel()
-	// A message is its body, its header and one signature.
-	const held, bodySize, messageSize = 10000, 100, 100 + 105 + 64
+	const held, bodySize = 10000, 100
+	// A message is its body, its header, a signature, and the path to that signature within the batch that it was sent in.
+	messageSize := func(batch int) int { return bodySize + 105 + 64 + 21*max(0, bits.Len(uint(min(batch, 64)))-2) }
 	for _, topics := range []int{1, 2000} {
 		t.Run(fmt.Sprint(topics, " topics"), func(t *testing.T) {
 			t.Parallel()
@@ -70,7 +72,7 @@ func TestComparingCostsInProportionToTheDifference(t *testing.T) {
 				scatter(a, harness.Bodies(fmt.Sprint("a", d), d/2, bodySize), topics)
 				scatter(b, harness.Bodies(fmt.Sprint("b", d), d/2, bodySize), topics)
 				total += d
-				beyond := meet() - int64(d*messageSize)
+				beyond := meet() - int64(d*messageSize(d/2))
 				if t.Logf("%d differences: %d bytes beyond the messages", d, beyond); beyond >= int64(2048+64*d) {
 					t.Errorf("that is over %d", 2048+64*d)
 				}
