@@ -28,6 +28,8 @@ const (
 	Recovered
 	// Sent marks a message published here that has begun to leave, and so can no longer be cancelled.
 	Sent
+	// Far marks a message that came over the overlay, and so need not be sent back up to it.
+	Far
 
 	storedFlags = 1<<12 - 1
 )

@@ -30,6 +30,7 @@ import (
 	"github.com/jims-mesh/jims/internal/power"
 	"github.com/jims-mesh/jims/internal/stompd"
 	"github.com/jims-mesh/jims/internal/unixsock"
+	"github.com/jims-mesh/jims/internal/uplink"
 	"github.com/jims-mesh/jims/internal/version"
 )
 
@@ -55,6 +56,7 @@ type Node struct {
 	broker   *broker.Broker
 	contacts *contact.Manager
 	lan      *lan.Transport
+	uplink   *uplink.Uplink // nil if the overlay is off
 	stomp    *stompd.Server
 	api      *http.ServeMux
 	// parts run until their context ends, and release what they hold even if it has ended already.
@@ -85,7 +87,7 @@ func Open(options Options) (*Node, error) {
 		return nil, err
 	}
 	// The sockets come last, because their appearing tells programs that the node is ready.
-	for _, open := range []func() error{n.openNetwork, n.openAPI, n.openSockets} {
+	for _, open := range []func() error{n.openNetwork, n.openAPI, n.openOverlay, n.openSockets} {
 		if err := open(); err != nil {
 			ended, cancel := context.WithCancel(context.Background())
 			cancel()

@@ -78,7 +78,7 @@ func (a *app) rootCommand() *cobra.Command {
 	group("Topics", a.publishCommand(), a.subscribeCommand(), a.subscriptionsCommand(), a.unsubscribeCommand())
 	group("Queues", a.sendCommand(), a.pullCommand(), a.requestCommand(), a.browseCommand(), a.queuesCommand())
 	group("Sent messages", a.outboxCommand(), a.cancelCommand())
-	group("The node", a.statusCommand(), a.peersCommand(), a.bufferCommand(), a.keygenCommand())
+	group("The node", a.statusCommand(), a.peersCommand(), a.bufferCommand(), a.overlayCommand(), a.keygenCommand())
 	group("Planning", a.simCommand())
 	return root
 }

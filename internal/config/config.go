@@ -44,6 +44,7 @@ type Config struct {
 	Messages    Messages    `key:"messages"`
 	Trust       Trust       `key:"trust"`
 	STOMP       STOMP       `key:"stomp"`
+	Overlay     Overlay     `key:"overlay"`
 }
 
 // Log is the [log] section.

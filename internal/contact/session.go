@@ -9,7 +9,9 @@ import (
 
 	"github.com/jims-mesh/jims/antientropy"
 	"github.com/jims-mesh/jims/internal/health"
+	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/link"
+	"github.com/jims-mesh/jims/internal/mesh"
 )
 
 // crossingWithin is how close in time two calls between the same nodes must be to count as having crossed.
@@ -97,18 +99,22 @@ func (m *Manager) exchange(ctx context.Context, n *neighbour, conn *link.Conn, p
 	moved := Totals{Contacts: 1, MessagesSent: tally.Sent, MessagesReceived: tally.Received}
 	moved.BytesSent, moved.BytesReceived = conn.Bytes()
 	m.detach(n, s, moved, err)
+	m.logContact(n.node, path.Via, s.started, tally, err)
+	return err
+}
+
+func (m *Manager) logContact(node identity.ID, via string, started time.Time, tally mesh.Tally, err error) {
 	if errors.Is(err, antientropy.ErrIncompatible) {
-		m.options.Health.RaiseFor(time.Minute, health.NewerProtocol, "node "+n.node.Short()+": "+err.Error(), "upgrade the older node")
+		m.options.Health.RaiseFor(time.Minute, health.NewerProtocol, "node "+node.Short()+": "+err.Error(), "upgrade the older node")
 	}
 	log := m.options.Log.Debug
 	if tally.Sent+tally.Received > 0 {
 		log = m.options.Log.Info
 	}
-	log("contact", "node", n.node.Short(), "via", path.Via, "sent", tally.Sent, "received", tally.Received, "cut", err != nil, "took", time.Since(s.started).Round(time.Millisecond))
+	log("contact", "node", node.Short(), "via", via, "sent", tally.Sent, "received", tally.Received, "cut", err != nil, "took", time.Since(started).Round(time.Millisecond))
 	if err != nil {
-		m.options.Log.Debug("contact cut", "node", n.node.Short(), "error", err)
+		m.options.Log.Debug("contact cut", "node", node.Short(), "error", err)
 	}
-	return err
 }
 
 // attach makes a session the neighbour's only one. A newer one replaces an older, whose peer must think it dead,

@@ -32,6 +32,7 @@ func (p *Peer) Open() *Contact {
 	p.core.Lock()
 	defer p.core.Unlock()
 	p.contact = &Contact{core: p.core, peer: p, changed: make(chan struct{}, 1), offered: marks{}, loans: map[message.ID]loan{}}
+	p.openFar()
 	return p.contact
 }
 
@@ -51,6 +52,7 @@ func (k *Contact) Close() Tally {
 	}
 	k.peer.stale = k.peer.stale || len(k.offered) > 0
 	k.peer.contact = nil
+	k.peer.closeFar()
 	c.signal()
 	return k.tally
 }
@@ -76,7 +78,7 @@ func (k *Contact) Profile() []byte {
 		return nil
 	}
 	profile := wire.Profile{Standing: c.ownStanding(), Room: c.store.Room()}
-	if gossip && p.id != c.self {
+	if gossip && p.id != c.self && p.far == nil {
 		profile.Gossip = c.policy.AppendGossip(now, p.key, nil)
 	}
 	k.told, k.toldOf, k.roomNews = true, c.announcer.filter, false

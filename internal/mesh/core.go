@@ -79,6 +79,7 @@ type Core struct {
 	peers     map[*Peer]struct{}
 	view      viewer
 	learning  learning
+	gateway   gateway
 
 	revealing      []*buffer.Entry // Pending until the next commit is on disk
 	nextTransient  time.Duration   // when a non-persistent message of ours may have waited long enough
@@ -99,6 +100,7 @@ func Open(options Options) (*Core, error) {
 		denied: map[identity.ID]bool{}, sessions: map[message.ID]*waitingSession{}, claims: map[message.ID]*Contact{},
 		partials: map[message.ID]*partial{}, uploads: map[*upload]struct{}{}, peers: map[*Peer]struct{}{}, directory: newDirectory(), receipts: newReceipts(),
 	}
+	c.gateway.distance = noUplink
 	for _, id := range options.Denied {
 		c.denied[id] = true
 		id[len(id)-1] ^= 0x80 // the same secret also opens a link under the ID with the other sign

@@ -63,6 +63,9 @@ func (k *Contact) lend(now time.Duration, e *buffer.Entry, wanted bool) (mustLas
 	}
 	p.room.Sent(e.Size())
 	keep, give := c.policy.Split(now, p.key, c.viewOf(now, e))
+	if p.far != nil {
+		keep, give = e.Copy, c.farCopy(now, c.viewOf(now, e))
+	}
 	l := loan{give, true, keep.Owes(p.key) && !e.Copy.Owes(p.key)}
 	k.loans[e.ID()] = l
 	if mustLast = l.newTickets || e.Is(buffer.Own) && !e.Is(buffer.Sent); mustLast {

@@ -71,7 +71,7 @@ func in(set *seqset.Set, seq uint32) bool { return set != nil && set.Contains(se
 // changed that could alter an earlier answer. Unless the visitor is taking them, those that it saw stay due.
 func (p *Peer) survey(now time.Duration, taking bool, visit func(e *buffer.Entry, rank uint32) bool) (whole bool) {
 	c := p.core
-	if now-p.trusted >= trustFor {
+	if now-p.trusted >= p.trustTime() {
 		p.forget(now)
 	} else if p.retryAt != 0 && now >= p.retryAt {
 		p.forgetRoom()
@@ -116,7 +116,7 @@ func (p *Peer) consider(now time.Duration, e *buffer.Entry, a *audience) (rank u
 		return 0, false
 	}
 	if e.Stream.Kind.IsControl() {
-		return controlClass | uint32(e.Stream.Kind&1), true // receipts before announcements
+		return controlClass | uint32(e.Stream.Kind&1), !p.passesOver(e) // receipts before announcements
 	}
 	return p.rank(now, e, a.wants)
 }
@@ -132,11 +132,14 @@ func (p *Peer) rank(now time.Duration, e *buffer.Entry, wanted bool) (rank uint3
 	if wanted {
 		return wantedClass | rank, true
 	}
-	if e.Stream.Origin == p.id && !e.Copy.Owes(p.key) || !p.usable {
+	if e.Stream.Origin == p.id && !e.Copy.Owes(p.key) || !p.usable && p.far == nil {
 		return 0, false
 	}
 	view := c.viewOf(now, e)
-	preference, ok := c.policy.Offer(now, p.key, view)
+	preference, ok := float32(bridgePreference), p.bridges(e, view)
+	if !ok && p.far == nil {
+		preference, ok = c.policy.Offer(now, p.key, view)
+	}
 	if !ok {
 		return 0, false
 	}

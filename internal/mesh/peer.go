@@ -41,7 +41,9 @@ type Peer struct {
 	topics  topic.Filter
 	room    evict.Summary
 	contact *Contact
-	usable  bool // the policy counts it as a neighbour
+	usable  bool     // the policy counts it as a neighbour
+	uplink  uint8    // its wire.Standing.Uplink
+	far     *farPeer // nil unless it is reached over the overlay
 
 	known    marks                   // it holds these
 	sameUpTo [wire.ShelfCount]uint32 // and everything that was shared by this Order
@@ -87,6 +89,7 @@ func (p *Peer) lose() {
 		return
 	}
 	p.usable = false
+	defer c.lostNeighbour()
 	for other := range c.peers {
 		if other.usable && other.key == p.key {
 			return // it has restarted, and its new run is here
@@ -119,9 +122,10 @@ func (p *Peer) hear(standing wire.Standing, reachable bool) {
 		p.topics = bytes.Clone(topics)
 		p.forget(now)
 	}
-	if p.id == c.self {
-		return // a clone is nobody's way to anywhere
+	if p.id == c.self || p.far != nil {
+		return // a clone is nobody's way to anywhere, and a far peer is no neighbour
 	}
+	defer p.heardUplink(now, standing.Uplink)
 	score := float64(standing.Score)
 	if !(score >= 0 && score < math.MaxFloat32) {
 		score = 0
@@ -137,6 +141,9 @@ func (p *Peer) compare(digests [wire.ShelfCount]uint64) {
 	for shelf, digest := range digests {
 		if digest == p.core.shelves.Digests[shelf] {
 			p.sameUpTo[shelf] = p.core.shelves.order
+			if p.far != nil && shelf == int(wire.Data) {
+				p.far.holdsOurs = p.core.shelves.Counts[shelf] > 0
+			}
 		}
 	}
 }
@@ -198,5 +205,5 @@ func (c *Core) Advert() (wire.Standing, [wire.ShelfCount]uint64) {
 }
 
 func (c *Core) ownStanding() wire.Standing {
-	return wire.Standing{Sociable: c.standing.Sociable, Score: float32(c.standing.Score), Hint: c.policy.Hint(), Topics: c.announcer.filter}
+	return wire.Standing{Sociable: c.standing.Sociable, Score: float32(c.standing.Score), Hint: c.policy.Hint(), Topics: c.announcer.filter, Uplink: c.gateway.advertised()}
 }

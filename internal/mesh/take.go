@@ -165,5 +165,6 @@ func (k *Contact) received(e *buffer.Entry, parcel antientropy.Parcel) {
 		k.tally.Received++
 		k.core.counters.Received++
 	}
+	k.peer.noteArrival(e)
 	k.core.arrived(e, parcel.Message)
 }

@@ -34,6 +34,7 @@ type Standing struct {
 	Score    float32 `msg:"c,omitempty"`
 	Hint     uint64  `msg:"h,omitempty"`
 	Topics   []byte  `msg:"t,omitempty"` // a topic.Filter
+	Uplink   uint8   `msg:"u,omitempty"` // 1 on a node that is on the overlay, 2 beside one, and so on; 0 if none is near
 }
 
 // Beacon is what a node broadcasts.

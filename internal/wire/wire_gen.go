@@ -1490,8 +1490,8 @@ func (z *SketchRequest) Msgsize() (s int) {
 func (z *Standing) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(4)
-	var zb0001Mask uint8 /* 4 bits */
+	zb0001Len := uint32(5)
+	var zb0001Mask uint8 /* 5 bits */
 	_ = zb0001Mask
 	if z.Sociable == false {
 		zb0001Len--
@@ -1508,6 +1508,10 @@ func (z *Standing) MarshalMsg(b []byte) (o []byte, err error) {
 	if z.Topics == nil {
 		zb0001Len--
 		zb0001Mask |= 0x8
+	}
+	if z.Uplink == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x10
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -1533,6 +1537,11 @@ func (z *Standing) MarshalMsg(b []byte) (o []byte, err error) {
 			// string "t"
 			o = append(o, 0xa1, 0x74)
 			o = msgp.AppendBytes(o, z.Topics)
+		}
+		if (zb0001Mask & 0x10) == 0 { // if not omitted
+			// string "u"
+			o = append(o, 0xa1, 0x75)
+			o = msgp.AppendUint8(o, z.Uplink)
 		}
 	}
 	return
@@ -1600,6 +1609,12 @@ func (z *Standing) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			}
 			copy(z.Topics, bts[:zb0002])
 			bts = bts[zb0002:]
+		case "u":
+			z.Uplink, bts, err = msgp.ReadUint8Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Uplink")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -1614,7 +1629,7 @@ func (z *Standing) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Standing) Msgsize() (s int) {
-	s = 1 + 2 + msgp.BoolSize + 2 + msgp.Float32Size + 2 + msgp.Uint64Size + 2 + msgp.BytesPrefixSize + len(z.Topics)
+	s = 1 + 2 + msgp.BoolSize + 2 + msgp.Float32Size + 2 + msgp.Uint64Size + 2 + msgp.BytesPrefixSize + len(z.Topics) + 2 + msgp.Uint8Size
 	return
 }
 

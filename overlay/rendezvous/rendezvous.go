@@ -202,12 +202,12 @@ func (s *Service) changeRole(toRendezvous bool) (changed bool) {
 // maintain does the periodic work of the current role, and sleeps for as long as there is none.
 func (s *Service) maintain(ctx context.Context) {
 	var retry backoff
-	for round := 0; ; round++ {
+	for {
 		pause := s.config.ViewInterval
 		if s.IsRendezvous() {
-			s.maintainView(round)
+			s.maintainView()
 		} else {
-			pause, round = s.maintainLease(ctx, &retry), -1
+			pause = s.maintainLease(ctx, &retry)
 		}
 		select {
 		case <-time.After(pause):

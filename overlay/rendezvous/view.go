@@ -28,8 +28,6 @@ const (
 	maxProbing = 32
 	// newcomerReferrals speeds a newcomer's first view; a known member gets one referral for each probe.
 	newcomerReferrals = 3
-	// seedRounds is how many rounds pass between visits to the seeds, which heal a partition.
-	seedRounds = 6
 	// answerTimeout is how long a member may leave probes unanswered.
 	answerTimeout = 20 * time.Second
 )
@@ -246,18 +244,15 @@ func (s *Service) dialAndProbe(key string, dial func(context.Context) (id.ID, er
 	})
 }
 
-func (s *Service) maintainView(round int) {
+func (s *Service) maintainView() {
 	for _, peer := range s.silentMembers() {
 		s.failMember(peer)
 	}
-	entries := s.entries()
-	if len(entries) == 0 || round%seedRounds == 0 {
-		for _, seed := range s.config.Seeds {
-			s.dialAndProbe(seed, func(ctx context.Context) (id.ID, error) { return s.endpoint.Dial(ctx, seed) })
-		}
+	for _, seed := range s.config.Seeds { // every round, since a seed that has restarted knows nobody
+		s.dialAndProbe(seed, func(ctx context.Context) (id.ID, error) { return s.endpoint.Dial(ctx, seed) })
 	}
 	neighbours := []id.ID{s.neighbour(up), s.neighbour(down)}
-	for i, entry := range entries {
+	for i, entry := range s.entries() {
 		if i == 0 || slices.Contains(neighbours, entry.Route.Peer) {
 			s.probe(entry)
 		}

@@ -1,0 +1,83 @@
+package config
+
+import (
+	"net/url"
+	"slices"
+	"time"
+
+	"github.com/jims-mesh/jims/overlay/endpoint"
+)
+
+// Overlay is the [overlay] section.
+type Overlay struct {
+	Mode           string        `key:"mode" default:"auto" oneof:"auto|edge|rendezvous|off" doc:"The node's part in the JXTA overlay. With auto, it is an edge if it has seeds, and otherwise off."`
+	Seeds          []string      `key:"seeds" doc:"Rendezvous to start from, in order of preference, as tcp://HOST:PORT or http://HOST:PORT."`
+	Listen         string        `key:"listen" is:"address" doc:"Where a rendezvous takes TCP connections, such as 0.0.0.0:9701."`
+	HTTPListen     string        `key:"http_listen" is:"address" doc:"Where a rendezvous serves edges that can use only HTTP, such as 0.0.0.0:9700."`
+	Public         []string      `key:"public" doc:"The tcp:// and http:// addresses by which others reach a rendezvous, if they are not its own."`
+	HTTPProxy      string        `key:"http_proxy" is:"secret" doc:"The URL of a proxy through which to reach http:// seeds."`
+	AdmitStrangers bool          `key:"admit_strangers" default:"false" doc:"Also talk JXTA with peers that lack the network key. They can neither read nor send JIMS messages."`
+	Retry          []string      `key:"retry" default:"interval" doc:"When an edge connects: any of interval, send, start and stop, or demand alone."`
+	RetryInterval  time.Duration `key:"retry_interval" default:"1m" min:"1s" max:"24h" doc:"The longest wait between attempts. The wait starts at a second and doubles."`
+	Linger         time.Duration `key:"linger" default:"15s" min:"1s" max:"24h" doc:"Without retry = interval, how long an edge stays connected after its last exchange."`
+	StopTimeout    time.Duration `key:"stop_timeout" default:"20s" min:"1s" max:"10m" doc:"With retry = stop, the longest that stopping is put off."`
+	KeepAlive      time.Duration `key:"keepalive" default:"8s" min:"1s" max:"1h" doc:"How long a connection may be silent before it is probed. Shorter fails over sooner; longer sends fewer bytes."`
+	MaxEdges       int           `key:"max_edges" default:"2000" min:"1" max:"3500" doc:"The most leases that a rendezvous grants."`
+}
+
+// The words of overlay.retry.
+const (
+	RetryInterval = "interval"
+	RetrySend     = "send"
+	RetryStart    = "start"
+	RetryStop     = "stop"
+	RetryDemand   = "demand"
+)
+
+// On reports whether the node joins the overlay.
+func (o *Overlay) On() bool { return o.Serves() || o.Mode != "off" && len(o.Seeds) > 0 }
+
+// Serves reports whether the node is a rendezvous.
+func (o *Overlay) Serves() bool { return o.Mode == "rendezvous" }
+
+// Retries reports whether overlay.retry has a word.
+func (o *Overlay) Retries(when string) bool { return slices.Contains(o.Retry, when) }
+
+// Proxy returns overlay.http_proxy, or nil.
+func (o *Overlay) Proxy() *url.URL {
+	proxy, err := url.Parse(o.HTTPProxy)
+	if err != nil || proxy.Hostname() == "" || proxy.Scheme != "http" && proxy.Scheme != "https" {
+		return nil
+	}
+	return proxy
+}
+
+// Validate checks the settings that depend on each other.
+func (o *Overlay) Validate() error {
+	for key, addresses := range map[string][]string{"seeds": o.Seeds, "public": o.Public} {
+		for _, address := range addresses {
+			if _, err := endpoint.CheckAddress(address); err != nil {
+				return KeyError(key, "%v", err)
+			}
+		}
+	}
+	for _, when := range o.Retry {
+		if !slices.Contains([]string{RetryInterval, RetrySend, RetryStart, RetryStop, RetryDemand}, when) {
+			return KeyError("retry", "%q is not one of interval, send, start, stop and demand", when)
+		}
+	}
+	listens := o.Listen != "" || o.HTTPListen != ""
+	switch {
+	case o.Retries(RetryDemand) && len(o.Retry) > 1:
+		return KeyError("retry", "demand means that nothing else connects, so it stands alone; `jims overlay connect` works with any word")
+	case o.HTTPProxy != "" && o.Proxy() == nil:
+		return KeyError("http_proxy", "it is not a URL such as http://proxy:3128")
+	case o.Mode == "edge" && len(o.Seeds) == 0:
+		return KeyError("mode", "an edge needs overlay.seeds, such as tcp://HOST:9701")
+	case o.Serves() && !listens:
+		return KeyError("mode", "a rendezvous needs overlay.listen, such as 0.0.0.0:9701")
+	case o.Mode == "auto" && listens && len(o.Seeds) == 0:
+		return KeyError("mode", "overlay.listen is set, but nothing would use it; set overlay.mode to rendezvous")
+	}
+	return nil
+}

@@ -1,0 +1,69 @@
+//go:build field
+
+package field
+
+import (
+	"bytes"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/jims-mesh/jims/jms"
+	"github.com/jims-mesh/jims/test/harness"
+)
+
+// TestOverlayTrafficIsJXTAToWireshark holds the number of messages that the dissector decodes against the number
+// that the nodes say they sent.
+func TestOverlayTrafficIsJXTAToWireshark(t *testing.T) {
+	t.Parallel()
+	w, dir := newInternet(t), harness.TempDir(t)
+	capture, complaints := filepath.Join(dir, "overlay.pcap"), filepath.Join(dir, "tcpdump.log")
+	words := w.core.Enter("sh", "-c", "exec tcpdump -Z root -U --immediate-mode -s 2000 -B 32768 -i core -w "+capture+" tcp 2>"+complaints)
+	tcpdump := exec.Command(words[0], words[1:]...)
+	tcpdump.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	if err := tcpdump.Start(); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = tcpdump.Process.Kill(); _ = tcpdump.Wait() })
+	harness.Eventually(t, "tcpdump to listen", func() bool { log, _ := os.ReadFile(complaints); return bytes.Contains(log, []byte("listening")) })
+
+	hubs := w.backbone("overlay.http_listen=0.0.0.0:9700")
+	from, to := w.edge("from", hubs[1].tcp), w.edge("to", hubs[0].http)
+	inbox, bodies := to.Subscribe(jms.Topic("secrets")), append(harness.Bodies("plain words", 100, 500), harness.Bodies("long", 1, 500<<10)...)
+	from.Publish(jms.Topic("secrets"), bodies)
+	inbox.Expect(bodies)
+	from.Jims("overlay", "discover", "--wait", "300ms")
+	from.Jims("overlay", "monitor", "hub2", "--count", "1")
+	var counted int64
+	for _, n := range []*harness.Node{from.Node, to.Node, hubs[0].Node, hubs[1].Node, hubs[2].Node} {
+		counted += overlayOf(n).Traffic.MessagesSent
+	}
+	for _, n := range []*harness.Node{from.Node, to.Node, hubs[0].Node, hubs[1].Node, hubs[2].Node} {
+		n.Stop()
+	}
+	_ = tcpdump.Process.Signal(syscall.SIGINT)
+	_ = tcpdump.Wait()
+
+	tshark := func(args ...string) string {
+		out, err := exec.Command("tshark", append([]string{"-n", "-r", capture, "-d", "tcp.port==9700,http", "-o", "tcp.try_heuristic_first:TRUE"}, args...)...).Output()
+		if err != nil {
+			t.Fatalf("tshark: %v", err)
+		}
+		return string(out)
+	}
+	decoded := strings.Count(tshark("-T", "fields", "-e", "jxta.message.signature"), "jxmg")
+	raw, _ := os.ReadFile(capture)
+	t.Logf("the nodes had sent %d messages before they began to stop; tshark decodes %d; %d begin in the capture", counted, decoded, bytes.Count(raw, []byte("jxmg")))
+	if malformed := tshark("-Y", "_ws.malformed"); malformed != "" || int64(decoded) < counted {
+		t.Errorf("malformed:\n%s", malformed)
+	}
+	if bytes.Contains(raw, []byte("plain words")) || bytes.Contains(raw, []byte("secrets")) {
+		t.Error("a body or a topic's name can be read on the wire")
+	}
+	if keep := os.Getenv("KEEP"); keep != "" {
+		_ = os.WriteFile(keep, raw, 0o600)
+	}
+}
