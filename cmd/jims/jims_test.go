@@ -80,8 +80,9 @@ func TestPublishAndSubscribe(t *testing.T) {
 		*m.Body != "gale" || m.Type != "alarm" || m.Properties["knots"] != "40" || m.Expires.Sub(m.Timestamp).Round(time.Hour) != 48*time.Hour {
 		t.Errorf("%+v, %v", m, err)
 	}
-	s.expect("", "subscribe", "w.a", "--start", "new", "--timeout", "200ms")
-	s.fails(exitTimedOut, "0 of 1", "subscribe", "silent", "--count", "1", "--timeout", "200ms")
+	s.expect("", "subscribe", "w.a", "--start", "new", "--timeout", "2s")
+	s.fails(exitTimedOut, "timed out", "subscribe", "silent", "--count", "1", "--timeout", "200ms")
+	s.fails(exitTimedOut, "timed out", "subscribe", "silent", "--timeout", "1ns")
 }
 
 func TestBodiesAreNeverAltered(t *testing.T) {

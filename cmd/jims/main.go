@@ -44,6 +44,8 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	}
 	if errors.Is(err, context.Canceled) {
 		err = errors.New("interrupted")
+	} else if errors.Is(err, context.DeadlineExceeded) {
+		err = fmt.Errorf("%w before jimsd answered", errTimedOut)
 	}
 	a.warn("%v", err)
 	switch {
