@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"slices"
+	"time"
 
 	"github.com/jims-mesh/jims/internal/clock"
 	"github.com/jims-mesh/jims/internal/kvstore"
@@ -36,7 +37,7 @@ func (s *Store) load() (err error) {
 	if int64(s.lastArrival) > l.mark.Elapsed+int64(clockSlack) {
 		l.mark = clock.Mark{Elapsed: int64(s.lastArrival)}
 	}
-	s.clock = clock.Resume(s.options.Time, l.mark)
+	s.clock, s.lastArrival = clock.Resume(s.options.Time, l.mark), max(s.lastArrival, time.Duration(l.mark.Elapsed))
 	s.writer = startWriter(s)
 	for id := range s.segments.all {
 		s.segments.dropIfEmpty(id)
