@@ -140,9 +140,11 @@ func (s *Store) Streams() iter.Seq[*Stream] { return maps.Values(s.streams) }
 func (s *Store) Entries() iter.Seq[*Entry] {
 	return func(yield func(*Entry) bool) {
 		for _, stream := range s.streams {
-			for e := range stream.Entries() {
-				if !yield(e) {
-					return
+			for _, page := range stream.pages {
+				for _, e := range page {
+					if !yield(e) {
+						return
+					}
 				}
 			}
 		}

@@ -94,7 +94,7 @@ func (c *Core) learnAnnouncement(e *buffer.Entry, m *message.Message) {
 	}
 	c.directory.nodes[m.Origin] = latest
 	clear(c.directory.byTopic)
-	c.view.invalidate()
+	c.view.targetsChanged()
 	c.outboxChanged()
 	if loser != nil && loser.source.Stream != latest.source.Stream {
 		c.store.Remove(loser.source, buffer.Expired) // a fate, so that it is not fetched again

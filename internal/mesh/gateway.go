@@ -49,7 +49,7 @@ func (c *Core) measureUplink() {
 	}
 	if distance != c.gateway.distance {
 		c.gateway.distance = distance
-		c.view.invalidate()
+		c.view.targetsChanged()
 		c.signal()
 	}
 }
@@ -71,7 +71,7 @@ func (p *Peer) heardUplink(now time.Duration, distance uint8) {
 // lostNeighbour reconsiders what has to leave the group, which the neighbour's messages now may.
 func (c *Core) lostNeighbour() {
 	if c.gateway.distance != noUplink {
-		c.view.invalidate()
+		c.view.targetsChanged()
 		c.measureUplink()
 	}
 }

@@ -240,8 +240,9 @@ func (c *Core) unlearn(e *buffer.Entry) {
 	switch e.Stream.Kind {
 	case message.KindReceipt:
 		c.receipts.forget(e)
+		c.view.receiptsChanged()
 	case message.KindAnnouncement:
 		c.directory.forget(e)
+		c.view.targetsChanged()
 	}
-	c.view.invalidate()
 }

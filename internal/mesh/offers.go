@@ -100,7 +100,7 @@ func (p *Peer) survey(now time.Duration, taking bool, visit func(e *buffer.Entry
 		return whole
 	}
 	if p.cursor = c.shelves.order; whole {
-		p.stale, p.generations, p.nextSurvey = false, generations, now+time.Duration(c.store.Usage().Messages*len(c.peers))*surveyCost
+		p.stale, p.generations, p.nextSurvey = false, generations, now+time.Duration(int(c.shelves.Counts[wire.Control]+c.shelves.Counts[wire.Data])*len(c.peers))*surveyCost
 	}
 	return whole
 }

@@ -145,7 +145,7 @@ func (c *Core) learnReceipt(e *buffer.Entry, m *message.Message) {
 	}
 	known.seqs.AddSet(seqs)
 	c.receipts.subject[e] = stream
-	c.view.invalidate()
+	c.view.receiptsChanged()
 	if body.Queue && signer != c.self {
 		c.clearDelivered(stream, seqs)
 	}

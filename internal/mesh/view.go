@@ -15,7 +15,7 @@ type viewer struct {
 	stream  *buffer.Stream
 	targets []target
 	message routing.Message
-	// generation changes when any message's targets may have.
+	// generation changes when any message may have gained a target.
 	generation uint64
 }
 
@@ -24,7 +24,9 @@ type target struct {
 	received seqset.Set
 }
 
-func (v *viewer) invalidate() { v.stream, v.generation = nil, v.generation+1 }
+// targetsChanged calls for a new look at every message. A receipt does not: fewer targets never mean more offers.
+func (v *viewer) targetsChanged()  { v.stream, v.generation = nil, v.generation+1 }
+func (v *viewer) receiptsChanged() { v.stream = nil }
 
 // viewOf returns an entry as the policy sees it, valid until the next call.
 func (c *Core) viewOf(now time.Duration, e *buffer.Entry) *routing.Message {
