@@ -1,6 +1,6 @@
 .PHONY: test-field demo
 
-# Needs root, iproute2, nftables, tcpdump, e2fsprogs and qemu-user. RUN=Pattern chooses tests.
+# Needs root, iproute2, nftables, tcpdump, tshark, e2fsprogs and qemu-user. RUN=Pattern chooses tests.
 test-field: build bin/armv6/jimsd
 	$(GO) test -tags field -count=1 -parallel 4 -timeout 20m -run '$(RUN)' $(TESTFLAGS) ./test/field
 

@@ -76,7 +76,7 @@ func (p *Peer) bridges(e *buffer.Entry, view *routing.Message) bool {
 	}
 	return p.far.Store && p.core.outbound(e, view) || slices.ContainsFunc(view.Targets, func(target uint64) bool {
 		_, carried := slices.BinarySearch(p.far.Group, target)
-		return carried
+		return carried || target == p.key // its announcement may be ahead of its card
 	})
 }
 

@@ -218,7 +218,8 @@ func (c *courier) callIfDue(f *far, now time.Time) (putOff bool) {
 	}
 	c.pending = true
 	isNews := need == mesh.Background && f.tie == ownEdge
-	if c.open >= maxExchanges || isNews && (now.Before(c.nextNews) || now.Sub(f.used) < newsGapEach) {
+	// News takes half of the slots at most, so that edges which have fallen silent hold up no message.
+	if c.open >= maxExchanges || isNews && (c.open >= maxExchanges/2 || now.Before(c.nextNews) || now.Sub(f.used) < newsGapEach) {
 		return true
 	}
 	if isNews {

@@ -191,8 +191,10 @@ func (u *Uplink) hearRendezvous(e rendezvous.Event) {
 		u.courier.post(func() { u.courier.lose(e.Peer.ID) })
 	case rendezvous.Failed, rendezvous.Disconnected:
 		u.courier.post(u.courier.loseAll)
+	case rendezvous.MemberJoined:
+		u.courier.post(func() { clear(u.courier.seeker.asked) }) // those that were absent may be its edges
 	default:
-		u.courier.post(func() {})
+		u.courier.post(func() {}) // for the review that follows
 	}
 	if u.lease != nil {
 		nudge(u.lease.changed)

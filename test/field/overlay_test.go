@@ -120,9 +120,9 @@ func TestOverlayUplinkDropsAndACarrierTakesOver(t *testing.T) {
 	w.field.Leave(carrier, b, east.Node)
 	west.Namespace.IP("link set wan0 up")
 	west.route("add")
-	inbox.Expect(bodies, flush(a, topic))
+	last := flush(a, topic)
 	awaitReceipts(a)
-	inbox.Expect(bodies, harness.Bodies("last from a", 1, 20))
+	inbox.Expect(bodies, last)
 }
 
 func TestOverlayHTTPOnlyEdgeWorksThroughARelay(t *testing.T) {

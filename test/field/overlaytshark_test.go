@@ -56,14 +56,12 @@ func TestOverlayTrafficIsJXTAToWireshark(t *testing.T) {
 	}
 	decoded := strings.Count(tshark("-T", "fields", "-e", "jxta.message.signature"), "jxmg")
 	raw, _ := os.ReadFile(capture)
-	t.Logf("the nodes had sent %d messages before they began to stop; tshark decodes %d; %d begin in the capture", counted, decoded, bytes.Count(raw, []byte("jxmg")))
+	captured := bytes.Count(raw, []byte("jxmg"))
+	t.Logf("the nodes had sent %d messages before they began to stop; tshark decodes %d of the %d in the capture", counted, decoded, captured)
 	if malformed := tshark("-Y", "_ws.malformed"); malformed != "" || int64(decoded) < counted {
-		t.Errorf("malformed:\n%s", malformed)
+		t.Errorf("some messages were not decoded; malformed:\n%s", malformed)
 	}
 	if bytes.Contains(raw, []byte("plain words")) || bytes.Contains(raw, []byte("secrets")) {
 		t.Error("a body or a topic's name can be read on the wire")
-	}
-	if keep := os.Getenv("KEEP"); keep != "" {
-		_ = os.WriteFile(keep, raw, 0o600)
 	}
 }
