@@ -30,6 +30,10 @@ const (
 	Sent
 	// Far marks a message that came over the overlay, and so need not be sent back up to it.
 	Far
+	// Unconfirmed marks a Delivered message that a gateway has yet to get to its provider. It has had no receipt.
+	Unconfirmed
+	// Imported marks a message that a gateway took from its provider.
+	Imported
 
 	storedFlags = 1<<12 - 1
 )
@@ -125,6 +129,9 @@ func (s *Store) newEntry(m *message.Message, at location, arrived, deadline time
 	if m.Session != nil {
 		e.Flags |= InSession
 	}
+	if len(m.Source) > 0 {
+		e.Flags |= Imported
+	}
 	return e
 }
 
@@ -151,6 +158,8 @@ func (why Reason) fate(e *Entry) Fate {
 		return NoFate // another copy is welcome
 	case why == Cancelled:
 		return FateCancelled
+	case why == Consumed && e.Is(Unconfirmed):
+		return FateExpired // it was taken from the dead-letter queue
 	case why == Consumed, why == Receipted:
 		return FateDelivered
 	case e.Is(Own) && (why == Expired || why == Evicted):

@@ -78,6 +78,7 @@ type Broker struct {
 	selectorBytes int
 	publisher     *Client // whose messages are being claimed
 	dedup         dedup
+	imports       imports
 	prepared      atomic.Int64 // bytes
 }
 
@@ -91,6 +92,7 @@ func New(core *mesh.Core, options Options) *Broker {
 	core.Lock()
 	defer core.Unlock()
 	b.dedup.load(b.store)
+	b.imports.load(b.store)
 	b.loadDurables()
 	b.loadHolds()
 	core.Attach(consumers{b}, b.interests())
@@ -159,8 +161,11 @@ type consumers struct{ *Broker }
 
 func (b consumers) Claim(e *buffer.Entry, m *message.Message) {
 	fields := &fields{broker: b.Broker, entry: e, message: m}
+	if e.Is(buffer.Imported) && !b.admitImport(fields) {
+		return
+	}
 	if e.Stream.Kind == message.KindQueue {
-		name := e.Stream.Name
+		name := queueOf(e.Stream.Name)
 		if b.declared(Destination{Queue: true, Name: name}) != nil {
 			name = DeadLetterQueue
 		}

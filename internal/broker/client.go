@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
@@ -34,6 +35,13 @@ func (b *Broker) Connect(clientID string) (*Client, error) {
 	if len(clientID) > MaxName {
 		return nil, fmt.Errorf("%w: a client-id may have %d bytes", ErrInvalid, MaxName)
 	}
+	if strings.HasPrefix(clientID, RelayPrefix) {
+		return nil, fmt.Errorf("%w: a client-id that begins with %s is a gateway's; choose another", ErrInvalid, RelayPrefix)
+	}
+	return b.connect(clientID)
+}
+
+func (b *Broker) connect(clientID string) (*Client, error) {
 	b.core.Lock()
 	defer b.core.Unlock()
 	if b.clientIDs[clientID] != nil {
@@ -73,6 +81,8 @@ type Outgoing struct {
 	Transacted bool
 	// Properties has the other headers, correlation-id, reply-to, type and content-type among them.
 	Properties []message.Property
+
+	source []byte
 }
 
 // Send is a message that has been read and checked, and waits for Apply or Discard.
@@ -133,6 +143,7 @@ func (b *Broker) route(out Outgoing) (routed mesh.Outgoing, err error) {
 	}
 	routed = mesh.Outgoing{
 		Kind: message.KindTopic, Name: d.Name, Priority: out.Priority, Transient: !out.Persistent, TTL: min(out.TTL, message.MaxTTL), Properties: out.Properties,
+		Source: out.source,
 	}
 	if d.Queue {
 		if routed.Kind, routed.Node = message.KindQueue, b.core.ID(); d.Node != "" {

@@ -216,6 +216,9 @@ func (c *Consumer) settle(e *buffer.Entry, verdict Verdict, blamed bool) {
 	b, h := c.client.broker, c.holder
 	c.window.leave(e)
 	delete(c.firstShown, e)
+	if verdict == Accept {
+		b.confirm(h, e)
+	}
 	// A non-persistent message is delivered at most once, so it is never retried.
 	if verdict == Accept || e.Is(buffer.Gone|buffer.Transient) {
 		b.release(h, e)

@@ -19,6 +19,11 @@ func (f *fields) match(s *selector.Selector) bool {
 	if s.String() == "" {
 		return true
 	}
+	return f.load() && s.Matches(f.lookup)
+}
+
+// load reports whether the message can be read.
+func (f *fields) load() bool {
 	if !f.read {
 		if f.read = true; f.message == nil {
 			f.message, _ = f.broker.store.Read(f.entry) // the store reports damage
@@ -27,7 +32,7 @@ func (f *fields) match(s *selector.Selector) bool {
 			_, f.properties, _ = f.broker.open(f.message)
 		}
 	}
-	return f.message != nil && s.Matches(f.lookup)
+	return f.message != nil
 }
 
 func (b *Broker) open(m *message.Message) (message.Cipher, []message.Property, error) {

@@ -93,7 +93,7 @@ func (b *Broker) queue(name string) *holder {
 func (b *Broker) holderOf(e *buffer.Entry, id uint32) *holder {
 	switch id {
 	case namedQueueID:
-		return b.queue(e.Stream.Name)
+		return b.queue(queueOf(e.Stream.Name))
 	case deadLetterID:
 		return b.queue(DeadLetterQueue)
 	}
@@ -129,6 +129,8 @@ func (b *Broker) claim(h *holder, f *fields) {
 	switch {
 	case e.Is(buffer.Gone): // reading it for a selector found it damaged
 		return
+	case e.Is(buffer.Imported) && h.relays():
+		return
 	case h.plain():
 		e.Pins++
 	case h.hold(e) != nil:
@@ -136,6 +138,9 @@ func (b *Broker) claim(h *holder, f *fields) {
 	default:
 		e.Holds = append(e.Holds, buffer.Hold{Holder: h.holdID(e), Shown: e.Is(buffer.Recovered)})
 		b.store.Save(e)
+		if !e.Is(buffer.Transient) && h.relaysMessage(f) {
+			e.Flags |= buffer.Unconfirmed
+		}
 	}
 	h.owed++
 	b.requeue(h, f)
@@ -146,7 +151,7 @@ func (b *Broker) claim(h *holder, f *fields) {
 func (b *Broker) requeue(h *holder, f *fields) {
 	h.inbox.push(f.entry)
 	for _, c := range h.consumers {
-		if c.selected != nil && f.match(c.selector) {
+		if c.selected != nil && c.selects(f) {
 			c.selected.push(f.entry)
 		}
 	}

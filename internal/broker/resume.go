@@ -41,6 +41,7 @@ func (c *Consumer) acceptWaiting(id message.ID) {
 		delete(other.firstShown, e)
 		other.window.leave(e)
 	}
+	b.confirm(h, e)
 	b.release(h, e)
 	b.dispatch(h)
 }

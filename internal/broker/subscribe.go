@@ -99,9 +99,10 @@ func (c *Client) subscribe(s Subscription, d Destination, filter *selector.Selec
 	switch {
 	case d.Queue:
 		consumer.holder = b.queue(d.Name)
-		if filter.String() != "" {
+		if filter.String() != "" || c.relays() {
 			consumer.selector, consumer.selected = filter, new(inbox)
-			for _, e := range b.selectFrom(consumer.holder, filter, consumer.holder.waiting) {
+			wanted := func(e *buffer.Entry) bool { return consumer.holder.waiting(e) && consumer.mayTake(e) }
+			for _, e := range b.selectFrom(consumer.holder, filter, wanted) {
 				consumer.selected.push(e)
 			}
 		}
@@ -136,6 +137,10 @@ func (b *Broker) selectFrom(h *holder, filter *selector.Selector, test func(*buf
 // begin adds a topic subscription and, if asked, gives it what the node holds.
 func (c *Client) begin(h *holder, fromStart bool) {
 	b := c.broker
+	if h.relays() {
+		b.beginRelaying(h)
+		return
+	}
 	// The interest comes first, so that what it brings is the node's past and not this subscription's news.
 	b.core.SetInterests(append(b.interests(), h.pattern))
 	b.addSubscription(h)
@@ -148,7 +153,7 @@ func (c *Client) begin(h *holder, fromStart bool) {
 	b.core.CommitIfDue()
 	for _, e := range held {
 		own := e.Is(buffer.Own) && e.Stream.Epoch == b.core.Instance() && c.published.Contains(e.Serial)
-		if f := (&fields{broker: b, entry: e}); e.Is(buffer.Delivered) && (!h.noLocal || !own) && f.match(h.selector) {
+		if f := (&fields{broker: b, entry: e}); e.Is(buffer.Delivered) && (!h.noLocal || !own) && !b.repeatsImport(f) && f.match(h.selector) {
 			b.claim(h, f)
 			b.store.Checkpoint()
 		}

@@ -75,13 +75,21 @@ func (c *Core) deliver(e *buffer.Entry, m *message.Message) {
 	}
 	e.Flags |= buffer.Delivered | buffer.Pending
 	c.counters.Delivered++
+	if c.consumers.Claim(e, m); !e.Is(buffer.Unconfirmed) {
+		c.Confirm(e)
+	}
+}
+
+// Confirm tells a delivered message's origin, in the next commit, that it has arrived. The broker puts that off by
+// marking the entry Unconfirmed as it claims it, and then calls this itself. The caller holds the lock.
+func (c *Core) Confirm(e *buffer.Entry) {
+	e.Flags &^= buffer.Unconfirmed
 	c.store.Save(e)
 	if e.Is(buffer.Own) {
 		c.outboxChanged()
 	} else {
 		c.receipts.owe(e)
 	}
-	c.consumers.Claim(e, m)
 }
 
 // SetInterests says which topics have subscribers here. Held messages that are newly wanted are delivered.
@@ -211,7 +219,7 @@ func (c keeper) Removed(e *buffer.Entry, why buffer.Reason) {
 	}
 	delete(c.partials, e.ID())
 	if e.Is(buffer.Own) {
-		if (why == buffer.Expired || why == buffer.Evicted) && e.Stream.Kind == message.KindTopic && c.viewOf(0, e).Spare {
+		if (why == buffer.Expired || why == buffer.Evicted) && e.Stream.Kind == message.KindTopic && !e.Is(buffer.Unconfirmed) && c.viewOf(0, e).Spare {
 			c.store.SetFate(e.ID(), buffer.FateDelivered)
 		}
 		c.outboxChanged()

@@ -55,7 +55,7 @@ func fateState(fate buffer.Fate) State {
 
 func (c *Core) stateOf(now time.Duration, e *buffer.Entry) State {
 	switch {
-	case e.Stream.Node == c.self || c.viewOf(now, e).Spare:
+	case !e.Is(buffer.Unconfirmed) && (e.Stream.Node == c.self || c.viewOf(now, e).Spare):
 		return Delivered
 	case e.Deadline <= now:
 		return Expired
@@ -84,7 +84,7 @@ func (c *Core) Outbox(limit int) (pending int, list []Sent) {
 	now := c.store.Now()
 	var waiting, finished []*buffer.Entry
 	for e := range c.store.Entries() {
-		if !e.Is(buffer.Own) || e.Stream.Kind.IsControl() || e.Stream.Node == c.self {
+		if !e.Is(buffer.Own) || e.Stream.Kind.IsControl() || e.Stream.Node == c.self && !e.Is(buffer.Unconfirmed) {
 			continue
 		}
 		if state := c.stateOf(now, e); state == Queued || state == Handed {

@@ -53,6 +53,7 @@ type Outgoing struct {
 	Transient  bool
 	TTL        time.Duration
 	Properties []message.Property
+	Source     []byte // see message.Header
 }
 
 // Draft is a message that is ready to publish. A long body is already on disk.
@@ -79,6 +80,7 @@ func (d *Draft) Discard() {
 func (c *Core) Draft(out Outgoing, body io.Reader) (*Draft, error) {
 	d := &Draft{message: message.Message{Header: message.Header{
 		Kind: out.Kind, Name: out.Name, Priority: out.Priority, Transient: out.Transient, TTL: uint64(max(out.TTL.Milliseconds(), 1)),
+		Source: out.Source,
 	}}}
 	var cipher message.Cipher
 	if out.Kind == message.KindQueue {
@@ -203,7 +205,7 @@ func (c *Core) makeRoomFor(messages []*message.Message, grouping Grouping) (int,
 	}
 	sums := make([]int64, len(messages))
 	for i, m := range messages {
-		if total += buffer.SizeOf(m) + headerAndProof + int64(len(m.Name)) + sessionSize; m.Chunked() {
+		if total += buffer.SizeOf(m) + headerAndProof + int64(len(m.Name)+2*len(m.Source)) + sessionSize; m.Chunked() {
 			total -= int64(m.Size) // its spool has taken that much already
 		}
 		sums[i] = total

@@ -30,6 +30,7 @@ const (
 	MaxSessionSize  = 1000 // messages
 	MaxSessionParts = 64   // destinations
 	ChunkSize       = 64 << 10
+	SourceSize      = 8
 
 	maxSealedBody = MaxBody + (MaxBody/sealedChunkContent+1)*sealOverhead
 	// MaxEnvelope bounds the four strings together.
@@ -121,6 +122,8 @@ func (h *Header) check() error {
 		return errors.New("only a queue message names a node, and it must")
 	case h.Sealed() && (len(h.SealingKey) != sealingKeySize || len(h.Salt) != saltSize):
 		return errors.New("malformed sealing key")
+	case len(h.Source) != 0 && len(h.Source) != SourceSize:
+		return errors.New("malformed source")
 	case h.Kind.IsControl():
 		if h.Chunked() || h.Session != nil || len(h.Name) > topic.MaxName {
 			return errors.New("oversized control message")

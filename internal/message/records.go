@@ -34,6 +34,8 @@ type Header struct {
 	Serial     uint32   `msg:"r"` // order among all of the origin's messages in this epoch
 	Seq        uint32   `msg:"s"`
 	Salt       []byte   `msg:"a,omitempty"`
+	// Source is set on a message that a gateway took from a provider. Those with the same one are one message.
+	Source []byte `msg:"u,omitempty"`
 }
 
 // Session describes a group of messages that is shown whole or not at all. Each member carries it.

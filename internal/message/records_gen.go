@@ -226,8 +226,8 @@ func (z *Envelope) Msgsize() (s int) {
 func (z *Header) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(16)
-	var zb0001Mask uint16 /* 16 bits */
+	zb0001Len := uint32(17)
+	var zb0001Mask uint32 /* 17 bits */
 	_ = zb0001Mask
 	if z.Name == "" {
 		zb0001Len--
@@ -252,6 +252,10 @@ func (z *Header) MarshalMsg(b []byte) (o []byte, err error) {
 	if z.Salt == nil {
 		zb0001Len--
 		zb0001Mask |= 0x8000
+	}
+	if z.Source == nil {
+		zb0001Len--
+		zb0001Mask |= 0x10000
 	}
 	// variable map header, size zb0001Len
 	o = msgp.AppendMapHeader(o, zb0001Len)
@@ -325,6 +329,11 @@ func (z *Header) MarshalMsg(b []byte) (o []byte, err error) {
 			// string "a"
 			o = append(o, 0xa1, 0x61)
 			o = msgp.AppendBytes(o, z.Salt)
+		}
+		if (zb0001Mask & 0x10000) == 0 { // if not omitted
+			// string "u"
+			o = append(o, 0xa1, 0x75)
+			o = msgp.AppendBytes(o, z.Source)
 		}
 	}
 	return
@@ -511,6 +520,28 @@ func (z *Header) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			}
 			copy(z.Salt, bts[:zb0005])
 			bts = bts[zb0005:]
+		case "u":
+			var zb0006 uint32
+			zb0006, bts, err = msgp.ReadBytesHeader(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Source")
+				return
+			}
+			if zb0006 > z0b4f9ce8limitArrays {
+				err = msgp.ErrLimitExceeded
+				return
+			}
+			if z.Source == nil || uint32(cap(z.Source)) < zb0006 {
+				z.Source = make([]byte, zb0006)
+			} else {
+				z.Source = z.Source[:zb0006]
+			}
+			if uint32(len(bts)) < zb0006 {
+				err = msgp.ErrShortBytes
+				return
+			}
+			copy(z.Source, bts[:zb0006])
+			bts = bts[zb0006:]
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -531,7 +562,7 @@ func (z *Header) Msgsize() (s int) {
 	} else {
 		s += z.Session.Msgsize()
 	}
-	s += 2 + msgp.Uint64Size + 2 + msgp.Uint32Size + 2 + msgp.Int64Size + 2 + msgp.Uint32Size + 2 + msgp.Uint32Size + 2 + msgp.BytesPrefixSize + len(z.Salt)
+	s += 2 + msgp.Uint64Size + 2 + msgp.Uint32Size + 2 + msgp.Int64Size + 2 + msgp.Uint32Size + 2 + msgp.Uint32Size + 2 + msgp.BytesPrefixSize + len(z.Salt) + 2 + msgp.BytesPrefixSize + len(z.Source)
 	return
 }
 
