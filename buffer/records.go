@@ -47,8 +47,13 @@ func streamKey(id message.StreamID) []byte { return append([]byte{streamTag}, id
 
 func encodeRecord(envelope message.Envelope, arrived, deadline time.Duration) []byte {
 	content := stored.Record{Arrived: int64(arrived), Deadline: int64(deadline), Envelope: envelope}
-	record := append(make([]byte, 0, recordHeaderSize+content.Msgsize()), recordMagic...)
-	record, _ = content.MarshalMsg(record[:recordHeaderSize])
+	record, _ := content.MarshalMsg(make([]byte, recordHeaderSize, recordHeaderSize+content.Msgsize()))
+	return frameRecord(record)
+}
+
+// frameRecord fills in the header at the start of a record.
+func frameRecord(record []byte) []byte {
+	copy(record, recordMagic)
 	binary.BigEndian.PutUint32(record[4:], uint32(len(record)-recordHeaderSize))
 	binary.BigEndian.PutUint32(record[8:], crc32.Checksum(record[recordHeaderSize:], castagnoli))
 	return record

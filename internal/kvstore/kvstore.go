@@ -93,6 +93,10 @@ func (s *Store) Write(ops []Op) error {
 	ops = append(slices.Clip(ops), Op{[]byte(commitKey), binary.BigEndian.AppendUint64(nil, s.commit+1)})
 	err := s.CatchUp()
 	if err == nil {
+		// A file system that has stopped after an error does not say so, and would fault a write through a map.
+		err = s.witness.probe()
+	}
+	if err == nil {
 		if err = s.update(ops); errors.Is(err, badger.ErrTxnTooBig) {
 			if err = s.journal.append(ops); err == nil {
 				_ = s.CatchUp() // they are safe in the journal either way
@@ -106,7 +110,7 @@ func (s *Store) Write(ops []Op) error {
 	}
 	s.commit++
 	if !s.Behind() {
-		s.witness.record(s.commit)
+		_ = s.witness.record(s.commit) // one that lags only proves less
 	}
 	return nil
 }
@@ -126,6 +130,9 @@ func (s *Store) replayJournal() error {
 	if len(s.journal.pending) == 0 {
 		return nil
 	}
+	if err := s.witness.probe(); err != nil {
+		return err
+	}
 	if err := s.updateInParts(s.journal.pending); err != nil {
 		return err
 	}
@@ -134,6 +141,9 @@ func (s *Store) replayJournal() error {
 
 // attach opens Badger, on new files if the old ones are damaged.
 func (s *Store) attach(damage error) (err error) {
+	if err := s.witness.probe(); err != nil {
+		return err
+	}
 	if damage == nil {
 		if s.db, damage = openBadger(s.indexDir()); damage != nil && !blamesFiles(damage) {
 			return damage
@@ -150,7 +160,6 @@ func (s *Store) attach(damage error) (err error) {
 	}
 	s.logs = map[string]bool{}
 	s.allocateLogs()
-	s.witness.prepare()
 	if err = s.journal.prepare(); err == nil {
 		err = s.replayJournal()
 	}
@@ -205,7 +214,7 @@ func (s *Store) finishRebuild() {
 // Close releases the files. On a full disk Badger is left as a crash would leave it, since closing it writes.
 func (s *Store) Close() error {
 	var err error
-	if s.db != nil && checkRoom(s.dir, baseReserve/2) == nil {
+	if s.db != nil && checkRoom(s.dir, baseReserve/2) == nil && s.witness.probe() == nil {
 		err = s.db.Close()
 	}
 	s.db = nil

@@ -7,7 +7,7 @@ import (
 )
 
 // witness remembers, outside Badger, a commit that Badger has synced. If Badger's files later hold only older
-// commits, they were damaged. It is written without syncing: one that lags only proves less.
+// commits, they were damaged. It is written without syncing.
 type witness struct {
 	path   string
 	file   *os.File
@@ -22,22 +22,22 @@ func openWitness(path string) *witness {
 	return w
 }
 
-func (w *witness) prepare() {
-	if w.file == nil {
-		w.file, _ = os.OpenFile(w.path, os.O_WRONLY|os.O_CREATE, 0o600)
+func (w *witness) record(commit uint64) (err error) {
+	if w.commit = commit; w.file == nil {
+		if w.file, err = os.OpenFile(w.path, os.O_WRONLY|os.O_CREATE, 0o600); err != nil {
+			return err
+		}
 	}
+	content := binary.BigEndian.AppendUint64(nil, commit)
+	_, err = w.file.WriteAt(binary.BigEndian.AppendUint32(content, crc32.Checksum(content, castagnoli)), 0)
+	return err
 }
 
-func (w *witness) record(commit uint64) {
-	if w.commit = commit; w.file != nil {
-		content := binary.BigEndian.AppendUint64(nil, commit)
-		_, _ = w.file.WriteAt(binary.BigEndian.AppendUint32(content, crc32.Checksum(content, castagnoli)), 0)
-	}
-}
+// probe finds out, by an ordinary write, whether the disk takes writes.
+func (w *witness) probe() error { return w.record(w.commit) }
 
 func (w *witness) forget() {
-	w.prepare()
-	if w.record(0); w.file != nil {
+	if w.record(0) == nil {
 		_ = w.file.Sync()
 	}
 }

@@ -15,7 +15,8 @@ import (
 
 const (
 	// stalledAfter is how long a silent contact keeps others from fetching what it asked for.
-	stalledAfter = 1500 * time.Millisecond
+	stalledAfter  = 1500 * time.Millisecond
+	sameAgeWithin = 100 * time.Millisecond
 	// judgedAtOnce bounds the time for which one offer holds the lock.
 	judgedAtOnce = 1 << 15
 )
@@ -156,7 +157,13 @@ func (c *Core) findRoom(now time.Duration, a buffer.Addition) bool {
 	}
 	view := c.viewOf(now, &buffer.Entry{Stream: stream, Seq: m.Seq, Priority: m.Urgency(), Deadline: a.Deadline, Copy: a.Copy})
 	view.Size, view.Age = buffer.SizeOf(m), m.Lifetime()-view.Remaining
-	return c.store.Admit(m, evict.Value(view.Priority, view.Remaining, c.policy.Scale(now, view)), view.Spare)
+	// Time in transit is not counted, so a later arrival looks a little younger. Without a margin, messages of one
+	// age would keep displacing each other, and a carrier would end up with a random part of a session.
+	margin := min(view.Remaining/100, sameAgeWithin)
+	if m.Session != nil {
+		margin = view.Remaining / 100
+	}
+	return c.store.Admit(m, evict.Value(view.Priority, view.Remaining-margin, c.policy.Scale(now, view)), view.Spare)
 }
 
 func (k *Contact) received(e *buffer.Entry, parcel antientropy.Parcel) {
