@@ -98,7 +98,8 @@ func (l *ledger) work(ctx context.Context, t *testing.T, d *harness.Daemon) (wai
 			}
 		}
 	})
-	return func() { programs.Wait(); _ = connection.Close() }
+	// Closing waits a while for a daemon that may be dead.
+	return func() { programs.Wait(); go connection.Close() }
 }
 
 func TestPowerCutsLoseNothingThatWasAcknowledged(t *testing.T) {
@@ -109,6 +110,7 @@ func TestPowerCutsLoseNothingThatWasAcknowledged(t *testing.T) {
 	for cut := range cuts {
 		ctx, stop := context.WithCancel(t.Context())
 		finish := func() {}
+		d.Socket = filepath.Join(filepath.Dir(d.Socket), fmt.Sprint("s", cut)) // out of reach of the last run's programs
 		if d.Launch(); cut%5 != 0 {
 			d.AwaitReady()
 			finish = l.work(ctx, t, d)

@@ -133,6 +133,7 @@ func TestLimitsAreRefusedWithinAMemoryCap(t *testing.T) {
 		defer conn.Close()
 		if strings.Contains(answer, "max_connections") {
 			refusals++
+			_ = conn.Close()
 		} else if !strings.HasPrefix(answer, "RECEIPT") {
 			t.Errorf("a connection was answered with %q", answer)
 		}

@@ -18,21 +18,21 @@ import (
 // Do runs a function on a thread in the namespace. Sockets that it opens stay there.
 func (ns Namespace) Do(f func()) {
 	ns.t.Helper()
-	done := make(chan error)
-	go func() {
-		runtime.LockOSThread() // never unlocked, so the thread ends with the goroutine
-		handle, err := os.Open("/run/netns/" + ns.Name)
+	enter := func(handle *os.File, err error) {
 		if err == nil {
 			err = errors.Join(unix.Setns(int(handle.Fd()), unix.CLONE_NEWNET), handle.Close())
 		}
-		if err == nil {
-			f()
+		if err != nil {
+			ns.t.Fatal(err)
 		}
-		done <- err
-	}()
-	if err := <-done; err != nil {
-		ns.t.Fatal(err)
 	}
+	// The thread goes back rather than ends, because its end would kill the daemons that it has started.
+	runtime.LockOSThread()
+	home, err := os.Open("/proc/thread-self/ns/net")
+	enter(os.Open("/run/netns/" + ns.Name))
+	f()
+	enter(home, err)
+	runtime.UnlockOSThread()
 }
 
 // Card is an ext4 file system in a file, mounted through a loop device.

@@ -1,0 +1,135 @@
+//go:build bench
+
+package bench
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/jims-mesh/jims/jms"
+	"github.com/jims-mesh/jims/test/harness"
+)
+
+func resident(d *harness.Daemon, name string) float64 {
+	return float64(d.Figure("status", name)) / mebibyte
+}
+
+// cpuTime adds up the scheduler's exact count for each thread.
+func cpuTime(d *harness.Daemon) (total time.Duration) {
+	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/schedstat", d.PID()))
+	for _, path := range threads {
+		content, _ := os.ReadFile(path)
+		ran, _, _ := strings.Cut(string(content), " ")
+		nanoseconds, _ := strconv.ParseInt(ran, 10, 64)
+		total += time.Duration(nanoseconds)
+	}
+	return total
+}
+
+func BenchmarkIdle(b *testing.B) {
+	n := harness.NewField(b).Start("n")
+	time.Sleep(10 * time.Second)
+	figures := map[string]float64{"empty-RSS-MiB": resident(n.Daemon, "VmRSS"), "empty-anon-MiB": resident(n.Daemon, "RssAnon")}
+	fill(n.Daemon, topic, 1000)
+	time.Sleep(10 * time.Second)
+	written, cpu := n.Figure("io", "write_bytes"), cpuTime(n.Daemon)
+	time.Sleep(30 * time.Second)
+	figures["written-bytes"], figures["%-of-a-core"] = float64(n.Figure("io", "write_bytes")-written), 100*(cpuTime(n.Daemon)-cpu).Seconds()/30
+	figures["holding-RSS-MiB"] = resident(n.Daemon, "VmRSS")
+	report(b, figures)
+}
+
+func BenchmarkInSixtyFourMebibytes(b *testing.B) {
+	for name, load := range map[string]struct {
+		count int
+		send  func(*harness.Daemon)
+	}{
+		"100000 short": {100000, func(d *harness.Daemon) { fill(d, topic, 100000) }},
+		"one long":     {1, func(d *harness.Daemon) { d.Publish(topic, harness.Bodies("m", 1, 64*mebibyte)) }},
+	} {
+		b.Run(name, func(b *testing.B) {
+			f := harness.NewField(b)
+			from, carrier, to := f.NewNode("from"), f.NewNode("carrier"), f.NewNode("to")
+			for _, n := range []*harness.Node{from, carrier, to} {
+				n.CapMemory(64 * mebibyte)
+				n.Plug()
+				n.Start()
+			}
+			load.send(from.Daemon)
+			f.Join(from, carrier)
+			carrier.AwaitHeld(load.count)
+			f.Part(from, carrier)
+			inbox := to.Subscribe(topic)
+			f.Join(carrier, to)
+			inbox.Await(load.count)
+			report(b, map[string]float64{"peak-RSS-MiB": max(resident(from.Daemon, "VmHWM"), resident(carrier.Daemon, "VmHWM"), resident(to.Daemon, "VmHWM"))})
+		})
+	}
+}
+
+func BenchmarkGrowth(b *testing.B) {
+	for _, count := range []int{10000, 100000, 1000000} {
+		b.Run(fmt.Sprint(count), func(b *testing.B) {
+			f := harness.NewField(b)
+			from, to := f.Start("from", "buffer.max_size=2GiB"), f.Start("to", "buffer.max_size=2GiB")
+			each := func(since time.Time) float64 { return time.Since(since).Seconds() * 1e6 / float64(count) }
+			figures, started := map[string]float64{}, time.Now()
+			fill(from.Daemon, topic, count)
+			figures["send-µs/msg"], figures["written/stored"] = each(started), float64(from.Figure("io", "write_bytes"))/float64(count*1024)
+			from.Kill()
+			started = time.Now()
+			from.Start()
+			figures["restart-s"], figures["RSS-MiB"] = time.Since(started).Seconds(), resident(from.Daemon, "VmRSS")
+			to.Subscribe(topic, "durable-subscription-name:d").Close()
+			f.Join(from, to)
+			harness.Eventually(b, "the contact", func() bool { return to.Status().Traffic.Contacts > 0 })
+			started = time.Now()
+			for to.Status().Traffic.MessagesReceived < uint64(count) {
+				time.Sleep(time.Duration(count) * 500)
+			}
+			figures["transfer-µs/msg"] = each(started)
+			report(b, figures)
+		})
+	}
+}
+
+// One message at a time is the worst case for a card: every sync rewrites whole pages.
+func BenchmarkWritesForSingleMessages(b *testing.B) {
+	n := harness.NewField(b).Start("n")
+	before, producer := n.Figure("io", "write_bytes"), n.Dial("").Session(jms.AutoAck).Producer(topic)
+	for _, body := range harness.Bodies("m", 1000, 1024) {
+		if _, err := producer.Send(b.Context(), &jms.Message{Body: body}); err != nil {
+			b.Fatal(err)
+		}
+	}
+	report(b, map[string]float64{"written/stored": float64(n.Figure("io", "write_bytes")-before) / (1000 * 1024)})
+}
+
+// The ratio includes the cost of emulation, so it is an upper bound on what the lack of assembly costs.
+func BenchmarkARMv6(b *testing.B) {
+	const count = 5000
+	cost := func(command ...string) float64 {
+		f := harness.NewField(b)
+		from, to := f.Start("from"), f.NewNode("to")
+		to.Command = to.Namespace.Enter(command...)
+		to.Plug()
+		to.Start()
+		fill(from.Daemon, topic, count)
+		inbox, before := to.Subscribe(topic), cpuTime(to.Daemon)
+		f.Join(from, to)
+		inbox.Await(count)
+		return (cpuTime(to.Daemon) - before).Seconds() * 1e6 / count
+	}
+	binary := harness.Binary(b, "armv6/jimsd")
+	info, err := os.Stat(binary)
+	if err != nil {
+		b.Fatal(err)
+	}
+	native, arm := cost(harness.Binary(b, "jimsd")), cost("qemu-arm", "-cpu", "arm1176", binary)
+	report(b, map[string]float64{"native-µs/msg": native, "emulated-µs/msg": arm, "ratio": arm / native, "binary-MB": float64(info.Size()) / 1e6})
+}
