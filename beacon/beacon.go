@@ -43,7 +43,9 @@ const (
 type Options struct {
 	// Interfaces names those to use; with none, the wireless ones are used.
 	Interfaces []string
-	Port       int
+	// Managed names an interface that another part sets up, and whose faults that part reports.
+	Managed string
+	Port    int
 	// Keys has the node's network key, then any others that it accepts.
 	Keys []identity.NetworkKey
 	// Interval returns the time to the next beacon, which is sent up to a tenth sooner or later.

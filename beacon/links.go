@@ -92,6 +92,7 @@ func describe(links []Link) string {
 
 func (s *Service) reportLinks(links []Link, unaddressed []string) {
 	board := s.options.Health
+	unaddressed = slices.DeleteFunc(unaddressed, func(name string) bool { return name == s.options.Managed })
 	if len(unaddressed) > 0 {
 		board.Raise(health.NoAddress, fmt.Sprintf("%s is up but has no IPv4 address", strings.Join(unaddressed, ", ")),
 			"give it one, as in `ip addr add 169.254.1.2/16 dev "+unaddressed[0]+"`, or set radio.interface")
@@ -99,7 +100,7 @@ func (s *Service) reportLinks(links []Link, unaddressed []string) {
 		board.Clear(health.NoAddress)
 	}
 	switch {
-	case len(links) > 0 || len(unaddressed) > 0:
+	case len(links) > 0 || len(unaddressed) > 0 || s.options.Managed != "":
 		board.Clear(health.NoInterface)
 	case len(s.options.Interfaces) > 0:
 		board.Raise(health.NoInterface, fmt.Sprintf("%s is missing or down, so this node serves only its own programs for now", strings.Join(s.options.Interfaces, ", ")),

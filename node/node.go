@@ -13,6 +13,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -87,7 +88,7 @@ func Open(options Options) (*Node, error) {
 		return nil, err
 	}
 	// The sockets come last, because their appearing tells programs that the node is ready.
-	for _, open := range []func() error{n.openNetwork, n.openAPI, n.openOverlay, n.openSockets} {
+	for _, open := range []func() error{n.openRadio, n.openNetwork, n.openAPI, n.openOverlay, n.openSockets} {
 		if err := open(); err != nil {
 			ended, cancel := context.WithCancel(context.Background())
 			cancel()
@@ -172,12 +173,14 @@ func (n *Node) openCore() error {
 
 // chooseName falls back on the host name, made unique where it is one that every fresh card has.
 func (n *Node) chooseName() string {
+	unique := n.identity.ID().Short()[:6]
 	if n.config.Name != "" {
-		return n.config.Name
+		return strings.Replace(n.config.Name, config.NameID, unique, 1)
 	}
 	host, _ := os.Hostname()
+	host, _, _ = strings.Cut(host, ".")
 	if host == "" || len(host) > config.MaxNameLength || slices.Contains([]string{"raspberrypi", "localhost", "debian", "(none)"}, host) {
-		return "jims-" + n.identity.ID().Short()[:6]
+		return "jims-" + unique
 	}
 	return host
 }
@@ -189,8 +192,8 @@ func (n *Node) openNetwork() (err error) {
 	})
 	n.core.Tick() // so that the first beacon is complete
 	n.lan, err = lan.Open(lan.Options{
-		Core: n.core, Contacts: n.contacts, Interfaces: settings.Interfaces, Port: settings.Port, Keys: n.keys,
-		Interval: func() time.Duration { return settings.Beacon.Interval }, Health: n.health, Log: n.log,
+		Core: n.core, Contacts: n.contacts, Interfaces: settings.Interfaces, Managed: settings.Radio.Interface, Port: settings.Port, Keys: n.keys,
+		Interval: n.beaconPace(), Health: n.health, Log: n.log,
 	})
 	if err == nil {
 		n.parts = append(n.parts, n.contacts.Run, n.lan.Run)

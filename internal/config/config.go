@@ -26,16 +26,17 @@ import (
 
 // Config is every setting of a node.
 type Config struct {
-	Name           string   `key:"name" doc:"The label that people and other nodes use for this node. By default, the host name."`
+	Name           string   `key:"name" doc:"The label that people and other nodes use for this node. {id} stands for the first six characters of its ID. By default, the host name, or jims-{id} where that is a stock one such as raspberrypi."`
 	DataDir        string   `key:"data_dir" is:"path" doc:"Where the node keeps its identity and its messages."`
 	Socket         string   `key:"socket" is:"path" doc:"The unix socket for programs. The control socket is this path plus .ctl."`
 	SocketGroup    string   `key:"socket_group" doc:"The group whose members may use the sockets. By default, the daemon's own."`
-	Interfaces     []string `key:"interfaces" doc:"The interfaces on which to look for other nodes. By default, every wireless one."`
+	Interfaces     []string `key:"interfaces" doc:"The interfaces on which to look for other nodes. By default, radio.interface, or failing that every wireless one."`
 	Port           int      `key:"port" default:"4747" min:"1" max:"65535" doc:"The UDP port for beacons, the same on every node. Exchanges use the same TCP port when it is free."`
 	NetworkKey     string   `key:"network_key" is:"secret" doc:"The key that the nodes of one network share, from jims keygen. With no key, the node makes one."`
 	NetworkKeyFile string   `key:"network_key_file" is:"path" doc:"A file that holds the network key, which keeps it out of this file and the process list."`
 
 	Log         Log         `key:"log"`
+	Radio       Radio       `key:"radio"`
 	Beacon      Beacon      `key:"beacon"`
 	Buffer      Buffer      `key:"buffer"`
 	Routing     Routing     `key:"routing"`
@@ -55,7 +56,10 @@ type Log struct {
 
 // Beacon is the [beacon] section.
 type Beacon struct {
-	Interval time.Duration `key:"interval" default:"1s" min:"20ms" max:"10m" doc:"The time between beacons. Shorter catches briefer contacts; longer saves power."`
+	Interval     time.Duration `key:"interval" default:"1s" min:"20ms" max:"10m" doc:"The time between beacons. Shorter catches briefer contacts; longer saves power."`
+	Profile      string        `key:"profile" default:"default" oneof:"default|low-power" doc:"With low-power, beacons slow down while the node is alone or its charge is low. Nodes may differ."`
+	SlowInterval time.Duration `key:"slow_interval" default:"5s" min:"20ms" max:"10m" doc:"The time between those slow beacons. Two slow nodes may miss a shorter meeting."`
+	LowCharge    int           `key:"low_charge" default:"20" min:"0" max:"100" doc:"The percentage of charge below which it counts as low."`
 }
 
 // Buffer is the [buffer] section.
@@ -103,10 +107,13 @@ type STOMP struct {
 // MaxNameLength bounds a node's name, in bytes.
 const MaxNameLength = 63
 
+// NameID stands for the start of the node's ID in its name, so that one file can serve a fleet.
+const NameID = "{id}"
+
 // Validate checks the settings that depend on each other.
 func (c *Config) Validate() error {
 	switch {
-	case len(c.Name) > MaxNameLength:
+	case len(strings.Replace(c.Name, NameID, "abcdef", 1)) > MaxNameLength:
 		return KeyError("name", "it is longer than %d bytes", MaxNameLength)
 	case strings.ContainsFunc(c.Name, func(r rune) bool { return r == '@' || r == '/' || unicode.IsControl(r) }):
 		return KeyError("name", "it cannot hold @, / or control characters, since it is part of addresses such as /queue/jobs@NAME")

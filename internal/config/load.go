@@ -23,9 +23,6 @@ func Default() Config {
 
 // fillFromSystem supplies the defaults that no tag can state.
 func (c *Config) fillFromSystem() {
-	host, _ := os.Hostname()
-	host, _, _ = strings.Cut(host, ".")
-	c.Name = cmp.Or(c.Name, host[:min(len(host), MaxNameLength)], "node")
 	c.DataDir = cmp.Or(c.DataDir, paths.DataDir())
 	c.Socket = cmp.Or(c.Socket, paths.Socket())
 }

@@ -27,6 +27,7 @@ type Options struct {
 	Core       *mesh.Core
 	Contacts   *contact.Manager
 	Interfaces []string
+	Managed    string // as in beacon.Options
 	Port       int
 	Keys       []identity.NetworkKey
 	Interval   func() time.Duration
@@ -53,7 +54,7 @@ func Open(options Options) (*Transport, error) {
 	t.ctx, t.stop = context.WithCancel(context.Background())
 	var err error
 	t.beacons, err = beacon.Listen(beacon.Options{
-		Interfaces: options.Interfaces, Port: options.Port, Keys: options.Keys, Interval: options.Interval,
+		Interfaces: options.Interfaces, Managed: options.Managed, Port: options.Port, Keys: options.Keys, Interval: options.Interval,
 		Compose: t.compose, LinksChanged: t.follow, Heard: t.heard, Health: options.Health, Log: options.Log,
 	})
 	return t, err

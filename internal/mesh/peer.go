@@ -2,6 +2,7 @@ package mesh
 
 import (
 	"bytes"
+	"cmp"
 	"math"
 	"time"
 
@@ -35,15 +36,16 @@ func (m marks) of(stream message.StreamID) *seqset.Set {
 
 // Peer is one run of another node, for as long as it is in range or connected.
 type Peer struct {
-	core    *Core
-	id      identity.ID
-	key     uint64
-	topics  topic.Filter
-	room    evict.Summary
-	contact *Contact
-	usable  bool     // the policy counts it as a neighbour
-	uplink  uint8    // its wire.Standing.Uplink
-	far     *farPeer // nil unless it is reached over the overlay
+	core       *Core
+	id         identity.ID
+	key        uint64
+	topics     topic.Filter
+	room       evict.Summary
+	contact    *Contact
+	lastBeacon time.Duration
+	usable     bool     // the policy counts it as a neighbour
+	uplink     uint8    // its wire.Standing.Uplink
+	far        *farPeer // nil unless it is reached over the overlay
 
 	known    marks                   // it holds these
 	sameUpTo [wire.ShelfCount]uint32 // and everything that was shared by this Order
@@ -130,7 +132,9 @@ func (p *Peer) hear(standing wire.Standing, reachable bool) {
 	if !(score >= 0 && score < math.MaxFloat32) {
 		score = 0
 	}
-	entry := c.tracker.Heard(now, sociability.Beacon{Node: p.key, Sociable: standing.Sociable, Score: score, Topics: p.topics})
+	// A neighbour that has not left was there between its beacons, however slow they are.
+	entry := c.tracker.HeardRun(cmp.Or(p.lastBeacon, now), now, 1, sociability.Beacon{Node: p.key, Sociable: standing.Sociable, Score: score, Topics: p.topics})
+	p.lastBeacon = now
 	if reachable {
 		p.usable = true
 		c.policy.Heard(now, routing.Neighbour{Node: p.key, Sociable: standing.Sociable, Candidate: entry.Candidate, Score: score, Hint: standing.Hint})
