@@ -35,8 +35,8 @@ func TestPackages(t *testing.T) {
 	expect(t, run(t, `cd "$1/arm/usr/share/man"; man --warnings -l man1/jims.1.gz man8/jimsd.8.gz`, dir), "jims publish", "jims overlay connect", "--network-key-file")
 	if daemon, err := os.Stat(filepath.Join(dir, "new/armhf/jimsd")); err != nil {
 		t.Error(err)
-	} else if daemon.Size() > 15<<20 {
-		t.Errorf("the ARMv6 jimsd has %d bytes, more than 15 MiB", daemon.Size())
+	} else if daemon.Size() > 15_000_000 {
+		t.Errorf("the ARMv6 jimsd has %d bytes, more than 15 MB", daemon.Size())
 	}
 	t.Run("deb", func(t *testing.T) { inThrowawayRoot(t, dir, "deb.sh") })
 	t.Run("tarball", func(t *testing.T) { inThrowawayRoot(t, dir, "tarball.sh") })
