@@ -23,6 +23,7 @@ import (
 	"github.com/jims-mesh/jims/internal/config"
 	"github.com/jims-mesh/jims/internal/contact"
 	"github.com/jims-mesh/jims/internal/control"
+	"github.com/jims-mesh/jims/internal/gateway"
 	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/lan"
@@ -58,6 +59,7 @@ type Node struct {
 	contacts *contact.Manager
 	lan      *lan.Transport
 	uplink   *uplink.Uplink // nil if the overlay is off
+	gateways *gateway.Set
 	stomp    *stompd.Server
 	api      *http.ServeMux
 	// parts run until their context ends, and release what they hold even if it has ended already.
@@ -69,6 +71,9 @@ func Check(options Options) error {
 	settings, err := config.Load(options.ConfigFile, options.Settings)
 	if err == nil {
 		_, err = readTrust(settings)
+	}
+	if err == nil {
+		err = gateway.Check(settings.Gateways)
 	}
 	return err
 }
@@ -88,7 +93,7 @@ func Open(options Options) (*Node, error) {
 		return nil, err
 	}
 	// The sockets come last, because their appearing tells programs that the node is ready.
-	for _, open := range []func() error{n.openRadio, n.openNetwork, n.openAPI, n.openOverlay, n.openSockets} {
+	for _, open := range []func() error{n.openGateways, n.openRadio, n.openNetwork, n.openAPI, n.openOverlay, n.openSockets} {
 		if err := open(); err != nil {
 			ended, cancel := context.WithCancel(context.Background())
 			cancel()

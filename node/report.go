@@ -41,6 +41,7 @@ func (r reporter) Status() controlapi.Status {
 			BytesSent: uint64(totals.BytesSent), BytesReceived: uint64(totals.BytesReceived),
 		},
 		Interests: append([]string{}, core.Interests...), Interfaces: []controlapi.Interface{}, Transfers: []controlapi.Transfer{}, Problems: r.health.Problems(),
+		Gateways: r.gateways.Report(),
 	}
 	for _, link := range r.lan.Links() {
 		status.Interfaces = append(status.Interfaces, controlapi.Interface{Name: link.Name, Addresses: []string{link.Address.String()}})

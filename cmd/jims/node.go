@@ -49,6 +49,14 @@ func showStatus(w io.Writer, s controlapi.Status) error {
 		}
 		table.Add(direction, terminal.Bar(t.Done, t.Total)+" "+t.Destination)
 	}
+	for _, g := range s.Gateways {
+		table.Add("Gateway", strings.TrimSpace(fmt.Sprintf("%s: %s %s", g.Name, g.State, g.Address)))
+		table.Add("  outward", fmt.Sprintf("%d waiting, %d sent, %d resent, %d refused", g.Backlog, g.Sent, g.Resent, g.Refused))
+		table.Add("  inward", fmt.Sprintf("%d received, %d without an ID, %d repeats dropped", g.Received, g.Unidentified, g.Duplicates))
+		if g.LastError != "" {
+			table.Add("  last error", fmt.Sprintf("%s ago: %s", units.FormatDuration(g.LastErrorAge.Duration()), g.LastError))
+		}
+	}
 	for _, p := range s.Problems {
 		table.Add("Problem", p.Cause)
 		table.Add("  remedy", p.Remedy)

@@ -163,17 +163,25 @@ func (r *Relay) take(from int, e *buffer.Entry) Parcel {
 	return p
 }
 
-// Read returns a parcel's message, as often as it is asked, or an error if it has expired or is damaged.
-// The caller closes its body.
+// Read returns a parcel's message, as often as it is asked. One that has expired or is damaged is an error, and
+// is thereby settled. The caller closes the body.
 func (r *Relay) Read(p Parcel) (*Delivery, error) {
-	b := r.client.broker
+	b, c := r.client.broker, r.consumers[p.Subscription]
 	b.core.Lock()
-	d, err := b.delivery(r.consumers[p.Subscription].holder, p.entry)
+	d, err := b.delivery(c.holder, p.entry)
 	b.core.Unlock()
 	if err == nil {
-		err = d.verify()
+		if err = d.verify(); err == nil {
+			return d, nil
+		}
 	}
-	return d, err
+	b.core.Lock()
+	defer b.core.Unlock()
+	if p.entry.Deadline <= b.store.Now() {
+		b.store.Remove(p.entry, buffer.Expired)
+	}
+	c.acknowledgeOne(p.entry.ID(), Reject)
+	return nil, err
 }
 
 // Settle ends parcels, and returns once that is on disk. Only Accept makes a receipt; Reject dead-letters.
@@ -188,12 +196,16 @@ func (r *Relay) Settle(ctx context.Context, parcels []Parcel, verdict Verdict) {
 	_ = commit.Wait(ctx) // as in Apply, acknowledgements stand even when the disk fails
 }
 
-// Backlog counts the messages in the relay's subscriptions and queues.
+// Backlog counts the messages that the relay has yet to settle.
 func (r *Relay) Backlog() (count int) {
 	r.client.broker.core.Lock()
 	defer r.client.broker.core.Unlock()
 	for _, c := range r.consumers {
-		count += c.holder.owed
+		if c.selected == nil {
+			count += c.holder.owed
+		} else {
+			count += min(c.holder.owed, c.selected.size+len(c.ready)+len(c.unacked))
+		}
 	}
 	return count
 }

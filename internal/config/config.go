@@ -46,6 +46,7 @@ type Config struct {
 	Trust       Trust       `key:"trust"`
 	STOMP       STOMP       `key:"stomp"`
 	Overlay     Overlay     `key:"overlay"`
+	Gateways    []Gateway   `key:"gateway"`
 }
 
 // Log is the [log] section.
@@ -122,7 +123,7 @@ func (c *Config) Validate() error {
 	case c.NetworkKey != "" && c.NetworkKeyFile != "":
 		return KeyError("network_key", "network_key_file is set too; keep one of them")
 	}
-	return nil
+	return checkGatewayNames(c.Gateways)
 }
 
 // Validate checks the settings that depend on each other.

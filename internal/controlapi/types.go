@@ -35,6 +35,7 @@ type Status struct {
 	Interests   []string         `json:"interests"`
 	Traffic     Traffic          `json:"traffic"`
 	Transfers   []Transfer       `json:"transfers"`
+	Gateways    []Gateway        `json:"gateways"`
 	Problems    []health.Problem `json:"problems"`
 }
 

@@ -4,6 +4,7 @@ package harness
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -109,6 +110,8 @@ type Daemon struct {
 	Socket  string
 	LogPath string
 	KeyFile string
+	// ConfigFile is read before the settings, if there is one.
+	ConfigFile string
 	// Command runs the program, which is its last word; what comes before may enter a namespace or an emulator.
 	Command []string
 	// Settings are given to --set.
@@ -140,7 +143,7 @@ func NewDaemon(t testing.TB, name, keyFile string, settings ...string) *Daemon {
 // Launch starts the process without waiting for it to be ready.
 func (d *Daemon) Launch() {
 	d.T.Helper()
-	args := append(d.Command[1:len(d.Command):len(d.Command)], "--config", os.DevNull, "--name", d.Name, "--data-dir", d.DataDir, "--socket", d.Socket, "--network-key-file", d.KeyFile)
+	args := append(d.Command[1:len(d.Command):len(d.Command)], "--config", cmp.Or(d.ConfigFile, os.DevNull), "--name", d.Name, "--data-dir", d.DataDir, "--socket", d.Socket, "--network-key-file", d.KeyFile)
 	for _, setting := range append(strings.Fields(os.Getenv("JIMS_TEST_SETTINGS")), d.Settings...) {
 		args = append(args, "--set", setting)
 	}

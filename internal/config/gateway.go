@@ -1,0 +1,157 @@
+package config
+
+import (
+	"net/url"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/jims-mesh/jims/internal/selector"
+	"github.com/jims-mesh/jims/internal/topic"
+)
+
+// Gateway is a [[gateway]] section.
+type Gateway struct {
+	Name            string        `key:"name" default:"main" doc:"The gateway's label: up to 32 letters, digits, - and _."`
+	Provider        string        `key:"provider" default:"activemq" oneof:"activemq|rabbitmq|other" doc:"The kind of broker. activemq is ActiveMQ Classic."`
+	Addresses       []string      `key:"addresses" doc:"The broker's STOMP listeners, tried in turn, as tcp://HOST:PORT or tls://HOST:PORT."`
+	Login           string        `key:"login" doc:"The user on the broker."`
+	PasswordFile    string        `key:"password_file" is:"path" doc:"A file that holds that user's password."`
+	VirtualHost     string        `key:"virtual_host" default:"/" doc:"The host header of CONNECT."`
+	TLSCA           string        `key:"tls_ca" is:"path" doc:"PEM certificates to trust in place of the system's."`
+	ClientID        string        `key:"client_id" doc:"Owns the durable subscriptions and reply queues on the broker. By default, made from the node's ID and the gateway's name."`
+	DuplicateHeader string        `key:"duplicate_header" doc:"The header by which the broker drops repeats, if it has one. It is given the message's ID."`
+	HeartBeat       time.Duration `key:"heartbeat" default:"10s" min:"1s" max:"10m" doc:"The time between heart-beats. A broker that misses three is given up."`
+	RetryInterval   time.Duration `key:"retry_interval" default:"1m" min:"100ms" max:"24h" doc:"The longest wait between rounds of attempts. The wait starts at 100 ms and doubles."`
+	Mappings        []Mapping     `key:"map"`
+}
+
+// Mapping is a [[gateway.map]] section.
+type Mapping struct {
+	Local     string `key:"local" doc:"The topic or queue in the mesh, such as /topic/sensors.> or /queue/orders. Inward, a queue may be on another node."`
+	Remote    string `key:"remote" doc:"Its name on the broker, with the same wildcards at its end. By default, the same name."`
+	Direction string `key:"direction" default:"out" oneof:"out|in|both" doc:"Which way messages go. Out is from the mesh to the broker."`
+	Selector  string `key:"selector" doc:"Only messages that match cross."`
+}
+
+// The words of gateway.provider.
+const (
+	ActiveMQ = "activemq"
+	RabbitMQ = "rabbitmq"
+)
+
+// Limits on gateways.
+const (
+	MaxGateways = 8
+	MaxMappings = 32
+)
+
+var (
+	gatewayName = regexp.MustCompile(`^[\w-]{1,32}$`)
+	clientID    = regexp.MustCompile(`^[\w-]{0,48}$`)
+)
+
+func checkGatewayNames(gateways []Gateway) error {
+	if len(gateways) > MaxGateways {
+		return KeyError("gateway", "a node may have %d gateways", MaxGateways)
+	}
+	for i, g := range gateways {
+		if slices.ContainsFunc(gateways[:i], func(other Gateway) bool { return other.Name == g.Name }) {
+			return KeyError("gateway", "two are called %q; give each a name of its own", g.Name)
+		}
+	}
+	return nil
+}
+
+// Validate checks the settings that depend on each other.
+func (g *Gateway) Validate() error {
+	switch {
+	case !gatewayName.MatchString(g.Name):
+		return KeyError("name", "use from 1 to 32 letters, digits, - and _")
+	case !clientID.MatchString(g.ClientID):
+		return KeyError("client_id", "use up to 48 letters, digits, - and _")
+	case len(g.Addresses) == 0:
+		return KeyError("addresses", "name the broker, as in [\"tcp://broker:61613\"]")
+	case (g.Login == "") != (g.PasswordFile == ""):
+		return KeyError("login", "login and password_file go together")
+	case len(g.Mappings) == 0 || len(g.Mappings) > MaxMappings:
+		return KeyError("map", "a gateway needs from 1 to %d [[gateway.map]] sections", MaxMappings)
+	}
+	for i, address := range g.Addresses {
+		// The address is not quoted, since it may have been written with a password.
+		if u, err := url.Parse(address); err != nil || u.Scheme != "tcp" && u.Scheme != "tls" || u.Hostname() == "" || u.Port() == "" || address != u.Scheme+"://"+u.Host {
+			return KeyError("addresses", "write number %d as tcp://HOST:PORT or tls://HOST:PORT", i+1)
+		}
+	}
+	for i, m := range g.Mappings {
+		if g.Provider == RabbitMQ && m.In() && m.Selector != "" && !m.RemoteIsTopic() {
+			return KeyError("map", "RabbitMQ cannot select from the queue %s; remove the selector, or map a topic", m.RemoteName())
+		}
+		if slices.ContainsFunc(g.Mappings[:i], func(other Mapping) bool {
+			return other.Local == m.Local && other.RemoteName() == m.RemoteName() && (other.In() && m.In() || other.Out() && m.Out())
+		}) {
+			return KeyError("map", "%s is mapped to %s twice; keep one, and join the selectors with OR", m.Local, m.RemoteName())
+		}
+	}
+	return nil
+}
+
+// In reports whether messages come from the broker.
+func (m *Mapping) In() bool { return m.Direction != "out" }
+
+// Out reports whether messages go to the broker.
+func (m *Mapping) Out() bool { return m.Direction != "in" }
+
+// RemoteName returns the destination on the broker.
+func (m *Mapping) RemoteName() string {
+	if m.Remote != "" {
+		return m.Remote
+	}
+	name, _, _ := strings.Cut(m.Local, "@")
+	return name
+}
+
+// RemoteIsTopic reports whether each subscriber on the broker gets its own copy.
+func (m *Mapping) RemoteIsTopic() bool {
+	return strings.HasPrefix(m.RemoteName(), "/topic/") || strings.HasPrefix(m.RemoteName(), "/exchange/")
+}
+
+// SplitWildcards cuts a destination before its first wildcard.
+func SplitWildcards(destination string) (stem, wildcards string) {
+	if at := strings.IndexAny(destination, "*>"); at >= 0 {
+		return destination[:at], destination[at:]
+	}
+	return destination, ""
+}
+
+// Validate checks the settings that depend on each other.
+func (m *Mapping) Validate() error {
+	var err error
+	queue, node, elsewhere := strings.Cut(m.Local, "@")
+	if name, ok := strings.CutPrefix(m.Local, "/topic/"); ok {
+		err = topic.CheckPattern(name)
+	} else if name, ok := strings.CutPrefix(queue, "/queue/"); ok && (node != "") == elsewhere {
+		err = topic.CheckName(name)
+	} else {
+		return KeyError("local", "write /topic/NAME, /queue/NAME or /queue/NAME@NODE")
+	}
+	_, wildcards := SplitWildcards(queue)
+	remoteStem, remoteWildcards := SplitWildcards(m.RemoteName())
+	switch {
+	case err != nil:
+		return KeyError("local", "%v", err)
+	case elsewhere && m.Out():
+		return KeyError("local", "only a queue on this node can go out; remove the @ and have programs send to %s@THIS-NODE, or set direction = \"in\"", queue)
+	case queue == "/queue/DLQ" && m.Out():
+		return KeyError("local", "the dead-letter queue cannot go out, since what the broker refuses goes there")
+	case !strings.HasPrefix(m.RemoteName(), "/") || strings.Count(m.RemoteName(), "/") < 2 || strings.HasSuffix(m.RemoteName(), "/"):
+		return KeyError("remote", "write it as the broker's STOMP does, such as /topic/NAME or /queue/NAME")
+	case wildcards != remoteWildcards || wildcards != "" && !strings.HasSuffix(remoteStem, ".") && !strings.HasSuffix(remoteStem, "/"):
+		return KeyError("remote", "from its first wildcard on it must be the same as local, as in /topic/a.> and /topic/field.a.>")
+	}
+	if _, err := selector.Parse(m.Selector); err != nil {
+		return KeyError("selector", "%v", err)
+	}
+	return nil
+}

@@ -1,0 +1,18 @@
+package node
+
+import (
+	"time"
+
+	"github.com/jims-mesh/jims/internal/gateway"
+)
+
+// openGateways comes before the network, so that no message for a provider gets its receipt early.
+func (n *Node) openGateways() (err error) {
+	n.gateways, err = gateway.Open(gateway.Options{
+		Settings: n.config.Gateways, Broker: n.broker, Node: n.core.ID(), Keys: n.keys, Now: time.Now, Health: n.health, Log: n.log,
+	})
+	if err == nil {
+		n.parts = append(n.parts, n.gateways.Run)
+	}
+	return err
+}
