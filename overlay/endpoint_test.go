@@ -23,6 +23,7 @@ import (
 )
 
 func useRelay(c *overlay.Config)       { c.UseRelay = true }
+func neverDial(c *overlay.Config)      { c.Endpoint.NeverDialUnasked = true }
 func admitStrangers(c *overlay.Config) { c.Endpoint.AdmitStrangers = true }
 
 func TestRouteQueryFindsAnEdgeOfAnotherRendezvous(t *testing.T) {
@@ -81,6 +82,17 @@ func TestUnknownPeerIsReportedUnreachable(t *testing.T) {
 	}
 	if err := peer.Endpoint.Send(server.ID(), "any", "", message.Message{{Data: make([]byte, message.MaxSize)}}); !errors.Is(err, message.ErrTooLarge) {
 		t.Fatal(err)
+	}
+}
+
+func TestQuietPeerDoesNotDialAKnownAddress(t *testing.T) {
+	t.Parallel()
+	quiet, other := start(t, overlay.Config{}, neverDial), start(t, overlay.Config{}, listening)
+	kinds := make(chan endpoint.EventKind, 8)
+	quiet.Endpoint.Subscribe(func(e endpoint.Event) { kinds <- e.Kind })
+	quiet.Endpoint.Learn(other.Endpoint.Route())
+	if err := quiet.Endpoint.Send(other.ID(), "any", "", nil); err != nil || next(t, kinds) != endpoint.Unreachable {
+		t.Fatalf("it connected, or %v", err)
 	}
 }
 

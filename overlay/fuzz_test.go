@@ -14,10 +14,9 @@ import (
 // FuzzServices sends a rendezvous any document, in each of the places where a service reads one, from an edge
 // that holds a lease. The rendezvous must go on answering.
 func FuzzServices(f *testing.F) {
-	server := backbone(f, 1)[0]
-	client := edge(f, "fuzzer", tcpOf(server))
-	// A peer with a gateway dials nobody, so no address that the fuzzer makes up is ever used.
-	server.Endpoint.SetGateway(adv.AccessPoint{Peer: client.ID()})
+	// No address that the fuzzer makes up may ever be used.
+	server := backbone(f, 1, neverDial)[0]
+	client := edge(f, "fuzzer", tcpOf(server), neverDial)
 	places := fuzzPlaces(client)
 	peer, pipe := document.Text("PID", client.ID()), document.Text("PipeId", id.New(id.Pipe))
 	for _, seed := range []*document.Element{

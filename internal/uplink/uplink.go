@@ -87,6 +87,7 @@ func Open(options Options) (*Uplink, error) {
 		Endpoint: endpoint.Config{
 			ListenTCP: s.Listen, ListenHTTP: s.HTTPListen, Public: s.Public, HTTPProxy: s.Proxy(), KeepAlive: s.KeepAlive,
 			Secrets: u.keys.admissionSecrets(), AdmitStrangers: s.AdmitStrangers, Log: options.Log,
+			NeverDialUnasked: !s.Serves(), // or the last words of an exchange would wake a link that is meant to be quiet
 		},
 		Rendezvous: rendezvous.Config{Name: options.Core.Name(), Seeds: s.Seeds, Manual: true, MaxClients: s.MaxEdges},
 	})

@@ -44,6 +44,8 @@ type Config struct {
 	// There are several only while one is replacing another.
 	Secrets        [][]byte
 	AdmitStrangers bool
+	// NeverDialUnasked stops the router from opening connections to the addresses in routes, even with no gateway.
+	NeverDialUnasked bool
 	// Log hears why messages and connections are dropped, at debug level.
 	Log *slog.Logger
 }

@@ -141,7 +141,7 @@ func (s *Service) seek(ctx context.Context, r routed, news chan struct{}) {
 
 // nextToDial picks the destination, or else the latest hop on the way to it, that has not been tried.
 func (s *Service) nextToDial(r routed, tried map[id.ID]bool) (adv.AccessPoint, bool) {
-	if s.gatewayLink() != nil || len(tried) > adv.MaxHops {
+	if s.config.NeverDialUnasked || s.gatewayLink() != nil || len(tried) > adv.MaxHops {
 		return adv.AccessPoint{}, false
 	}
 	known, _ := s.routes.Get(r.destination)

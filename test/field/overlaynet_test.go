@@ -30,9 +30,16 @@ func (w *internet) attach(ns harness.Namespace) (address string) {
 	w.hosts++
 	address = fmt.Sprint("10.88.0.", w.hosts)
 	w.core.IP(fmt.Sprintf("link add h%d up master core type veth peer name wan0 netns %s", w.hosts, ns.Name))
+	keepOrder(w.core, fmt.Sprint("h", w.hosts))
 	ns.IP("addr add " + address + "/24 dev wan0")
 	ns.IP("link set wan0 up gso_max_segs 1")
 	return address
+}
+
+// keepOrder has one processor receive all of a veth's packets. Otherwise each is handled by the one that sent it,
+// which reorders them as no cable does.
+func keepOrder(ns harness.Namespace, device string) {
+	ns.Run("sh", "-c", "f=/sys/class/net/"+device+"/queues/rx-0/rps_cpus; [ ! -e $f ] || echo 1 >$f")
 }
 
 type server struct {
@@ -72,6 +79,7 @@ func (w *internet) unroutedEdge(name, seeds string, settings ...string) uplinked
 	w.attach(n.router)
 	n.router.IP("link add lan0 up type veth peer name wan0 netns " + n.Namespace.Name)
 	n.router.IP("addr add 192.168.1.1/24 dev lan0")
+	keepOrder(n.router, "lan0")
 	n.router.Run("sh", "-c", "echo 1 >/proc/sys/net/ipv4/ip_forward")
 	n.router.Run("nft", `table ip router {
 		chain out { type nat hook postrouting priority 100; oifname "wan0" masquerade; }

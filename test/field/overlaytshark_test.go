@@ -37,30 +37,30 @@ func TestOverlayTrafficIsJXTAToWireshark(t *testing.T) {
 	inbox.Expect(bodies)
 	from.Jims("overlay", "discover", "--wait", "300ms")
 	from.Jims("overlay", "monitor", "hub2", "--count", "1")
-	var counted int64
-	for _, n := range []*harness.Node{from.Node, to.Node, hubs[0].Node, hubs[1].Node, hubs[2].Node} {
-		counted += overlayOf(n).Traffic.MessagesSent
+	sent := func() (total int) {
+		for _, n := range []*harness.Node{from.Node, to.Node, hubs[0].Node, hubs[1].Node, hubs[2].Node} {
+			total += int(overlayOf(n).Traffic.MessagesSent)
+		}
+		return total
 	}
-	for _, n := range []*harness.Node{from.Node, to.Node, hubs[0].Node, hubs[1].Node, hubs[2].Node} {
-		n.Stop()
+	tshark := func(args ...string) (string, error) {
+		out, err := exec.Command("tshark", append([]string{"-n", "-r", capture, "-d", "tcp.port==9700,http", "-o", "tcp.try_heuristic_first:TRUE"}, args...)...).Output()
+		return string(out), err
 	}
+	// The rendezvous go on probing each other, and a poll is decoded only once it ends, so look until the counts meet.
+	harness.Eventually(t, "tshark to decode as many messages as were sent", func() bool {
+		before := sent()
+		signatures, err := tshark("-T", "fields", "-e", "jxta.message.signature")
+		decoded := strings.Count(signatures, "jxmg")
+		t.Logf("the nodes have sent %d messages, and tshark decodes %d (error: %v)", before, decoded, err)
+		return decoded == before
+	})
 	_ = tcpdump.Process.Signal(syscall.SIGINT)
 	_ = tcpdump.Wait()
-
-	tshark := func(args ...string) string {
-		out, err := exec.Command("tshark", append([]string{"-n", "-r", capture, "-d", "tcp.port==9700,http", "-o", "tcp.try_heuristic_first:TRUE"}, args...)...).Output()
-		if err != nil {
-			t.Fatalf("tshark: %v", err)
-		}
-		return string(out)
+	if malformed, err := tshark("-Y", "_ws.malformed"); malformed != "" || err != nil {
+		t.Errorf("%v; malformed:\n%s", err, malformed)
 	}
-	decoded := strings.Count(tshark("-T", "fields", "-e", "jxta.message.signature"), "jxmg")
 	raw, _ := os.ReadFile(capture)
-	captured := bytes.Count(raw, []byte("jxmg"))
-	t.Logf("the nodes had sent %d messages before they began to stop; tshark decodes %d of the %d in the capture", counted, decoded, captured)
-	if malformed := tshark("-Y", "_ws.malformed"); malformed != "" || int64(decoded) < counted {
-		t.Errorf("some messages were not decoded; malformed:\n%s", malformed)
-	}
 	if bytes.Contains(raw, []byte("plain words")) || bytes.Contains(raw, []byte("secrets")) {
 		t.Error("a body or a topic's name can be read on the wire")
 	}

@@ -41,7 +41,8 @@ type httpClient struct {
 	destination string
 	poll        io.ReadCloser
 	reader      *bufio.Reader
-	polled      time.Time
+	polled      bool
+	notBefore   time.Time // a server that answers at once with nothing must not make us spin
 }
 
 func dialHTTP(ctx context.Context, options Options, address Address) (Conn, error) {
@@ -120,6 +121,7 @@ func (c *httpClient) Read() (message.Message, error) {
 		}
 		m, err := message.Read(c.reader)
 		if err == nil {
+			c.notBefore = time.Time{}
 			return m, nil
 		}
 		c.poll.Close()
@@ -131,10 +133,10 @@ func (c *httpClient) Read() (message.Message, error) {
 }
 
 func (c *httpClient) startPoll() error {
-	time.Sleep(time.Until(c.polled.Add(minPollGap))) // a server that answers at once must not make us spin
+	time.Sleep(time.Until(c.notBefore))
 	path := fmt.Sprintf("/%s?%d,%d,%s", c.self.Unique(), pollWait.Milliseconds(), pollExtraWait.Milliseconds(), c.destination)
-	resume := !c.polled.IsZero()
-	c.polled, c.destination = time.Now(), c.ends.Remote
+	resume := c.polled
+	c.polled, c.notBefore, c.destination = true, time.Now().Add(minPollGap), c.ends.Remote
 	body, err := c.request(c.ctx, http.MethodGet, path, nil, resume)
 	if err == nil {
 		c.poll, c.reader = body, bufio.NewReader(body)

@@ -19,6 +19,8 @@ import (
 const (
 	maxHTTPHeader = 8 << 10
 	maxPollWait   = 2 * time.Minute
+	// maxPerPoll bounds a response, which a proxy may hold whole and which Wireshark decodes by recursion.
+	maxPerPoll = 16
 	// pollGrace is how long a client may go without a request before it counts as gone.
 	pollGrace = 10 * time.Second
 )
@@ -98,14 +100,14 @@ func (h *httpHandler) poll(w http.ResponseWriter, r *http.Request) {
 	control := http.NewResponseController(w)
 	timeout := time.NewTimer(pollDuration(fields[0]))
 	defer timeout.Stop()
-	for first := true; ; first = false {
+	for sent := range maxPerPoll {
 		select {
 		case encoded := <-session.outgoing:
 			_ = control.SetWriteDeadline(time.Now().Add(maxPollWait + postTimeout))
 			if _, err := w.Write(encoded); err != nil || control.Flush() != nil || strings.HasPrefix(fields[1], "-") {
 				return
 			}
-			if first {
+			if sent == 0 {
 				timeout.Reset(pollDuration(fields[1]))
 			}
 		case <-timeout.C:

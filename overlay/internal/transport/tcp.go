@@ -5,9 +5,9 @@ import (
 	"context"
 	"io"
 	"net"
+	"sync"
+	"sync/atomic"
 	"time"
-
-	"golang.org/x/net/netutil"
 
 	"github.com/jims-mesh/jims/overlay/message"
 )
@@ -44,7 +44,37 @@ func Listen(ctx context.Context, options Options, hostPort string) (net.Listener
 	if err != nil {
 		return nil, err
 	}
-	return netutil.LimitListener(listener, MaxConnections), nil
+	return &limitedListener{TCPListener: listener.(*net.TCPListener)}, nil
+}
+
+// limitedListener hangs up on callers beyond MaxConnections, which sends them to another peer at once.
+type limitedListener struct {
+	*net.TCPListener
+	open atomic.Int32
+}
+
+type countedConn struct {
+	*net.TCPConn
+	release func()
+}
+
+func (l *limitedListener) Accept() (net.Conn, error) {
+	for {
+		socket, err := l.AcceptTCP()
+		if err != nil {
+			return nil, err
+		}
+		if l.open.Load() < MaxConnections {
+			l.open.Add(1)
+			return countedConn{socket, sync.OnceFunc(func() { l.open.Add(-1) })}, nil
+		}
+		socket.Close()
+	}
+}
+
+func (c countedConn) Close() error {
+	c.release()
+	return c.TCPConn.Close()
 }
 
 func dialTCP(ctx context.Context, options Options, address Address) (Conn, error) {
@@ -102,6 +132,5 @@ func (c *tcpConn) Read() (message.Message, error) {
 }
 
 func (c *tcpConn) Write(encoded []byte) error {
-	_, err := c.Conn.Write(append(packageHeader(len(encoded)), encoded...))
-	return err
+	return writeRecord(c.Conn, append(packageHeader(len(encoded)), encoded...))
 }

@@ -2,6 +2,8 @@ package transport
 
 import (
 	"cmp"
+	"errors"
+	"net"
 	"syscall"
 	"time"
 
@@ -17,4 +19,28 @@ func limitUnacknowledged(limit time.Duration) func(network, address string, raw 
 		})
 		return cmp.Or(err, optionErr)
 	}
+}
+
+// writeRecord keeps the kernel from packing the next message into the last segment of this one. Wireshark's JXTA
+// dissector can lose its place when a long message begins in mid-segment.
+func writeRecord(socket net.Conn, data []byte) error {
+	raw, err := socket.(syscall.Conn).SyscallConn()
+	if err != nil {
+		return err
+	}
+	var sendErr error
+	err = raw.Write(func(fd uintptr) (done bool) {
+		for len(data) > 0 && sendErr == nil {
+			switch n, err := unix.SendmsgN(int(fd), data, nil, nil, unix.MSG_EOR|unix.MSG_NOSIGNAL); {
+			case err == nil:
+				data = data[n:]
+			case errors.Is(err, unix.EAGAIN):
+				return false
+			case !errors.Is(err, unix.EINTR):
+				sendErr = err
+			}
+		}
+		return true
+	})
+	return cmp.Or(err, sendErr)
 }

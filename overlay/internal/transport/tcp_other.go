@@ -3,6 +3,7 @@
 package transport
 
 import (
+	"net"
 	"syscall"
 	"time"
 )
@@ -10,4 +11,9 @@ import (
 // limitUnacknowledged leaves the system's own retransmission limit in place.
 func limitUnacknowledged(time.Duration) func(network, address string, raw syscall.RawConn) error {
 	return nil
+}
+
+func writeRecord(socket net.Conn, data []byte) error {
+	_, err := socket.Write(data)
+	return err
 }
