@@ -45,9 +45,9 @@ func streamKey(id message.StreamID) []byte { return append([]byte{streamTag}, id
 
 // The records below have only fields that always encode, so MarshalMsg cannot fail on them.
 
-func encodeRecord(envelope message.Envelope, arrived, deadline time.Duration) []byte {
+func encodeRecord(space []byte, envelope message.Envelope, arrived, deadline time.Duration) []byte {
 	content := stored.Record{Arrived: int64(arrived), Deadline: int64(deadline), Envelope: envelope}
-	record, _ := content.MarshalMsg(make([]byte, recordHeaderSize, recordHeaderSize+content.Msgsize()))
+	record, _ := content.MarshalMsg(append(space[:0], make([]byte, recordHeaderSize)...))
 	return frameRecord(record)
 }
 

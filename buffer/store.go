@@ -70,6 +70,7 @@ type Store struct {
 	bodyBytes int64
 
 	changes      changes
+	record       []byte // space for the one being added
 	lastArrival  time.Duration
 	lastCommit   time.Duration
 	lastDeferred time.Duration
@@ -192,8 +193,8 @@ type Addition struct {
 // Add stores a message for which there is room. The entry is Pending until its owner says otherwise.
 func (s *Store) Add(a Addition) (*Entry, error) {
 	s.lastArrival = max(s.Now(), s.lastArrival+1)
-	record := encodeRecord(a.Message.Envelope, s.lastArrival, a.Deadline)
-	at, err := s.segments.append(record)
+	s.record = encodeRecord(s.record, a.Message.Envelope, s.lastArrival, a.Deadline)
+	at, err := s.segments.append(s.record)
 	if err == nil && a.Spool != nil {
 		err = a.Spool.keepAs(s.bodyPath(a.Message.ID))
 		s.changes.newBodies = true

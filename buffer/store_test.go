@@ -215,7 +215,7 @@ func TestStateRecordsAndTheLock(t *testing.T) {
 }
 
 func FuzzStoredRecords(f *testing.F) {
-	record := encodeRecord(signed("t", 1, 4, time.Hour, 10).Envelope, 1, 2)
+	record := encodeRecord(nil, signed("t", 1, 4, time.Hour, 10).Envelope, 1, 2)
 	f.Add(record)
 	f.Add(record[recordHeaderSize:])
 	f.Add(encodeEntry(&Entry{Holds: []Hold{{1, 2, true}}}))

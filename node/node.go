@@ -165,7 +165,7 @@ func (n *Node) openCore() error {
 		Identity: n.identity, BeginEpoch: func() identity.History { return identity.Begin(settings.DataDir) }, Name: n.chooseName(),
 		StoreDir: storeDir, Limit: int64(settings.Buffer.MaxSize), Policy: settings.Routing.Policy,
 		Sociability: settings.Sociability.Tracker(settings.Beacon.Interval), Denied: trust.denied,
-		Battery: func() float64 { return power.Charge(power.SystemDir) }, Time: clock.System{}, Health: n.health, Log: n.log,
+		Battery: func() float64 { return power.Charge(power.SystemDir) }, Time: new(clock.System), Health: n.health, Log: n.log,
 	})
 	if err != nil {
 		return err

@@ -2,8 +2,6 @@ package main
 
 import (
 	"context"
-	"os"
-	"runtime/debug"
 	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
@@ -11,14 +9,9 @@ import (
 	"github.com/jims-mesh/jims/node"
 )
 
-// gcPercent trades a little processor time for a heap that stays near what is live.
-const gcPercent = 40
-
 // serve runs the node, and keeps systemd informed if that is what started it.
 func serve(ctx context.Context, options node.Options) error {
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(gcPercent)
-	}
+	go economise()
 	n, err := node.Open(options)
 	if err != nil {
 		return err

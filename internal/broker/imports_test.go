@@ -21,7 +21,7 @@ func TestImportsRememberTheirWindowAcrossRestarts(t *testing.T) {
 	for _, more := range []int{ImportWindow - 5, 100, 0} {
 		core, err := mesh.Open(mesh.Options{
 			Identity: self, BeginEpoch: func() identity.History { return identity.Begin(dir) }, StoreDir: dir + "/store", Limit: 64 << 20, Policy: settings.Routing.Policy,
-			Sociability: settings.Sociability.Tracker(time.Second), Battery: func() float64 { return 1 }, Time: clock.System{}, Health: health.NewBoard(log), Log: log,
+			Sociability: settings.Sociability.Tracker(time.Second), Battery: func() float64 { return 1 }, Time: new(clock.System), Health: health.NewBoard(log), Log: log,
 		})
 		if err != nil {
 			t.Fatal(err)

@@ -43,7 +43,7 @@ func TestWhatCountsAsTime(t *testing.T) {
 }
 
 func TestSystemKnowsItsBoot(t *testing.T) {
-	if (System{}).Uptime() <= 0 || (System{}).Boot() == "" {
+	if new(System).Uptime() <= 0 || new(System).Boot() == "" {
 		t.Error("no uptime or no boot ID")
 	}
 }

@@ -2,29 +2,44 @@ package clock
 
 import (
 	"os"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// System is the Linux kernel's time.
-type System struct{}
+// System is the Linux kernel's time. The zero value is ready.
+type System struct {
+	mu     sync.Mutex
+	read   time.Time
+	uptime time.Duration // at that time
+	last   time.Duration
+}
 
-// Uptime reads CLOCK_BOOTTIME, which unlike Go's monotonic clock runs on while a handheld sleeps.
-func (System) Uptime() time.Duration {
-	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &now) // in every kernel that Go supports
-	return time.Duration(now.Nano())
+// Uptime follows CLOCK_BOOTTIME, which unlike Go's monotonic clock runs on while a handheld sleeps. Reading it takes a
+// system call, so that is done only when the date has run ahead, as it does in a sleep, and once a second.
+func (s *System) Uptime() time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	now := time.Now()
+	since := now.Sub(s.read)
+	if since > time.Second || (now.Round(0).Sub(s.read)-since).Abs() > time.Millisecond {
+		var uptime unix.Timespec
+		_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &uptime) // in every kernel that Go supports
+		s.read, s.uptime, since = time.Now(), time.Duration(uptime.Nano()), 0
+	}
+	s.last = max(s.last, s.uptime+since)
+	return s.last
 }
 
 // Boot returns the start of the kernel's random boot ID, or nothing where /proc is hidden.
-func (System) Boot() string {
+func (*System) Boot() string {
 	id, _ := os.ReadFile("/proc/sys/kernel/random/boot_id")
 	return string(id[:min(len(id), 13)])
 }
 
 // Wall trusts the date only while a time service tells the kernel that it is in step.
-func (System) Wall() (time.Time, bool) {
+func (*System) Wall() (time.Time, bool) {
 	var status unix.Timex
 	state, err := unix.Adjtimex(&status)
 	return time.Now().Round(0), err == nil && state != unix.TIME_ERROR && status.Status&unix.STA_UNSYNC == 0

@@ -22,8 +22,10 @@ const (
 	// In a crowd, most of what a node could pass on is reaching the others anyway. These scale its waits with the
 	// number of neighbours, so that it hears their beacons say so before it dials.
 	relayWaitEach, maxRelayWait           = 20 * time.Millisecond, time.Second
-	backgroundWaitEach, maxBackgroundWait = 15 * time.Millisecond, 500 * time.Millisecond
-	crowd                                 = 3
+	backgroundWaitEach, maxBackgroundWait = 30 * time.Millisecond, 1500 * time.Millisecond
+	// In a throng a background contact does not linger, or each receipt would be offered along every one of them.
+	throng = 8
+	crowd  = 3
 )
 
 // review drops the neighbours that have gone, dials those that are due, and returns how long to wait.
@@ -55,6 +57,7 @@ func (m *Manager) review(ctx context.Context) time.Duration {
 			if background {
 				m.nextBackground = now.Add(min(time.Duration(len(m.neighbours))*backgroundWaitEach, maxBackgroundWait))
 			}
+			n.brief = background && len(m.neighbours) >= throng
 			m.dial(ctx, n, now)
 		}
 	}

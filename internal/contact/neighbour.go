@@ -34,6 +34,7 @@ type neighbour struct {
 
 	session      *session
 	cancelDial   context.CancelFunc
+	brief        bool // the latest dial was for a contact that should not linger
 	attaching    int
 	cuts         int // fruitless contacts in a row
 	failures     int // dials in a row

@@ -134,7 +134,9 @@ func (m *Manager) attach(n *neighbour, s *session) bool {
 		m.mu.Lock()
 	}
 	n.session, n.failures, n.failingSince, n.lastError, n.pullAt = s, 0, time.Time{}, nil, time.Time{}
-	m.sessions++
+	if m.sessions++; s.dialled && n.brief {
+		s.yield()
+	}
 	return true
 }
 

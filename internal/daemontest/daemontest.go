@@ -88,7 +88,7 @@ func (d *Daemon) Start() error {
 		Identity: d.identity, BeginEpoch: func() identity.History { return identity.Begin(s.DataDir) }, Name: s.Name,
 		StoreDir: filepath.Join(s.DataDir, "store"), Limit: int64(s.Buffer.MaxSize), Policy: s.Routing.Policy,
 		Sociability: s.Sociability.Tracker(s.Beacon.Interval), Battery: func() float64 { return 1 },
-		Time: clock.System{}, Health: health.NewBoard(log), Log: log,
+		Time: new(clock.System), Health: health.NewBoard(log), Log: log,
 	})
 	if err != nil {
 		return err

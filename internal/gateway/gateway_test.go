@@ -64,7 +64,7 @@ func (s *site) start(address string, settings ...string) {
 	s.core = check(mesh.Open(mesh.Options{
 		Identity: s.identity, BeginEpoch: func() identity.History { return identity.Begin(s.dir) }, Name: "base", StoreDir: filepath.Join(s.dir, "store"),
 		Limit: int64(c.Buffer.MaxSize), Policy: c.Routing.Policy, Sociability: c.Sociability.Tracker(time.Second), Battery: func() float64 { return 1 },
-		Time: clock.System{}, Health: board, Log: log,
+		Time: new(clock.System), Health: board, Log: log,
 	}))
 	b := broker.New(s.core, broker.Options{DefaultTTL: time.Hour, MaxDeliveries: 2})
 	s.client = check(b.Connect("test"))

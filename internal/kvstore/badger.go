@@ -26,11 +26,13 @@ const (
 
 // smallDevice trades Badger's throughput on large data for a few MiB of memory and address space.
 func smallDevice(dir string) badger.Options {
-	return badger.DefaultOptions(dir).
+	defaults := badger.DefaultOptions(dir)
+	defaults.TableSizeMultiplier = 1 // Badger keeps up to eight buffers of twice the largest table
+	return defaults.
 		WithLogger(nil).WithMetricsEnabled(false).
 		WithSyncWrites(true).WithDetectConflicts(false).
 		WithMemTableSize(memTableSize).WithNumMemtables(2).
-		WithNumLevelZeroTables(2).WithNumLevelZeroTablesStall(6).WithNumCompactors(2).
+		WithNumLevelZeroTables(4).WithNumLevelZeroTablesStall(8).WithNumCompactors(2).
 		WithBaseTableSize(512 << 10).WithBaseLevelSize(2 << 20).
 		WithCompression(options.None).WithBlockCacheSize(0).WithBloomFalsePositive(0).
 		WithChecksumVerificationMode(options.OnBlockRead).

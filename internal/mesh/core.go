@@ -53,18 +53,19 @@ type Consumers interface {
 // Core is a node's state.
 type Core struct {
 	sync.Mutex
-	options   Options
-	self      identity.ID
-	instance  identity.Epoch
-	history   identity.History
-	store     *buffer.Store
-	sealer    *message.Sealer
-	consumers Consumers
-	policy    routing.Policy
-	tracker   *sociability.Tracker
-	standing  sociability.Status
-	battery   float64
-	denied    map[identity.ID]bool
+	options    Options
+	self       identity.ID
+	instance   identity.Epoch
+	history    identity.History
+	store      *buffer.Store
+	chunkSpace sync.Pool
+	sealer     *message.Sealer
+	consumers  Consumers
+	policy     routing.Policy
+	tracker    *sociability.Tracker
+	standing   sociability.Status
+	battery    float64
+	denied     map[identity.ID]bool
 
 	interests topic.Interests // what is subscribed to now
 	numbers   numbers
@@ -101,6 +102,7 @@ func Open(options Options) (*Core, error) {
 		partials: map[message.ID]*partial{}, uploads: map[*upload]struct{}{}, peers: map[*Peer]struct{}{}, directory: newDirectory(), receipts: newReceipts(),
 	}
 	c.gateway.distance = noUplink
+	c.chunkSpace.New = func() any { return new([message.ChunkSize + 1]byte) }
 	for _, id := range options.Denied {
 		c.denied[id] = true
 		id[len(id)-1] ^= 0x80 // the same secret also opens a link under the ID with the other sign

@@ -1,6 +1,7 @@
 package mesh
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -95,12 +96,15 @@ func (c *Core) Draft(out Outgoing, body io.Reader) (*Draft, error) {
 	if d.message.Meta = cipher.SealProperties(out.Properties); len(d.message.Meta) > message.MaxMeta {
 		return nil, fmt.Errorf("%w: a message's properties may take %d KiB; move some to the body", ErrTooLarge, message.MaxMeta>>10)
 	}
-	head, err := io.ReadAll(io.LimitReader(body, int64(cipher.ChunkContent())+1))
+	space := c.chunkSpace.Get().(*[message.ChunkSize + 1]byte)
+	defer c.chunkSpace.Put(space)
+	n, err := readUpTo(body, space[:cipher.ChunkContent()+1])
 	if err != nil {
 		return nil, err
 	}
+	head := space[:n]
 	if len(head) <= cipher.ChunkContent() {
-		d.message.Body = cipher.SealChunk(0, head)
+		d.message.Body = bytes.Clone(cipher.SealChunk(0, head))
 		d.message.Size = uint32(len(d.message.Body))
 		return d, nil
 	}
@@ -114,20 +118,27 @@ func (c *Core) Draft(out Outgoing, body io.Reader) (*Draft, error) {
 	return d, nil
 }
 
+// readUpTo fills a slice or reads to the end. io.ReadFull would hide a reader's own io.ErrUnexpectedEOF among short reads.
+func readUpTo(r io.Reader, into []byte) (n int, err error) {
+	for n < len(into) && err == nil {
+		var more int
+		more, err = r.Read(into[n:])
+		n += more
+	}
+	if errors.Is(err, io.EOF) {
+		return n, nil
+	}
+	return n, err
+}
+
 func (d *Draft) spoolBody(cipher message.Cipher, head []byte, rest io.Reader) error {
 	space, total := make([]byte, message.ChunkSize), 0
 	for index := 0; ; index++ {
 		content := space[:cipher.ChunkContent()]
 		n := copy(content, head)
 		head = head[n:]
-		// Not io.ReadFull, which would hide a reader's own io.ErrUnexpectedEOF among short last chunks.
-		var err error
-		for n < len(content) && err == nil {
-			var more int
-			more, err = rest.Read(content[n:])
-			n += more
-		}
-		if err != nil && !errors.Is(err, io.EOF) {
+		more, err := readUpTo(rest, content[n:])
+		if n += more; err != nil {
 			return err
 		}
 		if total += n; total > message.MaxBody {
@@ -140,7 +151,7 @@ func (d *Draft) spoolBody(cipher message.Cipher, head []byte, rest io.Reader) er
 				return err
 			}
 		}
-		if err != nil {
+		if n < len(content) {
 			return d.spool.Finish()
 		}
 	}

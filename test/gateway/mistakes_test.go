@@ -42,7 +42,7 @@ func (p *provider) wrongDate(t *testing.T) {
 	board := health.NewBoard(log)
 	core := must(mesh.Open(mesh.Options{
 		Identity: identity.New(), BeginEpoch: func() identity.History { return identity.Begin(dir) }, StoreDir: filepath.Join(dir, "store"), Limit: 1 << 20,
-		Policy: c.Routing.Policy, Sociability: c.Sociability.Tracker(time.Second), Battery: func() float64 { return 1 }, Time: clock.System{}, Health: board, Log: log,
+		Policy: c.Routing.Policy, Sociability: c.Sociability.Tracker(time.Second), Battery: func() float64 { return 1 }, Time: new(clock.System), Health: board, Log: log,
 	}))(t)
 	local := broker.New(core, broker.Options{DefaultTTL: time.Hour, MaxDeliveries: 1})
 	set := must(bridge.Open(bridge.Options{

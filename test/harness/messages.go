@@ -37,7 +37,7 @@ func Bodies(label string, count, size int) [][]byte {
 // Publish sends bodies and returns their IDs once the daemon has confirmed them all. Tune may change the producer.
 func (d *Daemon) Publish(destination jms.Destination, bodies [][]byte, tune ...func(*jms.Producer)) (ids []string) {
 	d.T.Helper()
-	ctx, cancel := context.WithTimeout(d.T.Context(), 10*Patience)
+	ctx, cancel := context.WithTimeout(d.T.Context(), Patience)
 	defer cancel()
 	connection := d.Dial("")
 	defer connection.Close()
