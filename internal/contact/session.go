@@ -61,6 +61,9 @@ func (m *Manager) Call(ctx context.Context, raw net.Conn, to Path) error {
 
 func (m *Manager) adopt(ctx context.Context, conn *link.Conn, path Path, dialled bool) error {
 	who := instance{conn.Peer, conn.Epoch}
+	if who.node == m.self.node && who != m.self {
+		m.options.Core.NoteTwin(who.epoch)
+	}
 	if !m.welcome(who) {
 		return errUnwelcome
 	}

@@ -56,6 +56,7 @@ type Core struct {
 	options    Options
 	self       identity.ID
 	instance   identity.Epoch
+	twin       identity.Epoch
 	history    identity.History
 	store      *buffer.Store
 	chunkSpace sync.Pool
@@ -262,8 +263,16 @@ func (c *Core) NoteEpoch(epoch identity.Epoch) bool {
 	return c.noteEpoch(epoch)
 }
 
+// NoteTwin records an epoch under which another device has shaken hands as this node. The card may have been copied
+// while that run was under way, so the epoch can be in our own history.
+func (c *Core) NoteTwin(epoch identity.Epoch) {
+	c.Lock()
+	defer c.Unlock()
+	c.twin = epoch
+}
+
 func (c *Core) noteEpoch(epoch identity.Epoch) bool {
-	if !c.history.Foreign(epoch) {
+	if !c.history.Foreign(epoch) && epoch != c.twin {
 		return false
 	}
 	c.options.Health.RaiseFor(24*time.Hour, health.ClonedIdentity,

@@ -284,8 +284,8 @@ func TestClonesAreReportedAndLoseNothing(t *testing.T) {
 			}
 			original.expect("for original")
 			clone.expect("for copy")
-			// The copy's history includes the run that the original is still in, so only the original can tell.
-			if !original.current.health.Has(health.ClonedIdentity) {
+			// The copy's history includes the run that the original is still in, so the copy can tell only if they meet.
+			if !original.current.health.Has(health.ClonedIdentity) || directly && !clone.current.health.Has(health.ClonedIdentity) {
 				t.Error("the clone was not reported")
 			}
 		})
