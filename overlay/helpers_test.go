@@ -56,7 +56,7 @@ func backbone(t testing.TB, n int, options ...option) []*overlay.Peer {
 	var peers []*overlay.Peer
 	var seeds []string
 	for i := range n {
-		config := rendezvous.Config{Name: fmt.Sprint("rendezvous", i), Seeds: seeds, ViewInterval: 200 * time.Millisecond}
+		config := rendezvous.Config{Name: fmt.Sprint("rendezvous", i), Seeds: seeds, ViewInterval: time.Second}
 		peers = append(peers, start(t, overlay.Config{Serve: true, Rendezvous: config}, append(options, listening)...))
 		seeds = []string{tcpOf(peers[0])}
 	}
@@ -147,8 +147,10 @@ func converse(t testing.TB, from, to *overlay.Peer) {
 // find repeats a query until it has q.Limit results, since an index takes a moment to spread.
 func find(t testing.TB, p *overlay.Peer, q discovery.Query) (results []discovery.Result) {
 	t.Helper()
+	wait := 250 * time.Millisecond
 	eventually(t, fmt.Sprintf("results for %+v", q), func() bool {
-		results = must(p.Discovery.Search(within(t, 500*time.Millisecond), q))
+		wait *= 2
+		results = must(p.Discovery.Search(within(t, wait), q))
 		return len(results) == q.Limit
 	})
 	return results

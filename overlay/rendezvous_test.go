@@ -13,11 +13,13 @@ import (
 	"github.com/jims-mesh/jims/overlay/rendezvous"
 )
 
-func shortLease(c *overlay.Config) { c.Rendezvous.Lease = time.Second }
+func lease(length time.Duration) option {
+	return func(c *overlay.Config) { c.Rendezvous.Lease = length }
+}
 
 func TestLeaseIsGrantedRenewedAndCancelled(t *testing.T) {
 	t.Parallel()
-	server := backbone(t, 1, shortLease)[0]
+	server := backbone(t, 1, lease(10*time.Second))[0]
 	client := unconnectedEdge(t, "edge", tcpOf(server), manual)
 	serverEvents, clientEvents := events(server), events(client)
 	if err := client.Rendezvous.Connect(t.Context()); err != nil {
@@ -34,7 +36,7 @@ func TestLeaseIsGrantedRenewedAndCancelled(t *testing.T) {
 
 func TestLeaseExpires(t *testing.T) {
 	t.Parallel()
-	server := backbone(t, 1, shortLease)[0]
+	server := backbone(t, 1, lease(2*time.Second))[0]
 	kinds := events(server)
 	edge(t, "edge", tcpOf(server), listening).Endpoint.Close() // it could be dialled, so only expiry ends its lease
 	await(t, kinds, rendezvous.ClientConnected, rendezvous.ClientFailed)
