@@ -54,13 +54,13 @@ func (g *gateway) importFrom(ctx context.Context, l *link) error {
 
 // subscribe leaves a mapping's messages with the provider for as long as the node that they are for is unknown.
 func (g *gateway) subscribe(ctx context.Context, l *link) {
-	for waiting := slices.Clone(g.inward); ; {
+	for waiting, told := slices.Clone(g.inward), false; ; told = true {
 		waiting = slices.DeleteFunc(waiting, func(r route) bool {
 			err := g.relay.CanRoute(r.Local)
-			if err != nil {
-				g.noteError(fmt.Errorf("%s waits: %w", r.Local, err))
-			} else {
+			if err == nil {
 				_ = l.send(g.remoteSubscription(&r)) // the reader finds out too
+			} else if !told {
+				g.noteError(fmt.Errorf("%s waits: %w", r.Local, err))
 			}
 			return err == nil
 		})

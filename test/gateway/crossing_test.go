@@ -94,11 +94,14 @@ func (p *provider) requestAndReply(t *testing.T) {
 	base.Start()
 	goTo(base.Node, ridge)
 	base.await("to hold the reports", func(g controlapi.Gateway) bool { return g.Backlog == 2 })
+	// A mark is on disk after the reports, and travels behind any receipt.
+	marks, mark := carrier.Subscribe(jms.Queue("mark")), jms.Queue("mark@"+carrier.Status().ID)
+	base.Publish(mark, harness.Bodies("before", 1, 10))
 	base.Kill()
 	base.Start()
-	marks := carrier.Subscribe(jms.Queue("mark"))
-	base.Publish(jms.Queue("mark@carrier"), harness.Bodies("mark", 1, 10)) // receipts travel ahead of it
-	marks.Await(1)
+	base.Publish(mark, harness.Bodies("after", 1, 10))
+	marks.Await(2)
+	harness.Eventually(t, "the marks to leave the carrier's buffer", func() bool { return carrier.Held() <= 2 })
 	if held, g := carrier.Held(), base.report(); held != 2 || g.Backlog != 2 || g.State != controlapi.GatewayConnecting {
 		t.Fatalf("with the link down the carrier holds %d reports, and the gateway is %+v", held, g)
 	}
