@@ -23,15 +23,16 @@ stage-%: build
 	cross/arm/stage.sh $(DIST)/$* bin/stage/$*
 
 # The arguments go by way of the environment, where no shell reads them. Only those typed count: WSL, for one, sets NAME.
+# Runs take turns, since they share bin/stage.
 typed = $(if $(filter command line,$(origin $1)),-$2 "$$$1")
 image:
 	@$(GO) build -trimpath -o .tools/ ./cross/arm/mkimage
-	@.tools/mkimage $(call typed,BASE,base) $(call typed,KEY,key) $(call typed,COUNTRY,country) $(call typed,NAME,name) \
+	@flock Makefile .tools/mkimage $(call typed,BASE,base) $(call typed,KEY,key) $(call typed,COUNTRY,country) $(call typed,NAME,name) \
 		$(call typed,INTERFACE,interface) $(call typed,OUT,out)
 
 # Needs root, dpkg, man-db, fdisk, dosfstools, mtools, e2fsprogs and xz-utils.
 test-packaging: build
-	$(GO) test -trimpath -tags packaging -count=1 -timeout 15m -run '$(RUN)' $(TESTFLAGS) ./test/packaging
+	$(GO) test -trimpath -tags packaging -count=1 -parallel 3 -timeout 15m -run '$(RUN)' $(TESTFLAGS) ./test/packaging
 
 # Needs those, and qemu-system-arm, cpio and kmod.
 test-boot: build .tools/armhf-systemd/vmlinuz

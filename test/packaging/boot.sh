@@ -17,7 +17,7 @@ sed 's/:\*:/:x:/' "$root/usr/share/base-passwd/group.master" >"$root/etc/group"
 systemd-sysusers --root "$root" 2>/dev/null
 echo raspberrypi >"$root/etc/hostname"
 : >"$root/etc/machine-id"
-ln -s ../run "$root/var/run"
+rmdir "$root/var/run" && ln -s ../run "$root/var/run"
 for file in regulatory.db regulatory.db.p7s; do
 	ln -s $file-debian "$root/usr/lib/firmware/$file"
 done

@@ -1,18 +1,18 @@
 #!/bin/sh
 # Runs in the machine that boot.sh starts, once the card's service is ready or has failed.
 grep -q ttyAMA0 /proc/cmdline && [ -e /booted.sh ] || exit 1
-trap 'journalctl --no-pager -o cat -u jimsd' EXIT
 
 # expect PATTERN COMMAND...
 expect() {
 	pattern=$1
 	shift
-	for _ in $(seq 120); do
+	for _ in $(seq 90); do
 		"$@" 2>&1 | grep -E "$pattern" && return
 		sleep 1
 	done
 	echo "FAILED: no $pattern from $*"
 	"$@"
+	journalctl --no-pager -o cat -n 60 -u jimsd -u NetworkManager
 	exit 1
 }
 unit() { systemctl show --property "$1" jimsd; }
@@ -24,6 +24,7 @@ pid=$(unit MainPID | cut -d= -f2)
 expect '^jims$' stat -c %U "/proc/$pid"
 expect 'CapEff.*0000000000003000' cat "/proc/$pid/status" # NET_ADMIN and NET_RAW
 expect '"name": "ridge-1"' jims status --json
+expect '^0$' cat /sys/module/rfkill/parameters/default_state # blocked, until jimsd came
 expect 'Joined IBSS' iw dev wlan0 link
 expect 'country GB' iw reg get
 expect '169\.254\.' jims status

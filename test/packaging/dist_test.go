@@ -23,6 +23,7 @@ func inThrowawayRoot(t *testing.T, dir, script string) {
 }
 
 func TestPackages(t *testing.T) {
+	useMake(t)
 	dir := t.TempDir()
 	const dist = `make dist DIST="$1/$2" VERSION="$3" ARCHES="$4"`
 	run(t, dist, dir, "old", "v1.0.0-rc1", runtime.GOARCH)

@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/jims-mesh/jims/internal/config"
@@ -19,6 +20,15 @@ import (
 
 // repository is where go test leaves the top of the checkout.
 const repository = "../.."
+
+// useMake lets tests that write to bin/ take turns, beside those that do not.
+func useMake(t *testing.T) {
+	t.Parallel()
+	making.Lock()
+	t.Cleanup(making.Unlock)
+}
+
+var making sync.Mutex
 
 // shell runs a script at the top of the checkout, with arguments from $1.
 func shell(script string, args ...string) (string, error) {
@@ -80,6 +90,7 @@ func openCard(t *testing.T, card string) (config.Config, func(request string) st
 }
 
 func TestCards(t *testing.T) {
+	useMake(t)
 	base, dir := newBase(t, 80, ""), t.TempDir()
 	keyFile, card, fleet := filepath.Join(dir, "network.key"), filepath.Join(dir, "my card?@@.img"), filepath.Join(dir, "fleet.img")
 	key := strings.TrimSpace(run(t, `bin/jims keygen | tee "$1"`, keyFile))

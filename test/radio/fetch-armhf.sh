@@ -32,5 +32,5 @@ for package in archives/*.deb; do
 	dpkg-deb --fsys-tarfile "$package" | tar -x --keep-directory-symlink -C ../root
 done
 wait $!
-mv ../kernel/boot/vmlinuz-* ../vmlinuz
+cp ../kernel/boot/vmlinuz-* ../vmlinuz # last, and with a new time, for make
 rm -rf "$dir/apt"
