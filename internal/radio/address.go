@@ -2,7 +2,6 @@ package radio
 
 import (
 	"bytes"
-	"context"
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
@@ -36,7 +35,7 @@ func Address(id identity.ID, candidate int) netip.Addr {
 
 // keepAddress gives the link an address that no neighbour has. It probes even for the one in use, since two nodes
 // that chose the same far apart may meet at any time, and would drop each other's beacons as their own.
-func (k *Keeper) keepAddress(ctx context.Context, link netlink.Link) error {
+func (k *Keeper) keepAddress(link netlink.Link) error {
 	for range maxConflicts {
 		address := Address(k.ID, k.candidate)
 		assigned, err := keepOnly(link, address)
@@ -54,7 +53,7 @@ func (k *Keeper) keepAddress(ctx context.Context, link netlink.Link) error {
 		case holder != nil:
 			k.Log.Warn("another device has this address, so the node takes a new one", "address", address.String(), "device", holder.String())
 			k.candidate++
-		case assigned || ctx.Err() != nil:
+		case assigned:
 			return nil
 		default:
 			return netlink.AddrReplace(link, &netlink.Addr{IPNet: &net.IPNet{IP: address.AsSlice(), Mask: net.CIDRMask(16, 32)}, Scope: unix.RT_SCOPE_LINK})

@@ -72,7 +72,7 @@ func New(options Options) *Keeper {
 // Run keeps the interface joined until ctx ends. It leaves it joined, so that a login over the mesh outlasts the daemon.
 func (k *Keeper) Run(ctx context.Context) error {
 	for ctx.Err() == nil {
-		k.report(k.check(ctx))
+		k.report(k.check())
 		select {
 		case <-ctx.Done():
 		case <-time.After(checkEvery):
@@ -96,7 +96,7 @@ func (k *Keeper) problem(code health.Code, cause, remedy string) *health.Problem
 	return &health.Problem{Code: code, Cause: k.Settings.Interface + " " + cause, Remedy: remedy}
 }
 
-func (k *Keeper) check(ctx context.Context) *health.Problem {
+func (k *Keeper) check() *health.Problem {
 	link, err := netlink.LinkByName(k.Settings.Interface)
 	if err != nil {
 		return k.problem(Missing, "does not exist", "plug the adapter in, or set radio.interface to a name that `ip link` shows")
@@ -127,7 +127,7 @@ func (k *Keeper) check(ctx context.Context) *health.Problem {
 		k.searchAfter(firstSearch)
 		k.Log.Info("radio joined", "interface", k.Settings.Interface, "mode", k.Settings.Mode, "ssid", k.Settings.SSID, "channel", k.Settings.Channel)
 	}
-	if err := k.keepAddress(ctx, link); err != nil {
+	if err := k.keepAddress(link); err != nil {
 		return k.explain("get a link-local address", err)
 	}
 	return k.checkCell(w)
