@@ -93,7 +93,7 @@ func Open(options Options) (*Node, error) {
 		return nil, err
 	}
 	// The sockets come last, because their appearing tells programs that the node is ready.
-	for _, open := range []func() error{n.openGateways, n.openRadio, n.openNetwork, n.openAPI, n.openOverlay, n.openSockets} {
+	for _, open := range []func() error{n.openGateways, n.openRadio, n.openNetwork, n.openAPI, n.openOverlay, n.openWeb, n.openSockets} {
 		if err := open(); err != nil {
 			ended, cancel := context.WithCancel(context.Background())
 			cancel()

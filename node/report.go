@@ -40,7 +40,7 @@ func (r reporter) Status() controlapi.Status {
 			Contacts: uint64(totals.Contacts), MessagesSent: core.Counters.Sent, MessagesReceived: core.Counters.Received,
 			BytesSent: uint64(totals.BytesSent), BytesReceived: uint64(totals.BytesReceived),
 		},
-		Interests: append([]string{}, core.Interests...), Interfaces: []controlapi.Interface{}, Transfers: []controlapi.Transfer{}, Problems: r.health.Problems(),
+		Interests: append([]string{}, core.Interests...), Interfaces: []controlapi.Interface{}, Transfers: []controlapi.Transfer{}, Problems: r.problems(core.Usage),
 		Gateways: r.gateways.Report(),
 	}
 	for _, link := range r.lan.Links() {
@@ -59,7 +59,7 @@ func (r reporter) Peers() []controlapi.Peer {
 	peerOf := func(id identity.ID) *controlapi.Peer {
 		if byID[id] == nil {
 			byID[id] = &controlapi.Peer{ID: id.String(), Addresses: []string{}, Interests: []string{}}
-			if entry, silent, met := r.core.Sociability(id); met {
+			if entry, silent, met := r.core.LastMeeting(id); met {
 				byID[id].LastSeen, byID[id].Sociable, byID[id].Score = new(controlapi.SecondsOf(silent)), entry.Sociable, entry.Score
 			}
 		}
@@ -97,7 +97,7 @@ func (r reporter) Buffer() controlapi.Buffer {
 	report := controlapi.Buffer{Usage: usageOf(core.Usage), Evicted: core.Counters.Evicted, Expired: core.Counters.Expired, Destinations: []controlapi.Holdings{}}
 	for _, h := range r.core.Holdings() {
 		report.Destinations = append(report.Destinations, controlapi.Holdings{
-			Destination: r.destination(h.Kind, h.Name, h.Node, h.NodeName), Messages: h.Messages, Bytes: h.Bytes, Kept: h.Kept,
+			Destination: r.destination(h.Kind, h.Name, h.Node, h.NodeName), Messages: h.Messages, Bytes: h.Bytes, Kept: h.Kept, ByPriority: h.ByPriority,
 		})
 	}
 	return report

@@ -21,6 +21,7 @@ const (
 	exitFailed   = 1
 	exitUsage    = 2
 	exitTimedOut = 3
+	exitUnwell   = 4
 )
 
 func main() {
@@ -54,6 +55,8 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 		return exitUsage
 	case errors.Is(err, errTimedOut):
 		return exitTimedOut
+	case errors.Is(err, errUnwell):
+		return exitUnwell
 	}
 	return exitFailed
 }
@@ -63,7 +66,7 @@ func (a *app) rootCommand() *cobra.Command {
 		Use:   "jims",
 		Short: "Send and receive messages through a JIMS node",
 		Long: "Send and receive messages through a JIMS node.\n\n" +
-			"The exit status is 0 for success, 1 for a failure, 2 for a wrong command line and 3 when --timeout passes too soon.",
+			"The exit status is 0 for success, 1 for a failure, 2 for a wrong command line, 3 when --timeout passes too soon,\nand 4 when doctor finds a problem.",
 		Example:       "  jims publish weather 'wind 40 knots'\n  jims subscribe weather",
 		Version:       version.String(),
 		SilenceErrors: true,
@@ -81,6 +84,7 @@ func (a *app) rootCommand() *cobra.Command {
 	group("Queues", a.sendCommand(), a.pullCommand(), a.requestCommand(), a.browseCommand(), a.queuesCommand())
 	group("Sent messages", a.outboxCommand(), a.cancelCommand())
 	group("The node", a.statusCommand(), a.peersCommand(), a.bufferCommand(), a.overlayCommand(), a.keygenCommand())
+	group("Finding out why", a.doctorCommand(), a.traceCommand(), a.pingCommand(), a.watchCommand())
 	group("Planning", a.simCommand())
 	return root
 }

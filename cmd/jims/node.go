@@ -72,7 +72,7 @@ func (a *app) peersCommand() *cobra.Command {
 func showPeers(w io.Writer, peers []controlapi.Peer) error {
 	table := terminal.Table{{"NAME", "ID", "SEEN", "ADDRESS", "SOCIABLE", "SCORE", "INTERESTS"}}
 	for _, p := range peers {
-		seen := "never met"
+		seen := "heard of"
 		if p.Neighbour {
 			seen = "in range"
 		} else if p.LastSeen != nil {

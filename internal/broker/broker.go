@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/controlapi"
 	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/selector"
@@ -76,6 +77,7 @@ type Broker struct {
 	nextHolder    uint32
 	consumers     int
 	selectorBytes int
+	pings         []*buffer.Entry
 	publisher     *Client // whose messages are being claimed
 	dedup         dedup
 	imports       imports
@@ -164,6 +166,10 @@ func (b consumers) Claim(e *buffer.Entry, m *message.Message) {
 	if e.Is(buffer.Imported) && !b.admitImport(fields) {
 		return
 	}
+	if e.Stream.Kind == message.KindQueue && e.Stream.Name == controlapi.PingQueue {
+		b.pings = append(b.pings, e)
+		return
+	}
 	if e.Stream.Kind == message.KindQueue {
 		name := queueOf(e.Stream.Name)
 		if b.declared(Destination{Queue: true, Name: name}) != nil {
@@ -180,6 +186,10 @@ func (b consumers) Claim(e *buffer.Entry, m *message.Message) {
 }
 
 func (b consumers) Revealed() {
+	for _, e := range b.pings {
+		b.store.Remove(e, buffer.Consumed) // its receipt is all the answer that there is
+	}
+	b.pings = nil
 	waking := b.waking
 	b.waking = map[*holder]struct{}{}
 	for h := range waking {

@@ -45,6 +45,7 @@ type Config struct {
 	Messages    Messages    `key:"messages"`
 	Trust       Trust       `key:"trust"`
 	STOMP       STOMP       `key:"stomp"`
+	Web         Web         `key:"web"`
 	Overlay     Overlay     `key:"overlay"`
 	Gateways    []Gateway   `key:"gateway"`
 }

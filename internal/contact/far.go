@@ -36,6 +36,6 @@ func (m *Manager) Exchange(ctx context.Context, conn *link.Conn, peer *mesh.Peer
 	m.mu.Lock()
 	m.totals.add(moved)
 	m.mu.Unlock()
-	m.logContact(conn.Peer, via, started, tally, err)
+	m.logContact(conn.Peer, via, started, moved, err)
 	return tally, err
 }

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/jims-mesh/jims/internal/events"
 	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/mesh"
@@ -171,6 +172,7 @@ func (m *Manager) neighbour(who instance, now time.Time) *neighbour {
 	}
 	n := &neighbour{instance: who, peer: m.options.Core.Meet(who.node), met: now, pullAt: now}
 	m.neighbours[who] = n
+	m.options.Core.Events().Add(events.Event{Kind: events.Met, Node: who.node})
 	m.options.Log.Debug("neighbour found", "node", who.node.Short())
 	return n
 }
@@ -178,6 +180,7 @@ func (m *Manager) neighbour(who instance, now time.Time) *neighbour {
 func (m *Manager) drop(n *neighbour) {
 	delete(m.neighbours, n.instance)
 	n.peer.Leave()
+	m.options.Core.Events().Add(events.Event{Kind: events.Parted, Node: n.node})
 	m.options.Log.Debug("neighbour gone", "node", n.node.Short())
 }
 

@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/antientropy"
+	"github.com/jims-mesh/jims/internal/events"
 	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/link"
-	"github.com/jims-mesh/jims/internal/mesh"
 )
 
 // crossingWithin is how close in time two calls between the same nodes must be to count as having crossed.
@@ -102,19 +102,23 @@ func (m *Manager) exchange(ctx context.Context, n *neighbour, conn *link.Conn, p
 	moved := Totals{Contacts: 1, MessagesSent: tally.Sent, MessagesReceived: tally.Received}
 	moved.BytesSent, moved.BytesReceived = conn.Bytes()
 	m.detach(n, s, moved, err)
-	m.logContact(n.node, path.Via, s.started, tally, err)
+	m.logContact(n.node, path.Via, s.started, moved, err)
 	return err
 }
 
-func (m *Manager) logContact(node identity.ID, via string, started time.Time, tally mesh.Tally, err error) {
+func (m *Manager) logContact(node identity.ID, via string, started time.Time, moved Totals, err error) {
+	m.options.Core.Events().Add(events.Event{Kind: events.Contact, Node: node, Detail: via, Moved: &events.Moved{
+		Took: time.Since(started), Cut: err != nil,
+		MessagesSent: moved.MessagesSent, MessagesReceived: moved.MessagesReceived, BytesSent: moved.BytesSent, BytesReceived: moved.BytesReceived,
+	}})
 	if errors.Is(err, antientropy.ErrIncompatible) {
 		m.options.Health.RaiseFor(time.Minute, health.NewerProtocol, "node "+node.Short()+": "+err.Error(), "upgrade the older node")
 	}
 	log := m.options.Log.Debug
-	if tally.Sent+tally.Received > 0 {
+	if moved.MessagesSent+moved.MessagesReceived > 0 {
 		log = m.options.Log.Info
 	}
-	log("contact", "node", node.Short(), "via", via, "sent", tally.Sent, "received", tally.Received, "cut", err != nil, "took", time.Since(started).Round(time.Millisecond))
+	log("contact", "node", node.Short(), "via", via, "sent", moved.MessagesSent, "received", moved.MessagesReceived, "cut", err != nil, "took", time.Since(started).Round(time.Millisecond))
 	if err != nil {
 		m.options.Log.Debug("contact cut", "node", node.Short(), "error", err)
 	}

@@ -60,6 +60,9 @@ func NewMux(core *mesh.Core, b *broker.Broker, node Reporter) *http.ServeMux {
 	Handle(mux, "GET /v1/browse", m.browse)
 	Handle(mux, "GET /v1/subscriptions", m.subscriptions)
 	Handle(mux, "DELETE /v1/subscriptions", m.unsubscribe)
+	mux.HandleFunc("GET /v1/follow", m.follow)
+	Handle(mux, "POST /v1/messages", m.publish)
+	handleInsight(mux, core, node)
 	return mux
 }
 
@@ -80,10 +83,32 @@ func Handle[T any](mux *http.ServeMux, pattern string, answer func(*http.Request
 			_ = json.NewEncoder(w).Encode(value) // the client may have left
 			return
 		}
-		refused := stompd.Refusal(err)
-		w.WriteHeader(statusOf(refused.Code))
-		_ = json.NewEncoder(w).Encode(refused)
+		refuse(w, err)
 	})
+}
+
+func refuse(w http.ResponseWriter, err error) {
+	refused := stompd.Refusal(err)
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(statusOf(refused.Code))
+	_ = json.NewEncoder(w).Encode(refused)
+}
+
+// stream answers with a line of JSON for each item that next returns, until it fails or the client leaves.
+func stream[T any](w http.ResponseWriter, next func() ([]T, error)) {
+	w.Header().Set("Content-Type", "application/x-ndjson")
+	response, lines := http.NewResponseController(w), json.NewEncoder(w)
+	for response.Flush() == nil {
+		_ = response.SetWriteDeadline(time.Time{})
+		items, err := next()
+		if err != nil {
+			return
+		}
+		_ = response.SetWriteDeadline(time.Now().Add(time.Minute))
+		for _, item := range items {
+			_ = lines.Encode(item) // the flush reports a client that has left
+		}
+	}
 }
 
 func statusOf(code refusal.Code) int {

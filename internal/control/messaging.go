@@ -110,20 +110,28 @@ func (m messaging) browse(r *http.Request) ([]controlapi.Message, error) {
 		return messages, err
 	}
 	for d := range deliveries {
-		body, err := io.ReadAll(io.LimitReader(d.Body, controlapi.MaxBrowsedBody))
-		if err := errors.Join(err, d.Body.Close()); err != nil {
+		browsed, err := messageOf(d)
+		if err != nil {
 			return nil, err
 		}
-		browsed := controlapi.Message{Headers: map[string]string{}, Size: d.Size, Body: body}
-		for _, h := range stompd.MessageFrame(d).Headers {
-			browsed.Headers[h.Name] = h.Value
-			size += len(h.Name) + len(h.Value)
+		for name, value := range browsed.Headers {
+			size += len(name) + len(value)
 		}
-		if messages, size = append(messages, browsed), size+len(body); len(messages) == limit || size >= maxBrowsedBytes {
+		if messages, size = append(messages, browsed), size+len(browsed.Body); len(messages) == limit || size >= maxBrowsedBytes {
 			break
 		}
 	}
 	return messages, nil
+}
+
+// messageOf reads the start of a delivery's body, and closes it.
+func messageOf(d *broker.Delivery) (controlapi.Message, error) {
+	body, err := io.ReadAll(io.LimitReader(d.Body, controlapi.MaxBrowsedBody))
+	m := controlapi.Message{Headers: map[string]string{}, Size: d.Size, Body: body}
+	for _, h := range stompd.MessageFrame(d).Headers {
+		m.Headers[h.Name] = h.Value
+	}
+	return m, errors.Join(err, d.Body.Close())
 }
 
 func backlogsOf(backlogs []broker.Backlog) []controlapi.Backlog {

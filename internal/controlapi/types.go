@@ -83,7 +83,7 @@ type Peer struct {
 	ID        string   `json:"id"`
 	Neighbour bool     `json:"neighbour"` // in range now
 	Addresses []string `json:"addresses"`
-	LastSeen  *Seconds `json:"last_seen_seconds"` // how long ago; null for a node never met
+	LastSeen  *Seconds `json:"last_seen_seconds"` // how long ago; null for a node not met since the start
 	Sociable  bool     `json:"sociable"`
 	Score     float64  `json:"score"`
 	Interests []string `json:"interests"`
@@ -99,10 +99,11 @@ type Buffer struct {
 
 // Holdings is what the buffer holds for one destination.
 type Holdings struct {
-	Destination string `json:"destination"` // as in STOMP
-	Messages    int    `json:"messages"`
-	Bytes       int64  `json:"bytes"`
-	Kept        int    `json:"kept"` // how many of them are never evicted
+	Destination string  `json:"destination"` // as in STOMP
+	Messages    int     `json:"messages"`
+	Bytes       int64   `json:"bytes"`
+	Kept        int     `json:"kept"` // how many of them are never evicted
+	ByPriority  [10]int `json:"by_priority"`
 }
 
 // State is how far a sent message has got.

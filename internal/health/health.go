@@ -27,6 +27,7 @@ const (
 	DiskLow        Code = "disk-low"
 	DiskFailing    Code = "disk-failing"
 	StoreDamaged   Code = "store-damaged"
+	ClockUnset     Code = "clock-unset"
 	BufferFull     Code = "buffer-full"
 )
 

@@ -13,6 +13,7 @@ import (
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/clock"
+	"github.com/jims-mesh/jims/internal/events"
 	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/message"
@@ -87,6 +88,9 @@ type Core struct {
 	nextTransient  time.Duration   // when a non-persistent message of ours may have waited long enough
 	outboxWatchers chan struct{}
 	watchers       []chan struct{}
+	events         events.Log
+	series         events.Series
+	meetings       map[uint64]Meeting
 	counters       Counters
 }
 
@@ -100,7 +104,7 @@ func Open(options Options) (*Core, error) {
 	c := &Core{
 		options: options, self: options.Identity.ID(), sealer: message.NewSealer(options.Identity), battery: options.Battery(),
 		denied: map[identity.ID]bool{}, sessions: map[message.ID]*waitingSession{}, claims: map[message.ID]*Contact{},
-		partials: map[message.ID]*partial{}, uploads: map[*upload]struct{}{}, peers: map[*Peer]struct{}{}, directory: newDirectory(), receipts: newReceipts(),
+		partials: map[message.ID]*partial{}, meetings: map[uint64]Meeting{}, uploads: map[*upload]struct{}{}, peers: map[*Peer]struct{}{}, directory: newDirectory(), receipts: newReceipts(),
 	}
 	c.gateway.distance = noUplink
 	c.chunkSpace.New = func() any { return new([message.ChunkSize + 1]byte) }
@@ -164,6 +168,7 @@ func (c *Core) Tick() {
 	usage := c.store.Usage()
 	c.standing = c.tracker.Status(now, sociability.Resources{FreeBuffer: max(0, 1-float64(usage.Bytes)/float64(usage.Limit)), Battery: c.battery})
 	c.policy.Tick(now, routing.Self{Sociable: c.standing.Sociable, Score: c.standing.Score})
+	c.series.Add(events.Sample{At: now, Score: c.standing.Score, Threshold: c.standing.Threshold})
 	c.dropWaitedTransients(now)
 	c.timeOutSessions(now)
 	c.announcer.review(c, now)

@@ -7,6 +7,7 @@ import (
 
 	"github.com/jims-mesh/jims/antientropy"
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/events"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/routing"
 	"github.com/jims-mesh/jims/internal/seqset"
@@ -189,6 +190,11 @@ func (k *Contact) closeLoan(id message.ID, verdict wire.Verdict) {
 	if k.loans[id].data && verdict == wire.Stored {
 		k.tally.Sent++
 		k.core.counters.Sent++
+		given := events.Event{Kind: events.Given, Stream: id.Stream, Seqs: seqset.Range{First: id.Seq, Last: id.Seq}, Node: k.peer.id}
+		if stream := k.core.store.Stream(id.Stream); stream != nil {
+			given.Route = &stream.Route
+		}
+		k.core.events.Add(given)
 	}
 	delete(k.loans, id)
 }

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/events"
+	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/topic"
 	"github.com/jims-mesh/jims/internal/wire"
@@ -75,6 +77,7 @@ func (c *Core) deliver(e *buffer.Entry, m *message.Message) {
 	}
 	e.Flags |= buffer.Delivered | buffer.Pending
 	c.counters.Delivered++
+	c.note(events.Delivered, e, identity.ID{}, "")
 	if c.consumers.Claim(e, m); !e.Is(buffer.Unconfirmed) {
 		c.Confirm(e)
 	}
@@ -217,6 +220,7 @@ func (c keeper) Removed(e *buffer.Entry, why buffer.Reason) {
 	case buffer.Expired:
 		c.counters.Expired++
 	}
+	c.note(events.Removed, e, identity.ID{}, string(why))
 	delete(c.partials, e.ID())
 	if e.Is(buffer.Own) {
 		if (why == buffer.Expired || why == buffer.Evicted) && e.Stream.Kind == message.KindTopic && !e.Is(buffer.Unconfirmed) && c.viewOf(0, e).Spare {

@@ -135,6 +135,7 @@ func (p *Peer) hear(standing wire.Standing, reachable bool) {
 	// A neighbour that has not left was there between its beacons, however slow they are.
 	entry := c.tracker.HeardRun(cmp.Or(p.lastBeacon, now), now, 1, sociability.Beacon{Node: p.key, Sociable: standing.Sociable, Score: score, Topics: p.topics})
 	p.lastBeacon = now
+	c.noteMeeting(p.key, Meeting{now, standing.Sociable, score})
 	if reachable {
 		p.usable = true
 		c.policy.Heard(now, routing.Neighbour{Node: p.key, Sociable: standing.Sociable, Candidate: entry.Candidate, Score: score, Hint: standing.Hint})

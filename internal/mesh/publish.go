@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/events"
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/message"
 )
@@ -199,6 +200,7 @@ func (c *Core) Publish(drafts []*Draft, grouping Grouping) (published int, err e
 		}
 	}
 	for i, e := range entries {
+		c.note(events.Published, e, identity.ID{}, "")
 		c.arrived(e, messages[i])
 	}
 	c.counters.Published += uint64(len(entries))

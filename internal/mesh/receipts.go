@@ -143,6 +143,7 @@ func (c *Core) learnReceipt(e *buffer.Entry, m *message.Message) {
 	if e.Deadline >= known.source.Deadline || e.Stream == known.source.Stream && e.Seq > known.source.Seq {
 		known.source = e
 	}
+	c.noteReceipt(stream, signer, seqs, known.seqs)
 	known.seqs.AddSet(seqs)
 	c.receipts.subject[e] = stream
 	c.view.receiptsChanged()

@@ -2,10 +2,12 @@ package mesh
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/events"
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/sociability"
@@ -51,13 +53,35 @@ func (c *Core) Nodes() (nodes []Node) {
 	return nodes
 }
 
-// Sociability returns a node's row in the sociability table, and how long ago it was last heard.
-func (c *Core) Sociability(id identity.ID) (entry sociability.Entry, silent time.Duration, ok bool) {
+// maxMeetings bounds the nodes whose last meeting is remembered.
+const maxMeetings = 4096
+
+// Meeting is what a node said when it was last heard.
+type Meeting struct {
+	at       time.Duration
+	Sociable bool
+	Score    float64
+}
+
+func (c *Core) noteMeeting(node uint64, meeting Meeting) {
+	if c.meetings[node] = meeting; len(c.meetings) > maxMeetings {
+		delete(c.meetings, slices.MinFunc(slices.Collect(maps.Keys(c.meetings)), func(a, b uint64) int { return cmp.Compare(c.meetings[a].at, c.meetings[b].at) }))
+	}
+}
+
+// LastMeeting returns what a node last said in this run, and how long ago.
+func (c *Core) LastMeeting(id identity.ID) (meeting Meeting, ago time.Duration, ok bool) {
 	c.Lock()
 	defer c.Unlock()
-	now := c.store.Now()
-	entry, ok = c.tracker.Lookup(now, id.Key())
-	return entry, now - entry.LastHeard, ok
+	meeting, ok = c.meetings[id.Key()]
+	return meeting, c.store.Now() - meeting.at, ok
+}
+
+// Series returns the node's sociability over this run, and the time now on the samples' clock.
+func (c *Core) Series() (samples []events.Sample, now time.Duration) {
+	c.Lock()
+	defer c.Unlock()
+	return c.series.Samples(), c.store.Now()
 }
 
 // Holding is the held messages for one destination.

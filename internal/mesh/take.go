@@ -6,6 +6,7 @@ import (
 
 	"github.com/jims-mesh/jims/antientropy"
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/events"
 	"github.com/jims-mesh/jims/internal/evict"
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/message"
@@ -139,6 +140,7 @@ func (k *Contact) admit(parcel antientropy.Parcel) (*buffer.Entry, wire.Verdict)
 	}
 	if !parcel.Kind.IsControl() {
 		c.counters.Refused++
+		c.events.Add(events.Event{Kind: events.Refused, Stream: parcel.ID.Stream, Seqs: seqset.Range{First: parcel.Seq, Last: parcel.Seq}, Route: new(parcel.Route()), Node: k.peer.id})
 	}
 	return nil, wire.Refused
 }
@@ -172,6 +174,7 @@ func (k *Contact) received(e *buffer.Entry, parcel antientropy.Parcel) {
 		k.tally.Received++
 		k.core.counters.Received++
 	}
+	k.core.note(events.Received, e, k.peer.id, "")
 	k.peer.noteArrival(e)
 	k.core.arrived(e, parcel.Message)
 }

@@ -7,8 +7,8 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"os/exec"
@@ -253,14 +253,22 @@ func (d *Daemon) Jims(args ...string) string {
 	return out
 }
 
-// Get asks the daemon's control socket.
-func Get[T any](d *Daemon, path string) (answer T) {
+// Text asks the daemon's control socket.
+func (d *Daemon) Text(path string) string {
 	d.T.Helper()
 	response, err := controlClient(d.Socket).Get("http://jims" + path)
-	if err == nil {
-		err = errors.Join(json.NewDecoder(response.Body).Decode(&answer), response.Body.Close())
-	}
 	if err != nil {
+		d.T.Fatalf("%s of %s: %v", path, d.Name, err)
+	}
+	defer response.Body.Close()
+	text, _ := io.ReadAll(response.Body) // a short answer fails where it is used
+	return string(text)
+}
+
+// Get is Text for an answer in JSON.
+func Get[T any](d *Daemon, path string) (answer T) {
+	d.T.Helper()
+	if err := json.Unmarshal([]byte(d.Text(path)), &answer); err != nil {
 		d.T.Fatalf("%s of %s: %v", path, d.Name, err)
 	}
 	return answer

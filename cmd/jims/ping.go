@@ -1,0 +1,64 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/jims-mesh/jims/internal/controlapi"
+	"github.com/jims-mesh/jims/internal/terminal"
+	"github.com/jims-mesh/jims/internal/units"
+	"github.com/jims-mesh/jims/jms"
+)
+
+type pingResult struct {
+	Node      string  `json:"node"`
+	MessageID string  `json:"message_id"`
+	RoundTrip float64 `json:"round_trip_seconds"`
+}
+
+func (a *app) pingCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use: "ping NODE", Short: "Time a message to a node and its receipt back, through the mesh", Args: takes(1, 1),
+		Example: "  jims ping base\n  jims ping ridge-1 --timeout 6h    # by carrier",
+	}
+	timeout := units.DurationFlag(time.Minute)
+	command.Flags().Var(&timeout, "timeout", "how long to wait for each, which is also its lifetime")
+	count, asJSON := command.Flags().Uint("count", 1, "how many to send, a second apart"), command.Flags().Bool("json", false, "print a line of JSON for each")
+	command.RunE = func(command *cobra.Command, args []string) error {
+		return a.connected(command.Context(), "", func(conn *jms.Connection) error {
+			for i := range *count {
+				if i > 0 {
+					time.Sleep(time.Second)
+				}
+				result, err := ping(command.Context(), conn, args[0], timeout)
+				if err == nil && *asJSON {
+					err = printJSON(a, result, "")
+				} else if err == nil {
+					err = a.print(fmt.Appendf(nil, "%s answered in %s\n", terminal.Line(result.Node), units.FormatDuration(controlapi.Seconds(result.RoundTrip).Duration())))
+				}
+				if err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+	}
+	return command
+}
+
+func ping(ctx context.Context, conn *jms.Connection, node string, timeout units.DurationFlag) (pingResult, error) {
+	ctx, cancel := within(ctx, timeout)
+	defer cancel()
+	producer := conn.Session(jms.AutoAck).Producer(jms.Queue(controlapi.PingQueue + "@" + node))
+	producer.TTL = time.Duration(timeout)
+	started := time.Now()
+	id, err := producer.SendAndWait(ctx, &jms.Message{})
+	if errors.Is(err, context.DeadlineExceeded) || errors.Is(err, jms.ErrUndelivered) {
+		err = fmt.Errorf("%w: no answer from %s in %s; `jims trace %s` says how far it got", errTimedOut, node, units.FormatDuration(time.Duration(timeout)), id)
+	}
+	return pingResult{node, id, time.Since(started).Seconds()}, err
+}

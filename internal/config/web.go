@@ -1,0 +1,22 @@
+package config
+
+// minToken keeps a token from being guessed.
+const minToken = 12
+
+// Web is the [web] section.
+type Web struct {
+	Listen string   `key:"listen" is:"address" doc:"Serve the page, the HTTP API and the metrics on this TCP address. Anywhere but on loopback it needs a token."`
+	Token  string   `key:"token" is:"secret" doc:"What browsers and scripts must give to use that address: at least 12 characters."`
+	Hosts  []string `key:"hosts" doc:"Host names by which the page is reached, besides localhost and this computer's own name and addresses."`
+}
+
+// Validate checks the settings that depend on each other.
+func (w *Web) Validate() error {
+	switch {
+	case w.Token != "" && len(w.Token) < minToken:
+		return KeyError("token", "it is shorter than %d characters; a line from jims keygen makes a good one", minToken)
+	case w.Listen != "" && w.Token == "" && !IsLoopback(w.Listen):
+		return KeyError("listen", "other computers can reach %s, so set web.token, or listen on 127.0.0.1", w.Listen)
+	}
+	return nil
+}

@@ -1,0 +1,187 @@
+package mesh
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/events"
+	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/seqset"
+)
+
+// Events returns what the node has done lately.
+func (c *Core) Events() *events.Log { return &c.events }
+
+func (c *Core) note(kind events.Kind, e *buffer.Entry, node identity.ID, detail string) {
+	if !e.Stream.Kind.IsControl() {
+		c.events.Add(events.Event{Kind: kind, Stream: e.Stream.ID, Seqs: seqset.Range{First: e.Seq, Last: e.Seq}, Route: &e.Stream.Route, Node: node, Detail: detail})
+	}
+}
+
+// noteReceipt records the part of a cumulative receipt that is news, if it is about messages held here.
+func (c *Core) noteReceipt(id message.StreamID, signer identity.ID, seqs, known seqset.Set) {
+	stream := c.store.Stream(id)
+	if stream == nil || signer == c.self {
+		return
+	}
+	news := seqs.Clone()
+	for _, r := range known.Ranges() {
+		news.RemoveRange(r)
+	}
+	for _, r := range news.Ranges() {
+		c.events.Add(events.Event{Kind: events.Receipt, Stream: id, Seqs: r, Route: &stream.Route, Node: signer})
+	}
+}
+
+// Trace is what this node knows of one message.
+type Trace struct {
+	Route *message.Route // nil if that is not known
+	Held  bool
+	// Since is how long it has been held, and Carriers how many nodes this one has given it to.
+	Since, Remaining time.Duration
+	Carriers         int
+	// Receipts names the nodes known to have got it, and Waiting those that want it and are not.
+	Receipts, Waiting []string
+	// Reason says why it is waiting, or why it has gone.
+	Reason string
+	Events []events.Event
+}
+
+// Trace explains a message. It reports ErrUnknownMessage if the node knows nothing of it.
+func (c *Core) Trace(id message.ID) (Trace, error) {
+	c.Lock()
+	defer c.Unlock()
+	t, now := Trace{Events: c.events.About(id)}, c.store.Now()
+	for _, receipt := range c.receipts.known[id.Stream] {
+		if receipt.seqs.Contains(id.Seq) {
+			t.Receipts = append(t.Receipts, c.label(receipt.source.Stream.Origin))
+		}
+	}
+	slices.Sort(t.Receipts)
+	if e := c.store.Get(id); e != nil {
+		t.Route, t.Held, t.Since, t.Remaining, t.Carriers = &e.Stream.Route, true, now-e.Arrived, max(0, e.Deadline-now), int(e.Copy.Handed)
+		targets := c.targetsOf(now, e)
+		for _, target := range targets {
+			t.Waiting = append(t.Waiting, c.label(target))
+		}
+		t.Reason = c.whyHeld(e, targets)
+		return t, nil
+	}
+	if route, own := c.store.OwnRoute(id.Stream); own {
+		t.Route = &route
+	}
+	var last events.Event
+	for _, e := range t.Events {
+		if e.Route != nil {
+			t.Route = e.Route
+		}
+		if e.Kind == events.Removed || e.Kind == events.Refused {
+			last = e
+		}
+	}
+	if t.Reason = c.whyGone(id, last, len(t.Receipts) > 0); t.Reason == "" {
+		return t, fmt.Errorf("%w: this node has no record of %s; it has not come this way, or was evicted some time ago, so ask its origin", ErrUnknownMessage, id)
+	}
+	return t, nil
+}
+
+// Label returns a node's name or, if that is not known, the start of its ID.
+func (c *Core) Label(id identity.ID) string {
+	c.Lock()
+	defer c.Unlock()
+	return c.label(id)
+}
+
+func (c *Core) label(id identity.ID) string {
+	if name := c.NameOf(id); name != "" {
+		return name
+	}
+	return id.Short()
+}
+
+func (c *Core) targetsOf(now time.Duration, e *buffer.Entry) (targets []identity.ID) {
+	if e.Stream.Kind == message.KindQueue && e.Stream.Node != c.self {
+		return []identity.ID{e.Stream.Node}
+	}
+	keys := c.viewOf(now, e).Targets
+	for id := range c.directory.nodes {
+		if id != c.self && slices.Contains(keys, id.Key()) {
+			targets = append(targets, id)
+		}
+	}
+	slices.SortFunc(targets, func(a, b identity.ID) int { return strings.Compare(c.label(a), c.label(b)) })
+	return targets
+}
+
+func (c *Core) whyHeld(e *buffer.Entry, targets []identity.ID) string {
+	switch {
+	case e.Stream.Kind.IsControl():
+		return "It is a receipt or an announcement, which every node keeps until it is replaced or expires."
+	case e.Is(buffer.Partial):
+		return "Only part of its body has come. Any node that holds it can supply the rest."
+	case e.Is(buffer.InSession) && !e.Is(buffer.Delivered) && c.wants(&e.Stream.Route):
+		return "It has reached this node, and waits for the rest of its session."
+	case e.Is(buffer.Unconfirmed):
+		return "It has reached this node's gateway, and waits for the broker's receipt. `jims status` shows the gateway."
+	case len(e.Holds) > 0 || e.Pins > 0:
+		return "It has reached this node, and waits for a program here to take and acknowledge it."
+	case len(targets) == 0 && c.viewOf(0, e).Spare:
+		return "Every known subscriber has it. It is kept for later ones until it expires or the room is needed."
+	case len(targets) == 0:
+		return "No subscriber to its topic has been heard of. It waits for one."
+	}
+	return c.whyUndelivered(e, targets)
+}
+
+func (c *Core) whyUndelivered(e *buffer.Entry, targets []identity.ID) string {
+	for p := range c.peers {
+		switch name := c.label(p.id); {
+		case !slices.Contains(targets, p.id):
+		case !p.usable:
+			return name + " is heard but cannot be connected to. `jims doctor` says more."
+		case in(p.declined[e.Stream.ID], e.Seq):
+			return name + " is in range but had no room for it. It is offered again every so often."
+		default:
+			return name + " is in range: the message is on its way, or its receipt is."
+		}
+	}
+	first := c.label(targets[0])
+	if len(targets) > 1 {
+		first = fmt.Sprintf("%s and %d more", first, len(targets)-1)
+	}
+	switch {
+	case e.Copy.Handed > 0:
+		return "It has been passed on, and no receipt has come back from " + first + "."
+	case c.directory.nodes[targets[0]] == nil:
+		return "Its node, " + first + ", has never been heard of; check the ID. It waits for that node or a carrier."
+	case len(c.peers) == 0:
+		return "No node is in range. It waits for " + first + " or a carrier."
+	}
+	return fmt.Sprintf("It waits for %s: the %s policy has chosen none of the nodes in range as a carrier, or they have no room.", first, c.policy.Name())
+}
+
+func (c *Core) whyGone(id message.ID, last events.Event, receipted bool) string {
+	switch why, fate := buffer.Reason(last.Detail), c.store.Fate(id); {
+	case why == buffer.Consumed:
+		return "A program here took and acknowledged it."
+	case why == buffer.Damaged:
+		return "It was damaged on this node's disk, and set aside."
+	case why == buffer.Incomplete:
+		return "The rest of its session did not come in time, so it was dropped."
+	case fate == buffer.FateCancelled:
+		return "It was cancelled before it left."
+	case fate == buffer.FateDelivered || receipted:
+		return "It was delivered, so this node holds no copy."
+	case why == buffer.Evicted:
+		return "It was evicted from the full buffer for something of more value. Other nodes may still hold it."
+	case last.Kind == events.Refused:
+		return "It was offered, and refused for lack of room."
+	case fate == buffer.FateExpired:
+		return "Its lifetime ended with no word of its delivery."
+	}
+	return ""
+}
