@@ -38,16 +38,16 @@ func TestAMessageGoesFromOnePageToAnotherAsText(t *testing.T) {
 		sender.submit("#destination", topic, "#text", text)
 		receiver.await("#inbox", text)
 		receiver.await("#inbox", name)
-		receiver.await("#buffer", "/topic/"+topic)
+		receiver.await("#buffer", topic)
 		receiver.await("#contacts", name)
-		sender.await("#outbox", "delivered")
+		sender.await("#outbox tr:nth-child(2)", topic+"delivered")
+		sender.evaluate("document.querySelector('#outbox button').click()")
+		sender.await("#why", "Every known subscriber has it")
 
 		sender.submit("#destination", "inbox@bob", "#text", "for bob alone")
 		if got := bob.Jims("pull", "inbox", "--count", "1", "--timeout", "1m"); got != "for bob alone\n" {
 			t.Errorf("bob's queue had %q", got)
 		}
-		sender.evaluate("document.querySelector('#outbox button').click()")
-		sender.await("#why", "Every known subscriber has it")
 		for _, b := range []*tab{sender, receiver} {
 			if got := b.evaluate("[document.querySelectorAll('main img, main script, #inbox i, h1 *').length, document.documentElement.scrollWidth > innerWidth]"); got != "[0,false]" {
 				t.Errorf("at %d pixels, [elements made from markup, scrolls sideways] = %s", b.width, got)

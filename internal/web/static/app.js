@@ -1,7 +1,7 @@
 // Asks the node how it is, and shows the answers.
 import {get} from './api.js';
-import {nameOf, picture, priorityBar, seen, sociability, timeline} from './charts.js';
-import {byId, counted, html, show, size, span, table} from './dom.js';
+import {byName, nameOf, picture, priorityBar, seen, sociability, timeline} from './charts.js';
+import {byId, counted, html, plain, show, size, span, table} from './dom.js';
 import {attachForms} from './messages.js';
 
 const REFRESH_MS = 1500, MOST_ROWS = 200;
@@ -24,13 +24,14 @@ function showStatus(status) {
     ['In range', `${status.neighbours} of ${Math.max(status.neighbours, status.known_nodes)}`], ['Messages held', buffer.messages.toLocaleString('en')],
     ['Ours, undelivered', status.pending.toLocaleString('en')], ['Exchanged', size(traffic.bytes_sent + traffic.bytes_received)],
   ].map(([label, figure]) => html('div', {}, html('dt', {}, label), html('dd', {}, figure))));
-  show('standing', status.sociability.sociable ? 'others choose this node as a carrier' : 'not sociable at present');
+  show('standing', status.sociability.sociable ? 'a good carrier' : 'not sociable at present');
   show('usage', `${size(buffer.bytes)} of ${size(buffer.max_bytes)}`);
   show('pending', status.pending ? `${status.pending} pending` : '');
 }
 
 /** @param {import('./api.js').Peer[]} peers @returns {void} */
 function showNodes(peers) {
+  peers.sort((a, b) => Number(b.neighbour) - Number(a.neighbour) || byName(a, b));
   show('picture', picture(peers));
   show('nodes', table(['Node', 'Seen', 'Sociable', 'Topics'], peers.slice(0, MOST_ROWS).map(peer =>
     [nameOf(peer), seen(peer), peer.sociable ? html('span', {class: 'star'}, '◆ yes') : '', html('td', {class: 'long', title: peer.interests.join(', ')}, peer.interests.join(', '))]),
@@ -42,22 +43,22 @@ function showNodes(peers) {
 /** @param {import('./api.js').Holdings[]} holdings @returns {void} */
 function showBuffer(holdings) {
   show('buffer', table(['Destination', 'By priority', 'Count', 'Size'],
-    holdings.slice(0, MOST_ROWS).map(held => [held.destination, priorityBar(held, holdings[0].bytes), String(held.messages), size(held.bytes)]), 'The buffer is empty.'));
+    holdings.slice(0, MOST_ROWS).map(held => [plain(held.destination), priorityBar(held, holdings[0].bytes), String(held.messages), size(held.bytes)]), 'The buffer is empty.'));
 }
 
 /** @param {import('./api.js').Sent[]} messages @returns {void} */
 function showOutbox(messages) {
-  show('outbox', table(['To', 'State', 'Sent', ''], messages.map(sent => [
-    sent.destination, html('span', {class: `pill ${sent.state}`}, sent.state === 'handed' ? `handed to ${sent.carriers}` : sent.state),
-    sent.age_seconds ? `${span(sent.age_seconds)} ago` : '', html('button', {class: 'small', 'data-message': sent.message_id}, 'Why?'),
+  show('outbox', table(['To', 'State', 'Age', ''], messages.map(sent => [
+    plain(sent.destination), html('span', {class: `pill ${sent.state}`}, sent.state),
+    sent.age_seconds ? span(sent.age_seconds) : '', html('button', {class: 'small', 'data-message': sent.message_id}, 'Why?'),
   ]), 'Nothing has been sent from this node.'));
 }
 
 /** @param {import('./api.js').Contact[]} contacts @returns {void} */
 function showContacts(contacts) {
   show('timeline', ...contacts.length ? [timeline(contacts, byId('timeline').clientWidth)] : []);
-  show('contacts', table(['With', 'Ended', 'Sent', 'Received'], [...contacts].reverse().map(({node, age_seconds: age, contact: c}) => [
-    node, `${span(age)} ago${c.cut ? ', cut' : ''}`, `${c.messages_sent} · ${size(c.bytes_sent)}`, `${c.messages_received} · ${size(c.bytes_received)}`,
+  show('contacts', table(['With', 'Ago', 'Messages', 'Bytes'], [...contacts].reverse().map(({node, age_seconds: age, contact: c}) => [
+    node, `${span(age)}${c.cut ? ', cut' : ''}`, `↑${c.messages_sent} ↓${c.messages_received}`, size(c.bytes_sent + c.bytes_received),
   ]), 'No exchange has ended yet.'));
 }
 

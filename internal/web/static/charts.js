@@ -11,6 +11,9 @@ export const nameOf = peer => peer.name || peer.id.slice(0, 8);
 /** @param {Peer} peer @returns {string} */
 export const seen = peer => peer.neighbour ? 'in range' : peer.last_seen_seconds === null ? 'heard of' : `${span(peer.last_seen_seconds)} ago`;
 
+/** @param {Peer} a @param {Peer} b @returns {number} */
+export const byName = (a, b) => nameOf(a).localeCompare(nameOf(b), 'en', {numeric: true});
+
 /** @param {string} text @param {number} most @returns {string} */
 const clip = (text, most) => [...text].length > most ? [...text].slice(0, most - 1).join('') + '…' : text;
 
@@ -26,7 +29,7 @@ function mark(peer, x, y, radius) {
  * @param {Peer[]} peers @returns {SVGElement}
  */
 export function picture(peers) {
-  const drawn = peers.slice(0, MOST_DRAWN).sort((a, b) => nameOf(a).localeCompare(nameOf(b), 'en', {numeric: true}));
+  const drawn = peers.slice(0, MOST_DRAWN).sort(byName);
   const crowded = drawn.length > 8, [inner, outer] = crowded ? [104, 128] : [62, 108], half = crowded ? 200 : 146;
   const parts = [svg('circle', {class: 'ring', r: inner}), svg('circle', {class: 'ring', r: outer})];
   drawn.forEach((peer, i) => {
@@ -43,7 +46,7 @@ export function picture(peers) {
     }
   });
   parts.push(svg('circle', {class: 'self', r: 9}, svg('title', {}, 'this node')));
-  return svg('svg', {viewBox: `-200 ${-half} 400 ${2 * half}`, role: 'img', 'aria-label': 'The nodes in the table below'}, ...parts);
+  return svg('svg', {class: crowded ? 'crowded' : '', viewBox: `${-half - 14} ${-half} ${2 * half + 28} ${2 * half}`, role: 'img', 'aria-label': 'The nodes in the table below'}, ...parts);
 }
 
 /** @param {number} width @param {number} y @param {number} oldest @returns {SVGElement[]} */

@@ -44,8 +44,11 @@ export function size(bytes) {
 /** @param {number} seconds @returns {string} */
 export function span(seconds) {
   const [unit, name] = seconds >= 172800 ? [86400, 'd'] : seconds >= 7200 ? [3600, 'h'] : seconds >= 120 ? [60, 'min'] : [1, 's'];
-  return `${Math.floor(seconds / unit)} ${name}`;
+  return `${Math.floor(seconds / unit)}\u00a0${name}`;
 }
+
+/** @param {string} destination @returns {string} */
+export const plain = destination => destination.replace(/^\/(topic|queue)\//, '');
 
 /** @param {number} count @param {string} noun @returns {string} */
 export const counted = (count, noun) => `${count.toLocaleString('en')} ${noun}${count === 1 ? '' : 's'}`;

@@ -1,6 +1,6 @@
 // Sending, following, and asking why.
 import {follow, get, send} from './api.js';
-import {byId, html, show, size} from './dom.js';
+import {byId, html, plain, show, size} from './dom.js';
 
 const MOST_SHOWN = 200;
 
@@ -23,7 +23,7 @@ function textOf(message) {
 /** @param {import('./api.js').Message} message @returns {void} */
 function showMessage(message) {
   const inbox = byId('inbox');
-  inbox.prepend(html('li', {}, html('p', {class: 'quiet'}, html('b', {}, message.headers.origin), ' to ', message.headers.destination.replace('/topic/', '')),
+  inbox.prepend(html('li', {}, html('p', {class: 'quiet'}, html('b', {}, message.headers.origin), ' to ', plain(message.headers.destination)),
     html('p', {class: 'body'}, textOf(message))));
   inbox.children[MOST_SHOWN]?.remove();
 }
