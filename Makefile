@@ -1,10 +1,12 @@
 export CGO_ENABLED := 0
+# Builds, tests and tools all use this flag, and so share one compilation of each package.
+export GOFLAGS := $(strip $(filter-out -trimpath,$(shell go env GOFLAGS)) -trimpath)
 
 GO      ?= go
 PREFIX  ?= /usr/local
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 LDFLAGS := -s -w -X github.com/jims-mesh/jims/internal/version.stamped=$(VERSION)
-BUILD   := $(GO) build -trimpath -ldflags '$(LDFLAGS)'
+BUILD   := $(GO) build -ldflags '$(LDFLAGS)'
 # The build tags of the suites that need root or other programs; .golangci.yml lists the same.
 TAGS    := field,interop,radio,packaging,browser,soak,bench
 

@@ -26,13 +26,13 @@ stage-%: build
 # Runs take turns, since they share bin/stage.
 typed = $(if $(filter command line,$(origin $1)),-$2 "$$$1")
 image:
-	@$(GO) build -trimpath -o .tools/ ./cross/arm/mkimage
+	@$(GO) build -o .tools/ ./cross/arm/mkimage
 	@flock Makefile .tools/mkimage $(call typed,BASE,base) $(call typed,KEY,key) $(call typed,COUNTRY,country) $(call typed,NAME,name) \
 		$(call typed,INTERFACE,interface) $(call typed,OUT,out)
 
 # Needs root, dpkg, man-db, fdisk, dosfstools, mtools, e2fsprogs and xz-utils.
 test-packaging: build
-	$(GO) test -trimpath -tags packaging -count=1 -parallel 3 -timeout 15m -run '$(RUN)' $(TESTFLAGS) ./test/packaging
+	$(GO) test -tags packaging -count=1 -parallel 3 -timeout 15m -run '$(RUN)' $(TESTFLAGS) ./test/packaging
 
 # Needs those, and qemu-system-arm, cpio and kmod.
 test-boot: build .tools/armhf-systemd/vmlinuz
@@ -43,4 +43,4 @@ test-boot: build .tools/armhf-systemd/vmlinuz
 		network-manager wpasupplicant wireless-regdb iw
 
 .tools/nfpm: tools/nfpm/go.mod
-	$(GO) -C tools/nfpm build -trimpath -ldflags '-s -w' -o $(CURDIR)/$@ github.com/goreleaser/nfpm/v2/cmd/nfpm
+	$(GO) -C tools/nfpm build -ldflags '-s -w' -o $(CURDIR)/$@ github.com/goreleaser/nfpm/v2/cmd/nfpm
