@@ -112,12 +112,11 @@ func (s *Store) Commit(then func()) *Commit {
 	if c.newBodies {
 		job.dirs = append(job.dirs, s.path(bodiesDir))
 	}
-	emptied, deadBodies := s.segments.emptied, c.deadBodies
-	job.then = func() {
-		s.deleteFiles(emptied, deadBodies)
-		if then != nil {
-			then()
-		}
+	if emptied, deadBodies := s.segments.emptied, c.deadBodies; len(emptied)+len(deadBodies) > 0 {
+		job.then = append(job.then, func() { s.deleteFiles(emptied, deadBodies) })
+	}
+	if then != nil {
+		job.then = append(job.then, then)
 	}
 	s.segments.unsynced, s.segments.emptied, s.segments.created = nil, nil, false
 	s.changes, s.lastCommit = changes{deferred: c.deferred}, s.Now()

@@ -65,6 +65,22 @@ func (s *Store) evict(victims []message.ID) {
 	}
 }
 
+// shed evicts down to a limit that has been lowered since the last run, as far as promises allow.
+func (s *Store) shed(now time.Duration) {
+	const step, lookAgainAfter = 64 << 10, 10 * time.Second
+	for s.free() < 0 && now >= s.nextShed {
+		victims, enough := s.planner.MakeRoom(now, min(-s.free(), step), 0)
+		if !enough {
+			s.nextShed = now + lookAgainAfter
+			for item := range (evictable{s}).Evictable(now) {
+				victims = append(victims, item.Key)
+			}
+		}
+		s.evict(victims)
+		s.Checkpoint()
+	}
+}
+
 // evictable shows the store to the planner.
 type evictable struct{ *Store }
 

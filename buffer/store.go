@@ -76,6 +76,7 @@ type Store struct {
 	lastDeferred time.Duration
 	lastPrune    time.Duration
 	nextExpiry   time.Duration
+	nextShed     time.Duration
 	moving       []*Entry // being copied out of a sparse segment
 }
 

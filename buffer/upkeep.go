@@ -20,6 +20,7 @@ func (s *Store) Tick() {
 	}
 	now := s.Now()
 	s.expire(now)
+	s.shed(now)
 	s.trimControl()
 	if now-s.lastPrune >= pruneEvery || len(s.histories) > maxHistories {
 		s.lastPrune = now

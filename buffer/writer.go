@@ -15,12 +15,33 @@ import (
 // opsPerWrite fits in one Badger transaction.
 const opsPerWrite = 1100
 
+// maxWaiting commits may wait apart for a failing disk. Then they are merged, since it may fail for months.
+const maxWaiting = 64
+
 // job is one commit. Its files and directories are synced before the index points at them.
 type job struct {
 	files []*os.File
 	dirs  []string
 	ops   []kvstore.Op
-	then  func()
+	then  []func()
+}
+
+// merge makes one commit of several, with only the last change to each key.
+func merge(jobs []job) (all job) {
+	for _, j := range jobs {
+		all = job{append(all.files, j.files...), append(all.dirs, j.dirs...), append(all.ops, j.ops...), append(all.then, j.then...)}
+	}
+	slices.Sort(all.dirs)
+	all.files, all.dirs = slices.Compact(all.files), slices.Compact(all.dirs)
+	seen := map[string]bool{}
+	slices.Reverse(all.ops)
+	all.ops = slices.DeleteFunc(all.ops, func(op kvstore.Op) bool {
+		superseded := seen[string(op.Key)]
+		seen[string(op.Key)] = true
+		return superseded
+	})
+	slices.Reverse(all.ops)
+	return all
 }
 
 // writer puts commits on disk in order, as many at a time as have queued up.
@@ -28,6 +49,7 @@ type writer struct {
 	store   *Store
 	wake    chan struct{}
 	stopped chan struct{}
+	waiting []job // taken from the queue and not yet on disk; only run touches it
 
 	mu      sync.Mutex
 	queued  []job
@@ -76,25 +98,28 @@ func (w *writer) stop() {
 
 func (w *writer) run() {
 	defer close(w.stopped)
-	var waiting []job
 	for closing := false; !closing; {
 		<-w.wake
 		w.mu.Lock()
 		commit := w.commit
-		waiting, w.queued, closing = append(waiting, w.queued...), nil, w.closing
+		w.waiting, w.queued, closing = append(w.waiting, w.queued...), nil, w.closing
 		if w.commit = (&Commit{done: make(chan struct{})}); closing {
 			w.commit.err = errors.New("the node is stopping")
 			close(w.commit.done)
 		}
 		w.mu.Unlock()
 
-		written, err := w.write(waiting)
+		written, err := w.write(w.waiting)
 		w.store.options.Lock.Lock()
-		for _, j := range waiting[:written] {
-			j.then()
+		for _, j := range w.waiting[:written] {
+			for _, then := range j.then {
+				then()
+			}
 		}
 		w.store.options.Lock.Unlock()
-		waiting = slices.Clone(waiting[written:])
+		if w.waiting = slices.Clone(w.waiting[written:]); len(w.waiting) > maxWaiting {
+			w.waiting = []job{merge(w.waiting)}
+		}
 
 		w.mu.Lock()
 		w.err = err

@@ -29,6 +29,8 @@ type journal struct {
 	end     int64
 	crc     uint32
 	pending []Op
+	// unsure is set after a failed write, which may have reached the disk all the same and must not be replayed.
+	unsure bool
 }
 
 func openJournal(path string) *journal {
@@ -115,6 +117,7 @@ func (j *journal) append(ops []Op) error {
 	binary.BigEndian.PutUint32(frame, uint32(len(frame)-journalHeaderSize))
 	binary.BigEndian.PutUint32(frame[4:], crc)
 	if err := j.write(frame, j.end); err != nil {
+		j.unsure = true
 		return err
 	}
 	j.end, j.crc, j.pending = j.end+int64(len(frame)), crc, append(j.pending, ops...)
@@ -125,7 +128,7 @@ func (j *journal) reset() error {
 	if err := j.write(make([]byte, journalHeaderSize), 0); err != nil {
 		return err
 	}
-	j.end, j.crc, j.pending = 0, 0, nil
+	j.end, j.crc, j.pending, j.unsure = 0, 0, nil, false
 	return nil
 }
 

@@ -127,7 +127,7 @@ func (s *Store) CatchUp() error {
 }
 
 func (s *Store) replayJournal() error {
-	if len(s.journal.pending) == 0 {
+	if len(s.journal.pending) == 0 && !s.journal.unsure {
 		return nil
 	}
 	if err := s.witness.probe(); err != nil {

@@ -142,3 +142,22 @@ func FuzzStoredFiles(f *testing.F) {
 		_, _ = decodeOps(content)
 	})
 }
+
+func TestAJournalWriteThatFailedYetLandedUndoesNoLaterCommit(t *testing.T) {
+	dir := t.TempDir()
+	store, _ := open(t, dir)
+	old := []Op{{[]byte("a"), []byte("old")}}
+	_ = store.journal.close()
+	failed, card := store.journal.append(old), openJournal(store.journal.path)
+	if err := card.append(old); err != nil || failed == nil {
+		t.Fatal(err, failed)
+	}
+	store.journal.file = card.file
+	if err := store.Write([]Op{{[]byte("a"), []byte("new")}}); err != nil || store.Close() != nil {
+		t.Fatal(err)
+	}
+	store, got := open(t, dir)
+	if _ = store.Close(); got["a"] != "new" {
+		t.Errorf("a=%q", got["a"])
+	}
+}

@@ -1,0 +1,72 @@
+package antientropy_test
+
+import (
+	"context"
+	"math"
+	"net"
+	"slices"
+	"sync"
+	"testing"
+	"testing/synctest"
+
+	"github.com/jims-mesh/jims/antientropy"
+	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/seqset"
+	"github.com/jims-mesh/jims/internal/wire"
+)
+
+func TestAnOriginThatUsesANumberTwiceGetsOneEntry(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n, origin := newNode(t, 1), identity.New()
+		header := message.Header{Kind: message.KindTopic, Name: "t", Seq: 1, TTL: 60000}
+		short, long := &message.Message{Header: header}, &message.Message{Header: header}
+		long.Size, long.Body = 2*message.ChunkSize, message.AppendChunkHash(message.AppendChunkHash(nil, nil), nil)
+		message.Sign(origin, []*message.Message{short, long})
+		contact := n.Meet(origin.ID()).Open()
+		defer contact.Close()
+		download, _ := contact.Begin(antientropy.Parcel{Message: long})
+		download.Abandon()
+		verdicts := contact.Take(context.Background(), []antientropy.Parcel{{Message: short}})
+		if held := n.Status().Usage.Messages; held != 1 || !slices.Equal(verdicts, []wire.Verdict{wire.Refused}) {
+			t.Errorf("%d entries share a number; verdicts %v", held, verdicts)
+		}
+	})
+}
+
+// boasting offers every number of a stream, and judges those that it is offered one at a time.
+type boasting struct {
+	antientropy.Holder
+	judged func()
+}
+
+func (boasting) Candidates() ([]antientropy.Batch, bool) {
+	var all seqset.Set
+	all.AddRange(seqset.Range{First: 1, Last: math.MaxUint32})
+	return []antientropy.Batch{{Seqs: all}}, false
+}
+
+func (h boasting) Judge(_ message.StreamID, offered seqset.Set, _ int) map[wire.Verdict]*seqset.Set {
+	h.judged()
+	first := offered.Within(seqset.Range{Last: offered.Ranges()[0].First})
+	return map[wire.Verdict]*seqset.Set{wire.Held: &first}
+}
+
+func TestAnEndlessOfferDoesNotHoldUpAStop(t *testing.T) {
+	a, b := newNode(t, 1), newNode(t, 2)
+	near, far := net.Pipe()
+	ctx, stop := context.WithCancel(context.Background())
+	defer stop()
+	var sides sync.WaitGroup
+	for n, stream := range map[*node]net.Conn{a: near, b: far} {
+		calls := 0
+		holder := boasting{n.Meet(identity.New().ID()).Open(), func() {
+			if calls++; calls > 1 {
+				panic("it goes on judging after the stop")
+			}
+			stop()
+		}}
+		sides.Go(func() { _ = antientropy.Run(ctx, stream, holder, options) })
+	}
+	sides.Wait()
+}

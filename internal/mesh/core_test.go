@@ -1,0 +1,112 @@
+package mesh
+
+import (
+	"context"
+	"log/slog"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/jims-mesh/jims/antientropy"
+	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/clock"
+	"github.com/jims-mesh/jims/internal/health"
+	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/wire"
+	"github.com/jims-mesh/jims/sociability"
+)
+
+type noConsumers struct{}
+
+func (noConsumers) Claim(*buffer.Entry, *message.Message) {}
+func (noConsumers) Revealed()                             {}
+func (noConsumers) Removed(*buffer.Entry)                 {}
+
+// withContact runs a test in virtual time on a core that subscribes to the topic "t".
+func withContact(t *testing.T, test func(t *testing.T, c *Core, k *Contact)) {
+	synctest.Test(t, func(t *testing.T) {
+		log := slog.New(slog.DiscardHandler)
+		c, err := Open(Options{
+			Identity: identity.New(), BeginEpoch: identity.History{}.Next, StoreDir: t.TempDir(), Limit: 1 << 20, Policy: "epidemic",
+			Sociability: sociability.DefaultConfig(), Battery: func() float64 { return 1 }, Time: clock.NewFake(), Health: health.NewBoard(log), Log: log,
+		})
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer c.Close()
+		c.Lock()
+		c.Attach(noConsumers{}, []string{"t"})
+		c.Unlock()
+		test(t, c, c.Meet(identity.New().ID()).Open())
+	})
+}
+
+// session returns messages to "t" that live so long, in a session that waits for a year.
+func session(lifetimes ...time.Duration) (parcels []antientropy.Parcel) {
+	var members []*message.Message
+	for i, ttl := range lifetimes {
+		members = append(members, &message.Message{Header: message.Header{Kind: message.KindTopic, Name: "t", Seq: uint32(i + 1), TTL: uint64(ttl.Milliseconds())}})
+		parcels = append(parcels, antientropy.Parcel{Message: members[i]})
+	}
+	bindSession(members, 365*24*time.Hour)
+	message.Sign(identity.New(), members)
+	return parcels
+}
+
+func TestASessionIsDroppedOnceAMemberHasExpired(t *testing.T) {
+	withContact(t, func(t *testing.T, c *Core, k *Contact) {
+		k.Take(context.Background(), session(time.Hour, time.Minute, time.Hour)[:2])
+		time.Sleep(time.Minute + time.Second)
+		if c.Tick(); len(c.sessions) != 0 || c.Status().Usage.Messages != 0 {
+			t.Errorf("%d sessions wait, with %d messages", len(c.sessions), c.Status().Usage.Messages)
+		}
+	})
+}
+
+func TestAMemberIsNotShownByTheCommitThatOnlyStoredIt(t *testing.T) {
+	withContact(t, func(t *testing.T, c *Core, k *Contact) {
+		members := session(time.Hour, time.Hour)
+		c.Lock()
+		defer c.Unlock()
+		take := func(parcel antientropy.Parcel) *buffer.Entry {
+			e, _ := k.admit(parcel)
+			k.received(e, parcel)
+			c.releaseSessions()
+			return e
+		}
+		await := func(commit *buffer.Commit) {
+			c.Unlock()
+			defer c.Lock()
+			if err := commit.Wait(context.Background()); err != nil {
+				t.Fatal(err)
+			}
+		}
+		first, storing := take(members[0]), c.Commit()
+		take(members[1])
+		if await(storing); !first.Is(buffer.Pending) {
+			t.Error("it may be shown before the rest of its session is on disk")
+		}
+		if await(c.Commit()); first.Is(buffer.Pending) || !first.Is(buffer.Delivered) || !first.Is(buffer.Shared) {
+			t.Errorf("its flags are %b after both commits", first.Flags)
+		}
+	})
+}
+
+func TestAFailedSecondDownloadLeavesTheWholeMessageAlone(t *testing.T) {
+	withContact(t, func(t *testing.T, c *Core, k *Contact) {
+		chunk := make([]byte, message.ChunkSize)
+		m := &message.Message{Header: message.Header{Kind: message.KindTopic, Name: "t", Seq: 1, TTL: 60000, Size: 2 * message.ChunkSize}}
+		m.Body = message.AppendChunkHash(message.AppendChunkHash(nil, chunk), chunk)
+		message.Sign(identity.New(), []*message.Message{m})
+		slow, _ := k.Begin(antientropy.Parcel{Message: m})
+		quick, _ := c.Meet(identity.New().ID()).Open().Begin(antientropy.Parcel{Message: m})
+		if quick.Write(0, chunk) != nil || quick.Write(1, chunk) != nil || quick.Finish(context.Background()) != wire.Stored {
+			t.Fatal("it was not stored")
+		}
+		_ = slow.(*download).body.Close() // so that its sync fails
+		if slow.Finish(context.Background()); c.Status().Usage.Messages != 1 {
+			t.Error("a message that had been confirmed was removed")
+		}
+	})
+}
