@@ -78,7 +78,7 @@ func (t *taker) run(ctx context.Context) error {
 			}
 		}
 		// Asking comes before storing, so that the link is busy during the sync.
-		if t.ask(); len(t.batch) > 0 {
+		if t.ask(ctx); len(t.batch) > 0 {
 			t.report(false)
 			t.store(ctx)
 		}
@@ -158,12 +158,12 @@ func (t *taker) takeOffer(offer *wire.Offer) error {
 }
 
 // ask fills the window, the best first. Something more urgent than all that is outstanding may overfill it.
-func (t *taker) ask() {
+func (t *taker) ask(ctx context.Context) {
 	if t.outstanding == 0 {
 		t.topAsked = 0
 	}
 	refill, urgentAbove := t.outstanding <= window/2, t.topAsked
-	for {
+	for ctx.Err() == nil { // one range can offer billions of numbers
 		at := t.turns.choose(len(t.groups), func(i int) (standing, bool) {
 			g := t.groups[i]
 			return g.standing, !g.undecided.Empty() && (refill && t.outstanding < window || g.rank > urgentAbove && t.outstanding < window+askAtOnce)

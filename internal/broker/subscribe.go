@@ -151,7 +151,7 @@ func (c *Client) begin(h *holder, fromStart bool) {
 		}
 	}
 	b.core.CommitIfDue()
-	for _, e := range held {
+	for _, e := range b.core.WithoutRemnants(held, h.pattern) {
 		own := e.Is(buffer.Own) && e.Stream.Epoch == b.core.Instance() && c.published.Contains(e.Serial)
 		if f := (&fields{broker: b, entry: e}); e.Is(buffer.Delivered) && (!h.noLocal || !own) && !b.repeatsImport(f) && f.match(h.selector) {
 			b.claim(h, f)

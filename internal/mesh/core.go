@@ -84,8 +84,9 @@ type Core struct {
 	learning  learning
 	gateway   gateway
 
-	revealing      []*buffer.Entry // Pending until the next commit is on disk
-	nextTransient  time.Duration   // when a non-persistent message of ours may have waited long enough
+	revealing      []*buffer.Entry            // Pending until the next commit is on disk
+	revealedLater  map[*buffer.Entry]struct{} // are among those twice, and wait for the second
+	nextTransient  time.Duration              // when a non-persistent message of ours may have waited long enough
 	outboxWatchers chan struct{}
 	watchers       []chan struct{}
 	events         events.Log
@@ -106,7 +107,7 @@ func Open(options Options) (*Core, error) {
 		denied: map[identity.ID]bool{}, sessions: map[message.ID]*waitingSession{}, claims: map[message.ID]*Contact{},
 		partials: map[message.ID]*partial{}, meetings: map[uint64]Meeting{}, uploads: map[*upload]struct{}{}, peers: map[*Peer]struct{}{}, directory: newDirectory(), receipts: newReceipts(),
 	}
-	c.gateway.distance = noUplink
+	c.gateway.distance, c.revealedLater = noUplink, map[*buffer.Entry]struct{}{}
 	c.chunkSpace.New = func() any { return new([message.ChunkSize + 1]byte) }
 	for _, id := range options.Denied {
 		c.denied[id] = true
@@ -245,7 +246,9 @@ func (c *Core) Commit() *buffer.Commit {
 	}
 	return c.store.Commit(func() {
 		for _, e := range revealing {
-			if e.Flags &^= buffer.Pending; !e.Is(buffer.Gone) {
+			if _, later := c.revealedLater[e]; later {
+				delete(c.revealedLater, e)
+			} else if e.Flags &^= buffer.Pending; !e.Is(buffer.Gone) {
 				c.share(e)
 			}
 		}

@@ -113,7 +113,7 @@ func (d *download) Finish(ctx context.Context) wire.Verdict {
 	k.unclaim(d.parcel.ID)
 	verdict := wire.Stored
 	switch {
-	case err != nil:
+	case err != nil && d.entry.Is(buffer.Partial): // another contact may have completed it
 		verdict = wire.Refused
 		c.store.Remove(d.entry, buffer.Undone)
 	case d.entry.Is(buffer.Gone) && c.standingOf(d.parcel.ID) == wire.Want:

@@ -64,7 +64,7 @@ func (c *Core) arrived(e *buffer.Entry, m *message.Message) {
 		c.learn(e, m)
 	case !c.wants(&e.Stream.Route):
 	case e.Is(buffer.InSession) && !e.Is(buffer.Own):
-		c.await(m, c.store.Now())
+		c.await(e, m, c.store.Now())
 	default:
 		c.deliver(e, m)
 	}
@@ -72,8 +72,10 @@ func (c *Core) arrived(e *buffer.Entry, m *message.Message) {
 
 // deliver hands a message to the broker, which shows it only once the next commit has made that lasting.
 func (c *Core) deliver(e *buffer.Entry, m *message.Message) {
-	if !e.Is(buffer.Pending) {
-		c.revealing = append(c.revealing, e)
+	if last := len(c.revealing) - 1; last < 0 || c.revealing[last] != e {
+		if c.revealing = append(c.revealing, e); e.Is(buffer.Pending) {
+			c.revealedLater[e] = struct{}{} // the commit that stores it may be under way, and does not have this
+		}
 	}
 	e.Flags |= buffer.Delivered | buffer.Pending
 	c.counters.Delivered++
@@ -120,7 +122,7 @@ func (c *Core) deliverHeld(entries []*buffer.Entry, since func(*buffer.Entry) ti
 		case e.Is(buffer.Delivered|buffer.Partial|buffer.Gone) || e.Deadline <= now:
 		case e.Is(buffer.InSession) && !e.Is(buffer.Own):
 			if m, err := c.store.Read(e); err == nil {
-				c.await(m, since(e))
+				c.await(e, m, since(e))
 			}
 		default:
 			if c.deliver(e, nil); len(c.revealing) >= perCommit {

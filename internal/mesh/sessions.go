@@ -8,6 +8,7 @@ import (
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/topic"
 )
 
 // waitingSession is a session of which some members have come (SU5). Only the parts that this node wants count.
@@ -23,11 +24,11 @@ type sessionPart struct {
 	first, count uint32
 }
 
-// await notes a wanted member. The time-out runs from the first.
-func (c *Core) await(m *message.Message, since time.Duration) {
+// await notes a wanted member. The time-out runs from the first, and waiting is of no use once any has expired.
+func (c *Core) await(e *buffer.Entry, m *message.Message, since time.Duration) {
 	first := m.Session.Parts[0]
 	key := message.ID{Stream: m.PartRoute(first).Stream(), Seq: first.First}
-	deadline := since + time.Duration(m.Session.Timeout)*time.Millisecond
+	deadline := min(since+time.Duration(m.Session.Timeout)*time.Millisecond, e.Deadline)
 	session := c.sessions[key]
 	if session == nil {
 		session = &waitingSession{deadline: deadline}
@@ -85,6 +86,45 @@ func (c *Core) gather(session *waitingSession, now time.Duration) (members []*bu
 		}
 	}
 	return members, true
+}
+
+// WithoutRemnants leaves out of some topic entries each session that has lost a member on a pattern's topics, by
+// expiry or eviction, so that a late subscriber is not shown the rest. The caller holds the lock.
+func (c *Core) WithoutRemnants(entries []*buffer.Entry, pattern string) []*buffer.Entry {
+	remnant := map[*buffer.Entry]bool{}
+	return slices.DeleteFunc(entries, func(e *buffer.Entry) bool {
+		if _, known := remnant[e]; !known && e.Is(buffer.InSession) {
+			members, lost := c.membersOn(e, pattern)
+			for _, member := range append(members, e) {
+				remnant[member] = lost
+			}
+		}
+		return remnant[e]
+	})
+}
+
+// membersOn returns what is held of an entry's session on a pattern's topics, and whether any of it has gone for good.
+func (c *Core) membersOn(e *buffer.Entry, pattern string) (members []*buffer.Entry, lost bool) {
+	m, err := c.store.Read(e)
+	if err != nil {
+		return nil, true
+	}
+	now := c.store.Now()
+	for _, part := range m.Session.Parts {
+		if len(part.Node) > 0 || !topic.Match(pattern, part.Name) {
+			continue
+		}
+		stream := m.PartRoute(part).Stream()
+		for i := range part.Count {
+			id := message.ID{Stream: stream, Seq: part.First + i}
+			if member := c.store.Get(id); member != nil {
+				members, lost = append(members, member), lost || member.Deadline <= now
+			} else {
+				lost = lost || c.store.Fate(id) != buffer.NoFate
+			}
+		}
+	}
+	return members, lost
 }
 
 // timeOutSessions rolls back sessions that stayed incomplete, and refuses their late members.

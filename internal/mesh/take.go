@@ -129,6 +129,9 @@ func (k *Contact) admit(parcel antientropy.Parcel) (*buffer.Entry, wire.Verdict)
 	if c.standingOf(parcel.ID) != wire.Want || c.denied[parcel.Origin] || parcel.Age >= parcel.Lifetime() {
 		return nil, wire.Held
 	}
+	if c.store.Get(parcel.ID) != nil {
+		return nil, wire.Refused // a long message has been begun under this number, so its origin has used it twice
+	}
 	if parcel.Origin == c.self {
 		c.noteEpoch(identity.Epoch(parcel.Epoch))
 	}

@@ -11,6 +11,7 @@ package message
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/jims-mesh/jims/internal/identity"
@@ -144,13 +145,16 @@ func (h *Header) checkSession() error {
 	}
 	var total uint64
 	member := false
-	for _, part := range session.Parts {
+	for i, part := range session.Parts {
 		end := uint64(part.First) + uint64(part.Count)
 		if part.First == 0 || part.Count == 0 || end > 1<<32 || (len(part.Node) != 0 && len(part.Node) != len(identity.ID{})) {
 			return errors.New("malformed session part")
 		}
 		if err := topic.CheckName(part.Name); err != nil {
 			return err
+		}
+		if slices.ContainsFunc(session.Parts[:i], func(other Part) bool { return other.Name == part.Name && slices.Equal(other.Node, part.Node) }) {
+			return errors.New("a session names a destination twice")
 		}
 		total += uint64(part.Count)
 		member = member || h.PartRoute(part) == h.Route() && h.Seq >= part.First && uint64(h.Seq) < end

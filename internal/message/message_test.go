@@ -130,3 +130,15 @@ func FuzzParse(f *testing.F) {
 		}
 	})
 }
+
+// A member that its session listed twice would be delivered twice.
+func TestASessionNamesEachDestinationOnce(t *testing.T) {
+	part := Part{Name: "t", First: 1, Count: 1}
+	for count, valid := range map[int]bool{1: true, 2: false} {
+		m := &Message{Header: Header{Kind: KindTopic, Name: "t", Seq: 1, Session: &Session{Parts: []Part{part, part}[:count]}}}
+		Sign(identity.New(), []*Message{m})
+		if _, err := Parse(m.Envelope); (err == nil) != valid {
+			t.Errorf("with the part %d times: %v", count, err)
+		}
+	}
+}
