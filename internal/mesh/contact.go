@@ -3,6 +3,7 @@ package mesh
 import (
 	"bytes"
 	"fmt"
+	"math"
 	"time"
 
 	"github.com/jims-mesh/jims/internal/message"
@@ -97,6 +98,9 @@ func (k *Contact) Learn(encoded []byte, shelves *wire.Shelves) error {
 	defer c.Unlock()
 	p.hear(profile.Standing, true)
 	p.stale = p.stale || p.retryAt != 0 && profile.Room.Room > p.room.Room
+	if p.wantedRoom = math.MaxInt64; profile.Room.Lowest == math.MaxFloat32 {
+		p.wantedRoom = profile.Room.Room
+	}
 	if p.room = profile.Room; shelves != nil {
 		p.compare(shelves.Digests)
 	}

@@ -129,6 +129,10 @@ func (p *Peer) rank(now time.Duration, e *buffer.Entry, wanted bool) (rank uint3
 		// SU4: the members that fewest carriers have go first, so each carrier starts where the last one stopped.
 		rank -= min(uint32(e.Copy.Handed), lastTurn)
 	}
+	if wanted && e.Size() > p.wantedRoom {
+		p.noRoom(now)
+		return 0, false
+	}
 	if wanted {
 		return wantedClass | rank, true
 	}

@@ -41,6 +41,7 @@ type Peer struct {
 	key        uint64
 	topics     topic.Filter
 	room       evict.Summary
+	wantedRoom int64 // the most that it last said it could take of what it wants, by evicting all that it may
 	contact    *Contact
 	lastBeacon time.Duration
 	usable     bool     // the policy counts it as a neighbour
@@ -108,6 +109,7 @@ func (p *Peer) forget(now time.Duration) {
 
 func (p *Peer) forgetRoom() {
 	p.declined, p.room, p.retryAt, p.stale = marks{}, evict.Summary{Room: math.MaxInt64}, 0, true
+	p.wantedRoom = math.MaxInt64
 }
 
 // Heard records a peer's beacon. Routing is told only if the peer can be connected to, as far as anyone knows.
