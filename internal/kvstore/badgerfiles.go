@@ -79,8 +79,7 @@ func readLogEntry(content []byte) (r record, flags byte, size int) {
 // blocks and then an index, each followed by its checksum and the checksum's length. Looking for those trailers
 // finds the blocks even when the index is gone.
 func readTable(content []byte, visit func(record)) (sound bool) {
-	start, verified := 0, 0 // where a block may begin; how far all is well
-	starts := []int{0}
+	starts, verified := []int{0}, 0 // where a block may begin; how far all is well
 	for at := 0; ; {
 		found := bytes.Index(content[at:], []byte{0, 0, 0})
 		if found < 0 || at+found+4 > len(content) {
@@ -91,7 +90,7 @@ func readTable(content []byte, visit func(record)) (sound bool) {
 		if at++; !ok {
 			continue
 		}
-		for _, start = range starts {
+		for _, start := range starts {
 			if start > end-4 {
 				continue
 			}
