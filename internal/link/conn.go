@@ -17,6 +17,8 @@ const (
 	// recordContent is what one record carries. A cut loses the record in flight, so they are kept short.
 	recordContent = 16 << 10
 	maxRecord     = 1<<16 - 1
+	// writePatience is how many times longer than a read a write may wait.
+	writePatience = 10
 )
 
 // Conn is an encrypted stream to a known peer. One goroutine may read while another writes.
@@ -91,6 +93,8 @@ func setLength(record []byte) []byte {
 }
 
 func (c *Conn) write(b []byte) error {
+	// Reading shows that the peer is alive, but not that it reads.
+	_ = c.raw.SetWriteDeadline(time.Now().Add(writePatience * c.patience))
 	n, err := c.raw.Write(b)
 	c.sent.Add(int64(n))
 	return err

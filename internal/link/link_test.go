@@ -86,9 +86,10 @@ type script struct {
 	unread, answer bytes.Buffer
 }
 
-func (s *script) Read(b []byte) (int, error)    { return s.unread.Read(b) }
-func (s *script) Write(b []byte) (int, error)   { return s.answer.Write(b) }
-func (*script) SetReadDeadline(time.Time) error { return nil }
+func (s *script) Read(b []byte) (int, error)     { return s.unread.Read(b) }
+func (s *script) Write(b []byte) (int, error)    { return s.answer.Write(b) }
+func (*script) SetWriteDeadline(time.Time) error { return nil }
+func (*script) SetReadDeadline(time.Time) error  { return nil }
 
 func recordedCall(t testing.TB) []byte {
 	wire := new(tap)
@@ -108,6 +109,14 @@ func TestASilentPeerIsGivenUp(t *testing.T) {
 	near, far := net.Pipe()
 	defer near.Close()
 	if _, err := Accept(far, Self{Identity: identity.New(), Patience: time.Millisecond}, nil, admitAll); !errors.Is(err, os.ErrDeadlineExceeded) {
+		t.Error(err)
+	}
+}
+
+func TestAPeerThatNeverReadsIsGivenUp(t *testing.T) {
+	near, far := net.Pipe()
+	defer far.Close()
+	if _, err := Dial(near, Self{Identity: identity.New(), Patience: time.Millisecond}, identity.NetworkKey{}); !errors.Is(err, os.ErrDeadlineExceeded) {
 		t.Error(err)
 	}
 }

@@ -70,6 +70,16 @@ func (l *ledger) show(t *testing.T, id string) {
 	}
 }
 
+// audit consumes what is left, after which every confirmed message must have been seen.
+func (l *ledger) audit(t *testing.T, d *harness.Daemon) {
+	for _, m := range drain(d, jms.Queue("q")) {
+		l.show(t, m.ID)
+	}
+	if lost := slices.DeleteFunc(slices.Sorted(maps.Keys(l.confirmed)), func(id string) bool { return l.seen[id] }); len(lost) > 0 {
+		t.Fatalf("confirmed, and lost: %v\n%s%s", lost, d.Jims("queues"), d.Jims("trace", lost[0]))
+	}
+}
+
 // work sends, and consumes more slowly, until ctx ends.
 func (l *ledger) work(ctx context.Context, t *testing.T, d *harness.Daemon) (wait func()) {
 	var programs sync.WaitGroup
@@ -131,15 +141,9 @@ func TestPowerCutsLoseNothingThatWasAcknowledged(t *testing.T) {
 		if card.Mount(); cut%10 != 9 && cut != cuts-1 {
 			continue
 		}
+		d.Socket += "-audit"
 		d.Start()
-		for _, m := range drain(d, jms.Queue("q")) {
-			l.show(t, m.ID)
-		}
-		for id := range l.confirmed {
-			if !l.seen[id] {
-				t.Fatalf("%s was confirmed, and is lost after cut %d", id, cut)
-			}
-		}
+		l.audit(t, d)
 		if problem := d.Problem("store-damaged") + d.Problem("identity-lost"); problem != "" {
 			t.Fatalf("after cut %d: %s", cut, problem)
 		}
@@ -305,14 +309,7 @@ func TestADiskThatFillsUnderLoadKillsNothing(t *testing.T) {
 		}
 	}
 	harness.Eventually(t, "sends to work again", func() bool { _, err := d.TryJims("", "send", "other", "again"); return err == nil })
-	for _, m := range drain(d, jms.Queue("q")) {
-		l.show(t, m.ID)
-	}
-	for id := range l.confirmed {
-		if !l.seen[id] {
-			t.Fatalf("%s was confirmed, and is lost", id)
-		}
-	}
+	l.audit(t, d)
 }
 
 func TestAReadOnlyDiskRefusesSendsAndGoesOnDelivering(t *testing.T) {

@@ -161,6 +161,8 @@ type stream struct {
 
 func (s *stream) SetReadDeadline(t time.Time) error { s.deadline = t; return nil }
 
+func (*stream) SetWriteDeadline(time.Time) error { return nil }
+
 func (s *stream) Close() error {
 	s.out.once.Do(func() {
 		if close(s.out.closed); s.from.node.air.hears(s.from, s.to) {
