@@ -28,7 +28,8 @@ lint: .tools/golangci-lint
 generate: .tools/msgp
 	PATH="$(CURDIR)/.tools:$$PATH" $(GO) generate ./...
 
-install: build
+# Under sudo, go is seldom on the PATH and would leave root's files in the clone, so what the user built is installed.
+install: $(if $(and $(SUDO_USER),$(wildcard bin/jimsd),$(wildcard bin/jims)),,build)
 	install -D -m 0755 -t $(DESTDIR)$(PREFIX)/bin bin/jimsd bin/jims
 
 arm:

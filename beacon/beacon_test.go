@@ -72,7 +72,12 @@ func start(t *testing.T, port int, node byte, keys ...identity.NetworkKey) (*Ser
 	ctx, stop := context.WithCancel(context.Background())
 	done := make(chan error)
 	go func() { done <- s.Run(ctx) }()
-	t.Cleanup(func() { stop(); <-done })
+	t.Cleanup(func() {
+		stop()
+		if err := <-done; err != nil {
+			t.Error(err)
+		}
+	})
 	return s, heard
 }
 

@@ -60,7 +60,7 @@ func (s *Store) Quarantine(e *Entry, cause error) {
 	s.report(fmt.Sprintf("message %s to %q is damaged and was set aside: %v", e.ID(), e.Stream.Name, cause))
 	record, _ := s.segments.read(e.at)
 	_ = os.WriteFile(s.path(damagedDir, e.ID().String()+".record"), record, 0o600)
-	if e.Is(Chunked) {
+	if e.Is(chunked) {
 		_ = s.setAside(s.bodyPath(e.ID()))
 	}
 	s.Remove(e, Damaged)

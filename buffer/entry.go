@@ -18,8 +18,8 @@ const (
 	Delivered
 	// Transient marks a message that is not persistent.
 	Transient
-	// Chunked marks a message whose body is in a file of its own.
-	Chunked
+	// chunked marks a message whose body is in a file of its own.
+	chunked
 	// Partial marks a chunked message that still lacks chunks.
 	Partial
 	// InSession marks a member of a session.
@@ -94,7 +94,7 @@ func (e *Entry) Lifetime() time.Duration { return time.Duration(e.lifetime) * ti
 // Size is what the entry counts against the limit.
 func (e *Entry) Size() int64 {
 	size := int64(e.at.length) + indexOverhead
-	if e.Is(Chunked) {
+	if e.Is(chunked) {
 		size += int64(e.BodySize)
 	}
 	return size
@@ -124,7 +124,7 @@ func (s *Store) newEntry(m *message.Message, at location, arrived, deadline time
 		e.Flags |= Transient
 	}
 	if m.Chunked() {
-		e.Flags |= Chunked
+		e.Flags |= chunked
 	}
 	if m.Session != nil {
 		e.Flags |= InSession

@@ -15,8 +15,8 @@ import (
 // formatVersion is raised when older code could no longer use a store safely.
 const formatVersion = 1
 
-// ErrNewerFormat reports a store written by a later release.
-var ErrNewerFormat = errors.New("the store was written by a newer JIMS")
+// errNewerFormat reports a store written by a later release.
+var errNewerFormat = errors.New("the store was written by a newer JIMS")
 
 // formatLine carries a checksum, so that a flipped bit is not taken for a newer version.
 func formatLine(version int) string {
@@ -24,14 +24,14 @@ func formatLine(version int) string {
 	return fmt.Sprintf("%s %08x\n", text, crc32.Checksum([]byte(text), castagnoli))
 }
 
-// CheckFormat reports ErrNewerFormat if this release must not touch the store in dir. It changes nothing.
+// CheckFormat fails if this release must not touch the store in dir. It changes nothing.
 func CheckFormat(dir string) error {
 	content, _ := os.ReadFile(filepath.Join(dir, "FORMAT"))
 	var version int
 	_, _ = fmt.Sscanf(string(content), "jims store %d", &version)
 	if version > formatVersion && string(content) == formatLine(version) {
 		return fmt.Errorf("%w: %s has format %d and this release reads %d; install the newer release, or choose another data directory",
-			ErrNewerFormat, dir, version, formatVersion)
+			errNewerFormat, dir, version, formatVersion)
 	}
 	return nil
 }

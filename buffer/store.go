@@ -30,7 +30,7 @@ import (
 // Why a message cannot be stored.
 var (
 	ErrFull = errors.New("buffer full")
-	ErrDisk = errors.New("cannot write to the disk")
+	errDisk = errors.New("cannot write to the disk")
 )
 
 // Options says where a store lives and how large it may grow.
@@ -178,7 +178,7 @@ func (s *Store) diskError(err error) error {
 		code = health.DiskLow
 	}
 	s.options.Health.RaiseFor(3*time.Second, code, "new messages are refused: "+err.Error(), remedy)
-	return fmt.Errorf("%w: %w; %s", ErrDisk, err, remedy)
+	return fmt.Errorf("%w: %w; %s", errDisk, err, remedy)
 }
 
 // Addition is a message to store.
@@ -205,7 +205,7 @@ func (s *Store) Add(a Addition) (*Entry, error) {
 	}
 	e := s.newEntry(a.Message, at, s.lastArrival, a.Deadline)
 	e.Copy, e.Flags = a.Copy, e.Flags|a.Flags|Pending
-	if e.Is(Chunked) && a.Spool == nil {
+	if e.Is(chunked) && a.Spool == nil {
 		e.Flags |= Partial
 	}
 	s.insert(e)
@@ -230,7 +230,7 @@ func (s *Store) account(e *Entry, sign int) {
 		return
 	}
 	s.usage.Messages, s.usage.Bytes = s.usage.Messages+sign, s.usage.Bytes+bytes
-	if e.Is(Chunked) {
+	if e.Is(chunked) {
 		s.bodyBytes += int64(sign) * int64(e.BodySize)
 	}
 }
@@ -246,7 +246,7 @@ func (s *Store) Remove(e *Entry, why Reason) {
 	}
 	s.account(e, -1)
 	s.segments.release(e.at)
-	if e.Is(Chunked) {
+	if e.Is(chunked) {
 		s.changes.deadBodies = append(s.changes.deadBodies, e.ID())
 	}
 	s.changes.put(entryKey(e.ID()), nil)

@@ -118,6 +118,12 @@ func TestEverythingAboutAMessageArrives(t *testing.T) {
 	if got := (jms.Message{Body: m.Body, ContentType: m.ContentType, Type: m.Type, CorrelationID: m.CorrelationID, ReplyTo: m.ReplyTo, Properties: m.Properties}); !reflect.DeepEqual(got, sent) {
 		t.Errorf("got %+v", got)
 	}
+	n, errN := m.Properties["n"].Int()
+	f, errF := m.Properties["f"].Float()
+	b, errB := m.Properties["b"].Bool()
+	if err := errors.Join(errN, errF, errB); err != nil || n != -5 || f != 0.1 || !b {
+		t.Error(n, f, b, err)
+	}
 	if m.ID != id || m.Origin != "here" || m.Destination != queue || m.Priority != 0 || m.Persistent || m.Expires.Sub(m.Timestamp).Round(time.Hour) != time.Hour {
 		t.Errorf("got %+v", m)
 	}
@@ -267,4 +273,21 @@ func TestDurableAndNoLocal(t *testing.T) {
 	consumer = c.consumer(c.Session(jms.AutoAck), news, options)
 	other.send(news, "fresh")
 	c.expect(consumer, "fresh")
+}
+
+func TestNackAndRecoverDeliverAgain(t *testing.T) {
+	_, c := start(t)
+	c.send(queue, "job")
+	s := c.Session(jms.IndividualAck)
+	consumer := c.consumer(s, queue, jms.ConsumerOptions{})
+	c.ok(c.expect(consumer, "job").Nack(c.ctx))
+	afterNack := c.expect(consumer, "job")
+	c.ok(s.Recover(c.ctx))
+	afterRecover := c.expect(consumer, "job")
+	if !afterNack.Redelivered || !afterRecover.Redelivered {
+		t.Error("not marked as redelivered")
+	}
+	c.ok(afterRecover.Ack(c.ctx))
+	c.ok(s.Close())
+	c.expectWaiting(queue)
 }

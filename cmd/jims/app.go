@@ -6,7 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
+	"os"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -18,8 +21,12 @@ import (
 	"github.com/jims-mesh/jims/jms"
 )
 
-// answerTimeout is how long the daemon has to answer a plain question.
-const answerTimeout = 30 * time.Second
+const (
+	// answerTimeout is how long the daemon has to answer a plain question.
+	answerTimeout = 30 * time.Second
+	// startGrace is how long a missing socket has to appear.
+	startGrace = 2 * time.Second
+)
 
 var errTimedOut = errors.New("timed out")
 
@@ -31,15 +38,26 @@ func usagef(format string, args ...any) error { return usageError{fmt.Errorf(for
 // app is what the commands share.
 type app struct {
 	socket         string
+	findSocket     sync.Once
 	stdin          io.Reader
 	stdout, stderr io.Writer
 	progress       *terminal.Progress
 }
 
+// socketPath finds the daemon's socket. It allows a moment for one to appear, since scripts start jimsd in the
+// background and use it on their next line.
 func (a *app) socketPath() string {
-	if a.socket == "" {
-		a.socket = paths.FindSocket()
-	}
+	a.findSocket.Do(func() {
+		chosen := a.socket
+		for deadline := time.Now().Add(startGrace); ; time.Sleep(20 * time.Millisecond) {
+			if chosen == "" {
+				a.socket = paths.FindSocket()
+			}
+			if _, err := os.Stat(a.socket); !errors.Is(err, fs.ErrNotExist) || time.Now().After(deadline) || strings.Contains(a.socket, "://") {
+				return
+			}
+		}
+	})
 	return a.socket
 }
 

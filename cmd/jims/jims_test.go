@@ -223,3 +223,14 @@ func TestEveryCommandHasAnExample(t *testing.T) {
 		}
 	}
 }
+
+func TestADaemonThatIsStillStartingIsAwaited(t *testing.T) {
+	s := newShell(t)
+	late := filepath.Join(t.TempDir(), "s")
+	linked := make(chan error)
+	time.AfterFunc(startGrace/20, func() { linked <- os.Symlink(s.Socket, late) })
+	status, _, stderr := s.try(strings.NewReader(""), "--socket", late, "publish", "t", "x")
+	if err := <-linked; err != nil || status != 0 {
+		t.Errorf("status %d, %q, %v", status, stderr, err)
+	}
+}

@@ -47,18 +47,6 @@ func (m *Manager) Accept(ctx context.Context, raw net.Conn, from Path) error {
 	return m.adopt(ctx, conn, from, false)
 }
 
-// Call runs the handshake and the exchange on a stream that the transport opened by itself, to a node that it need
-// not have sighted, and closes it.
-func (m *Manager) Call(ctx context.Context, raw net.Conn, to Path) error {
-	defer raw.Close()
-	stop := context.AfterFunc(ctx, func() { _ = raw.Close() })
-	conn, err := link.Dial(raw, m.linkSelf(to.Transport.Timing()), m.options.Keys[0])
-	if stop(); err != nil {
-		return err
-	}
-	return m.adopt(ctx, conn, to, true)
-}
-
 func (m *Manager) adopt(ctx context.Context, conn *link.Conn, path Path, dialled bool) error {
 	who := instance{conn.Peer, conn.Epoch}
 	if who.node == m.self.node && who != m.self {

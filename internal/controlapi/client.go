@@ -1,10 +1,12 @@
 package controlapi
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"net"
 	"net/http"
@@ -45,31 +47,57 @@ func NewClient(socket string) *Client {
 	return &Client{socket, http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}}
 }
 
-// Call makes one request and decodes its answer.
-func Call[T any](ctx context.Context, c *Client, method, path string, query url.Values) (answer T, err error) {
+// open makes a request, and returns the body of its answer unless that is a refusal.
+func (c *Client) open(ctx context.Context, method, path string, query url.Values) (io.ReadCloser, error) {
 	address := url.URL{Scheme: "http", Host: "localhost", Path: path, RawQuery: query.Encode()}
 	request, err := http.NewRequestWithContext(ctx, method, address.String(), nil)
 	if err != nil {
-		return answer, err
+		return nil, err
 	}
 	response, err := c.http.Do(request)
-	if ctx.Err() != nil && err != nil {
-		return answer, ctx.Err()
-	} else if err != nil {
-		return answer, DialError(c.socket, errors.Unwrap(err))
+	if err != nil {
+		return nil, cmp.Or(ctx.Err(), DialError(c.socket, errors.Unwrap(err)))
+	}
+	if response.StatusCode == http.StatusOK {
+		return response.Body, nil
 	}
 	defer response.Body.Close()
-	if response.StatusCode == http.StatusOK {
-		if err := json.NewDecoder(response.Body).Decode(&answer); err != nil {
-			return answer, fmt.Errorf("reading the answer from jimsd: %w", err)
-		}
-		return answer, nil
-	}
 	var refused refusal.Error
 	if json.NewDecoder(response.Body).Decode(&refused) != nil || refused.Code == "" {
-		return answer, fmt.Errorf("jimsd answered %s to %s %s; it may be an older version", response.Status, method, path)
+		return nil, fmt.Errorf("jimsd answered %s to %s %s; it may be an older version", response.Status, method, path)
 	}
-	return answer, &refused
+	return nil, &refused
+}
+
+// Call makes one request and decodes its answer.
+func Call[T any](ctx context.Context, c *Client, method, path string, query url.Values) (answer T, err error) {
+	body, err := c.open(ctx, method, path, query)
+	if err != nil {
+		return answer, err
+	}
+	defer body.Close()
+	if err := json.NewDecoder(body).Decode(&answer); err != nil {
+		return answer, fmt.Errorf("reading the answer from jimsd: %w", err)
+	}
+	return answer, nil
+}
+
+// follow gives each line of an endless answer to hear, until that returns an error, the daemon stops or ctx ends.
+func follow[T any](ctx context.Context, c *Client, path string, query url.Values, hear func(T) error) error {
+	body, err := c.open(ctx, http.MethodGet, path, query)
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	for lines := json.NewDecoder(body); ; {
+		var line T
+		if err := lines.Decode(&line); err != nil {
+			return cmp.Or(ctx.Err(), fmt.Errorf("jimsd has stopped reporting: %w", err))
+		}
+		if err := hear(line); err != nil {
+			return err
+		}
+	}
 }
 
 // Status describes the node.

@@ -1,11 +1,7 @@
 package controlapi
 
 import (
-	"cmp"
 	"context"
-	"encoding/json"
-	"errors"
-	"fmt"
 	"net/http"
 
 	"github.com/jims-mesh/jims/internal/health"
@@ -74,21 +70,5 @@ func (c *Client) Trace(ctx context.Context, id string) (Trace, error) {
 
 // Watch gives each event from now on to hear, until that returns an error, the daemon stops or ctx ends.
 func (c *Client) Watch(ctx context.Context, hear func(Event) error) error {
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://localhost/v1/events", nil)
-	if err != nil {
-		return err
-	}
-	response, err := c.http.Do(request)
-	if err != nil {
-		return cmp.Or(ctx.Err(), DialError(c.socket, errors.Unwrap(err)))
-	}
-	defer response.Body.Close()
-	for lines := json.NewDecoder(response.Body); err == nil; {
-		var event Event
-		if err = lines.Decode(&event); err != nil {
-			return cmp.Or(ctx.Err(), fmt.Errorf("jimsd has stopped sending events: %w", err))
-		}
-		err = hear(event)
-	}
-	return err
+	return follow(ctx, c, "/v1/events", nil, hear)
 }

@@ -1,11 +1,7 @@
 package controlapi
 
 import (
-	"cmp"
 	"context"
-	"encoding/json"
-	"errors"
-	"fmt"
 	"net/http"
 	"net/url"
 	"time"
@@ -91,27 +87,14 @@ func (c *Client) OverlayDiscover(ctx context.Context, name, topic string, wait t
 // OverlayMonitor gives each report of a peer to hear, until that returns an error or ctx ends.
 func (c *Client) OverlayMonitor(ctx context.Context, peer string, interval time.Duration, hear func(OverlayReport) error) error {
 	query := url.Values{"peer": {peer}, "interval": {interval.String()}}
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://localhost/v1/overlay/monitor?"+query.Encode(), nil)
-	if err != nil {
-		return err
+	type line struct {
+		OverlayReport
+		refusal.Error
 	}
-	response, err := c.http.Do(request)
-	if err != nil {
-		return cmp.Or(ctx.Err(), DialError(c.socket, errors.Unwrap(err)))
-	}
-	defer response.Body.Close()
-	for lines := json.NewDecoder(response.Body); err == nil; {
-		var line struct {
-			OverlayReport
-			refusal.Error
+	return follow(ctx, c, "/v1/overlay/monitor", query, func(l line) error {
+		if l.Code != "" {
+			return &l.Error
 		}
-		if err = lines.Decode(&line); err != nil {
-			return cmp.Or(ctx.Err(), fmt.Errorf("reading reports from jimsd: %w", err))
-		}
-		if line.Code != "" {
-			return &line.Error
-		}
-		err = hear(line.OverlayReport)
-	}
-	return err
+		return hear(l.OverlayReport)
+	})
 }

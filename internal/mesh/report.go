@@ -17,7 +17,6 @@ import (
 type Status struct {
 	Policy      string
 	Sociability sociability.Status
-	Battery     float64
 	Usage       buffer.Usage
 	Interests   []string
 	Counters    Counters
@@ -27,7 +26,7 @@ type Status struct {
 func (c *Core) Status() Status {
 	c.Lock()
 	defer c.Unlock()
-	return Status{c.policy.Name(), c.standing, c.battery, c.store.Usage(), c.interests.Patterns(), c.counters}
+	return Status{c.policy.Name(), c.standing, c.store.Usage(), c.interests.Patterns(), c.counters}
 }
 
 // Node is another node that has announced itself.

@@ -86,9 +86,6 @@ func (r *Reader) Next() (Frame, error) {
 	return f, nil
 }
 
-// Length returns the size of the current body, or -1 when the frame does not say.
-func (r *Reader) Length() int64 { return r.length }
-
 // SetLimits changes the limits for the frames that follow.
 func (r *Reader) SetLimits(limits Limits) { r.limits = limits }
 

@@ -86,8 +86,8 @@ func (s *Service) Learn(advertised adv.Route) {
 	s.remember(advertised.Peer, route{advertised.Addresses, peersOf(advertised.Hops)})
 }
 
-// Forget drops the route to a peer, so that the next message to it seeks a new one.
-func (s *Service) Forget(peer id.ID) {
+// dropRoute drops the route to a peer, so that the next message to it seeks a new one.
+func (s *Service) dropRoute(peer id.ID) {
 	s.routes.Delete(peer)
 }
 

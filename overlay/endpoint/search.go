@@ -206,6 +206,6 @@ func (s *Service) endSearch(peer id.ID, pending *search) {
 
 // ReportUnreachable forgets the route to a peer and tells the listeners.
 func (s *Service) ReportUnreachable(peer id.ID) {
-	s.Forget(peer)
+	s.dropRoute(peer)
 	s.events.Tell(Event{Unreachable, peer})
 }

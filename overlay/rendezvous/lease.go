@@ -119,8 +119,8 @@ func (s *Service) removeClient(peer id.ID, kind EventKind) {
 	}
 }
 
-// Dismiss cancels a lease that this rendezvous granted.
-func (s *Service) Dismiss(edge id.ID) {
+// dismiss cancels a lease that this rendezvous granted.
+func (s *Service) dismiss(edge id.ID) {
 	if s.HasClient(edge) {
 		_ = s.sendLease(edge, cancelElement)
 		s.removeClient(edge, ClientDisconnected)
@@ -129,7 +129,7 @@ func (s *Service) Dismiss(edge id.ID) {
 
 func (s *Service) dismissClients() {
 	for _, lease := range s.Clients() {
-		s.Dismiss(lease.Peer.ID)
+		s.dismiss(lease.Peer.ID)
 	}
 }
 
