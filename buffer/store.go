@@ -82,10 +82,9 @@ type Store struct {
 
 // Usage is how much a store holds.
 type Usage struct {
-	Messages        int
-	Bytes, Limit    int64
-	ControlMessages int
-	ControlBytes    int64
+	Messages     int
+	Bytes, Limit int64
+	ControlBytes int64
 }
 
 // Open opens or creates the store in a directory. Whatever is damaged is set aside and reported to the health board.
@@ -226,7 +225,7 @@ func (s *Store) insert(e *Entry) {
 func (s *Store) account(e *Entry, sign int) {
 	bytes := int64(sign) * e.Size()
 	if e.Stream.Kind.IsControl() {
-		s.usage.ControlMessages, s.usage.ControlBytes = s.usage.ControlMessages+sign, s.usage.ControlBytes+bytes
+		s.usage.ControlBytes += bytes
 		return
 	}
 	s.usage.Messages, s.usage.Bytes = s.usage.Messages+sign, s.usage.Bytes+bytes

@@ -44,10 +44,10 @@ func (m *Manager) Accept(ctx context.Context, raw net.Conn, from Path) error {
 	if leave(); err != nil {
 		return err
 	}
-	return m.adopt(ctx, conn, from, false)
+	return m.adopt(ctx, conn, from)
 }
 
-func (m *Manager) adopt(ctx context.Context, conn *link.Conn, path Path, dialled bool) error {
+func (m *Manager) adopt(ctx context.Context, conn *link.Conn, path Path) error {
 	who := instance{conn.Peer, conn.Epoch}
 	if who.node == m.self.node && who != m.self {
 		m.options.Core.NoteTwin(who.epoch)
@@ -70,7 +70,7 @@ func (m *Manager) adopt(ctx context.Context, conn *link.Conn, path Path, dialled
 	}
 	n.attaching++
 	m.mu.Unlock()
-	return m.exchange(ctx, n, conn, path, dialled)
+	return m.exchange(ctx, n, conn, path, false)
 }
 
 // exchange runs a contact with a neighbour whose attaching count includes this one.

@@ -34,18 +34,15 @@ type Node struct {
 	ID        identity.ID
 	Name      string
 	Interests []string
-	// Announced is how long ago it last announced itself.
-	Announced time.Duration
 }
 
 // Nodes lists the nodes heard of, by name.
 func (c *Core) Nodes() (nodes []Node) {
 	c.Lock()
 	defer c.Unlock()
-	now := c.store.Now()
 	for id, node := range c.directory.nodes {
 		if id != c.self {
-			nodes = append(nodes, Node{id, node.name, node.interests.Patterns(), max(0, node.source.Lifetime()-(node.source.Deadline-now))})
+			nodes = append(nodes, Node{id, node.name, node.interests.Patterns()})
 		}
 	}
 	slices.SortFunc(nodes, func(a, b Node) int { return cmp.Or(cmp.Compare(a.Name, b.Name), slices.Compare(a.ID[:], b.ID[:])) })
