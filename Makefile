@@ -1,6 +1,6 @@
 export CGO_ENABLED := 0
 # Builds, tests and tools all use this flag, and so share one compilation of each package.
-export GOFLAGS := $(strip $(filter-out -trimpath,$(shell go env GOFLAGS)) -trimpath)
+export GOFLAGS := $(strip $(filter-out -trimpath,$(shell go env GOFLAGS 2>/dev/null || true)) -trimpath)
 
 GO      ?= go
 PREFIX  ?= /usr/local
