@@ -6,7 +6,8 @@ GO      ?= go
 PREFIX  ?= /usr/local
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 LDFLAGS := -s -w -X github.com/jims-mesh/jims/internal/version.stamped=$(VERSION)
-BUILD   := $(GO) build -ldflags '$(LDFLAGS)'
+# Nothing here speaks HTTP/2, and leaving it out saves a third of a megabyte.
+BUILD   := $(GO) build -tags nethttpomithttp2 -ldflags '$(LDFLAGS)'
 # The build tags of the suites that need root or other programs; .golangci.yml lists the same.
 TAGS    := field,interop,radio,packaging,browser,soak,bench
 

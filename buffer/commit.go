@@ -48,14 +48,16 @@ func (s *Store) SaveLater(e *Entry) {
 	}
 }
 
-func (s *Store) commitDeferred() {
-	for _, e := range s.changes.deferred {
+// commitDeferred commits up to limit of the changes that were put off.
+func (s *Store) commitDeferred(limit int) {
+	due := s.changes.deferred[:min(limit, len(s.changes.deferred))]
+	for _, e := range due {
 		if e.Flags &^= deferred; !e.Is(Gone) {
 			s.Save(e)
 			s.Checkpoint()
 		}
 	}
-	s.changes.deferred = nil
+	s.changes.deferred = append([]*Entry(nil), s.changes.deferred[len(due):]...)
 }
 
 // PutState makes a named record of at most 128 KiB part of the next commit. A nil value deletes it.
@@ -105,6 +107,7 @@ func (s *Store) Commit(then func()) *Commit {
 	for page := range c.pages {
 		c.put(numberedKey(historyTag, page.stream, page.page), s.histories[page.stream].encodePage(page.page))
 	}
+	s.index.Expect(int64(s.usage.Messages) * indexOverhead)
 	job := job{ops: c.ops, files: s.segments.unsynced}
 	if s.segments.created {
 		job.dirs = append(job.dirs, s.segments.dir)

@@ -49,7 +49,7 @@ const (
 	deferred
 )
 
-// indexOverhead is about what an entry takes in Badger, counting the space that waits to be merged.
+// indexOverhead is about what an entry takes in Badger.
 const indexOverhead = 96
 
 // Entry is what the store keeps in memory about a message. After changing a field, call Save or SaveLater.

@@ -1,6 +1,7 @@
 package buffer
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
@@ -92,8 +93,9 @@ func encodeEntry(e *Entry) []byte {
 		}
 		record.Holds = append(record.Holds, hold.Holder, progress)
 	}
-	encoded, _ := record.MarshalMsg(nil)
-	return encoded
+	var space [384]byte // MarshalMsg wants room for the worst case, and a commit may hold thousands
+	encoded, _ := record.MarshalMsg(space[:0])
+	return bytes.Clone(encoded)
 }
 
 func decodeEntry(value []byte) (*Entry, error) {

@@ -152,7 +152,7 @@ func (s *Store) compact(budget int64) {
 func (s *Store) chooseMoves() bool {
 	// A nearly dead segment is always worth emptying: otherwise one announcement keeps megabytes for a month.
 	under := 0.01
-	if s.segments.total+s.bodyBytes > s.usage.Limit*5/4+s.usage.ControlBytes+2*s.segments.maxSize {
+	if s.segments.total+s.bodyBytes+s.index.Size() > s.usage.Limit*5/4+s.usage.ControlBytes+2*s.segments.maxSize {
 		under = 0.9
 	}
 	id, found := s.segments.sparsest(under)
@@ -168,4 +168,6 @@ func (s *Store) chooseMoves() bool {
 }
 
 // overLimit is the cheap test that spares most additions a look at every segment.
-func (s *Store) overLimit() bool { return s.segments.total+s.bodyBytes > s.usage.Limit*5/4 }
+func (s *Store) overLimit() bool {
+	return s.segments.total+s.bodyBytes+s.index.Size() > s.usage.Limit*5/4
+}

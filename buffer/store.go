@@ -112,7 +112,7 @@ func Open(options Options) (*Store, error) {
 // Close writes what is outstanding and releases the files. The caller does not hold the lock.
 func (s *Store) Close() error {
 	s.options.Lock.Lock()
-	s.commitDeferred()
+	s.commitDeferred(len(s.changes.deferred))
 	s.Commit(nil)
 	s.options.Lock.Unlock()
 	s.writer.stop()

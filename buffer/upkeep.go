@@ -7,7 +7,9 @@ import (
 
 const (
 	deferredFor = 2 * time.Second
-	pruneEvery  = 10 * time.Minute
+	// deferredAtOnce bounds the memory that one tick's commits take while they wait for the disk.
+	deferredAtOnce = 16384
+	pruneEvery     = 10 * time.Minute
 	// markEvery bounds the ageing that a power cut forgets. Each mark is a write, and cards wear out.
 	markEvery = 5 * time.Minute
 )
@@ -29,9 +31,9 @@ func (s *Store) Tick() {
 	if s.Writable(0) == nil {
 		s.compact(1 << 20)
 	}
-	if len(s.changes.deferred) > 0 && now-s.lastDeferred >= deferredFor {
+	if len(s.changes.deferred) > 0 && (now-s.lastDeferred >= deferredFor || len(s.changes.deferred) > deferredAtOnce) {
 		s.lastDeferred = now
-		s.commitDeferred()
+		s.commitDeferred(deferredAtOnce)
 	}
 	if s.changes.count() > 0 || s.usage.Messages > 0 && now-s.lastCommit >= markEvery {
 		s.Commit(nil)

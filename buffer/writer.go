@@ -125,7 +125,9 @@ func (w *writer) run() {
 		w.err = err
 		w.mu.Unlock()
 		commit.err = w.store.diskError(err)
-		close(commit.done)
+		if close(commit.done); !closing {
+			w.store.index.Tend()
+		}
 	}
 }
 

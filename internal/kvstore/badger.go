@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"os"
 	"path/filepath"
 	"strings"
@@ -20,20 +21,20 @@ const MaxValue = 144 << 10
 
 const (
 	memTableSize = 1 << 20
-	baseReserve  = 8 << 20
-	maxMergeSize = 32 << 20
+	// reserve is the free space that Badger needs to flush its tables and begin its next log.
+	reserve = 8 << 20
+	// tableOverhead makes many small tables, one from each restart, worth a sweep too.
+	tableOverhead = 32 << 10
 )
 
 // smallDevice trades Badger's throughput on large data for a few MiB of memory and address space.
 func smallDevice(dir string) badger.Options {
-	defaults := badger.DefaultOptions(dir)
-	defaults.TableSizeMultiplier = 1 // Badger keeps up to eight buffers of twice the largest table
-	return defaults.
+	return badger.DefaultOptions(dir).
 		WithLogger(nil).WithMetricsEnabled(false).
 		WithSyncWrites(true).WithDetectConflicts(false).
-		WithMemTableSize(memTableSize).WithNumMemtables(2).
-		WithNumLevelZeroTables(4).WithNumLevelZeroTablesStall(8).WithNumCompactors(2).
-		WithBaseTableSize(512 << 10).WithBaseLevelSize(2 << 20).
+		WithMemTableSize(memTableSize).WithNumMemtables(1).
+		WithNumCompactors(0).WithNumLevelZeroTablesStall(math.MaxInt32).
+		WithBaseTableSize(512 << 10).
 		WithCompression(options.None).WithBlockCacheSize(0).WithBloomFalsePositive(0).
 		WithChecksumVerificationMode(options.OnBlockRead).
 		WithValueThreshold(MaxValue + 1).WithValueLogFileSize(1 << 20)
@@ -74,18 +75,33 @@ func blamesFiles(err error) bool {
 	return !errors.Is(err, fs.ErrPermission)
 }
 
-func (s *Store) scan(visit func(key, value []byte)) error {
-	return s.db.View(func(txn *badger.Txn) error {
-		keys := txn.NewIterator(badger.IteratorOptions{})
-		defer keys.Close()
-		for keys.Rewind(); keys.Valid(); keys.Next() {
-			item := keys.Item()
-			if err := item.Value(func(value []byte) error { visit(item.Key(), value); return nil }); err != nil {
-				return err
-			}
+func (s *Store) openDB() (err error) {
+	if s.db, err = openBadger(s.index); err == nil {
+		s.logs = nil
+		s.allocateLogs()
+	}
+	return err
+}
+
+// closeDB leaves Badger on a full disk as a crash would leave it, since closing it writes.
+func (s *Store) closeDB() (err error) {
+	if s.db != nil && checkRoom(s.dir, reserve/2) == nil {
+		err = s.db.Close()
+	}
+	s.db = nil
+	return err
+}
+
+func scan(txn *badger.Txn, visit func(key, value []byte) error) error {
+	keys := txn.NewIterator(badger.IteratorOptions{})
+	defer keys.Close()
+	for keys.Rewind(); keys.Valid(); keys.Next() {
+		item := keys.Item()
+		if err := item.Value(func(value []byte) error { return visit(item.Key(), value) }); err != nil {
+			return err
 		}
-		return nil
-	})
+	}
+	return nil
 }
 
 func apply(txn *badger.Txn, op Op) error {
@@ -97,7 +113,7 @@ func apply(txn *badger.Txn, op Op) error {
 
 func (s *Store) update(ops []Op) error {
 	defer s.allocateLogs()
-	return s.db.Update(func(txn *badger.Txn) error {
+	err := s.db.Update(func(txn *badger.Txn) error {
 		for _, op := range ops {
 			if err := apply(txn, op); err != nil {
 				return err
@@ -105,12 +121,16 @@ func (s *Store) update(ops []Op) error {
 		}
 		return txn.Set([]byte(continuityKey), nil)
 	})
+	if s.sweep != nil && err == nil {
+		s.sweep.since = append(s.sweep.since, ops...)
+	}
+	return err
 }
 
 func (s *Store) updateInParts(ops []Op) error {
 	for len(ops) > 0 {
 		count, size := 0, 0
-		for count < len(ops) && count < 1000 && (count == 0 || size+len(ops[count].Value) < 100<<10) {
+		for count < len(ops) && count < 1000 && (count == 0 || size+len(ops[count].Value) < partSize) {
 			size += len(ops[count].Key) + len(ops[count].Value)
 			count++
 		}
@@ -128,10 +148,7 @@ func (s *Store) updateInParts(ops []Op) error {
 // allocateLogs gives each new write-ahead log its blocks, so that a disk that fills between the check for room and
 // the write cannot fault it, and makes its name durable, which Badger leaves to chance.
 func (s *Store) allocateLogs() {
-	if s.logs == nil {
-		return
-	}
-	files, _ := os.ReadDir(s.indexDir())
+	files, _ := os.ReadDir(s.index)
 	present, grown := map[string]bool{}, false
 	for _, file := range files {
 		if !strings.HasSuffix(file.Name(), ".mem") {
@@ -140,14 +157,14 @@ func (s *Store) allocateLogs() {
 		if present[file.Name()] = true; s.logs[file.Name()] {
 			continue
 		}
-		if log, err := os.OpenFile(filepath.Join(s.indexDir(), file.Name()), os.O_WRONLY, 0); err == nil {
+		if log, err := os.OpenFile(filepath.Join(s.index, file.Name()), os.O_WRONLY, 0); err == nil {
 			_ = unix.Fallocate(int(log.Fd()), unix.FALLOC_FL_KEEP_SIZE, 0, memTableSize*5/4) // not on every file system
 			_ = log.Close()
 		}
 		grown = true
 	}
 	if s.logs = present; grown {
-		_ = atomicfile.SyncDir(s.indexDir())
+		_ = atomicfile.SyncDir(s.index)
 		s.size.Store(tablesSize(files))
 	}
 }
@@ -155,7 +172,7 @@ func (s *Store) allocateLogs() {
 func tablesSize(files []fs.DirEntry) (size int64) {
 	for _, file := range files {
 		if info, err := file.Info(); err == nil && strings.HasSuffix(file.Name(), ".sst") {
-			size += info.Size()
+			size += info.Size() + tableOverhead
 		}
 	}
 	return size

@@ -31,9 +31,10 @@ const (
 type Op struct{ Key, Value []byte }
 
 // Store is a key-value store that is read once, when it opens, and only written after that.
-// Only Room is safe for concurrent use.
+// Of its methods only Room, Expect and Size are safe for concurrent use.
 type Store struct {
 	dir      string
+	index    string // Badger's directory
 	setAside func(path string) error
 	db       *badger.DB // nil while the disk has not allowed it to open
 	journal  *journal
@@ -41,6 +42,10 @@ type Store struct {
 	commit   uint64
 	logs     map[string]bool // write-ahead logs whose blocks are allocated
 	size     atomic.Int64    // of Badger's tables
+	sweep    *sweep
+	// The live keys take about expected and unexpected bytes together; the second is what the last sweep found.
+	expected   atomic.Int64
+	unexpected int64
 	// Damage says what was wrong with the files when they were opened, if anything.
 	Damage error
 }
@@ -48,8 +53,10 @@ type Store struct {
 // Open visits every key in dir in order; the bytes are valid only during the call. Damaged files are handed to
 // setAside, which must move them.
 func Open(dir string, setAside func(path string) error, visit func(key, value []byte)) (*Store, error) {
-	s := &Store{dir: dir, setAside: setAside, journal: openJournal(filepath.Join(dir, "journal")), witness: openWitness(filepath.Join(dir, "witness"))}
+	s := &Store{dir: dir, index: filepath.Join(dir, "index"), setAside: setAside, journal: openJournal(filepath.Join(dir, "journal")), witness: openWitness(filepath.Join(dir, "witness"))}
 	s.finishRebuild()
+	_ = s.adoptSwept() // attach tries again
+	_ = os.RemoveAll(s.index + ".building")
 	s.Damage = s.inspect()
 	each := func(key, value []byte) {
 		if string(key) == commitKey && len(value) == 8 {
@@ -59,12 +66,14 @@ func Open(dir string, setAside func(path string) error, visit func(key, value []
 		}
 	}
 	if s.Room(0) == nil && s.attach(s.Damage) == nil {
-		if err := s.scan(each); err != nil {
+		if err := s.db.View(func(txn *badger.Txn) error {
+			return scan(txn, func(key, value []byte) error { each(key, value); return nil })
+		}); err != nil {
 			return nil, errors.Join(fmt.Errorf("reading the index: %w", err), s.Close())
 		}
 		return s, nil
 	}
-	contents := salvage(s.indexDir(), s.Damage != nil)
+	contents := salvage(s.readable(), s.Damage != nil)
 	for _, op := range s.journal.pending {
 		if contents[string(op.Key)] = op.Value; op.Value == nil {
 			delete(contents, string(op.Key))
@@ -76,13 +85,8 @@ func Open(dir string, setAside func(path string) error, visit func(key, value []
 	return s, nil
 }
 
-func (s *Store) indexDir() string { return filepath.Join(s.dir, "index") }
-
-// reserve is the free space that Badger needs to flush and merge its tables.
-func (s *Store) reserve() int64 { return baseReserve + min(s.size.Load(), maxMergeSize) }
-
 // Room reports why the disk cannot take extra bytes and still leave the reserve, if it cannot.
-func (s *Store) Room(extra int64) error { return checkRoom(s.dir, s.reserve()+extra) }
+func (s *Store) Room(extra int64) error { return checkRoom(s.dir, reserve+extra) }
 
 // Behind reports whether changes are waiting in the journal for the disk to have room.
 func (s *Store) Behind() bool { return s.db == nil || len(s.journal.pending) > 0 }
@@ -144,8 +148,11 @@ func (s *Store) attach(damage error) (err error) {
 	if err := s.witness.probe(); err != nil {
 		return err
 	}
+	if err := s.adoptSwept(); err != nil {
+		return err
+	}
 	if damage == nil {
-		if s.db, damage = openBadger(s.indexDir()); damage != nil && !blamesFiles(damage) {
+		if damage = s.openDB(); damage != nil && !blamesFiles(damage) {
 			return damage
 		}
 	}
@@ -154,39 +161,34 @@ func (s *Store) attach(damage error) (err error) {
 		if err = s.rebuild(); err != nil {
 			return err
 		}
-		if s.db, err = openBadger(s.indexDir()); err != nil {
+		if err = s.openDB(); err != nil {
 			return err
 		}
 	}
-	s.logs = map[string]bool{}
-	s.allocateLogs()
 	if err = s.journal.prepare(); err == nil {
 		err = s.replayJournal()
 	}
 	if err != nil {
-		err, s.db = errors.Join(err, s.db.Close()), nil
+		err = errors.Join(err, s.closeDB())
 	}
 	return err
 }
 
 // rebuild copies what can be read to new files, and only then sets the old ones aside.
-func (s *Store) rebuild() (err error) {
-	building, built := s.indexDir()+".building", s.indexDir()+".built"
-	if err := os.RemoveAll(building); err != nil {
-		return err
-	}
+func (s *Store) rebuild() error {
+	built := s.index + ".built"
 	var ops []Op
-	for key, value := range salvage(s.indexDir(), true) {
+	for key, value := range salvage(s.index, true) {
 		ops = append(ops, Op{[]byte(key), value})
 	}
-	fresh := &Store{dir: s.dir}
-	if fresh.db, err = openBadger(building); err != nil {
+	fresh, err := s.beginCopy()
+	if err != nil {
 		return err
 	}
-	if err := errors.Join(fresh.updateInParts(ops), fresh.db.Close()); err != nil {
+	if err := errors.Join(fresh.updateInParts(ops), fresh.closeDB()); err != nil {
 		return err
 	}
-	if err := os.Rename(building, built); err != nil {
+	if err := os.Rename(fresh.index, built); err != nil {
 		return err
 	}
 	s.finishRebuild()
@@ -198,25 +200,25 @@ func (s *Store) rebuild() (err error) {
 
 // finishRebuild swaps in a rebuilt index; a power cut may have come between the steps.
 func (s *Store) finishRebuild() {
-	built := s.indexDir() + ".built"
+	built := s.index + ".built"
 	if _, err := os.Stat(built); err != nil {
 		return
 	}
-	if _, err := os.Stat(s.indexDir()); err == nil && s.setAside(s.indexDir()) != nil {
+	if _, err := os.Stat(s.index); err == nil && s.setAside(s.index) != nil {
 		return
 	}
 	s.witness.forget()
-	if os.Rename(built, s.indexDir()) == nil {
+	if os.Rename(built, s.index) == nil {
 		_ = atomicfile.SyncDir(s.dir)
 	}
 }
 
-// Close releases the files. On a full disk Badger is left as a crash would leave it, since closing it writes.
+// Close releases the files.
 func (s *Store) Close() error {
+	s.abandonSweep()
 	var err error
-	if s.db != nil && checkRoom(s.dir, baseReserve/2) == nil && s.witness.probe() == nil {
-		err = s.db.Close()
+	if s.db != nil && s.witness.probe() == nil {
+		err = s.closeDB()
 	}
-	s.db = nil
 	return errors.Join(err, s.journal.close(), s.witness.close())
 }

@@ -1,6 +1,7 @@
 package kvstore
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -119,6 +120,45 @@ func TestJournalledCommitsAreReplayedOnce(t *testing.T) {
 	store, got := open(t, dir)
 	if _ = store.Close(); got["a"] != "new" || got["b"] != "kept" || len(got) != 5002 {
 		t.Fatalf("a=%q b=%q, %d keys", got["a"], got["b"], len(got))
+	}
+}
+
+func TestSweepsBoundTheFilesAndACrashAtAnyPointLosesNothing(t *testing.T) {
+	dir, want, sweeps, largest := t.TempDir(), map[string]string{}, 0, int64(0)
+	store, _ := open(t, dir)
+	defer store.Close()
+	for round := range 150 {
+		ops := []Op{{Key: fmt.Append(nil, "once", round-7)}, {fmt.Append(nil, "once", round), []byte("x")}}
+		for i := range 40 {
+			ops = append(ops, Op{fmt.Append(nil, "often", (round*13+i)%300), fmt.Appendf(nil, "%02000d", round)})
+		}
+		for _, op := range ops {
+			if want[string(op.Key)] = string(op.Value); op.Value == nil {
+				delete(want, string(op.Key))
+			}
+		}
+		if err := store.Write(ops); err != nil {
+			t.Fatal(err)
+		}
+		if largest = max(largest, store.Size()); store.sweep == nil {
+			store.Tend()
+			continue
+		}
+		// This write came after the snapshot. The copy is what a crash leaves just as the swap begins.
+		<-store.sweep.done
+		store.Tend()
+		sweeps++
+		crashed := t.TempDir()
+		if err := errors.Join(os.CopyFS(crashed, os.DirFS(dir)), os.Rename(crashed+"/index", crashed+"/index.swept"), os.Mkdir(crashed+"/index", 0o700)); err != nil {
+			t.Fatal(err)
+		}
+		reopened, got := open(t, crashed)
+		if _ = reopened.Close(); reopened.Damage != nil || !maps.Equal(got, want) {
+			t.Fatalf("after sweep %d: %v, and %d of %d keys", sweeps, reopened.Damage, len(got), len(want))
+		}
+	}
+	if sweeps < 2 || largest > 2*sweepSlack {
+		t.Errorf("%d sweeps, and the tables reached %d bytes", sweeps, largest)
 	}
 }
 

@@ -26,7 +26,7 @@ func (s *Store) inspect() error {
 			latest = max(latest, binary.BigEndian.Uint64(r.value))
 		}
 	}
-	tables, err := liveTables(s.indexDir())
+	tables, err := liveTables(s.readable())
 	if err != nil {
 		return err
 	}
@@ -36,7 +36,7 @@ func (s *Store) inspect() error {
 		}
 	}
 	inLogs = true
-	for _, path := range filesEnding(s.indexDir(), ".mem") {
+	for _, path := range filesEnding(s.readable(), ".mem") {
 		content, _ := os.ReadFile(path)
 		readLog(content, false, note)
 	}

@@ -16,13 +16,14 @@ type Contact struct {
 	peer    *Peer
 	changed chan struct{}
 
-	offered  marks // and not yet answered
-	loans    map[message.ID]loan
-	told     bool
-	toldOf   []byte // our topics, as the peer last heard them
-	roomNews bool
-	progress time.Duration // when the peer last sent something that we asked for
-	tally    Tally
+	offered   marks // and not yet answered
+	loans     map[message.ID]loan
+	relayFrom time.Duration // zero until the first offers
+	told      bool
+	toldOf    []byte // our topics, as the peer last heard them
+	roomNews  bool
+	progress  time.Duration // when the peer last sent something that we asked for
+	tally     Tally
 }
 
 // Tally counts the topic and queue messages that a contact moved.

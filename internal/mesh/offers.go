@@ -31,6 +31,12 @@ const (
 // surveyCost spaces looks at the whole buffer, so that they take a small share of a slow processor.
 const surveyCost = 4 * time.Microsecond
 
+// With a largeBuffer, what the peer wants is offered before the relay copies are even looked at, which takes a while.
+const (
+	largeBuffer     = 20000
+	wantedHeadStart = 30 * time.Millisecond
+)
+
 // audience is what one survey has looked up about a stream.
 type audience struct {
 	stream                 *buffer.Stream
@@ -105,6 +111,21 @@ func (p *Peer) survey(now time.Duration, taking bool, visit func(e *buffer.Entry
 	return whole
 }
 
+// surveyWanted visits only what the peer itself wants, and control messages.
+func (p *Peer) surveyWanted(now time.Duration, visit func(e *buffer.Entry, rank uint32) bool) {
+	for stream := range p.core.store.Streams() {
+		a := p.audienceFor(stream)
+		if !a.wants && !stream.Kind.IsControl() {
+			continue
+		}
+		for e := range stream.Entries() {
+			if rank, ok := p.consider(now, e, &a); ok {
+				visit(e, rank)
+			}
+		}
+	}
+}
+
 func (p *Peer) consider(now time.Duration, e *buffer.Entry, a *audience) (rank uint32, ok bool) {
 	if e.Flags&(buffer.Shared|buffer.Gone) != buffer.Shared || e.Deadline <= now || in(a.offered, e.Seq) || in(a.declined, e.Seq) {
 		return 0, false
@@ -176,7 +197,7 @@ func (k *Contact) Candidates() (batches []antientropy.Batch, surveyed bool) {
 	var current *gathering
 	var all []*gathering
 	byKey := map[key]*gathering{}
-	surveyed = k.peer.survey(c.store.Now(), true, func(e *buffer.Entry, rank uint32) bool {
+	gather := func(e *buffer.Entry, rank uint32) bool {
 		if last != (key{e.Stream, rank}) {
 			last = key{e.Stream, rank}
 			if current = byKey[last]; current == nil {
@@ -187,7 +208,15 @@ func (k *Contact) Candidates() (batches []antientropy.Batch, surveyed bool) {
 		current.Seqs.Add(e.Seq)
 		current.oldest = min(current.oldest, e.Arrived)
 		return true
-	})
+	}
+	switch now := c.store.Now(); {
+	case k.relayFrom == 0 && k.peer.stale && c.shelves.Counts[wire.Data] >= largeBuffer:
+		k.relayFrom, surveyed = now+wantedHeadStart, true
+		k.peer.surveyWanted(now, gather)
+		time.AfterFunc(wantedHeadStart+time.Millisecond, func() { notify(k.changed) })
+	case now >= k.relayFrom:
+		k.relayFrom, surveyed = now, k.peer.survey(now, true, gather)
+	}
 	slices.SortFunc(all, func(a, b *gathering) int { return cmp.Or(cmp.Compare(b.Rank, a.Rank), cmp.Compare(a.oldest, b.oldest)) })
 	for _, g := range all {
 		k.offered.of(g.Stream).AddSet(g.Seqs)
