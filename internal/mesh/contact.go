@@ -99,6 +99,7 @@ func (k *Contact) Learn(encoded []byte, shelves *wire.Shelves) error {
 	defer c.Unlock()
 	p.hear(profile.Standing, true)
 	p.stale = p.stale || p.retryAt != 0 && profile.Room.Room > p.room.Room
+	p.roomHolds = c.store.Now() + 2*minRetry
 	if p.wantedRoom = math.MaxInt64; profile.Room.Lowest == math.MaxFloat32 {
 		p.wantedRoom = profile.Room.Room
 	}

@@ -80,7 +80,7 @@ func (p *Peer) survey(now time.Duration, taking bool, visit func(e *buffer.Entry
 	if now-p.trusted >= p.trustTime() {
 		p.forget(now)
 	} else if p.retryAt != 0 && now >= p.retryAt {
-		p.forgetRoom()
+		p.forgetRoom(now)
 	}
 	generations := [2]uint64{c.policy.Generation(p.key), c.view.generation}
 	behind := c.shelves.order - p.cursor

@@ -41,7 +41,8 @@ type Peer struct {
 	key        uint64
 	topics     topic.Filter
 	room       evict.Summary
-	wantedRoom int64 // the most that it last said it could take of what it wants, by evicting all that it may
+	wantedRoom int64         // the most that it last said it could take of what it wants, by evicting all that it may
+	roomHolds  time.Duration // until when
 	contact    *Contact
 	lastBeacon time.Duration
 	usable     bool     // the policy counts it as a neighbour
@@ -104,12 +105,14 @@ func (p *Peer) lose() {
 
 func (p *Peer) forget(now time.Duration) {
 	p.known, p.sameUpTo, p.trusted = marks{}, [wire.ShelfCount]uint32{}, now
-	p.forgetRoom()
+	p.forgetRoom(now)
 }
 
-func (p *Peer) forgetRoom() {
-	p.declined, p.room, p.retryAt, p.stale = marks{}, evict.Summary{Room: math.MaxInt64}, 0, true
-	p.wantedRoom = math.MaxInt64
+// forgetRoom makes what did not fit due again. What the peer has only just said of its room still holds.
+func (p *Peer) forgetRoom(now time.Duration) {
+	if p.declined, p.retryAt, p.stale = (marks{}), 0, true; p.contact == nil || now >= p.roomHolds {
+		p.room, p.wantedRoom = evict.Summary{Room: math.MaxInt64}, math.MaxInt64
+	}
 }
 
 // Heard records a peer's beacon. Routing is told only if the peer can be connected to, as far as anyone knows.
