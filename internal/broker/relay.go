@@ -65,16 +65,16 @@ func (b *Broker) Relay(ctx context.Context, name string, subscriptions []Subscri
 }
 
 // DropUnusedRelays removes the topic subscriptions that no relay has taken up. Call it once all have started.
-func (b *Broker) DropUnusedRelays(ctx context.Context) error {
+// It does not wait for the disk, since a node must start on one that fails, and the next start would do the same.
+func (b *Broker) DropUnusedRelays() {
 	b.core.Lock()
+	defer b.core.Unlock()
 	for _, h := range b.durables {
 		if h.relays() && len(h.consumers) == 0 {
 			b.removeSubscription(h)
 		}
 	}
-	commit := b.core.Commit()
-	b.core.Unlock()
-	return commit.Wait(ctx)
+	b.core.Commit()
 }
 
 // Take waits for messages, and returns each session as one group and every other message as its own. That they were

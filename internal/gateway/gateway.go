@@ -134,7 +134,8 @@ func Open(options Options) (*Set, error) {
 		}
 		s.gateways = append(s.gateways, g)
 	}
-	return s, options.Broker.DropUnusedRelays(ctx)
+	options.Broker.DropUnusedRelays()
+	return s, nil
 }
 
 // Run keeps the gateways connected until ctx ends.
