@@ -6,14 +6,11 @@ debian=$1 bin=$2
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 root=$work/root
-# Built with -trimpath, the harness looks for the programs under the module's path.
-programs=$root/github.com/jims-mesh/jims/bin
-mkdir -p "$root"/{bin,busybox,dev,proc,sys,tmp,run,var,modules,lib/firmware} "$programs"
+mkdir -p "$root"/{bin,busybox,dev,proc,sys,tmp,run,var,modules,lib/firmware}
 ln -s ../run "$root/var/run"
 cp "$(dirname "$0")/init" "$root"
 printf %s "${3:-}" >"$root/pattern"
-cp "$bin"/{jimsd,jims} "$programs"
-cp "$bin/guest.test" "$root/bin"
+cp "$bin"/{jimsd,jims,guest.test} "$root/bin"
 for module in rfkill cfg80211 libarc4 mac80211 mac80211_hwsim; do
 	find "$debian/kernel" -name $module.ko -exec cp {} "$root/modules" \;
 done
