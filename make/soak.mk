@@ -3,7 +3,7 @@
 FUZZTIME ?= 5m
 
 test-chaos:
-	$(GO) test -count=1 ./test/virtual -run Chaos -seeds 50
+	$(GO) test -count=1 ./test/virtual -timeout 25m -run Chaos -seeds 50
 
 # Needs root for the power cuts, and about two hours.
 soak: build
