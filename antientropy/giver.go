@@ -205,7 +205,7 @@ func (g *giver) takeAnswer(answer *wire.Answer, wanted []Batch) ([]Batch, error)
 		}
 		switch seqs = intersect(o.open, seqs); item.Verdict {
 		case wire.Want:
-			subtract(&seqs, o.asked)
+			seqs.RemoveSet(o.asked)
 			o.asked.AddSet(seqs)
 			wanted = append(wanted, Batch{Stream: o.stream, Seqs: seqs.Clone()})
 			g.enqueue(&sending{offer: o, pending: seqs})
@@ -221,12 +221,6 @@ func (g *giver) takeAnswer(answer *wire.Answer, wanted []Batch) ([]Batch, error)
 		return nil, protocolError("it asks for too much at once")
 	}
 	return wanted, nil
-}
-
-func subtract(from *seqset.Set, other seqset.Set) {
-	for _, r := range other.Ranges() {
-		from.RemoveRange(r)
-	}
 }
 
 // repeat answers a NACK, until T4 has passed.
@@ -253,8 +247,8 @@ func (g *giver) settle(o *offer, seqs seqset.Set, verdict wire.Verdict) {
 	}
 	g.dropUploads(o, seqs)
 	g.holder.Settle(o.stream, seqs, verdict)
-	subtract(&o.asked, seqs)
-	if subtract(&o.open, seqs); o.open.Empty() {
+	o.asked.RemoveSet(seqs)
+	if o.open.RemoveSet(seqs); o.open.Empty() {
 		delete(g.offers, o.number)
 		g.openRanges -= o.ranges
 	}

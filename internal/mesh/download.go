@@ -87,9 +87,7 @@ func (d *download) Missing() (missing seqset.Set) {
 	d.contact.core.Lock()
 	defer d.contact.core.Unlock()
 	missing.AddRange(seqset.Range{Last: uint32(d.parcel.Chunks() - 1)})
-	for _, r := range d.partial.have.Ranges() {
-		missing.RemoveRange(r)
-	}
+	missing.RemoveSet(d.partial.have)
 	return missing
 }
 

@@ -29,9 +29,7 @@ func (c *Core) noteReceipt(id message.StreamID, signer identity.ID, seqs, known 
 		return
 	}
 	news := seqs.Clone()
-	for _, r := range known.Ranges() {
-		news.RemoveRange(r)
-	}
+	news.RemoveSet(known)
 	for _, r := range news.Ranges() {
 		c.events.Add(events.Event{Kind: events.Receipt, Stream: id, Seqs: r, Route: &stream.Route, Node: signer})
 	}

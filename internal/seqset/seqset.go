@@ -79,6 +79,13 @@ func (s *Set) RemoveRange(r Range) {
 	s.ranges = slices.Replace(s.ranges, from, to, kept...)
 }
 
+// RemoveSet takes every number of other out.
+func (s *Set) RemoveSet(other Set) {
+	for _, r := range other.ranges {
+		s.RemoveRange(r)
+	}
+}
+
 // Within returns the part of the set that lies in r.
 func (s *Set) Within(r Range) Set {
 	var part Set
