@@ -1,7 +1,6 @@
 package control
 
 import (
-	"encoding/json"
 	"net/http"
 	"slices"
 	"time"
@@ -25,10 +24,11 @@ type insight struct {
 
 func handleInsight(mux *http.ServeMux, core *mesh.Core, node Reporter) {
 	in := insight{core, node}
-	Handle(mux, "GET /v1/trace/{id}", in.trace)
-	Handle(mux, "GET /v1/contacts", func(*http.Request) ([]controlapi.Event, error) { return in.describe(core.Events().Contacts()), nil })
-	Handle(mux, "GET /v1/sociability", in.sociability)
-	mux.HandleFunc("GET /v1/events", in.watch)
+	handle(mux, "GET /v1/trace/{id}", in.trace)
+	handle(mux, "GET /v1/contacts", func(*http.Request) ([]controlapi.Event, error) { return in.describe(core.Events().Contacts()), nil })
+	handle(mux, "GET /v1/sociability", in.sociability)
+	route(mux, "GET /v1/events", in.watch)
+	// Probes and scrapers add parameters of their own.
 	mux.HandleFunc("GET /healthz", in.health)
 	mux.HandleFunc("GET /metrics", in.metrics)
 }
@@ -108,8 +108,9 @@ func (in insight) health(w http.ResponseWriter, _ *http.Request) {
 	report.OK = !slices.ContainsFunc(report.Problems, func(p health.Problem) bool {
 		return p.Code == health.DiskLow || p.Code == health.DiskFailing || p.Code == health.BufferFull
 	})
-	if w.Header().Set("Content-Type", "application/json"); !report.OK {
-		w.WriteHeader(http.StatusServiceUnavailable)
+	status := http.StatusOK
+	if !report.OK {
+		status = http.StatusServiceUnavailable
 	}
-	_ = json.NewEncoder(w).Encode(report)
+	writeJSON(w, status, report)
 }

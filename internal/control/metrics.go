@@ -49,7 +49,7 @@ func (in insight) metrics(w http.ResponseWriter, _ *http.Request) {
 	e.family("gauge", "buffer_messages", "Messages held.").is(float64(s.Buffer.Messages))
 	e.family("gauge", "buffer_bytes", "Bytes held.").is(float64(s.Buffer.Bytes))
 	e.family("gauge", "buffer_max_bytes", "The buffer's limit.").is(float64(s.Buffer.MaxBytes))
-	e.family("gauge", "outbox_pending", "This node's messages that are not yet delivered.").is(float64(s.Pending))
+	e.family("gauge", "outbox_pending_messages", "This node's messages that are not yet delivered.").is(float64(s.Pending))
 	e.family("counter", "contacts_total", "Exchanges with other nodes.").is(float64(s.Traffic.Contacts))
 	e.family("counter", "exchange_bytes_total", "Bytes of exchanges.").
 		with("direction", "sent", float64(s.Traffic.BytesSent)).with("direction", "received", float64(s.Traffic.BytesReceived))
@@ -65,7 +65,7 @@ func (in insight) metrics(w http.ResponseWriter, _ *http.Request) {
 	for _, g := range s.Gateways {
 		e.with("gateway", g.Name, oneIf(g.State != controlapi.GatewayConnecting))
 	}
-	e.family("gauge", "gateway_backlog", "Messages that wait for a broker's receipt.")
+	e.family("gauge", "gateway_backlog_messages", "Messages that wait for a broker's receipt.")
 	for _, g := range s.Gateways {
 		e.with("gateway", g.Name, float64(g.Backlog))
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/jims-mesh/jims/internal/controlapi"
 	"github.com/jims-mesh/jims/internal/refusal"
 	"github.com/jims-mesh/jims/internal/stompd"
+	"github.com/jims-mesh/jims/internal/units"
 	"github.com/jims-mesh/jims/internal/uplink"
 )
 
@@ -19,19 +20,19 @@ const (
 
 // HandleOverlay adds the overlay's routes. The uplink is nil if the overlay is off.
 func HandleOverlay(mux *http.ServeMux, u *uplink.Uplink) {
-	Handle(mux, "GET /v1/overlay", func(*http.Request) (controlapi.OverlayStatus, error) { return overlayStatus(u), nil })
+	handle(mux, "GET /v1/overlay", func(*http.Request) (controlapi.OverlayStatus, error) { return overlayStatus(u), nil })
 	if u == nil {
-		Handle(mux, "/v1/overlay/", func(*http.Request) (struct{}, error) {
-			return struct{}{}, refusal.New(refusal.Invalid, "the overlay is off; start jimsd with --set overlay.seeds=tcp://HOST:9701")
+		mux.HandleFunc("/v1/overlay/", func(w http.ResponseWriter, _ *http.Request) {
+			refuse(w, refusal.New(refusal.Invalid, "the overlay is off; start jimsd with --set overlay.seeds=tcp://HOST:9701"))
 		})
 		return
 	}
-	Handle(mux, "POST /v1/overlay/connect", func(r *http.Request) (controlapi.OverlayStatus, error) {
+	handle(mux, "POST /v1/overlay/connect", func(r *http.Request) (controlapi.OverlayStatus, error) {
 		err := u.Connect(r.Context())
 		return overlayStatus(u), err
 	})
-	Handle(mux, "GET /v1/overlay/peers", func(*http.Request) ([]controlapi.OverlayPeer, error) { return list(u.Peers()), nil })
-	Handle(mux, "GET /v1/overlay/discover", func(r *http.Request) ([]controlapi.OverlayPeer, error) {
+	handle(mux, "GET /v1/overlay/peers", func(*http.Request) ([]controlapi.OverlayPeer, error) { return list(u.Peers()), nil })
+	handle(mux, "GET /v1/overlay/discover", func(r *http.Request) ([]controlapi.OverlayPeer, error) {
 		wait, err := durationParameter(r, "wait", 2*time.Second, maxDiscoveryWait)
 		if err != nil {
 			return nil, err
@@ -40,8 +41,8 @@ func HandleOverlay(mux *http.ServeMux, u *uplink.Uplink) {
 		defer cancel()
 		peers, err := u.Discover(ctx, r.FormValue("name"), r.FormValue("topic"))
 		return list(peers), err
-	})
-	mux.HandleFunc("GET /v1/overlay/monitor", func(w http.ResponseWriter, r *http.Request) { monitor(w, r, u) })
+	}, "name", "topic", "wait")
+	route(mux, "GET /v1/overlay/monitor", func(w http.ResponseWriter, r *http.Request) { monitor(w, r, u) }, "peer", "interval")
 }
 
 func overlayStatus(u *uplink.Uplink) controlapi.OverlayStatus {
@@ -57,7 +58,7 @@ func durationParameter(r *http.Request, name string, usual, longest time.Duratio
 	if r.FormValue(name) == "" {
 		return usual, nil
 	}
-	d, err := time.ParseDuration(r.FormValue(name))
+	d, err := units.ParseDuration(r.FormValue(name))
 	if err != nil || d <= 0 || d > longest {
 		return 0, refusal.New(refusal.Invalid, "%s must be a duration such as %v, above zero and at most %v", name, usual, longest)
 	}

@@ -16,10 +16,13 @@ import (
 // publish sends the request's body as one persistent message.
 func (m messaging) publish(r *http.Request) (sent controlapi.Sent, err error) {
 	query := r.URL.Query() // not the form, which would read the body
-	priority, priorityErr := strconv.ParseUint(cmp.Or(query.Get("priority"), "4"), 10, 8)
-	ttl, ttlErr := units.ParseDuration(cmp.Or(query.Get("ttl"), "0"))
-	if priorityErr != nil || ttlErr != nil {
-		return sent, refusal.New(refusal.Invalid, "priority is a number from 0 to 9, and ttl a duration such as 2h")
+	priority, err := strconv.ParseUint(cmp.Or(query.Get("priority"), "4"), 10, 8)
+	if err != nil {
+		return sent, refusal.New(refusal.Invalid, "priority is a number from 0 to %d", message.MaxPriority)
+	}
+	ttl, err := units.ParseDuration(cmp.Or(query.Get("ttl"), "0"))
+	if err != nil {
+		return sent, refusal.New(refusal.Invalid, "ttl: %v", err)
 	}
 	out := broker.Outgoing{Destination: query.Get("destination"), Persistent: true, Priority: uint8(priority), TTL: ttl, DedupID: query.Get("dedup_id")}
 	if kind := r.Header.Get("Content-Type"); kind != "" {

@@ -24,11 +24,13 @@ var ErrUnreachable = errors.New("cannot reach jimsd")
 
 // DialError explains a failure to connect to the daemon at address.
 func DialError(address string, err error) error {
-	switch {
-	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
+	switch absent := errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ECONNREFUSED); {
+	case absent && address == paths.SystemSocket:
+		return fmt.Errorf("%w: nothing is listening at %s; start jimsd, or see why its service stopped with `journalctl -u jimsd` or in /var/log/jimsd.log", ErrUnreachable, address)
+	case absent:
 		return fmt.Errorf("%w: nothing is listening at %s; start jimsd, or name its socket with --socket or %s", ErrUnreachable, address, paths.SocketVariable)
 	case errors.Is(err, fs.ErrPermission):
-		return fmt.Errorf("%w: no permission to use %s; join the socket's group and log in again", ErrUnreachable, address)
+		return fmt.Errorf("%w: no permission to use %s; join the socket's group, as in `sudo adduser $USER jims`, and log in again", ErrUnreachable, address)
 	}
 	return fmt.Errorf("%w at %s: %w", ErrUnreachable, address, err)
 }
@@ -69,8 +71,8 @@ func (c *Client) open(ctx context.Context, method, path string, query url.Values
 	return nil, &refused
 }
 
-// Call makes one request and decodes its answer.
-func Call[T any](ctx context.Context, c *Client, method, path string, query url.Values) (answer T, err error) {
+// call makes one request and decodes its answer.
+func call[T any](ctx context.Context, c *Client, method, path string, query url.Values) (answer T, err error) {
 	body, err := c.open(ctx, method, path, query)
 	if err != nil {
 		return answer, err
@@ -102,52 +104,52 @@ func follow[T any](ctx context.Context, c *Client, path string, query url.Values
 
 // Status describes the node.
 func (c *Client) Status(ctx context.Context) (Status, error) {
-	return Call[Status](ctx, c, http.MethodGet, "/v1/status", nil)
+	return call[Status](ctx, c, http.MethodGet, "/v1/status", nil)
 }
 
 // Peers lists the nodes that it knows.
 func (c *Client) Peers(ctx context.Context) ([]Peer, error) {
-	return Call[[]Peer](ctx, c, http.MethodGet, "/v1/peers", nil)
+	return call[[]Peer](ctx, c, http.MethodGet, "/v1/peers", nil)
 }
 
 // Buffer describes what it holds.
 func (c *Client) Buffer(ctx context.Context) (Buffer, error) {
-	return Call[Buffer](ctx, c, http.MethodGet, "/v1/buffer", nil)
+	return call[Buffer](ctx, c, http.MethodGet, "/v1/buffer", nil)
 }
 
 // Outbox lists up to limit of the messages that it sent.
 func (c *Client) Outbox(ctx context.Context, limit int) (Outbox, error) {
-	return Call[Outbox](ctx, c, http.MethodGet, "/v1/outbox", url.Values{"limit": {strconv.Itoa(limit)}})
+	return call[Outbox](ctx, c, http.MethodGet, "/v1/outbox", url.Values{"limit": {strconv.Itoa(limit)}})
 }
 
 // Sent describes one sent message, after waiting up to wait for its state to be final.
 func (c *Client) Sent(ctx context.Context, id string, wait time.Duration) (Sent, error) {
-	return Call[Sent](ctx, c, http.MethodGet, "/v1/outbox/"+id, url.Values{"wait": {wait.String()}})
+	return call[Sent](ctx, c, http.MethodGet, "/v1/outbox/"+id, url.Values{"wait": {wait.String()}})
 }
 
 // Cancel withdraws a message that has not left the node.
 func (c *Client) Cancel(ctx context.Context, id string) (Sent, error) {
-	return Call[Sent](ctx, c, http.MethodDelete, "/v1/outbox/"+id, nil)
+	return call[Sent](ctx, c, http.MethodDelete, "/v1/outbox/"+id, nil)
 }
 
 // Queues lists the queues that have messages or consumers.
 func (c *Client) Queues(ctx context.Context) ([]Backlog, error) {
-	return Call[[]Backlog](ctx, c, http.MethodGet, "/v1/queues", nil)
+	return call[[]Backlog](ctx, c, http.MethodGet, "/v1/queues", nil)
 }
 
 // Browse returns up to limit of a queue's messages without taking them.
 func (c *Client) Browse(ctx context.Context, destination, selector string, limit int) ([]Message, error) {
 	query := url.Values{"destination": {destination}, "selector": {selector}, "limit": {strconv.Itoa(limit)}}
-	return Call[[]Message](ctx, c, http.MethodGet, "/v1/browse", query)
+	return call[[]Message](ctx, c, http.MethodGet, "/v1/browse", query)
 }
 
 // Subscriptions lists the durable subscriptions.
 func (c *Client) Subscriptions(ctx context.Context) ([]Backlog, error) {
-	return Call[[]Backlog](ctx, c, http.MethodGet, "/v1/subscriptions", nil)
+	return call[[]Backlog](ctx, c, http.MethodGet, "/v1/subscriptions", nil)
 }
 
 // Unsubscribe removes a durable subscription.
 func (c *Client) Unsubscribe(ctx context.Context, clientID, name string) error {
-	_, err := Call[struct{}](ctx, c, http.MethodDelete, "/v1/subscriptions", url.Values{"client_id": {clientID}, "name": {name}})
+	_, err := call[struct{}](ctx, c, http.MethodDelete, "/v1/subscriptions", url.Values{"client_id": {clientID}, "name": {name}})
 	return err
 }

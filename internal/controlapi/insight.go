@@ -65,7 +65,7 @@ type Health struct {
 
 // Trace explains one message.
 func (c *Client) Trace(ctx context.Context, id string) (Trace, error) {
-	return Call[Trace](ctx, c, http.MethodGet, "/v1/trace/"+id, nil)
+	return call[Trace](ctx, c, http.MethodGet, "/v1/trace/"+id, nil)
 }
 
 // Watch gives each event from now on to hear, until that returns an error, the daemon stops or ctx ends.

@@ -66,22 +66,22 @@ type OverlayReport struct {
 
 // Overlay describes the node's part in the overlay.
 func (c *Client) Overlay(ctx context.Context) (OverlayStatus, error) {
-	return Call[OverlayStatus](ctx, c, http.MethodGet, "/v1/overlay", nil)
+	return call[OverlayStatus](ctx, c, http.MethodGet, "/v1/overlay", nil)
 }
 
 // OverlayConnect has an edge take a lease now.
 func (c *Client) OverlayConnect(ctx context.Context) (OverlayStatus, error) {
-	return Call[OverlayStatus](ctx, c, http.MethodPost, "/v1/overlay/connect", nil)
+	return call[OverlayStatus](ctx, c, http.MethodPost, "/v1/overlay/connect", nil)
 }
 
 // OverlayPeers lists the peers that the node has dealings with.
 func (c *Client) OverlayPeers(ctx context.Context) ([]OverlayPeer, error) {
-	return Call[[]OverlayPeer](ctx, c, http.MethodGet, "/v1/overlay/peers", nil)
+	return call[[]OverlayPeer](ctx, c, http.MethodGet, "/v1/overlay/peers", nil)
 }
 
 // OverlayDiscover asks the overlay for peers with a name, or for nodes that want a topic, and waits for answers.
 func (c *Client) OverlayDiscover(ctx context.Context, name, topic string, wait time.Duration) ([]OverlayPeer, error) {
-	return Call[[]OverlayPeer](ctx, c, http.MethodGet, "/v1/overlay/discover", url.Values{"name": {name}, "topic": {topic}, "wait": {wait.String()}})
+	return call[[]OverlayPeer](ctx, c, http.MethodGet, "/v1/overlay/discover", url.Values{"name": {name}, "topic": {topic}, "wait": {wait.String()}})
 }
 
 // OverlayMonitor gives each report of a peer to hear, until that returns an error or ctx ends.

@@ -6,6 +6,7 @@ import (
 	"crypto/subtle"
 	"embed"
 	"encoding/hex"
+	"encoding/json"
 	"io/fs"
 	"net"
 	"net/http"
@@ -16,6 +17,7 @@ import (
 	"strings"
 
 	"github.com/jims-mesh/jims/internal/config"
+	"github.com/jims-mesh/jims/internal/refusal"
 )
 
 //go:embed static
@@ -51,9 +53,9 @@ func (s *site) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	switch path := r.URL.Path; {
 	case !s.knowsHost(r):
-		http.Error(w, "This node is not known by that host name. Use its address, or add the name to web.hosts.", http.StatusForbidden)
+		refuse(w, http.StatusForbidden, "this node is not known by that host name; use its address, or add the name to web.hosts")
 	case crossSite(r):
-		http.Error(w, "Requests from other sites are refused.", http.StatusForbidden)
+		refuse(w, http.StatusForbidden, "requests from other sites are refused")
 	case path == "/style.css" || path == "/icon.svg":
 		http.ServeFileFS(w, r, s.static, path)
 	case path == "/login" && r.Method == http.MethodPost:
@@ -65,6 +67,13 @@ func (s *site) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	default:
 		s.api.ServeHTTP(w, r)
 	}
+}
+
+// refuse answers as the API does, so that scripts meet one form of error.
+func refuse(w http.ResponseWriter, status int, reason string) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(refusal.Error{Code: refusal.Unauthorised, Reason: reason}) // the client may have left
 }
 
 // knowsHost defeats DNS rebinding, in which another site's name is made to point here.
@@ -126,7 +135,7 @@ func (s *site) logIn(w http.ResponseWriter, r *http.Request) {
 func (s *site) askForToken(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("WWW-Authenticate", "Bearer")
 	if r.URL.Path != "/" {
-		http.Error(w, `Give this node's web.token, in a header "Authorization: Bearer TOKEN".`, http.StatusUnauthorized)
+		refuse(w, http.StatusUnauthorized, "give this node's web.token, in the header Authorization: Bearer TOKEN")
 		return
 	}
 	form, _ := fs.ReadFile(s.static, "login.html") // it is embedded

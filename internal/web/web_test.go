@@ -1,6 +1,7 @@
 package web
 
 import (
+	"encoding/json"
 	"net/http"
 	"net/http/cookiejar"
 	"net/http/httptest"
@@ -9,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/jims-mesh/jims/internal/config"
+	"github.com/jims-mesh/jims/internal/refusal"
 )
 
 const token = "a long enough token"
@@ -34,6 +36,12 @@ func status(t *testing.T, client *http.Client, base, request string, headers ...
 		t.Fatal(err)
 	}
 	defer response.Body.Close()
+	if response.StatusCode == http.StatusForbidden || response.StatusCode == http.StatusUnauthorized && path != "/" {
+		var refused refusal.Error
+		if err := json.NewDecoder(response.Body).Decode(&refused); err != nil || refused.Code != refusal.Unauthorised {
+			t.Errorf("%s was refused with %+v, %v", request, refused, err)
+		}
+	}
 	return response.StatusCode
 }
 

@@ -17,7 +17,7 @@
 async function request(path, options) {
   const response = await fetch(path, options);
   if (response.ok) return response;
-  const text = await response.text();
+  const text = await response.text(); // a proxy's refusal is not JSON
   throw new Error(text.startsWith('{') ? JSON.parse(text).error : text);
 }
 
