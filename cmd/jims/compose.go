@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"iter"
@@ -13,6 +14,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
 	"github.com/jims-mesh/jims/internal/message"
@@ -37,7 +39,14 @@ type composition struct {
 	nonPersistent bool
 }
 
-func (c *composition) addFlags(flags *pflag.FlagSet) {
+func (c *composition) addFlags(command *cobra.Command) {
+	command.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
+		if errors.As(err, new(*pflag.NotExistError)) || errors.As(err, new(*pflag.InvalidSyntaxError)) {
+			return fmt.Errorf("%w; text that begins with a minus goes last, after --", err)
+		}
+		return err
+	})
+	flags := command.Flags()
 	flags.StringArrayVarP(&c.files, "file", "f", nil, "send the contents of `FILE`, or of standard input for -; may be repeated")
 	flags.StringArrayVarP(&c.properties, "property", "p", nil, "add a property, as `NAME=VALUE`; may be repeated")
 	flags.IntVar(&c.priority, "priority", 4, "from 0 to 9; the highest travels first and is evicted last")
@@ -125,7 +134,7 @@ func (c *composition) messages(ctx context.Context, a *app, text []string) iter.
 
 func (c *composition) readAll(a *app, text []string, emit func(*jms.Message) bool) error {
 	if len(text) > 0 {
-		return c.read(strings.NewReader(text[0]), "", emit)
+		return c.read(a, strings.NewReader(text[0]), "", emit)
 	}
 	files := c.files
 	if len(files) == 0 {
@@ -144,23 +153,27 @@ func (c *composition) readFile(a *app, name string, emit func(*jms.Message) bool
 		if terminal.Is(a.stdin) {
 			a.warn("reading from the keyboard; finish with Ctrl-D")
 		}
-		return c.read(a.stdin, "", emit)
+		return c.read(a, a.stdin, "", emit)
 	}
 	file, err := os.Open(name)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	if err := c.read(file, filepath.Base(name), emit); err != nil {
+	if err := c.read(a, file, filepath.Base(name), emit); err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
 	return nil
 }
 
-func (c *composition) read(source io.Reader, filename string, emit func(*jms.Message) bool) error {
+func (c *composition) read(a *app, source io.Reader, filename string, emit func(*jms.Message) bool) error {
 	if c.lines {
 		lines := textfile.NewScanner(source, message.MaxBody)
-		for lines.Scan() {
+		for warned := false; lines.Scan(); {
+			if lines.Guessed() && !warned {
+				a.warn("line %d is not UTF-8, so such lines are read as Windows-1252; for another encoding, pipe them through iconv", lines.Line())
+				warned = true
+			}
 			m := c.template
 			if m.Body = []byte(lines.Text()); len(m.Body) > 0 && !emit(&m) {
 				return context.Canceled

@@ -85,6 +85,16 @@ func TestPublishAndSubscribe(t *testing.T) {
 	s.fails(exitTimedOut, "timed out", "subscribe", "silent", "--timeout", "1ns")
 }
 
+func TestAGuessedEncodingIsMentionedOnce(t *testing.T) {
+	s := newShell(t)
+	status, _, stderr := s.try(strings.NewReader("a\n\xe9\n\xe8\n"), "send", "q", "--lines")
+	if status != 0 || strings.Count(stderr, "\n") != 1 || !strings.Contains(stderr, "line 2 is not UTF-8") {
+		t.Errorf("status %d, %q", status, stderr)
+	}
+	s.pipe("", "send", "q", "--", "-5")
+	s.expect("a\né\nè\n-5\n", "pull", "q", "-n", "4")
+}
+
 func TestBodiesAreNeverAltered(t *testing.T) {
 	s := newShell(t)
 	for body, flags := range map[string][]string{"\xff\xfe\x00\r\n\x1b": nil, "\ufefftext\r": {"--raw"}, "": {"--raw"}} {
@@ -203,6 +213,11 @@ func TestMistakesAreExplained(t *testing.T) {
 	s.fails(exitUsage, "jims publish TOPIC [TEXT]", "publish")
 	s.fails(exitUsage, "in quotes", "publish", "t", "two", "words")
 	s.fails(exitUsage, "lacks a unit", "subscribe", "t", "--timeout", "5")
+	s.fails(exitUsage, "after --", "publish", "celsius", "-5")
+	s.fails(exitUsage, "write: jims overlay monitor PEER", "overlay", "monitor")
+	s.fails(exitUsage, "all or new", "subscribe", "t", "--start", "now")
+	s.fails(exitUsage, "1 or more", "ping", "here", "-n", "0")
+	s.fails(exitUsage, "choose one", "request", "q", "x", "--json", "--raw")
 	s.fails(exitUsage, "choose one", "pull", "q", "--json", "--exec", "cat")
 	s.fails(exitUsage, "subscribe", "subscrib")
 	s.fails(exitFailed, "position 3", "pull", "q", "-s", "a == 1")

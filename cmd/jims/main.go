@@ -73,6 +73,7 @@ func (a *app) rootCommand() *cobra.Command {
 		SilenceUsage:  true,
 	}
 	root.PersistentFlags().StringVar(&a.socket, "socket", "", "the `PATH` of the daemon's socket (default $JIMS_SOCKET, or wherever jimsd puts it)")
+	root.Flags().Bool("version", false, "print the version") // without cobra's -v, which people take for verbose
 	group := func(title string, commands ...*cobra.Command) {
 		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
 		for _, command := range commands {

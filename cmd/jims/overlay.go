@@ -121,7 +121,7 @@ func (a *app) monitorCommand() *cobra.Command {
 	}
 	interval := units.DurationFlag(5 * time.Second)
 	command.Flags().Var(&interval, "interval", "the time between reports")
-	count, asJSON := command.Flags().Uint("count", 0, "stop after `N` reports"), command.Flags().Bool("json", false, "print each report as a line of JSON")
+	count, asJSON := command.Flags().UintP("count", "n", 0, "stop after `N` reports"), command.Flags().Bool("json", false, "print each report as a line of JSON")
 	command.RunE = func(command *cobra.Command, args []string) error {
 		var heard uint
 		err := a.control().OverlayMonitor(command.Context(), args[0], time.Duration(interval), func(r controlapi.OverlayReport) (err error) {

@@ -27,8 +27,11 @@ func (a *app) pingCommand() *cobra.Command {
 	}
 	timeout := units.DurationFlag(time.Minute)
 	command.Flags().Var(&timeout, "timeout", "how long to wait for each, which is also its lifetime")
-	count, asJSON := command.Flags().Uint("count", 1, "how many to send, a second apart"), command.Flags().Bool("json", false, "print a line of JSON for each")
+	count, asJSON := command.Flags().UintP("count", "n", 1, "send `N`, a second apart"), command.Flags().Bool("json", false, "print a line of JSON for each")
 	command.RunE = func(command *cobra.Command, args []string) error {
+		if *count == 0 {
+			return usagef("--count is 1 or more")
+		}
 		return a.connected(command.Context(), "", func(conn *jms.Connection) error {
 			for i := range *count {
 				if i > 0 {
@@ -57,7 +60,7 @@ func ping(ctx context.Context, conn *jms.Connection, node string, timeout units.
 	producer.TTL = time.Duration(timeout)
 	started := time.Now()
 	id, err := producer.SendAndWait(ctx, &jms.Message{})
-	if errors.Is(err, context.DeadlineExceeded) || errors.Is(err, jms.ErrUndelivered) {
+	if id != "" && (errors.Is(err, context.DeadlineExceeded) || errors.Is(err, jms.ErrUndelivered)) {
 		err = fmt.Errorf("%w: no answer from %s in %s; `jims trace %s` says how far it got", errTimedOut, node, units.FormatDuration(time.Duration(timeout)), id)
 	}
 	return pingResult{node, id, time.Since(started).Seconds()}, err

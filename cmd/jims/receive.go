@@ -98,6 +98,8 @@ func (r *receiving) prepare() error {
 		return usagef("choose one of --json, --raw, --output-dir and --exec")
 	case r.count < 0:
 		return usagef("--count cannot be negative")
+	case r.options.Start != "" && r.options.Start != jms.StartAll && r.options.Start != jms.StartNew:
+		return usagef("--start is all or new")
 	case r.reply && r.exec == "":
 		return usagef("--reply needs --exec")
 	case r.exec != "" || r.count == 1:

@@ -27,7 +27,7 @@ func (a *app) publishCommand() *cobra.Command {
 		Short: "Send a message to every subscriber of a topic",
 		Long:  "Send a message to every subscriber of a topic.\n\n" + sendingHelp,
 		Example: "  jims publish weather.ridge 'wind 40 knots' --priority 8 --ttl 2h -p knots=40\n" +
-			"  jims publish photos --file otter.jpg\n  read-sensor | jims publish readings --lines",
+			"  jims publish photos --file otter.jpg\n  jims publish celsius -- -5\n  read-sensor | jims publish readings --lines",
 	})
 }
 
@@ -55,7 +55,7 @@ type sending struct {
 func (a *app) sendingCommand(kind func(string) jms.Destination, command *cobra.Command) *cobra.Command {
 	s := &sending{app: a}
 	flags := command.Flags()
-	s.addFlags(flags)
+	s.addFlags(command)
 	flags.BoolVarP(&s.lines, "lines", "l", false, "send each line that is not empty as a message")
 	flags.BoolVar(&s.session, "session", false, "send the lines or files as a group that arrives whole and in order, or not at all")
 	flags.Var(&s.sessionTimeout, "session-timeout", "how long a receiver waits for the rest of the group (default: its lifetime)")
@@ -196,48 +196,4 @@ func (s *sending) confirmed(id string) error {
 		return printJSON(s.app, map[string]string{"message_id": id}, "")
 	}
 	return s.app.print([]byte(id + "\n"))
-}
-
-func (a *app) requestCommand() *cobra.Command {
-	var (
-		what    composition
-		format  printing
-		timeout units.DurationFlag
-	)
-	command := &cobra.Command{
-		Use:     "request QUEUE[@NODE] [TEXT]",
-		Short:   "Send a message and print its reply",
-		Example: "  jims pull shout --exec 'tr a-z A-Z' --reply     # on the node called base\n  jims request shout@base hello --timeout 1h",
-		Args:    takes(1, 2),
-		RunE: func(command *cobra.Command, args []string) error {
-			if err := what.prepare(args[1:]); err != nil {
-				return err
-			}
-			ctx, cancel := within(command.Context(), timeout)
-			defer cancel()
-			err := a.connected(ctx, "", func(conn *jms.Connection) error {
-				producer := what.producer(conn.Session(jms.AutoAck), destinationOf(jms.Queue, args[0]))
-				for m, err := range what.messages(ctx, a, args[1:]) {
-					if err == nil {
-						m, err = producer.Request(ctx, m)
-					}
-					if err == nil {
-						err = format.print(a, m)
-					}
-					if err != nil {
-						return err
-					}
-				}
-				return nil
-			})
-			if errors.Is(err, context.DeadlineExceeded) {
-				return fmt.Errorf("%w with no reply", errTimedOut)
-			}
-			return err
-		},
-	}
-	what.addFlags(command.Flags())
-	format.addFlags(command.Flags())
-	command.Flags().Var(&timeout, "timeout", "give up after this long")
-	return command
 }

@@ -10,7 +10,7 @@
 //	is       "path" (relative to the file), "address" (HOST:PORT) or "secret" (never quoted in errors)
 //
 // A field is a string, bool, integer, float64, time.Duration, units.Size, encoding.TextUnmarshaler or a slice of
-// those. A section with a method "Validate() error" has it called once everything is read; see KeyError.
+// those. A section with a method "Validate() error" has it called once everything is read; see blame.
 package config
 
 import (
@@ -58,7 +58,7 @@ type Log struct {
 
 // Beacon is the [beacon] section.
 type Beacon struct {
-	Interval     time.Duration `key:"interval" default:"1s" min:"20ms" max:"10m" doc:"The time between beacons. Shorter catches briefer contacts; longer saves power."`
+	Interval     time.Duration `key:"interval" default:"1s" min:"20ms" max:"10m" doc:"T2: the time between beacons. Shorter catches briefer contacts; longer saves power."`
 	Profile      string        `key:"profile" default:"default" oneof:"default|low-power" doc:"With low-power, beacons slow down while the node is alone or its charge is low. Nodes may differ."`
 	SlowInterval time.Duration `key:"slow_interval" default:"5s" min:"20ms" max:"10m" doc:"The time between those slow beacons. Two slow nodes may miss a shorter meeting."`
 	LowCharge    int           `key:"low_charge" default:"20" min:"0" max:"100" doc:"The percentage of charge below which it counts as low."`
@@ -76,7 +76,7 @@ type Routing struct {
 
 // Exchange is the [exchange] section.
 type Exchange struct {
-	RetryFor    time.Duration `key:"retry_for" default:"30s" min:"1s" max:"1h" doc:"How long to go on repeating what a neighbour has not acknowledged."`
+	RetryFor    time.Duration `key:"retry_for" default:"30s" min:"1s" max:"1h" doc:"T4: how long to go on repeating what a neighbour has not acknowledged."`
 	MaxContacts int           `key:"max_contacts" default:"16" min:"1" max:"256" doc:"The most neighbours to exchange with at once."`
 }
 
@@ -116,13 +116,13 @@ const NameID = "{id}"
 func (c *Config) Validate() error {
 	switch {
 	case len(strings.Replace(c.Name, NameID, "abcdef", 1)) > MaxNameLength:
-		return KeyError("name", "it is longer than %d bytes", MaxNameLength)
+		return blame("name", "it is longer than %d bytes", MaxNameLength)
 	case strings.ContainsFunc(c.Name, func(r rune) bool { return r == '@' || r == '/' || unicode.IsControl(r) }):
-		return KeyError("name", "it cannot hold @, / or control characters, since it is part of addresses such as /queue/jobs@NAME")
+		return blame("name", "it cannot hold @, / or control characters, since it is part of addresses such as /queue/jobs@NAME")
 	case len(c.Socket) > paths.MaxSocketLength:
-		return KeyError("socket", "%s is longer than the %d bytes that a socket's path may have; choose a shorter one", c.Socket, paths.MaxSocketLength)
+		return blame("socket", "%s is longer than the %d bytes that a socket's path may have; choose a shorter one", c.Socket, paths.MaxSocketLength)
 	case c.NetworkKey != "" && c.NetworkKeyFile != "":
-		return KeyError("network_key", "network_key_file is set too; keep one of them")
+		return blame("network_key", "network_key_file is set too; keep one of them")
 	}
 	return checkGatewayNames(c.Gateways)
 }
@@ -131,21 +131,21 @@ func (c *Config) Validate() error {
 func (s *STOMP) Validate() error {
 	switch {
 	case s.Login != "" && s.PasswordFile == "":
-		return KeyError("login", "it needs stomp.password_file")
+		return blame("login", "it needs stomp.password_file")
 	case s.Login == "" && s.PasswordFile != "":
-		return KeyError("password_file", "it needs stomp.login")
+		return blame("password_file", "it needs stomp.login")
 	case s.TLSCert != "" && s.TLSKey == "":
-		return KeyError("tls_cert", "it needs stomp.tls_key")
+		return blame("tls_cert", "it needs stomp.tls_key")
 	case s.TLSCert == "" && s.TLSKey != "":
-		return KeyError("tls_key", "it needs stomp.tls_cert")
-	case s.Listen != "" && s.Login == "" && !IsLoopback(s.Listen):
-		return KeyError("listen", "other computers can reach %s, so set stomp.login and stomp.password_file, or listen on 127.0.0.1", s.Listen)
+		return blame("tls_key", "it needs stomp.tls_cert")
+	case s.Listen != "" && s.Login == "" && !isLoopback(s.Listen):
+		return blame("listen", "other computers can reach %s, so set stomp.login and stomp.password_file, or listen on 127.0.0.1", s.Listen)
 	}
 	return nil
 }
 
-// IsLoopback reports whether only this computer can reach a HOST:PORT.
-func IsLoopback(address string) bool {
+// isLoopback reports whether only this computer can reach a HOST:PORT.
+func isLoopback(address string) bool {
 	host, _, _ := net.SplitHostPort(address)
 	ip, err := netip.ParseAddr(host)
 	return host == "localhost" || err == nil && ip.IsLoopback()

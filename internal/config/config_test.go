@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"golang.org/x/text/encoding"
-	"golang.org/x/text/encoding/charmap"
 	"golang.org/x/text/encoding/unicode"
 )
 
@@ -39,11 +38,17 @@ func TestFileAsPeopleSaveIt(t *testing.T) {
 	want.Name, want.NetworkKey, want.DataDir, want.Interfaces = "Zoë", "abc", filepath.Join(dir, "data"), []string{"wlan0", "wlan1"}
 	want.Beacon.Interval, want.Buffer.MaxSize = 90*time.Second, 64e6
 	text := strings.Replace(sample, "1h30m", "1m30s", 1)
-	for _, e := range []encoding.Encoding{unicode.UTF8, unicode.UTF8BOM, charmap.Windows1252, unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)} {
+	for _, e := range []encoding.Encoding{unicode.UTF8, unicode.UTF8BOM, unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)} {
 		saved, _ := e.NewEncoder().String(strings.ReplaceAll(text, "\n", " \t\r\n"))
 		if got, err := Load(save(t, dir, saved), nil); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%v: got %+v, %v", e, got, err)
 		}
+	}
+}
+
+func TestACodePageDoesNoHarmInAComment(t *testing.T) {
+	if got, err := Load(save(t, t.TempDir(), "# Zo\xeb's\nname = 'ridge' # \xcf\xe8"), nil); err != nil || got.Name != "ridge" {
+		t.Errorf("got %q, %v", got.Name, err)
 	}
 }
 
@@ -60,6 +65,10 @@ func TestFaultsNameTheLineAndTheCause(t *testing.T) {
 		"[beacon]\ninterval = 500ms":      ":2: text, sizes and durations go in quotes",
 		"[beacon]\ninterval = 5":          ":2: beacon.interval: \"5\" lacks a unit",
 		"\nname = “a”":                    ":2: replace the curly quotes",
+		"\nname = '\xcf\xe8\xf2\xe5'":     ":2: name: it has characters in an unknown encoding",
+		"name = \x93a\x94":                ":1: the line has characters in an unknown encoding",
+		"name = 1.10":                     ":1: name: it takes text",
+		"[web]\nport = 8080":              "did you mean web.listen",
 		"name: a":                         ":1: write =",
 		"port = 1\nport = 2":              ":2: key port is already defined",
 		"port = 70000":                    "the most is 65535",
@@ -97,19 +106,6 @@ func TestOverrides(t *testing.T) {
 	}
 }
 
-func TestBuiltConfigIsChecked(t *testing.T) {
-	c := Default()
-	if err := c.Check(); err != nil {
-		t.Fatal(err)
-	}
-	if err := c.Set("port", "0"); err == nil || c.Port != 4747 {
-		t.Fatal(c.Port, err)
-	}
-	if c.Beacon.Interval = 0; c.Check() == nil {
-		t.Fatal("a zero interval passed")
-	}
-}
-
 func TestRepeatedSections(t *testing.T) {
 	type leg struct {
 		Weight float64 `key:"weight" default:"0.5" max:"1"`
@@ -137,8 +133,8 @@ func FuzzFile(f *testing.F) {
 		c := Default()
 		l := newLoader(&c)
 		l.readText("f", text)
-		if l.finish() == nil && c.Check() != nil {
-			t.Fatal("loaded what Check refuses")
+		if l.finish() == nil && (c.Port < 1 || c.Beacon.Interval <= 0 || strings.ContainsAny(c.Name, "@/\ufffd")) {
+			t.Fatalf("loaded %+v", c)
 		}
 	})
 }

@@ -82,12 +82,20 @@ func (l *loader) readTable(section reflect.Value, values table, prefix string, l
 func (l *loader) readValues(s setting, items []any, isArray bool) error {
 	var texts []string
 	for _, item := range items {
-		switch item.(type) {
-		case string, bool, int64, float64:
-			texts = append(texts, fmt.Sprint(item))
+		switch item := item.(type) {
+		case string:
+			if err := textfile.CheckKnown(item); err != nil {
+				return err
+			}
+		case float64:
+			if s.isText() { // 1.10 would become 1.1
+				return errors.New("it takes text, so put the value in quotes")
+			}
+		case bool, int64:
 		default:
 			return errors.New("it takes a plain value, such as a number or text in quotes")
 		}
+		texts = append(texts, fmt.Sprint(item))
 	}
 	if s.isList() && !isArray {
 		texts = splitList(texts[0])
@@ -130,6 +138,7 @@ var syntaxHints = []struct {
 	line *regexp.Regexp
 	hint string
 }{
+	{regexp.MustCompile(`^[^#]*\x{fffd}`), "the line has characters in an unknown encoding; use plain quotes, and save the file as UTF-8"},
 	{regexp.MustCompile(`[“”‘’„]`), `replace the curly quotes with plain ones (")`},
 	{regexp.MustCompile(`[\x{a0}\x{200b}\x{202f}\x{feff}]`), "the line holds an invisible character, such as a no-break space; type it again"},
 	{regexp.MustCompile(`^\s*(;|//)`), "a comment starts with #"},

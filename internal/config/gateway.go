@@ -54,11 +54,11 @@ var (
 
 func checkGatewayNames(gateways []Gateway) error {
 	if len(gateways) > MaxGateways {
-		return KeyError("gateway", "a node may have %d gateways", MaxGateways)
+		return blame("gateway", "a node may have %d gateways", MaxGateways)
 	}
 	for i, g := range gateways {
 		if slices.ContainsFunc(gateways[:i], func(other Gateway) bool { return other.Name == g.Name }) {
-			return KeyError("gateway", "two are called %q; give each a name of its own", g.Name)
+			return blame("gateway", "two are called %q; give each a name of its own", g.Name)
 		}
 	}
 	return nil
@@ -68,30 +68,30 @@ func checkGatewayNames(gateways []Gateway) error {
 func (g *Gateway) Validate() error {
 	switch {
 	case !gatewayName.MatchString(g.Name):
-		return KeyError("name", "use from 1 to 32 letters, digits, - and _")
+		return blame("name", "use from 1 to 32 letters, digits, - and _")
 	case !clientID.MatchString(g.ClientID):
-		return KeyError("client_id", "use up to 48 letters, digits, - and _")
+		return blame("client_id", "use up to 48 letters, digits, - and _")
 	case len(g.Addresses) == 0:
-		return KeyError("addresses", "name the broker, as in [\"tcp://broker:61613\"]")
+		return blame("addresses", "name the broker, as in [\"tcp://broker:61613\"]")
 	case (g.Login == "") != (g.PasswordFile == ""):
-		return KeyError("login", "login and password_file go together")
+		return blame("login", "login and password_file go together")
 	case len(g.Mappings) == 0 || len(g.Mappings) > MaxMappings:
-		return KeyError("map", "a gateway needs from 1 to %d [[gateway.map]] sections", MaxMappings)
+		return blame("map", "a gateway needs from 1 to %d [[gateway.map]] sections", MaxMappings)
 	}
 	for i, address := range g.Addresses {
 		// The address is not quoted, since it may have been written with a password.
 		if u, err := url.Parse(address); err != nil || u.Scheme != "tcp" && u.Scheme != "tls" || u.Hostname() == "" || u.Port() == "" || address != u.Scheme+"://"+u.Host {
-			return KeyError("addresses", "write number %d as tcp://HOST:PORT or tls://HOST:PORT", i+1)
+			return blame("addresses", "write number %d as tcp://HOST:PORT or tls://HOST:PORT", i+1)
 		}
 	}
 	for i, m := range g.Mappings {
 		if g.Provider == RabbitMQ && m.In() && m.Selector != "" && !m.RemoteIsTopic() {
-			return KeyError("map", "RabbitMQ cannot select from the queue %s; remove the selector, or map a topic", m.RemoteName())
+			return blame("map", "RabbitMQ cannot select from the queue %s; remove the selector, or map a topic", m.RemoteName())
 		}
 		if slices.ContainsFunc(g.Mappings[:i], func(other Mapping) bool {
 			return other.Local == m.Local && other.RemoteName() == m.RemoteName() && (other.In() && m.In() || other.Out() && m.Out())
 		}) {
-			return KeyError("map", "%s is mapped to %s twice; keep one, and join the selectors with OR", m.Local, m.RemoteName())
+			return blame("map", "%s is mapped to %s twice; keep one, and join the selectors with OR", m.Local, m.RemoteName())
 		}
 	}
 	return nil
@@ -134,24 +134,24 @@ func (m *Mapping) Validate() error {
 	} else if name, ok := strings.CutPrefix(queue, "/queue/"); ok && (node != "") == elsewhere {
 		err = topic.CheckName(name)
 	} else {
-		return KeyError("local", "write /topic/NAME, /queue/NAME or /queue/NAME@NODE")
+		return blame("local", "write /topic/NAME, /queue/NAME or /queue/NAME@NODE")
 	}
 	_, wildcards := SplitWildcards(queue)
 	remoteStem, remoteWildcards := SplitWildcards(m.RemoteName())
 	switch {
 	case err != nil:
-		return KeyError("local", "%v", err)
+		return blame("local", "%v", err)
 	case elsewhere && m.Out():
-		return KeyError("local", "only a queue on this node can go out; remove the @ and have programs send to %s@THIS-NODE, or set direction = \"in\"", queue)
+		return blame("local", "only a queue on this node can go out; remove the @ and have programs send to %s@THIS-NODE, or set direction = \"in\"", queue)
 	case queue == "/queue/DLQ" && m.Out():
-		return KeyError("local", "the dead-letter queue cannot go out, since what the broker refuses goes there")
+		return blame("local", "the dead-letter queue cannot go out, since what the broker refuses goes there")
 	case !strings.HasPrefix(m.RemoteName(), "/") || strings.Count(m.RemoteName(), "/") < 2 || strings.HasSuffix(m.RemoteName(), "/"):
-		return KeyError("remote", "write it as the broker's STOMP does, such as /topic/NAME or /queue/NAME")
+		return blame("remote", "write it as the broker's STOMP does, such as /topic/NAME or /queue/NAME")
 	case wildcards != remoteWildcards || wildcards != "" && !strings.HasSuffix(remoteStem, ".") && !strings.HasSuffix(remoteStem, "/"):
-		return KeyError("remote", "from its first wildcard on it must be the same as local, as in /topic/a.> and /topic/field.a.>")
+		return blame("remote", "from its first wildcard on it must be the same as local, as in /topic/a.> and /topic/field.a.>")
 	}
 	if _, err := selector.Parse(m.Selector); err != nil {
-		return KeyError("selector", "%v", err)
+		return blame("selector", "%v", err)
 	}
 	return nil
 }

@@ -27,17 +27,20 @@ func (c *Config) fillFromSystem() {
 	c.Socket = cmp.Or(c.Socket, paths.Socket())
 }
 
-// Load reads a file, applies KEY=VALUE overrides in order, and validates the result. With file "" it reads this
-// user's default file if there is one. The error names every fault, one to a line.
-func Load(file string, overrides []string) (Config, error) {
-	if file == "" {
-		if _, err := os.Stat(paths.Config()); !errors.Is(err, fs.ErrNotExist) {
-			file = paths.Config()
-		}
+// FileInUse returns the named file, or else this user's default one if it exists, or else "".
+func FileInUse(named string) string {
+	if _, err := os.Stat(paths.Config()); named == "" && !errors.Is(err, fs.ErrNotExist) {
+		return paths.Config()
 	}
+	return named
+}
+
+// Load reads FileInUse(file), applies KEY=VALUE overrides in order, and validates the result.
+// The error names every fault, one to a line.
+func Load(file string, overrides []string) (Config, error) {
 	c := Default()
 	l := newLoader(&c)
-	if file != "" {
+	if file = FileInUse(file); file != "" {
 		l.readFile(file)
 	}
 	fileKey, fileKeyFile := c.NetworkKey, c.NetworkKeyFile
@@ -54,22 +57,12 @@ func Load(file string, overrides []string) (Config, error) {
 	return c, l.finish()
 }
 
-// Set changes one setting as --set does, without the checks that span several settings.
-func (c *Config) Set(key, value string) error {
-	l := newLoader(c)
-	l.override(key + "=" + value)
-	return errors.Join(l.faults...)
-}
-
-// Check applies the limits of Load to a Config that a program has built.
-func (c *Config) Check() error { return newLoader(c).finish() }
-
 type keyError struct{ key, reason string }
 
 func (e *keyError) Error() string { return e.key + ": " + e.reason }
 
-// KeyError is for a section's Validate method: it blames one of the section's keys, so that the user is told the line.
-func KeyError(key, format string, args ...any) error {
+// blame is for a section's Validate method: it names one of the section's keys, so that the user is told the line.
+func blame(key, format string, args ...any) error {
 	return &keyError{key, fmt.Sprintf(format, args...)}
 }
 

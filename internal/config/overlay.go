@@ -57,27 +57,27 @@ func (o *Overlay) Validate() error {
 	for key, addresses := range map[string][]string{"seeds": o.Seeds, "public": o.Public} {
 		for _, address := range addresses {
 			if _, err := endpoint.CheckAddress(address); err != nil {
-				return KeyError(key, "%v", err)
+				return blame(key, "%v", err)
 			}
 		}
 	}
 	for _, when := range o.Retry {
 		if !slices.Contains([]string{RetryInterval, RetrySend, RetryStart, RetryStop, RetryDemand}, when) {
-			return KeyError("retry", "%q is not one of interval, send, start, stop and demand", when)
+			return blame("retry", "%q is not one of interval, send, start, stop and demand", when)
 		}
 	}
 	listens := o.Listen != "" || o.HTTPListen != ""
 	switch {
 	case o.Retries(RetryDemand) && len(o.Retry) > 1:
-		return KeyError("retry", "demand means that nothing else connects, so it stands alone; `jims overlay connect` works with any word")
+		return blame("retry", "demand means that nothing else connects, so it stands alone; `jims overlay connect` works with any word")
 	case o.HTTPProxy != "" && o.Proxy() == nil:
-		return KeyError("http_proxy", "it is not a URL such as http://proxy:3128")
+		return blame("http_proxy", "it is not a URL such as http://proxy:3128")
 	case o.Mode == "edge" && len(o.Seeds) == 0:
-		return KeyError("mode", "an edge needs overlay.seeds, such as tcp://HOST:9701")
+		return blame("mode", "an edge needs overlay.seeds, such as tcp://HOST:9701")
 	case o.Serves() && !listens:
-		return KeyError("mode", "a rendezvous needs overlay.listen, such as 0.0.0.0:9701")
+		return blame("mode", "a rendezvous needs overlay.listen, such as 0.0.0.0:9701")
 	case o.Mode == "auto" && listens && len(o.Seeds) == 0:
-		return KeyError("mode", "overlay.listen is set, but nothing would use it; set overlay.mode to rendezvous")
+		return blame("mode", "overlay.listen is set, but nothing would use it; set overlay.mode to rendezvous")
 	}
 	return nil
 }

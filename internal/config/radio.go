@@ -40,17 +40,17 @@ func (r *Radio) Validate() error {
 	r.Country = strings.ToUpper(r.Country)
 	switch cell := r.Cell(); {
 	case len(r.Interface) > maxInterfaceName || strings.ContainsFunc(r.Interface, func(c rune) bool { return c <= ' ' || strings.ContainsRune("/:,;", c) }):
-		return KeyError("interface", "%q is not the name of one interface, such as wlan0", r.Interface)
+		return blame("interface", "%q is not the name of one interface, such as wlan0", r.Interface)
 	case r.Country == "UK":
-		return KeyError("country", "the code for the United Kingdom is GB")
+		return blame("country", "the code for the United Kingdom is GB")
 	case r.Country != "" && (len(r.Country) != 2 || strings.ContainsFunc(r.Country, func(c rune) bool { return c < 'A' || c > 'Z' })):
-		return KeyError("country", "%q is not a two-letter code such as GB or US", r.Country)
+		return blame("country", "%q is not a two-letter code such as GB or US", r.Country)
 	case r.SSID == "" || len(r.SSID) > maxSSID:
-		return KeyError("ssid", "it must have 1 to %d bytes", maxSSID)
+		return blame("ssid", "it must have 1 to %d bytes", maxSSID)
 	case r.Frequency() == 0:
-		return KeyError("channel", "there is no channel %d; choose 1 to 14, or one such as 36, 40 or 149 on 5 GHz", r.Channel)
+		return blame("channel", "there is no channel %d; choose 1 to 14, or one such as 36, 40 or 149 on 5 GHz", r.Channel)
 	case !strings.EqualFold(r.BSSID, "any") && (len(cell) != 6 || cell[0]&1 != 0 || cell.String() == "00:00:00:00:00:00"):
-		return KeyError("bssid", "%q is neither any nor a unicast address such as 02:4a:49:4d:53:00", r.BSSID)
+		return blame("bssid", "%q is neither any nor a unicast address such as 02:4a:49:4d:53:00", r.BSSID)
 	}
 	return nil
 }

@@ -71,6 +71,10 @@ func (s setting) isSections() bool {
 	return s.isList() && isSectionType(s.value.Type().Elem())
 }
 
+func (s setting) isText() bool {
+	return s.value.Kind() == reflect.String || s.isList() && s.value.Type().Elem().Kind() == reflect.String
+}
+
 func (s setting) addSection() reflect.Value {
 	s.value.Set(reflect.Append(s.value, reflect.Zero(s.value.Type().Elem())))
 	added := s.value.Index(s.value.Len() - 1)

@@ -8,7 +8,7 @@ import (
 
 // Sociability is the [sociability] section.
 type Sociability struct {
-	TimeUnit         time.Duration `key:"time_unit" default:"5s" min:"100ms" max:"1d" doc:"T1: the period over which new neighbours are counted. It is stretched to three beacon intervals (T2) if it is shorter."`
+	TimeUnit         time.Duration `key:"time_unit" default:"5s" min:"100ms" max:"1d" doc:"T1: the period over which new neighbours are counted. It is stretched to three beacon intervals if it is shorter."`
 	Refresh          time.Duration `key:"refresh" default:"1m" min:"100ms" max:"7d" doc:"T3: how often the table drops silent nodes and starts its counts again. It is stretched to the time unit if it is shorter."`
 	HistoryWeight    float64       `key:"history_weight" default:"0.9995" min:"0" max:"0.999999" doc:"Alpha: the share of the score that outlasts each time unit."`
 	BufferWeight     float64       `key:"buffer_weight" default:"0.5" min:"0" max:"1" doc:"The share of the score that a full buffer takes away."`

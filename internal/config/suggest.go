@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"reflect"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -14,8 +15,13 @@ var sectionNumber = regexp.MustCompile(`\.[0-9]+\b`)
 func (l *loader) unknown(path string) error {
 	path = strings.ToLower(sectionNumber.ReplaceAllString(path, ""))
 	section, key := splitPath(path)
+	all := allPaths(l.root.Type(), "")
+	// The nearest spelling would be the beacons' port, and changing that cuts the node off.
+	if slices.Contains([]string{"port", "host", "address", "bind"}, key) && slices.Contains(all, section+".listen") {
+		return fmt.Errorf("there is no such setting; did you mean %s.listen, which takes HOST:PORT?", section)
+	}
 	best, bestCost := "", len(key)/3+3
-	for _, known := range allPaths(l.root.Type(), "") {
+	for _, known := range all {
 		knownSection, knownKey := splitPath(known)
 		cost := editDistance(path, known)
 		if knownSection == section && len(key) >= 3 && strings.Contains(knownKey, key) {
@@ -31,7 +37,7 @@ func (l *loader) unknown(path string) error {
 	switch bestSection, _ := splitPath(best); {
 	case best == "":
 		return errors.New("there is no such setting; docs/configuration.md lists them all")
-	case best == path && strings.Contains(strings.Join(allPaths(l.root.Type(), ""), " "), best+"."):
+	case best == path && strings.Contains(strings.Join(all, " "), best+"."):
 		return fmt.Errorf("the section is spelt %s, and a value belongs to one of its keys", best)
 	case bestSection == "" && section != "":
 		return fmt.Errorf("there is no such setting; did you mean %s, which goes above the first [section]?", best)

@@ -14,9 +14,9 @@ type Web struct {
 func (w *Web) Validate() error {
 	switch {
 	case w.Token != "" && len(w.Token) < minToken:
-		return KeyError("token", "it is shorter than %d characters; a line from jims keygen makes a good one", minToken)
-	case w.Listen != "" && w.Token == "" && !IsLoopback(w.Listen):
-		return KeyError("listen", "other computers can reach %s, so set web.token, or listen on 127.0.0.1", w.Listen)
+		return blame("token", "it is shorter than %d characters; a line from jims keygen makes a good one", minToken)
+	case w.Listen != "" && w.Token == "" && !isLoopback(w.Listen):
+		return blame("listen", "other computers can reach %s, so set web.token, or listen on 127.0.0.1", w.Listen)
 	}
 	return nil
 }

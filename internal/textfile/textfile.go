@@ -1,7 +1,7 @@
 // Package textfile reads text however an editor saved it, and yields UTF-8 lines.
 //
 // It takes UTF-8, UTF-16 and UTF-32 with a byte-order mark, UTF-8 and UTF-16 without, and LF, CRLF or CR
-// line ends. A line that is not valid UTF-8 is read as Windows-1252.
+// line ends. A Scanner reads a line that is not valid UTF-8 as Windows-1252.
 package textfile
 
 import (
@@ -10,7 +10,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
+	"regexp"
 	"strings"
 	"unicode/utf8"
 
@@ -22,8 +24,8 @@ import (
 	"github.com/jims-mesh/jims/internal/units"
 )
 
-// MaxFileSize bounds ReadFile and ReadSecret.
-const MaxFileSize = 1 << 20
+// maxFileSize bounds ReadFile and ReadSecret.
+const maxFileSize = 1 << 20
 
 // Scanner reads lines as they arrive, so it can follow a pipe. Use it as a bufio.Scanner.
 type Scanner struct {
@@ -33,6 +35,7 @@ type Scanner struct {
 	line    []byte
 	number  int
 	afterCR bool
+	guessed bool
 }
 
 // NewScanner returns a Scanner that refuses lines of more than maxLine bytes.
@@ -54,7 +57,7 @@ func (s *Scanner) Scan() bool {
 	if s.number++; s.number == 1 {
 		s.line = bytes.TrimPrefix(s.line, []byte("\ufeff"))
 	}
-	if !utf8.Valid(s.line) {
+	if s.guessed = !utf8.Valid(s.line); s.guessed {
 		s.line, _ = charmap.Windows1252.NewDecoder().Bytes(s.line) // every byte has a mapping
 	}
 	return true
@@ -65,6 +68,9 @@ func (s *Scanner) Bytes() []byte { return s.line }
 
 // Text returns the line without its ending.
 func (s *Scanner) Text() string { return string(s.line) }
+
+// Guessed reports whether the line was not Unicode, and was taken to be Windows-1252.
+func (s *Scanner) Guessed() bool { return s.guessed }
 
 // Line returns the line's number, from 1.
 func (s *Scanner) Line() int { return s.number }
@@ -128,40 +134,41 @@ type failing struct{ err error }
 
 func (f failing) Read([]byte) (int, error) { return 0, f.err }
 
-// NewReader streams r as UTF-8 with an LF after every line, for parsers such as encoding/csv.
-func NewReader(r io.Reader, maxLine int) io.Reader { return &reader{lines: NewScanner(r, maxLine)} }
+var beyondASCII = regexp.MustCompile(`[^[:ascii:]]`)
 
-type reader struct {
-	lines   *Scanner
-	pending bytes.Buffer
-}
-
-func (r *reader) Read(p []byte) (int, error) {
-	if r.pending.Len() == 0 && r.lines.Scan() {
-		r.pending.Write(r.lines.Bytes())
-		r.pending.WriteByte('\n')
-	}
-	if err := r.lines.Err(); err != nil && r.pending.Len() == 0 {
-		return 0, err
-	}
-	return r.pending.Read(p)
-}
-
-// ReadFile returns a small file's text as UTF-8 with an LF after every line.
+// ReadFile returns a small file's text as UTF-8 with an LF after every line. A wrong guess would spoil a name or a
+// password, so what is not Unicode becomes U+FFFD; see CheckKnown.
 func ReadFile(path string) (string, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return "", err
 	}
 	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(NewReader(file, MaxFileSize), MaxFileSize+1))
-	if err != nil {
+	var text strings.Builder
+	lines := NewScanner(file, maxFileSize)
+	for lines.Scan() {
+		line := lines.Text()
+		if lines.Guessed() {
+			line = beyondASCII.ReplaceAllString(line, string(utf8.RuneError))
+		}
+		if text.WriteString(line + "\n"); text.Len() > maxFileSize {
+			return "", fmt.Errorf("%s is larger than the limit of %s", path, units.Size(maxFileSize))
+		}
+	}
+	if err := lines.Err(); errors.As(err, new(*fs.PathError)) {
+		return "", err
+	} else if err != nil {
 		return "", fmt.Errorf("%s: %w", path, err)
 	}
-	if len(text) > MaxFileSize {
-		return "", fmt.Errorf("%s is larger than the limit of %s", path, units.Size(MaxFileSize))
+	return text.String(), nil
+}
+
+// CheckKnown refuses a part of ReadFile's text that could not be decoded.
+func CheckKnown(text string) error {
+	if strings.ContainsRune(text, utf8.RuneError) {
+		return errors.New("it has characters in an unknown encoding; save the file as UTF-8")
 	}
-	return string(text), nil
+	return nil
 }
 
 // ReadSecret returns the one key or password in a file, without the spaces and blank lines round it.
@@ -173,6 +180,9 @@ func ReadSecret(path string) (string, error) {
 	secret := strings.TrimSpace(text)
 	if secret == "" || strings.Contains(secret, "\n") {
 		return "", fmt.Errorf("%s must hold exactly one line, the key or password", path)
+	}
+	if err := CheckKnown(secret); err != nil {
+		return "", fmt.Errorf("%s: %w", path, err)
 	}
 	return secret, nil
 }

@@ -15,6 +15,14 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
+func scanAll(r io.Reader, maxLine int) (text string, err error) {
+	lines := NewScanner(r, maxLine)
+	for lines.Scan() {
+		text += lines.Text() + "\n"
+	}
+	return text, lines.Err()
+}
+
 func TestEveryWayOfSavingReadsTheSame(t *testing.T) {
 	const clean = "a = 1\n\nZoë paid €5 \nlast\n"
 	for name, e := range map[string]encoding.Encoding{
@@ -26,8 +34,8 @@ func TestEveryWayOfSavingReadsTheSame(t *testing.T) {
 		for _, ending := range []string{"\n", "\r\n", "\r"} {
 			for _, text := range []string{clean, strings.TrimSuffix(clean, "\n")} {
 				saved, _ := e.NewEncoder().String(strings.ReplaceAll(text, "\n", ending))
-				got, err := io.ReadAll(NewReader(iotest.OneByteReader(strings.NewReader(saved)), 100))
-				if string(got) != clean || err != nil {
+				got, err := scanAll(iotest.OneByteReader(strings.NewReader(saved)), 100)
+				if got != clean || err != nil {
 					t.Errorf("%s with %q: got %q, %v", name, ending, got, err)
 				}
 			}
@@ -45,20 +53,20 @@ func TestALineIsGivenBeforeTheNextArrives(t *testing.T) {
 }
 
 func TestLongLineIsNamed(t *testing.T) {
-	got, err := io.ReadAll(NewReader(strings.NewReader("1234\r\n1234\r\n12345\n"), 4))
-	if string(got) != "1234\n1234\n" || err == nil || !strings.Contains(err.Error(), "line 3") {
+	got, err := scanAll(strings.NewReader("1234\r\n1234\r\n12345\n"), 4)
+	if got != "1234\n1234\n" || err == nil || !strings.Contains(err.Error(), "line 3") {
 		t.Fatalf("%q, %v", got, err)
 	}
 }
 
 func TestReadSecret(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "key")
-	for saved, want := range map[string]string{"\ufeff\r\n  s3 cret\u00a0\r\n\r\n": "s3 cret", "x": "x", "": "", "one\ntwo\n": ""} {
+	for saved, want := range map[string]string{"\ufeff\r\n  s3 cret\u00a0\r\n\r\n": "s3 cret", "x": "x", "café": "café", "caf\xe9": "", strings.Repeat("\n", maxFileSize) + "x": "", "": "", "one\ntwo\n": ""} {
 		if err := os.WriteFile(path, []byte(saved), 0o600); err != nil {
 			t.Fatal(err)
 		}
 		if got, err := ReadSecret(path); got != want || (err == nil) != (want != "") {
-			t.Errorf("%q: got %q, %v", saved, got, err)
+			t.Errorf("%.40q: got %q, %v", saved, got, err)
 		}
 	}
 }
@@ -67,8 +75,8 @@ func FuzzReader(f *testing.F) {
 	f.Add("\xff\xfea\x00\r\x00\n\x00")
 	f.Add("caf\xe9\r")
 	f.Fuzz(func(t *testing.T, saved string) {
-		got, _ := io.ReadAll(NewReader(strings.NewReader(saved), 64))
-		if !utf8.Valid(got) || strings.Contains(string(got), "\r") {
+		got, _ := scanAll(strings.NewReader(saved), 64)
+		if !utf8.ValidString(got) || strings.Contains(got, "\r") {
 			t.Fatalf("%q", got)
 		}
 	})
