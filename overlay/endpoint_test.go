@@ -18,6 +18,7 @@ import (
 	"github.com/jims-mesh/jims/overlay/discovery"
 	"github.com/jims-mesh/jims/overlay/endpoint"
 	"github.com/jims-mesh/jims/overlay/id"
+	"github.com/jims-mesh/jims/overlay/internal/endpointsvc"
 	"github.com/jims-mesh/jims/overlay/message"
 	"github.com/jims-mesh/jims/overlay/rendezvous"
 )
@@ -49,7 +50,7 @@ func TestForwardingAlongAChain(t *testing.T) {
 	var hops []adv.AccessPoint
 	for i := range 5 {
 		peer := start(t, overlay.Config{}, listening)
-		peer.Endpoint.SetForwarding(true)
+		peer.Parts().Endpoint.SetForwarding(true)
 		if i > 0 {
 			must(chain[i-1].Endpoint.Dial(t.Context(), tcpOf(peer)))
 		}
@@ -110,7 +111,7 @@ func TestHTTPEdgeWorksThroughAProxyAndARelay(t *testing.T) {
 	other := edge(t, "other", tcpOf(servers[1]), secret("key"))
 	converse(t, other, web)
 	converse(t, web, other)
-	if route := web.Endpoint.Route(); web.Relay.Relay() != servers[0].ID() || route.Addresses[0] != "relay://"+web.ID().Unique() || proxied.Load() == 0 {
+	if route := web.Endpoint.Route(); web.Parts().Relay.Relay() != servers[0].ID() || route.Addresses[0] != "relay://"+web.ID().Unique() || proxied.Load() == 0 {
 		t.Fatalf("route %+v; %d requests proxied", route, proxied.Load())
 	}
 }
@@ -120,7 +121,7 @@ func TestRelayKeepsMessagesWhileItsClientIsAway(t *testing.T) {
 	server := backbone(t, 1)[0]
 	client, sender := start(t, overlay.Config{}), edge(t, "sender", tcpOf(server))
 	heard := hear(client, "mail")
-	must(client.Relay.Connect(t.Context(), tcpOf(server)))
+	must(client.Parts().Relay.Connect(t.Context(), tcpOf(server)))
 	sender.Endpoint.Learn(client.Endpoint.Route())
 	client.Endpoint.HangUp(server.ID())
 	eventually(t, "the relay to notice", func() bool { _, connected := server.Endpoint.Neighbour(client.ID()); return !connected })
@@ -128,12 +129,12 @@ func TestRelayKeepsMessagesWhileItsClientIsAway(t *testing.T) {
 		t.Fatal(err)
 	}
 	settle(t, sender)
-	must(client.Relay.Connect(t.Context(), tcpOf(server)))
+	must(client.Parts().Relay.Connect(t.Context(), tcpOf(server)))
 	if got := next(t, heard); got != "kept" {
 		t.Fatal(got)
 	}
-	client.Relay.Disconnect()
-	eventually(t, "the lease to end", func() bool { return server.Relay.Clients() == 0 })
+	client.Parts().Relay.Disconnect()
+	eventually(t, "the lease to end", func() bool { return server.Parts().Relay.Clients() == 0 })
 }
 
 func TestOnlyHoldersOfTheSecretGetLeases(t *testing.T) {
@@ -150,7 +151,7 @@ func TestOnlyHoldersOfTheSecretGetLeases(t *testing.T) {
 	}
 	stranger := unconnectedEdge(t, "stranger", tcpOf(closed), manual)
 	intruder := start(t, overlay.Config{Serve: true, Rendezvous: rendezvous.Config{Seeds: []string{tcpOf(closed)}}}, listening)
-	if err := stranger.Rendezvous.Connect(t.Context()); err == nil || len(closed.Rendezvous.Clients()) != 2 || closed.Rendezvous.HasMember(intruder.ID()) {
+	if err := stranger.Rendezvous.Connect(t.Context()); err == nil || len(closed.Rendezvous.Clients()) != 2 || closed.Parts().Rendezvous.HasMember(intruder.ID()) {
 		t.Errorf("with no secret: %v; %d clients, view %v", err, len(closed.Rendezvous.Clients()), closed.Rendezvous.View())
 	}
 }
@@ -159,7 +160,7 @@ func TestStrangerCannotTakeAMembersPlace(t *testing.T) {
 	t.Parallel()
 	server := backbone(t, 1, secret("key"), admitStrangers)[0]
 	member := edge(t, "member", tcpOf(server), secret("key"))
-	impostor := must(endpoint.New(member.ID(), endpoint.Config{}))
+	impostor := must(endpointsvc.New(member.ID(), endpoint.Config{}))
 	t.Cleanup(impostor.Close)
 	heard := hear(server, "knock")
 	must(impostor.Dial(t.Context(), tcpOf(server)))

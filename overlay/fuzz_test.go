@@ -39,7 +39,7 @@ func FuzzServices(f *testing.F) {
 	f.Fuzz(func(t *testing.T, place uint8, text string) {
 		if len(text) < 16<<10 {
 			service, param, m := places[int(place)%len(places)](text)
-			_ = client.Endpoint.SendDirect(server.ID(), service, param, m)
+			_ = client.Parts().Endpoint.SendDirect(server.ID(), service, param, m)
 			must(client.Info.Query(within(t, patience), server.ID()))
 		}
 	})

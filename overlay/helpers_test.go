@@ -124,7 +124,7 @@ func newPipe(kind adv.PipeType, name string) adv.Pipe {
 	return adv.Pipe{ID: id.New(id.Pipe), Type: kind, Name: name}
 }
 
-func expect(t testing.TB, in *pipe.Input, want string, from *overlay.Peer) {
+func expect(t testing.TB, in pipe.Input, want string, from *overlay.Peer) {
 	t.Helper()
 	got, err := in.Receive(within(t, patience))
 	if err != nil || len(got.Message) != 1 || got.Message.Text("test", "text") != want || got.Source != from.ID() {

@@ -38,7 +38,7 @@ func TestLeaseExpires(t *testing.T) {
 	t.Parallel()
 	server := backbone(t, 1, lease(2*time.Second))[0]
 	kinds := events(server)
-	edge(t, "edge", tcpOf(server), listening).Endpoint.Close() // it could be dialled, so only expiry ends its lease
+	edge(t, "edge", tcpOf(server), listening).Parts().Endpoint.Close() // it could be dialled, so only expiry ends its lease
 	await(t, kinds, rendezvous.ClientConnected, rendezvous.ClientFailed)
 }
 
@@ -58,7 +58,7 @@ func TestEdgeFailsOverToARendezvousItWasReferredTo(t *testing.T) {
 	mover, other := edge(t, "mover", tcpOf(servers[0])), edge(t, "other", tcpOf(servers[2]))
 	converse(t, other, mover)
 	kinds := events(mover)
-	servers[0].Endpoint.Close() // without a word to anyone
+	servers[0].Parts().Endpoint.Close() // without a word to anyone
 	await(t, kinds, rendezvous.Failed, rendezvous.Connected)
 	for _, server := range servers[1:] {
 		eventually(t, "the view to shrink", func() bool { return len(server.Rendezvous.View()) == 1 })
@@ -72,7 +72,9 @@ func TestRolesChangeWhileRunning(t *testing.T) {
 	first := backbone(t, 1)[0]
 	second := edge(t, "second", tcpOf(first), listening)
 	second.Rendezvous.BecomeRendezvous()
-	eventually(t, "a peer view", func() bool { return first.Rendezvous.HasMember(second.ID()) && second.Rendezvous.HasMember(first.ID()) })
+	eventually(t, "a peer view", func() bool {
+		return first.Parts().Rendezvous.HasMember(second.ID()) && second.Parts().Rendezvous.HasMember(first.ID())
+	})
 	client := edge(t, "client", tcpOf(first))
 	converse(t, client, second)
 

@@ -15,11 +15,14 @@ import (
 	"github.com/jims-mesh/jims/overlay/document"
 	"github.com/jims-mesh/jims/overlay/endpoint"
 	"github.com/jims-mesh/jims/overlay/id"
+	"github.com/jims-mesh/jims/overlay/internal/endpointsvc"
+	"github.com/jims-mesh/jims/overlay/internal/peerinfosvc"
+	"github.com/jims-mesh/jims/overlay/internal/resolversvc"
+	"github.com/jims-mesh/jims/overlay/internal/secure"
+	"github.com/jims-mesh/jims/overlay/internal/srdi"
 	"github.com/jims-mesh/jims/overlay/peerinfo"
 	"github.com/jims-mesh/jims/overlay/pipe"
 	"github.com/jims-mesh/jims/overlay/resolver"
-	"github.com/jims-mesh/jims/overlay/secure"
-	"github.com/jims-mesh/jims/overlay/srdi"
 )
 
 func named(name string, limit int) discovery.Query {
@@ -42,7 +45,7 @@ func TestDiscoveryFindsEveryHolder(t *testing.T) {
 			find(t, asker, named("weather", 2*n))
 			find(t, asker, named("*eat*", 2*n))
 			find(t, asker, discovery.Query{Type: discovery.Peers, Field: "Name", Value: "holder*", Limit: n})
-			if cached := asker.Discovery.Local(named("weather", 0)); len(cached) != 2*n {
+			if cached := must(asker.Discovery.Local(named("weather", 0))); len(cached) != 2*n {
 				t.Fatalf("%d of %d were cached", len(cached), 2*n)
 			}
 		}
@@ -57,7 +60,7 @@ func TestRemotePublishing(t *testing.T) {
 		if err := from.Discovery.PublishRemote(target, newPipe(adv.Unicast, "gift").Document(), time.Hour); err != nil {
 			t.Fatal(err)
 		}
-		eventually(t, "the advertisement", func() bool { return len(peer.Discovery.Local(named("gift", 0))) == 1 })
+		eventually(t, "the advertisement", func() bool { return len(must(peer.Discovery.Local(named("gift", 0)))) == 1 })
 	}
 	if err := from.Discovery.Publish(document.New("Big", document.Text("Desc", strings.Repeat("x", 20<<10))), time.Hour); err == nil {
 		t.Error("an advertisement over the limit was published")
@@ -69,13 +72,13 @@ func TestIndexIsReplicatedAndRemovedWhenThePeerLeaves(t *testing.T) {
 	servers, key := backbone(t, 4), srdi.Key{Table: "Table", Field: "Field", Value: "value"}
 	indexes := map[id.ID]*srdi.Index{}
 	attach := func(p *overlay.Peer) {
-		indexes[p.ID()] = srdi.New(p.Endpoint, p.Rendezvous, p.Resolver, srdi.Config{Handler: "test", Own: func() []srdi.Entry { return nil }})
-		p.Resolver.Handle("test", resolver.Handler{Index: indexes[p.ID()].Hear})
+		indexes[p.ID()] = srdi.New(p.Parts().Endpoint, p.Parts().Rendezvous, p.Parts().Resolver, srdi.Config{Handler: "test", Own: func() []srdi.Entry { return nil }})
+		p.Parts().Resolver.Handle("test", resolversvc.Handler{Index: indexes[p.ID()].Hear})
 	}
 	for _, server := range servers {
 		attach(server)
 	}
-	replica := servers[0].Rendezvous.Ranks()[srdi.Replica(key, len(servers))]
+	replica := servers[0].Parts().Rendezvous.Ranks()[srdi.Replica(key, len(servers))]
 	home := servers[slices.IndexFunc(servers, func(p *overlay.Peer) bool { return p.ID() != replica })]
 	knownAt := func(want ...id.ID) func() bool {
 		return func() bool {
@@ -87,7 +90,7 @@ func TestIndexIsReplicatedAndRemovedWhenThePeerLeaves(t *testing.T) {
 	for how, leave := range map[string]func(*overlay.Peer){
 		"withdrawal": func(p *overlay.Peer) { indexes[p.ID()].Push(srdi.Entry{Key: key}) },
 		"cancelling": func(p *overlay.Peer) { p.Rendezvous.Disconnect() },
-		"failure":    func(p *overlay.Peer) { p.Endpoint.Close() },
+		"failure":    func(p *overlay.Peer) { p.Parts().Endpoint.Close() },
 	} {
 		holder := edge(t, "holder", tcpOf(home))
 		attach(holder)
@@ -102,9 +105,9 @@ func TestResolverWalksQueriesThatItHasNoHandlerFor(t *testing.T) {
 	t.Parallel()
 	servers := backbone(t, 4)
 	oracle, asker := servers[3], edge(t, "asker", tcpOf(servers[0]))
-	oracle.Resolver.Handle("echo", resolver.Handler{Query: func(q resolver.Query) error { return oracle.Resolver.Answer(q, q.Body+"!") }})
+	must(oracle.Resolver.Handle("echo", resolver.Handler{Query: func(q resolver.Query) bool { return oracle.Resolver.Answer(q, q.Body+"!") != nil }}))
 	responses := make(chan resolver.Response, 1)
-	asker.Resolver.Handle("echo", resolver.Handler{Response: func(r resolver.Response) error { responses <- r; return nil }})
+	must(asker.Resolver.Handle("echo", resolver.Handler{Response: func(r resolver.Response) { responses <- r }}))
 	q := asker.Resolver.NewQuery("echo", "<a & b>")
 	if err := asker.Resolver.Walk(q); err != nil {
 		t.Fatal(err)
@@ -147,7 +150,7 @@ func TestPropagatePipeReachesEveryListenerOnce(t *testing.T) {
 	t.Parallel()
 	servers, channel := backbone(t, 4), newPipe(adv.Propagate, "channel")
 	var sender *overlay.Peer
-	var inputs []*pipe.Input
+	var inputs []pipe.Input
 	for _, server := range servers {
 		sender = edge(t, "listener", tcpOf(server))
 		inputs = append(inputs, must(server.Pipes.Listen(channel, nil)), must(sender.Pipes.Listen(channel, nil)))
@@ -181,17 +184,20 @@ func TestSecureTransportRefusesAKeyThatIsNotTheIDs(t *testing.T) {
 	t.Parallel()
 	log := make(logLines, 64)
 	honest := start(t, overlay.Config{Endpoint: endpoint.Config{Log: log.logger()}}, listening)
-	honest.Secure.Listen("service", func(endpoint.Incoming) { t.Error("the impostor's message was delivered") })
-	impostor := must(endpoint.New(id.New(id.Peer), endpoint.Config{}))
+	line := newPipe(adv.UnicastSecure, "line")
+	must(honest.Pipes.Listen(line, func(pipe.Received) { t.Error("the impostor's message was delivered") }))
+	impostor := must(endpointsvc.New(id.New(id.Peer), endpoint.Config{}))
 	t.Cleanup(impostor.Close)
 	transport := secure.New(impostor, ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize)))
 	must(impostor.Dial(t.Context(), tcpOf(honest)))
-	if err := transport.Send(honest.ID(), "service", "", text("forged")); err != nil {
+	if err := transport.Send(honest.ID(), "PipeService", string(line.ID), text("forged")); err != nil {
 		t.Fatal(err)
 	}
 	for !strings.Contains(next(t, log), "not the one that the peer ID is made from") {
 	}
 }
+
+func monitorsOf(p *overlay.Peer) int { return p.Info.(*peerinfosvc.Service).Monitors() }
 
 func TestPeerInformationAndMonitors(t *testing.T) {
 	t.Parallel()
@@ -203,14 +209,14 @@ func TestPeerInformationAndMonitors(t *testing.T) {
 	}
 	reports := make(chan peerinfo.Report, 1024)
 	remove := must(watcher.Info.AddMonitor(watched.ID(), peerinfo.MinInterval, time.Hour, func(r peerinfo.Report) { reports <- r }))
-	if a, _, c := next(t, reports), next(t, reports), next(t, reports); c.Uptime <= a.Uptime || watched.Info.Monitors() != 1 {
+	if a, _, c := next(t, reports), next(t, reports), next(t, reports); c.Uptime <= a.Uptime || monitorsOf(watched) != 1 {
 		t.Fatalf("%+v, then %+v", a, c)
 	}
 	remove()
-	eventually(t, "the monitor to be removed", func() bool { return watched.Info.Monitors() == 0 })
+	eventually(t, "the monitor to be removed", func() bool { return monitorsOf(watched) == 0 })
 
 	brief := make(chan peerinfo.Report, 1024)
 	defer must(watcher.Info.AddMonitor(watched.ID(), time.Hour, 100*time.Millisecond, func(r peerinfo.Report) { brief <- r }))()
 	next(t, brief)
-	eventually(t, "the monitor to run out", func() bool { return watched.Info.Monitors() == 0 })
+	eventually(t, "the monitor to run out", func() bool { return monitorsOf(watched) == 0 })
 }

@@ -167,7 +167,11 @@ func (c *courier) review(now time.Time) (again bool) {
 // followLease notes where the node stands, and reports whether that is on the overlay.
 func (c *courier) followLease(now time.Time) bool {
 	if c.Settings.Serves() {
-		ranks := c.peer.Rendezvous.Ranks()
+		ranks := []id.ID{c.peer.ID()}
+		for _, member := range c.peer.Rendezvous.View() {
+			ranks = append(ranks, member.ID)
+		}
+		slices.Sort(ranks)
 		at := slices.Index(ranks, c.peer.ID())
 		c.ring = slices.DeleteFunc([]id.ID{ranks[(at+1)%len(ranks)], ranks[(at+len(ranks)-1)%len(ranks)]}, func(peer id.ID) bool { return peer == c.peer.ID() })
 		return true

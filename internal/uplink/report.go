@@ -32,9 +32,10 @@ func usageOf(t endpoint.Traffic) controlapi.OverlayUsage {
 
 // Status describes the node's part in the overlay.
 func (u *Uplink) Status() controlapi.OverlayStatus {
+	_, relayed := u.peer.Relay()
 	status := controlapi.OverlayStatus{
 		Mode: roleRendezvous, State: controlapi.OverlayServing, PeerID: string(u.peer.ID()),
-		Addresses: u.peer.Endpoint.Addresses(), Seeds: u.Settings.Seeds, Retry: u.Settings.Retry, Relayed: u.peer.Relay.Relay() != "",
+		Addresses: u.peer.Endpoint.Addresses(), Seeds: u.Settings.Seeds, Retry: u.Settings.Retry, Relayed: relayed,
 		Edges: len(u.peer.Rendezvous.Clients()), View: len(u.peer.Rendezvous.View()), Traffic: usageOf(u.peer.Endpoint.Traffic()),
 	}
 	if u.lease != nil {

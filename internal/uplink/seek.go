@@ -31,7 +31,7 @@ type seeker struct {
 	asked     map[string]*backoff // by subject
 	nextQuery time.Time
 	refused   time.Time
-	arrivals  *pipe.Input // nil unless seeking
+	arrivals  pipe.Input // nil unless seeking
 }
 
 // storeless reports whether this is an edge whose rendezvous is no JIMS node.

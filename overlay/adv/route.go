@@ -9,9 +9,10 @@ import (
 	"github.com/jims-mesh/jims/overlay/id"
 )
 
-// Limits on a route.
+// MaxHops is the most hops that a route has.
+const MaxHops = 16
+
 const (
-	MaxHops      = 16
 	maxAddresses = 16
 	maxAddress   = 256
 )
@@ -66,13 +67,13 @@ func ParseRoute(root *document.Element) (Route, error) {
 	if err != nil {
 		return Route{}, fmt.Errorf("route advertisement: %w", err)
 	}
-	hops, err := ParseHops(root.Child("Hops"))
+	hops, err := parseHops(root.Child("Hops"))
 	hops = slices.DeleteFunc(hops, func(hop AccessPoint) bool { return hop.Peer == peer })
 	return Route{AccessPoint{peer, addresses(destination)}, hops}, err
 }
 
-// ParseHops reads the access points that are the children of parent, as a path without loops.
-func ParseHops(parent *document.Element) ([]AccessPoint, error) {
+// parseHops reads the access points that are the children of parent, as a path without loops.
+func parseHops(parent *document.Element) ([]AccessPoint, error) {
 	var hops []AccessPoint
 	for _, child := range parent.All("jxta:APA") {
 		peer, err := id.Parse(child.Get("PID"))

@@ -9,7 +9,6 @@ import (
 	"io"
 	"strconv"
 	"strings"
-	"time"
 )
 
 // Limits on what Parse accepts.
@@ -115,20 +114,6 @@ func (e *Element) Attribute(name string) string {
 // Is reports whether e exists and has the given name.
 func (e *Element) Is(name string) bool {
 	return e != nil && e.Name == name
-}
-
-// Millis writes a duration as JXTA does.
-func Millis(d time.Duration) string {
-	return strconv.FormatInt(d.Milliseconds(), 10)
-}
-
-// ParseMillis reads a duration, giving zero for what is negative or no number and at most limit.
-func ParseMillis(text string, limit time.Duration) time.Duration {
-	n, err := strconv.ParseInt(strings.TrimSpace(text), 10, 64)
-	if err != nil || n < 0 {
-		return 0
-	}
-	return time.Duration(min(n, limit.Milliseconds())) * time.Millisecond
 }
 
 // String returns e as a complete document, with the declaration that JXSE needs.

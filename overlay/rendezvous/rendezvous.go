@@ -3,21 +3,57 @@
 package rendezvous
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"slices"
-	"sync"
 	"time"
 
 	"github.com/jims-mesh/jims/overlay/adv"
-	"github.com/jims-mesh/jims/overlay/endpoint"
 	"github.com/jims-mesh/jims/overlay/id"
-	"github.com/jims-mesh/jims/overlay/internal/event"
-	"github.com/jims-mesh/jims/overlay/internal/expiring"
-	"github.com/jims-mesh/jims/overlay/internal/names"
+	"github.com/jims-mesh/jims/overlay/internal/sealed"
+	"github.com/jims-mesh/jims/overlay/message"
 )
+
+// Service is one peer's rendezvous service, as overlay.Start makes it.
+type Service interface {
+	// Connect has an edge try each rendezvous that it knows, until one grants a lease. It does nothing if there is
+	// a lease already.
+	Connect(ctx context.Context) error
+	// Disconnect cancels the lease and hangs up. No other is sought until the edge is told to connect.
+	Disconnect()
+	// Lease returns the lease that this edge holds.
+	Lease() (lease Lease, connected bool)
+
+	// Clients returns the leases that this rendezvous has granted, by ID.
+	Clients() []Lease
+	// HasClient reports whether a peer holds a lease from this one.
+	HasClient(peer id.ID) bool
+	// View returns the other rendezvous that this one knows, by ID.
+	View() []adv.Peer
+
+	// IsRendezvous reports the current role.
+	IsRendezvous() bool
+	// BecomeRendezvous gives up any lease, and begins to grant leases and to relay.
+	BecomeRendezvous()
+	// BecomeEdge cancels the leases that it granted and leaves the peer view. Its former fellows are where it looks
+	// for a lease, after the seeds.
+	BecomeEdge()
+
+	// Propagate sends a message to a service of every other peer within ttl hops, from 1 to MaxTTL. They receive it
+	// through endpoint.Service.Listen. A JXSE rendezvous does not pass such messages on; a propagate pipe works
+	// through both kinds.
+	Propagate(service, param string, m message.Message, ttl int) error
+	// Walk takes a message to a service of the other rendezvous, one after another in the order of their IDs. An edge
+	// hands it to its rendezvous. A rendezvous starts a walk in both directions or, given a message that came by a
+	// walk, takes that one a step further: each service decides whether a walk goes on.
+	Walk(service, param string, m message.Message) error
+
+	// Advertisement returns the local peer's advertisement.
+	Advertisement() adv.Peer
+	// Subscribe adds a listener for events.
+	Subscribe(listener func(Event)) (remove func())
+
+	sealed.Interface
+}
 
 // Config sets up the service. The zero value is an edge that knows no rendezvous.
 type Config struct {
@@ -35,204 +71,42 @@ type Config struct {
 	ViewInterval time.Duration
 }
 
+// MaxTTL is the most hops that a propagated message makes.
+const MaxTTL = 200
+
+// ErrNoLease reports an edge that cannot propagate or ask, having neither a rendezvous nor multicast.
+var ErrNoLease = errors.New("this edge has no lease from a rendezvous")
+
 // EventKind says what happened.
-type EventKind int
+type EventKind string
 
-// The kinds of event. Event.Peer is the other party.
+// The kinds of event. More may be added.
 const (
-	Connected    EventKind = iota // this edge has gained a lease
-	Renewed                       // it has renewed the lease
-	Disconnected                  // it has cancelled the lease
-	Failed                        // it has lost the lease or the connection
+	Connected    EventKind = "connected"    // this edge has gained a lease
+	Renewed      EventKind = "renewed"      // it has renewed the lease
+	Disconnected EventKind = "disconnected" // it has cancelled the lease
+	Failed       EventKind = "failed"       // it has lost the lease or the connection
 
-	ClientConnected    // this rendezvous has granted a lease
-	ClientRenewed      // it has renewed one
-	ClientDisconnected // either side has cancelled one
-	ClientFailed       // one has expired, or its holder has gone
+	ClientConnected    EventKind = "client-connected"    // this rendezvous has granted a lease
+	ClientRenewed      EventKind = "client-renewed"      // it has renewed one
+	ClientDisconnected EventKind = "client-disconnected" // either side has cancelled one
+	ClientFailed       EventKind = "client-failed"       // one has expired, or its holder has gone
 
-	MemberJoined // a rendezvous has entered the peer view
-	MemberLeft   // one has left it
+	MemberJoined EventKind = "member-joined" // a rendezvous has entered the peer view
+	MemberLeft   EventKind = "member-left"   // one has left it
 
-	BecameRendezvous
-	BecameEdge
+	BecameRendezvous EventKind = "became-rendezvous" // this peer was an edge
+	BecameEdge       EventKind = "became-edge"       // this peer was a rendezvous
 )
 
 // Event tells of a change in leases, the peer view or the role.
 type Event struct {
 	Kind EventKind
-	Peer adv.Peer
+	Peer adv.Peer // the other party or, for a change of role, this peer
 }
 
 // Lease is a lease held or granted.
 type Lease struct {
 	Peer    adv.Peer // the other party
 	Expires time.Time
-}
-
-// Dialler opens a connection to a seed.
-type Dialler func(ctx context.Context, address string) (id.ID, error)
-
-const (
-	leaseService = names.Rendezvous
-	maxSeen      = 8192
-	seenLifetime = 10 * time.Minute
-)
-
-// Service is one peer's rendezvous service.
-type Service struct {
-	endpoint   *endpoint.Service
-	config     Config
-	dial       Dialler
-	events     event.Listeners[Event]
-	seen       *expiring.Map[string, struct{}]
-	alternates *expiring.Map[id.ID, adv.AccessPoint] // rendezvous that an edge has been referred to
-	connecting chan struct{}                         // holds a token while Connect runs
-	wake       chan struct{}
-
-	mu           sync.Mutex
-	isRendezvous bool
-	steered      []string
-	lease        *held
-	attempt      *attempt
-	resting      bool   // Disconnect was called, and Connect has not been since
-	lastFailed   string // the address of the rendezvous that failed last
-	clients      map[id.ID]*client
-	view         map[id.ID]*member
-	dialling     map[string]bool
-}
-
-// New starts the service as an edge. Seeds are dialled with dial, or directly if it is nil.
-func New(ep *endpoint.Service, config Config, dial Dialler) (*Service, error) {
-	for _, seed := range config.Seeds {
-		if _, err := endpoint.CheckAddress(seed); err != nil {
-			return nil, fmt.Errorf("seed: %w", err)
-		}
-	}
-	if min(config.Lease, config.ViewInterval) < 0 || config.MaxClients < 0 {
-		return nil, errors.New("the lease, the view interval and the number of clients cannot be negative")
-	}
-	config.Lease = cmp.Or(config.Lease, 20*time.Minute)
-	config.MaxClients = cmp.Or(config.MaxClients, 2000)
-	config.ViewInterval = cmp.Or(config.ViewInterval, 5*time.Second)
-	if dial == nil {
-		dial = ep.Dial
-	}
-	s := &Service{
-		endpoint: ep, config: config, dial: dial,
-		seen:       expiring.New[string, struct{}](maxSeen, seenLifetime),
-		alternates: expiring.New[id.ID, adv.AccessPoint](maxAlternates, 24*time.Hour),
-		connecting: make(chan struct{}, 1), wake: make(chan struct{}, 1),
-		clients: map[id.ID]*client{}, view: map[id.ID]*member{}, dialling: map[string]bool{},
-	}
-	s.listen(leaseService, names.Group, s.hearLease)
-	s.listen(viewService, names.Group, s.hearView)
-	s.listen(propagateService, names.Group, s.hearPropagated)
-	s.listen(walkService, walkParam, s.hearWalked)
-	ep.Subscribe(s.hearEndpoint)
-	return s, nil
-}
-
-// Start begins to seek a lease or other rendezvous, once the services above are listening.
-func (s *Service) Start() {
-	s.endpoint.Go(s.maintain)
-}
-
-func (s *Service) listen(service, param string, handle func(endpoint.Incoming) error) {
-	s.endpoint.Listen(service, param, func(in endpoint.Incoming) {
-		if err := handle(in); err != nil {
-			s.endpoint.Drop(in, err)
-		}
-	})
-}
-
-// Subscribe adds a listener for events, which must not block.
-func (s *Service) Subscribe(listener func(Event)) (remove func()) {
-	return s.events.Add(listener)
-}
-
-// Advertisement returns the local peer's advertisement.
-func (s *Service) Advertisement() adv.Peer {
-	return adv.Peer{ID: s.endpoint.ID(), Name: s.config.Name, Route: s.endpoint.Route(), Rendezvous: s.IsRendezvous()}
-}
-
-// IsRendezvous reports the current role.
-func (s *Service) IsRendezvous() bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.isRendezvous
-}
-
-// BecomeRendezvous gives up any lease and begins to grant them.
-func (s *Service) BecomeRendezvous() {
-	if !s.changeRole(true) {
-		return
-	}
-	s.cancelLease()
-	s.endpoint.SetForwarding(true)
-	s.events.Tell(Event{BecameRendezvous, s.Advertisement()})
-	event.Nudge(s.wake)
-}
-
-// BecomeEdge cancels the leases that it granted and leaves the peer view. Its former fellows are where it looks
-// for a lease, after the seeds.
-func (s *Service) BecomeEdge() {
-	if !s.changeRole(false) {
-		return
-	}
-	s.dismissClients()
-	s.leaveView()
-	s.endpoint.SetForwarding(false)
-	s.events.Tell(Event{BecameEdge, s.Advertisement()})
-	event.Nudge(s.wake)
-}
-
-// Leave tells the other peers that this one is going, whatever its role.
-func (s *Service) Leave() {
-	s.Disconnect()
-	s.BecomeEdge()
-}
-
-func (s *Service) changeRole(toRendezvous bool) (changed bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	changed, s.isRendezvous = s.isRendezvous != toRendezvous, toRendezvous
-	return changed
-}
-
-// maintain does the periodic work of the current role, and sleeps for as long as there is none.
-func (s *Service) maintain(ctx context.Context) {
-	var retry backoff
-	for {
-		pause := s.config.ViewInterval
-		if s.IsRendezvous() {
-			s.maintainView()
-		} else {
-			pause = s.maintainLease(ctx, &retry)
-		}
-		select {
-		case <-time.After(pause):
-		case <-s.wake:
-		case <-ctx.Done():
-			return
-		}
-	}
-}
-
-func (s *Service) hearEndpoint(e endpoint.Event) {
-	switch e.Kind {
-	case endpoint.Unlinked:
-		s.loseLease(e.Peer)
-		s.suspectMember(e.Peer)
-		s.suspectClient(e.Peer)
-	case endpoint.Unreachable:
-		if _, connected := s.endpoint.Neighbour(e.Peer); !connected {
-			s.removeClient(e.Peer, ClientFailed)
-		}
-	case endpoint.Linked:
-	}
-}
-
-func sortLeases(leases []Lease) []Lease {
-	slices.SortFunc(leases, func(a, b Lease) int { return cmp.Compare(a.Peer.ID, b.Peer.ID) })
-	return leases
 }

@@ -1,46 +1,46 @@
-// Package resolver is JXTA's resolver service: queries, responses and index messages, addressed to named handlers.
+// Package resolver is JXTA's resolver service: queries and responses, addressed to named handlers. Discovery, pipes
+// and peer information are built on it, and so can a program's own service be.
 package resolver
 
 import (
-	"errors"
-	"math"
-	"math/rand/v2"
-	"sync"
-
-	"github.com/jims-mesh/jims/overlay/adv"
-	"github.com/jims-mesh/jims/overlay/document"
-	"github.com/jims-mesh/jims/overlay/endpoint"
 	"github.com/jims-mesh/jims/overlay/id"
-	"github.com/jims-mesh/jims/overlay/internal/names"
-	"github.com/jims-mesh/jims/overlay/message"
-	"github.com/jims-mesh/jims/overlay/rendezvous"
+	"github.com/jims-mesh/jims/overlay/internal/sealed"
 )
 
-// Each is both the service param and the name of the element.
-const (
-	queryParam    = names.Group + "ORes"
-	responseParam = names.Group + "IRes"
-	indexParam    = names.Group + "Srdi"
+// Service is one peer's resolver, as overlay.Start makes it. None of its methods waits for the network.
+type Service interface {
+	// Handle registers the handler of a name, and fails if there is one already. A rendezvous passes on the
+	// queries that it has no handler for.
+	Handle(name string, handler Handler) (remove func(), err error)
+	// NewQuery returns a query from this peer with a fresh, positive ID.
+	NewQuery(handler, body string) Query
+	// Send sends a query to one peer.
+	Send(to id.ID, q Query) error
+	// Walk sends a query to whoever may know: from an edge to its rendezvous, and from there along the peer view.
+	Walk(q Query) error
+	// Answer responds to a query. It may be called at any time, and more than once.
+	Answer(q Query, body string) error
 
-	maxHops = 2
-)
+	sealed.Interface
+}
+
+// Handler is what a service registers. Either function may be nil.
+type Handler struct {
+	// Query hears a query, and says whether a rendezvous should pass it on along the peer view.
+	Query func(Query) (passOn bool)
+	// Response hears an answer.
+	Response func(Response)
+}
 
 // Query is a question for a handler.
 type Query struct {
 	Handler string
 	ID      int32
-	Hops    int // how often it has been forwarded by index
-	Source  id.ID
-	Body    string
-	// From is the peer that sent it here, or that began its walk.
-	From id.ID
-
-	sourceRoute *document.Element
-	arrivedIn   message.Message
+	Source  id.ID // the peer that asks
+	// Body is usually an XML document. It travels as XML text, so it loses surrounding white space and cannot hold
+	// binary data.
+	Body string
 }
-
-// Walked reports whether the query came by a walk.
-func (q Query) Walked() bool { return rendezvous.Walked(q.arrivedIn) }
 
 // Response is an answer to the query with the same ID.
 type Response struct {
@@ -48,156 +48,4 @@ type Response struct {
 	ID      int32
 	From    id.ID
 	Body    string
-}
-
-// Handler is what a service registers. Its functions, any of which may be nil, must not block; an error is logged.
-type Handler struct {
-	Query    func(Query) error
-	Response func(Response) error
-	Index    func(from id.ID, payload string) error
-}
-
-// Service is one peer's resolver.
-type Service struct {
-	endpoint   *endpoint.Service
-	rendezvous *rendezvous.Service
-
-	mu       sync.Mutex
-	handlers map[string]Handler
-	lastID   int32
-}
-
-// New starts the service.
-func New(ep *endpoint.Service, rdv *rendezvous.Service) *Service {
-	// IDs start at random, so that late answers to an earlier run's queries match nothing.
-	s := &Service{endpoint: ep, rendezvous: rdv, handlers: map[string]Handler{}, lastID: rand.Int32()}
-	rdv.Steer(names.Resolver)
-	for param, hear := range map[string]func(endpoint.Incoming, *document.Element, Handler) error{
-		queryParam: s.hearQuery, responseParam: hearResponse, indexParam: hearIndex,
-	} {
-		ep.Listen(names.Resolver, param, func(in endpoint.Incoming) {
-			root, err := in.Message.Document(message.JXTA, param)
-			if err == nil {
-				err = hear(in, root, s.handler(root.Get("HandlerName")))
-			}
-			if err != nil {
-				ep.Drop(in, err)
-			}
-		})
-	}
-	return s
-}
-
-// Handle registers the handler of a name, in place of any earlier one.
-func (s *Service) Handle(name string, handler Handler) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.handlers[name] = handler
-}
-
-func (s *Service) handler(name string) Handler {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.handlers[name]
-}
-
-// NewQuery returns a query from this peer with a fresh, positive ID.
-func (s *Service) NewQuery(handler, body string) Query {
-	route := s.endpoint.Route().Document()
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.lastID = s.lastID%math.MaxInt32 + 1
-	return Query{Handler: handler, ID: s.lastID, Source: s.endpoint.ID(), From: s.endpoint.ID(), Body: body, sourceRoute: route}
-}
-
-func (q Query) element() message.Element {
-	root := document.New("jxta:ResolverQuery", document.Text("HandlerName", q.Handler), document.Number("QueryID", q.ID),
-		document.Number("HC", q.Hops), document.Text("SrcPeerID", q.Source))
-	if q.sourceRoute != nil {
-		root.Add(document.New("SrcPeerRoute", q.sourceRoute))
-	}
-	return message.XML(message.JXTA, queryParam, root.Add(document.Text("Query", q.Body)))
-}
-
-// Send sends a query to one peer.
-func (s *Service) Send(to id.ID, q Query) error {
-	return s.endpoint.Send(to, names.Resolver, queryParam, message.Message{q.element()})
-}
-
-// Forward sends a query on to a peer that an index names, unless it has been forwarded too often.
-func (s *Service) Forward(to id.ID, q Query) error {
-	if q.Hops++; q.Hops > maxHops {
-		return nil
-	}
-	return s.Send(to, q)
-}
-
-// Walk sends a query to whoever may know: from an edge to its rendezvous, and from a rendezvous along the peer view.
-func (s *Service) Walk(q Query) error {
-	return s.rendezvous.Walk(names.Resolver, queryParam, q.arrivedIn.With(q.element()))
-}
-
-// Respond sends a response to a peer or, if to is empty, the way that Walk goes.
-func (s *Service) Respond(to id.ID, r Response) error {
-	return s.send(to, responseParam, document.New("jxta:ResolverResponse",
-		document.Text("HandlerName", r.Handler), document.Number("QueryID", r.ID), document.Text("Response", r.Body)))
-}
-
-// Answer responds to a query.
-func (s *Service) Answer(q Query, body string) error {
-	return s.Respond(q.Source, Response{Handler: q.Handler, ID: q.ID, Body: body})
-}
-
-// SendIndex sends index entries to a handler of a peer.
-func (s *Service) SendIndex(to id.ID, handler, payload string) error {
-	return s.send(to, indexParam, document.New("jxta:ResolverSRDI", document.Text("HandlerName", handler), document.Text("Payload", payload)))
-}
-
-func (s *Service) send(to id.ID, param string, root *document.Element) error {
-	m := message.Message{message.XML(message.JXTA, param, root)}
-	if to == "" {
-		return s.rendezvous.Walk(names.Resolver, param, m)
-	}
-	return s.endpoint.Send(to, names.Resolver, param, m)
-}
-
-func (s *Service) hearQuery(in endpoint.Incoming, root *document.Element, handler Handler) error {
-	source, err := id.Parse(root.Get("SrcPeerID"))
-	if err != nil {
-		return err
-	}
-	q := Query{
-		Handler: root.Get("HandlerName"), ID: int32(root.Int("QueryID")), Hops: root.Int("HC"), Source: source,
-		Body: root.Get("Query"), From: in.Source, arrivedIn: in.Message,
-	}
-	if q.Hops < 0 || q.Hops > maxHops {
-		return errors.New("query has been forwarded too often")
-	}
-	if route, err := adv.ParseRoute(root.Child("SrcPeerRoute").Child("jxta:RA")); err == nil && route.Peer == source {
-		q.sourceRoute = route.Document()
-		s.endpoint.Learn(route)
-	}
-	switch {
-	case handler.Query != nil:
-		return handler.Query(q)
-	case s.rendezvous.IsRendezvous():
-		return s.Walk(q)
-	}
-	return errNoHandler
-}
-
-var errNoHandler = errors.New("no such resolver handler")
-
-func hearResponse(in endpoint.Incoming, root *document.Element, handler Handler) error {
-	if handler.Response == nil {
-		return errNoHandler
-	}
-	return handler.Response(Response{root.Get("HandlerName"), int32(root.Int("QueryID")), in.Source, root.Get("Response")})
-}
-
-func hearIndex(in endpoint.Incoming, root *document.Element, handler Handler) error {
-	if handler.Index == nil {
-		return errNoHandler
-	}
-	return handler.Index(in.Source, root.Get("Payload"))
 }

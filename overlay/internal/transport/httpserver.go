@@ -10,8 +10,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/jims-mesh/jims/overlay/document"
 	"github.com/jims-mesh/jims/overlay/id"
+	"github.com/jims-mesh/jims/overlay/internal/millis"
 	"github.com/jims-mesh/jims/overlay/internal/names"
 	"github.com/jims-mesh/jims/overlay/message"
 )
@@ -122,7 +122,7 @@ func (h *httpHandler) poll(w http.ResponseWriter, r *http.Request) {
 
 // pollDuration reads a wait, in which zero asks for as long as possible.
 func pollDuration(text string) time.Duration {
-	if wait := document.ParseMillis(text, maxPollWait); wait > 0 {
+	if wait := millis.Parse(text, maxPollWait); wait > 0 {
 		return wait
 	}
 	return maxPollWait

@@ -1,0 +1,248 @@
+// Package discoverysvc implements discovery.Service.
+package discoverysvc
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/jims-mesh/jims/overlay/discovery"
+	"github.com/jims-mesh/jims/overlay/document"
+	"github.com/jims-mesh/jims/overlay/endpoint"
+	"github.com/jims-mesh/jims/overlay/id"
+	"github.com/jims-mesh/jims/overlay/internal/endpointsvc"
+	"github.com/jims-mesh/jims/overlay/internal/event"
+	"github.com/jims-mesh/jims/overlay/internal/expiring"
+	"github.com/jims-mesh/jims/overlay/internal/names"
+	"github.com/jims-mesh/jims/overlay/internal/rendezvoussvc"
+	"github.com/jims-mesh/jims/overlay/internal/resolversvc"
+	"github.com/jims-mesh/jims/overlay/internal/sealed"
+	"github.com/jims-mesh/jims/overlay/internal/srdi"
+	"github.com/jims-mesh/jims/overlay/rendezvous"
+	"github.com/jims-mesh/jims/overlay/resolver"
+)
+
+// maxExpiration is the longest that a copy of another peer's advertisement is kept.
+const maxExpiration = 2 * time.Hour
+
+func tableOf(t discovery.Type) string { return [...]string{"Peers", "Groups", "Adv"}[t] }
+
+func keyOf(q discovery.Query) srdi.Key {
+	return srdi.Key{Table: tableOf(q.Type), Field: q.Field, Value: q.Value}
+}
+
+func validate(q discovery.Query) error {
+	if q.Type < discovery.Peers || q.Type > discovery.Others || q.Limit < 0 || q.Field == "" && q.Value != "" {
+		return errors.New("a discovery query needs a known type, a limit that is not negative, and a field for its value")
+	}
+	return nil
+}
+
+// arrival is a result, and the ID of the query that it answers.
+type arrival struct {
+	discovery.Result
+	query int32
+}
+
+type asked struct {
+	source id.ID
+	query  int32
+}
+
+// Service is one peer's discovery service.
+type Service struct {
+	sealed.Mark
+	endpoint   *endpointsvc.Service
+	rendezvous *rendezvoussvc.Service
+	resolver   *resolversvc.Service
+	index      *srdi.Index
+	cache      cache
+	results    event.Listeners[arrival]
+	answered   *expiring.Map[asked, struct{}] // a query may arrive by several ways
+}
+
+// New starts the service.
+func New(ep *endpointsvc.Service, rdv *rendezvoussvc.Service, res *resolversvc.Service) *Service {
+	s := &Service{
+		endpoint: ep, rendezvous: rdv, resolver: res,
+		cache: cache{items: map[string]*item{}}, answered: expiring.New[asked, struct{}](1024, 5*time.Second),
+	}
+	s.index = srdi.New(ep, rdv, res, srdi.Config{Handler: names.Discovery, Own: s.ownEntries})
+	s.publishSelf()
+	res.Handle(names.Discovery, resolversvc.Handler{Query: s.hearQuery, Response: s.hearResponse, Index: s.index.Hear})
+	rdv.Subscribe(s.hearRendezvous)
+	return s
+}
+
+func (s *Service) Publish(advertisement *document.Element, lifetime time.Duration) error {
+	it, err := publishable(advertisement, lifetime)
+	if err != nil {
+		return err
+	}
+	it.own = true
+	replaced, err := s.cache.put(it)
+	if err == nil {
+		s.index.Push(append(s.withdrawals(replaced), entriesOf(it)...)...)
+	}
+	return err
+}
+
+func publishable(advertisement *document.Element, lifetime time.Duration) (*item, error) {
+	if lifetime <= 0 {
+		return nil, errors.New("an advertisement needs a lifetime above zero")
+	}
+	it, err := newItem(advertisement, min(lifetime, srdi.Forever))
+	if err == nil {
+		_, err = document.Parse(it.text) // a bad element name is better reported here than dropped by every reader
+	}
+	return it, err
+}
+
+func (s *Service) PublishRemote(to id.ID, advertisement *document.Element, lifetime time.Duration) error {
+	it, err := publishable(advertisement, lifetime)
+	if err != nil {
+		return err
+	}
+	return s.resolver.Respond(to, resolver.Response{Handler: names.Discovery, Body: response(discovery.Query{Type: it.kind}, []*item{it})})
+}
+
+func (s *Service) Withdraw(advertisement *document.Element) {
+	if it, err := newItem(advertisement, 0); err == nil {
+		s.index.Push(s.withdrawals(s.cache.remove(it.identity))...)
+	}
+}
+
+func (s *Service) Local(q discovery.Query) ([]discovery.Result, error) {
+	if err := validate(q); err != nil {
+		return nil, err
+	}
+	var results []discovery.Result
+	for _, it := range s.cache.filter(func(it *item) bool { return it.matches(q) }) {
+		if root, err := document.Parse(it.text); err == nil {
+			results = append(results, discovery.Result{Advertisement: root, Lifetime: time.Until(it.expires), From: s.endpoint.ID()})
+		}
+	}
+	return results, nil
+}
+
+func (s *Service) Subscribe(listener func(discovery.Result)) (remove func()) {
+	return s.results.Add(func(a arrival) { listener(a.Result) })
+}
+
+func (s *Service) Ask(q discovery.Query) error {
+	return s.send(s.newQuery(q), q)
+}
+
+func (s *Service) Search(ctx context.Context, q discovery.Query) ([]discovery.Result, error) {
+	query, limit := s.newQuery(q), cmp.Or(q.Limit, discovery.MaxResults)
+	arrivals := make(chan discovery.Result, 4*discovery.MaxResults)
+	defer s.results.Add(func(r arrival) {
+		if r.query == query.ID {
+			select {
+			case arrivals <- r.Result:
+			default:
+			}
+		}
+	})()
+	if err := s.send(query, q); err != nil {
+		return nil, err
+	}
+	var results []discovery.Result
+	seen := map[string]bool{}
+	for len(results) < limit {
+		select {
+		case r := <-arrivals:
+			if it, err := newItem(r.Advertisement, 0); err == nil && !seen[it.identity] {
+				seen[it.identity] = true
+				results = append(results, r)
+			}
+		case <-ctx.Done():
+			return results, nil
+		case <-s.endpoint.Done():
+			return results, endpoint.ErrClosed
+		}
+	}
+	return results, nil
+}
+
+func (s *Service) newQuery(q discovery.Query) resolversvc.Query {
+	root := document.New("jxta:DiscoveryQuery", document.Number("Type", q.Type), document.Number("Threshold", cmp.Or(q.Limit, discovery.MaxResults)),
+		document.Text("Attr", q.Field), document.Text("Value", q.Value))
+	return s.resolver.NewQuery(names.Discovery, root.String())
+}
+
+func (s *Service) send(query resolversvc.Query, q discovery.Query) error {
+	if err := validate(q); err != nil {
+		return err
+	}
+	if q.Peer != "" {
+		return s.resolver.Send(q.Peer, query)
+	}
+	return s.index.Steer(query, keyOf(q), min(cmp.Or(q.Limit, discovery.MaxResults), discovery.MaxResults))
+}
+
+func entriesOf(it *item) []srdi.Entry {
+	var entries []srdi.Entry
+	for _, key := range it.keys {
+		entries = append(entries, srdi.Entry{Key: key, Lifetime: time.Until(it.expires)})
+	}
+	return entries
+}
+
+// ownEntries is in order of lifetime, so that a key which advertisements share ends up with the longest.
+func (s *Service) ownEntries() []srdi.Entry {
+	var entries []srdi.Entry
+	for _, it := range s.cache.filter(func(it *item) bool { return it.own }) {
+		entries = append(entries, entriesOf(it)...)
+	}
+	slices.SortFunc(entries, func(a, b srdi.Entry) int { return cmp.Compare(a.Lifetime, b.Lifetime) })
+	return entries
+}
+
+// withdrawals returns the keys of a removed item that nothing published has any longer.
+func (s *Service) withdrawals(removed *item) []srdi.Entry {
+	if removed == nil || !removed.own {
+		return nil
+	}
+	remaining := s.ownEntries()
+	var entries []srdi.Entry
+	for _, key := range removed.keys {
+		if !slices.ContainsFunc(remaining, func(entry srdi.Entry) bool { return entry.Key == key }) {
+			entries = append(entries, srdi.Entry{Key: key})
+		}
+	}
+	return entries
+}
+
+// publishSelf refreshes the local peer's advertisement, whose keys never change and so need no push.
+func (s *Service) publishSelf() {
+	if it, err := newItem(s.rendezvous.Advertisement().Document(), srdi.Forever); err == nil {
+		it.own = true
+		_, _ = s.cache.put(it)
+	}
+}
+
+func (s *Service) hearRendezvous(e rendezvous.Event) {
+	switch e.Kind {
+	case rendezvous.ClientConnected, rendezvous.ClientRenewed:
+		s.keep(e.Peer.Document(), maxExpiration)
+	case rendezvous.ClientDisconnected, rendezvous.ClientFailed:
+		s.Withdraw(e.Peer.Document())
+	case rendezvous.Connected, rendezvous.Renewed:
+		s.keep(e.Peer.Document(), maxExpiration)
+		s.publishSelf()
+	case rendezvous.Disconnected, rendezvous.Failed, rendezvous.BecameEdge, rendezvous.BecameRendezvous:
+		s.publishSelf()
+	default:
+	}
+}
+
+func (s *Service) keep(advertisement *document.Element, lifetime time.Duration) (sound bool) {
+	it, err := newItem(advertisement, lifetime)
+	if err == nil {
+		_, _ = s.cache.put(it) // a full cache does not stop the listeners hearing of it
+	}
+	return err == nil
+}
