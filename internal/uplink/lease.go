@@ -13,8 +13,8 @@ import (
 	"github.com/jims-mesh/jims/internal/mesh"
 )
 
-// NoLease is the problem of an edge that has a route to its seeds and cannot get a lease.
-const NoLease health.Code = "overlay-no-lease"
+// noLease is the problem of an edge that has a route to its seeds and cannot get a lease.
+const noLease health.Code = "overlay-no-lease"
 
 const (
 	connectTimeout = 25 * time.Second
@@ -121,7 +121,7 @@ func (k *leaseKeeper) review(ctx context.Context, now time.Time) {
 		k.setState(controlapi.OverlayConnected)
 	case !k.routed:
 		k.setState(controlapi.OverlayNoRoute)
-		k.Health.Clear(NoLease) // being out of reach is this node's normal life
+		k.Health.Clear(noLease) // being out of reach is this node's normal life
 	case always || k.wanted:
 		k.setState(controlapi.OverlayRetrying)
 	default:
@@ -193,10 +193,10 @@ func (k *leaseKeeper) connect(ctx context.Context) error {
 		lease, _ := k.peer.Rendezvous.Lease()
 		k.since = time.Now()
 		k.setState(controlapi.OverlayConnected)
-		k.Health.Clear(NoLease)
+		k.Health.Clear(noLease)
 		k.Log.Info("overlay lease taken", "rendezvous", lease.Peer.Name)
 	} else if ctx.Err() == nil {
-		k.Health.Raise(NoLease, "no rendezvous gives a lease: "+err.Error(),
+		k.Health.Raise(noLease, "no rendezvous gives a lease: "+err.Error(),
 			"check overlay.seeds, that the rendezvous is running, and that `jims status` shows the same network on both")
 	}
 	return err

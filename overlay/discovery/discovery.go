@@ -1,5 +1,6 @@
 // Package discovery is JXTA's discovery service: it publishes advertisements, caches them until they expire, and
-// finds those of other peers. Every peer publishes its own peer advertisement.
+// finds those of other peers. Every peer publishes its own peer advertisement, and a rendezvous its rendezvous
+// advertisement.
 //
 // Any XML document of up to 16 KiB can be an advertisement. These children are searchable, the first of which
 // identifies it:
@@ -59,7 +60,7 @@ const MaxResults = 50
 // Query selects advertisements.
 type Query struct {
 	Type Type
-	// Field names a searchable child. Without one, the query selects all of the type that the rendezvous have cached.
+	// Field names a searchable child. Without one, the query selects all of the type.
 	Field string
 	// Value is the field's text. It may begin or end with *, and matches any if it is empty.
 	Value string

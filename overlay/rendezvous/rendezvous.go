@@ -18,6 +18,9 @@ type Service interface {
 	// Connect has an edge try each rendezvous that it knows, until one grants a lease. It does nothing if there is
 	// a lease already.
 	Connect(ctx context.Context) error
+	// ConnectTo gives up any lease that was taken at another address, and takes one at the first of these that
+	// grants it. They may be those of a rendezvous' advertisement: what is neither tcp:// nor http:// is skipped.
+	ConnectTo(ctx context.Context, addresses ...string) error
 	// Disconnect cancels the lease and hangs up. No other is sought until the edge is told to connect.
 	Disconnect()
 	// Lease returns the lease that this edge holds.
@@ -27,6 +30,8 @@ type Service interface {
 	Clients() []Lease
 	// HasClient reports whether a peer holds a lease from this one.
 	HasClient(peer id.ID) bool
+	// Dismiss cancels a lease that this rendezvous granted. The edge may ask again; see Config.LeaseFor.
+	Dismiss(edge id.ID)
 	// View returns the other rendezvous that this one knows, by ID.
 	View() []adv.Peer
 
@@ -65,6 +70,8 @@ type Config struct {
 	Manual bool
 	// Lease is how long a rendezvous grants; 20 minutes by default.
 	Lease time.Duration
+	// LeaseFor, if set, decides each grant and renewal in place of Lease, and refuses with zero. It must not block.
+	LeaseFor func(edge adv.Peer) time.Duration
 	// MaxClients is how many leases a rendezvous grants; 2,000 by default.
 	MaxClients int
 	// ViewInterval is how often a rendezvous probes others; 5 s by default.

@@ -91,12 +91,12 @@ func (c *cache) put(it *item) (replaced *item, err error) {
 	for len(c.items) >= maxCacheEntries || c.bytes+len(it.text) > maxCacheBytes {
 		victim := c.soonestToExpire()
 		if victim == nil {
-			return replaced, errCacheFull
+			c.add(replaced)
+			return nil, errCacheFull
 		}
 		c.drop(victim)
 	}
-	c.items[it.identity] = it
-	c.bytes += len(it.text)
+	c.add(it)
 	return replaced, nil
 }
 
@@ -108,6 +108,13 @@ func (c *cache) soonestToExpire() (victim *item) {
 		}
 	}
 	return victim
+}
+
+func (c *cache) add(it *item) {
+	if it != nil {
+		c.items[it.identity] = it
+		c.bytes += len(it.text)
+	}
 }
 
 func (c *cache) drop(it *item) {

@@ -1,6 +1,7 @@
 package discoverysvc
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -44,5 +45,17 @@ func TestHeardAdvertisementsNeverDisplaceOwn(t *testing.T) {
 		if c.items[own.identity] != own || len(c.items) > maxCacheEntries || c.bytes > maxCacheBytes {
 			t.Fatalf("%d items in %d bytes; own is kept: %t", len(c.items), c.bytes, c.items[own.identity] == own)
 		}
+	}
+}
+
+func TestReplacementThatDoesNotFitLeavesTheOldOne(t *testing.T) {
+	c, old := cache{items: map[string]*item{}}, note(t, "grows", 1, time.Hour, true)
+	_, err := c.put(old)
+	for n := 0; err == nil; n++ {
+		_, err = c.put(note(t, fmt.Sprint(n), 7<<10, time.Hour, true))
+	}
+	bytes := c.bytes
+	if _, err := c.put(note(t, "grows", 15<<10, time.Hour, true)); !errors.Is(err, errCacheFull) || c.items[old.identity] != old || c.bytes != bytes {
+		t.Fatalf("%v; %d bytes became %d", err, bytes, c.bytes)
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/jims-mesh/jims/overlay/discovery"
@@ -30,7 +31,7 @@ const maxExpiration = 2 * time.Hour
 func tableOf(t discovery.Type) string { return [...]string{"Peers", "Groups", "Adv"}[t] }
 
 func keyOf(q discovery.Query) srdi.Key {
-	return srdi.Key{Table: tableOf(q.Type), Field: q.Field, Value: q.Value}
+	return srdi.Key{Table: tableOf(q.Type), Field: q.Field, Value: cmp.Or(q.Value, "*")}
 }
 
 func validate(q discovery.Query) error {
@@ -40,10 +41,11 @@ func validate(q discovery.Query) error {
 	return nil
 }
 
-// arrival is a result, and the ID of the query that it answers.
+// arrival is a result, with what tells it from others and the ID of the query that it answers.
 type arrival struct {
 	discovery.Result
-	query int32
+	identity string
+	query    int32
 }
 
 type asked struct {
@@ -84,7 +86,7 @@ func (s *Service) Publish(advertisement *document.Element, lifetime time.Duratio
 	it.own = true
 	replaced, err := s.cache.put(it)
 	if err == nil {
-		s.index.Push(append(s.withdrawals(replaced), entriesOf(it)...)...)
+		s.index.Push(s.entriesAfter(replaced, it)...)
 	}
 	return err
 }
@@ -110,7 +112,7 @@ func (s *Service) PublishRemote(to id.ID, advertisement *document.Element, lifet
 
 func (s *Service) Withdraw(advertisement *document.Element) {
 	if it, err := newItem(advertisement, 0); err == nil {
-		s.index.Push(s.withdrawals(s.cache.remove(it.identity))...)
+		s.index.Push(s.entriesAfter(s.cache.remove(it.identity))...)
 	}
 }
 
@@ -137,34 +139,33 @@ func (s *Service) Ask(q discovery.Query) error {
 
 func (s *Service) Search(ctx context.Context, q discovery.Query) ([]discovery.Result, error) {
 	query, limit := s.newQuery(q), cmp.Or(q.Limit, discovery.MaxResults)
-	arrivals := make(chan discovery.Result, 4*discovery.MaxResults)
-	defer s.results.Add(func(r arrival) {
-		if r.query == query.ID {
-			select {
-			case arrivals <- r.Result:
-			default:
-			}
+	var mu sync.Mutex
+	var results []discovery.Result
+	seen, enough := map[string]bool{}, make(chan struct{}, 1)
+	defer s.results.Add(func(a arrival) {
+		mu.Lock()
+		defer mu.Unlock()
+		if a.query != query.ID || seen[a.identity] || len(results) == limit {
+			return
+		}
+		seen[a.identity] = true
+		if results = append(results, a.Result); len(results) == limit {
+			event.Nudge(enough)
 		}
 	})()
-	if err := s.send(query, q); err != nil {
+	err := s.send(query, q)
+	if err != nil {
 		return nil, err
 	}
-	var results []discovery.Result
-	seen := map[string]bool{}
-	for len(results) < limit {
-		select {
-		case r := <-arrivals:
-			if it, err := newItem(r.Advertisement, 0); err == nil && !seen[it.identity] {
-				seen[it.identity] = true
-				results = append(results, r)
-			}
-		case <-ctx.Done():
-			return results, nil
-		case <-s.endpoint.Done():
-			return results, endpoint.ErrClosed
-		}
+	select {
+	case <-enough:
+	case <-ctx.Done():
+	case <-s.endpoint.Done():
+		err = endpoint.ErrClosed
 	}
-	return results, nil
+	mu.Lock()
+	defer mu.Unlock()
+	return slices.Clone(results), err
 }
 
 func (s *Service) newQuery(q discovery.Query) resolversvc.Query {
@@ -183,34 +184,35 @@ func (s *Service) send(query resolversvc.Query, q discovery.Query) error {
 	return s.index.Steer(query, keyOf(q), min(cmp.Or(q.Limit, discovery.MaxResults), discovery.MaxResults))
 }
 
-func entriesOf(it *item) []srdi.Entry {
-	var entries []srdi.Entry
-	for _, key := range it.keys {
-		entries = append(entries, srdi.Entry{Key: key, Lifetime: time.Until(it.expires)})
-	}
-	return entries
-}
-
-// ownEntries is in order of lifetime, so that a key which advertisements share ends up with the longest.
-func (s *Service) ownEntries() []srdi.Entry {
-	var entries []srdi.Entry
+// ownLifetimes returns how long each published key has left: the longest, where advertisements share it.
+func (s *Service) ownLifetimes() map[srdi.Key]time.Duration {
+	lifetimes := map[srdi.Key]time.Duration{}
 	for _, it := range s.cache.filter(func(it *item) bool { return it.own }) {
-		entries = append(entries, entriesOf(it)...)
+		for _, key := range it.keys {
+			lifetimes[key] = max(lifetimes[key], time.Until(it.expires))
+		}
 	}
-	slices.SortFunc(entries, func(a, b srdi.Entry) int { return cmp.Compare(a.Lifetime, b.Lifetime) })
+	return lifetimes
+}
+
+func (s *Service) ownEntries() (entries []srdi.Entry) {
+	for key, lifetime := range s.ownLifetimes() {
+		entries = append(entries, srdi.Entry{Key: key, Lifetime: lifetime})
+	}
 	return entries
 }
 
-// withdrawals returns the keys of a removed item that nothing published has any longer.
-func (s *Service) withdrawals(removed *item) []srdi.Entry {
-	if removed == nil || !removed.own {
+// entriesAfter returns what the index should say of the keys of items that have just come or gone.
+func (s *Service) entriesAfter(changed ...*item) (entries []srdi.Entry) {
+	if changed = slices.DeleteFunc(changed, func(it *item) bool { return it == nil || !it.own }); len(changed) == 0 {
 		return nil
 	}
-	remaining := s.ownEntries()
-	var entries []srdi.Entry
-	for _, key := range removed.keys {
-		if !slices.ContainsFunc(remaining, func(entry srdi.Entry) bool { return entry.Key == key }) {
-			entries = append(entries, srdi.Entry{Key: key})
+	lifetimes := s.ownLifetimes()
+	for _, it := range changed {
+		for _, key := range it.keys {
+			if entry := (srdi.Entry{Key: key, Lifetime: lifetimes[key]}); !slices.Contains(entries, entry) {
+				entries = append(entries, entry)
+			}
 		}
 	}
 	return entries
@@ -233,16 +235,24 @@ func (s *Service) hearRendezvous(e rendezvous.Event) {
 	case rendezvous.Connected, rendezvous.Renewed:
 		s.keep(e.Peer.Document(), maxExpiration)
 		s.publishSelf()
-	case rendezvous.Disconnected, rendezvous.Failed, rendezvous.BecameEdge, rendezvous.BecameRendezvous:
+	case rendezvous.Disconnected, rendezvous.Failed:
 		s.publishSelf()
+	case rendezvous.BecameRendezvous:
+		s.publishSelf()
+		_ = s.Publish(s.rendezvous.Entry().Document(), srdi.Forever) // it can do its work without being found this way
+	case rendezvous.BecameEdge:
+		s.publishSelf()
+		s.Withdraw(s.rendezvous.Entry().Document())
 	default:
 	}
 }
 
-func (s *Service) keep(advertisement *document.Element, lifetime time.Duration) (sound bool) {
+// keep caches another peer's advertisement, and returns nil if it is unsound.
+func (s *Service) keep(advertisement *document.Element, lifetime time.Duration) *item {
 	it, err := newItem(advertisement, lifetime)
-	if err == nil {
-		_, _ = s.cache.put(it) // a full cache does not stop the listeners hearing of it
+	if err != nil {
+		return nil
 	}
-	return err == nil
+	_, _ = s.cache.put(it) // a full cache does not stop the listeners hearing of it
+	return it
 }

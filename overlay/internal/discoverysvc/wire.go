@@ -21,9 +21,6 @@ func (s *Service) hearQuery(query resolversvc.Query) error {
 		return err
 	}
 	q := discovery.Query{Type: discovery.Type(root.Int("Type")), Field: root.Get("Attr"), Value: root.Get("Value"), Limit: min(root.Int("Threshold"), discovery.MaxResults)}
-	if q.Field != "" && q.Value == "" {
-		q.Value = "*"
-	}
 	if err := validate(q); err != nil {
 		return err
 	}
@@ -81,13 +78,17 @@ func (s *Service) hearResponse(r resolver.Response) error {
 	for _, each := range all[:min(len(all), 4*discovery.MaxResults)] {
 		advertisement, err := document.Parse(each.Text)
 		lifetime := millis.Parse(each.Attribute("Expiration"), maxExpiration)
-		if err != nil || lifetime == 0 || !s.keep(advertisement, lifetime) {
+		if err != nil || lifetime == 0 {
 			continue // the others may be sound
+		}
+		it := s.keep(advertisement, lifetime)
+		if it == nil {
+			continue
 		}
 		if peer, err := adv.ParsePeer(advertisement); err == nil && !s.endpoint.Knows(peer.ID) {
 			s.endpoint.Learn(peer.Route)
 		}
-		s.results.Tell(arrival{discovery.Result{Advertisement: advertisement, Lifetime: lifetime, From: r.From}, r.ID})
+		s.results.Tell(arrival{discovery.Result{Advertisement: advertisement, Lifetime: lifetime, From: r.From}, it.identity, r.ID})
 	}
 	return nil
 }

@@ -59,7 +59,12 @@ type Service struct {
 
 // New opens the configured ports. Nothing is accepted on them until Start.
 func New(self id.ID, config endpoint.Config) (*Service, error) {
-	if config.MulticastInterface != "" && len(config.Secrets) > 0 && !config.AdmitStrangers {
+	switch {
+	case config.KeepAlive < 0:
+		return nil, errors.New("the keep-alive time cannot be negative")
+	case slices.ContainsFunc(config.Secrets, func(secret []byte) bool { return len(secret) == 0 }):
+		return nil, errors.New("an empty secret would admit anyone: give one of random bytes, or none")
+	case config.MulticastInterface != "" && len(config.Secrets) > 0 && !config.AdmitStrangers:
 		return nil, errors.New("multicast cannot check the secret: turn it off, or admit strangers")
 	}
 	s := &Service{
@@ -135,6 +140,14 @@ func (s *Service) Every(interval time.Duration, tick func()) {
 
 // Done is closed when the endpoint closes.
 func (s *Service) Done() <-chan struct{} { return s.ctx.Done() }
+
+// Err returns endpoint.ErrClosed once the endpoint has closed.
+func (s *Service) Err() error {
+	if s.ctx.Err() != nil {
+		return endpoint.ErrClosed
+	}
+	return nil
+}
 
 // ID returns the local peer's ID.
 func (s *Service) ID() id.ID { return s.self }

@@ -1,6 +1,7 @@
 package endpointsvc
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -43,10 +44,13 @@ type link struct {
 // Dial also takes an address that names a service, which the connection itself then calls, as a relay expects.
 func (s *Service) Dial(ctx context.Context, address string) (id.ID, error) {
 	parsed, err := transport.ParseAddress(address)
-	if err != nil {
+	if err == nil {
+		parsed.Host, err = parsed.HostPort()
+	}
+	if err := cmp.Or(err, s.Err()); err != nil {
 		return "", err
 	}
-	if peer, found := s.dialled(address); found {
+	if peer, found := s.dialled(parsed.Protocol + "://" + parsed.Host); found && parsed.Service == "" {
 		return peer, nil
 	}
 	conn, err := transport.Dial(ctx, s.options, parsed)
@@ -62,7 +66,7 @@ func (s *Service) Dial(ctx context.Context, address string) (id.ID, error) {
 	case <-l.admitted:
 		return l.Peer, nil
 	case <-l.done:
-		return "", fmt.Errorf("%s: %w", l.Remote, endpoint.ErrNotAdmitted)
+		return "", fmt.Errorf("%s: %w", l.Remote, cmp.Or(s.Err(), endpoint.ErrNotAdmitted))
 	case <-ctx.Done():
 		conn.Close()
 		return "", ctx.Err()

@@ -3,6 +3,7 @@ package endpointsvc
 import (
 	"errors"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/jims-mesh/jims/overlay/adv"
@@ -26,6 +27,9 @@ type route struct {
 }
 
 func (s *Service) Send(peer id.ID, service, param string, m message.Message) error {
+	if peer == "" || service == "" || strings.Contains(service, "/") {
+		return errors.New("a message needs a peer, and a service whose name has no slash")
+	}
 	if m.Size() > message.MaxSize-headerRoom || len(m) > message.MaxElements-8 {
 		return message.ErrTooLarge
 	}
@@ -81,11 +85,6 @@ func (s *Service) Learn(advertised adv.Route) {
 		}
 	}
 	s.remember(advertised.Peer, route{advertised.Addresses, peersOf(advertised.Hops)})
-}
-
-// dropRoute drops the route to a peer, so that the next message to it seeks a new one.
-func (s *Service) dropRoute(peer id.ID) {
-	s.routes.Delete(peer)
 }
 
 func (s *Service) remember(peer id.ID, r route) {

@@ -207,6 +207,6 @@ func (s *Service) endSearch(peer id.ID, pending *search) {
 
 // ReportUnreachable forgets the route to a peer and tells the listeners.
 func (s *Service) ReportUnreachable(peer id.ID) {
-	s.dropRoute(peer)
+	s.routes.Delete(peer)
 	s.events.Tell(endpoint.Event{Kind: endpoint.Unreachable, Peer: peer})
 }

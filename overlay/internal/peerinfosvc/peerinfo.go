@@ -78,6 +78,8 @@ func (s *Service) Query(ctx context.Context, peer id.ID) (peerinfo.Report, error
 		return r, nil
 	case <-ctx.Done():
 		return peerinfo.Report{}, fmt.Errorf("%s sent no report: %w", peer, ctx.Err())
+	case <-s.endpoint.Done():
+		return peerinfo.Report{}, endpoint.ErrClosed
 	}
 }
 

@@ -3,6 +3,7 @@ package pipesvc
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -179,6 +180,12 @@ func (s *Service) To(ad adv.Pipe, listener id.ID) pipe.Output {
 func (out *Output) Peer() id.ID { return out.peer }
 
 func (out *Output) Send(m message.Message) error {
+	if err := out.pipe.Validate(); err != nil {
+		return err
+	}
+	if out.peer == "" && out.pipe.Type != adv.Propagate {
+		return errors.New("a unicast pipe needs a listener: name one, or use Bind")
+	}
 	switch out.pipe.Type {
 	case adv.Propagate:
 		return out.service.sendWire(out.pipe, m)

@@ -39,6 +39,11 @@ type client struct {
 	kept    []kept
 }
 
+// lapsed allows for a connection that has closed a moment before the relay is told.
+func (c *client) lapsed(now time.Time, connected bool) bool {
+	return c.expires.Before(now) || !connected && !c.left.IsZero() && now.Sub(c.left) > maxAbsence
+}
+
 // Service is one peer's relay service. It can always be a client, and is a server between Serve and Stop.
 type Service struct {
 	endpoint *endpointsvc.Service
@@ -163,8 +168,7 @@ func (s *Service) remove(peer id.ID) []kept {
 func (s *Service) expire() {
 	now := time.Now()
 	for peer, c := range s.clients {
-		_, connected := s.endpoint.Neighbour(peer)
-		if c.expires.Before(now) || !connected && !c.left.IsZero() && now.Sub(c.left) > maxAbsence {
+		if _, connected := s.endpoint.Neighbour(peer); c.lapsed(now, connected) {
 			s.remove(peer)
 		}
 	}
@@ -174,7 +178,7 @@ func (s *Service) keep(peer id.ID, size int, resend func()) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	c := s.clients[peer]
-	if c == nil || c.expires.Before(time.Now()) || time.Since(c.left) > maxAbsence || len(c.kept) == maxKept || s.keptBytes+size > maxKeptBytes {
+	if c == nil || c.lapsed(time.Now(), false) || len(c.kept) == maxKept || s.keptBytes+size > maxKeptBytes {
 		return false
 	}
 	c.kept = append(c.kept, kept{size, resend})

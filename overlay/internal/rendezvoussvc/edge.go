@@ -49,11 +49,28 @@ func (s *Service) Lease() (lease rendezvous.Lease, connected bool) {
 }
 
 func (s *Service) Connect(ctx context.Context) error {
+	return s.connectNow(ctx, nil)
+}
+
+func (s *Service) ConnectTo(ctx context.Context, addresses ...string) error {
+	usable := slices.DeleteFunc(slices.Clone(addresses), func(address string) bool { return !dialable(address) })
+	if len(usable) == 0 {
+		return fmt.Errorf("none of %.200q can be dialled: use tcp://HOST:PORT or http://HOST:PORT", addresses)
+	}
+	return s.connectNow(ctx, usable)
+}
+
+func dialable(address string) bool {
+	_, err := endpoint.CheckAddress(address)
+	return err == nil
+}
+
+func (s *Service) connectNow(ctx context.Context, chosen []string) error {
 	s.mu.Lock()
 	s.resting = false
 	s.mu.Unlock()
 	defer event.Nudge(s.wake)
-	return s.connect(ctx)
+	return s.connect(ctx, chosen)
 }
 
 func (s *Service) Disconnect() {
@@ -69,19 +86,35 @@ type dialled struct {
 	err     error
 }
 
-func (s *Service) connect(ctx context.Context) error {
+// connect takes a lease at one of the chosen addresses or, if there are none, anywhere.
+func (s *Service) connect(ctx context.Context, chosen []string) error {
 	select {
 	case s.connecting <- struct{}{}:
 		defer func() { <-s.connecting }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	if _, connected := s.Lease(); connected {
+	s.mu.Lock()
+	lease := s.lease
+	s.mu.Unlock()
+	switch {
+	case s.endpoint.Err() != nil:
+		return endpoint.ErrClosed
+	case s.IsRendezvous():
+		return errors.New("a rendezvous takes no lease: call BecomeEdge first")
+	case lease != nil && (chosen == nil || slices.Contains(chosen, lease.address)):
 		return nil
+	case chosen != nil:
+		s.cancelLease()
+		return s.race(ctx, chosen)
 	}
-	addresses := s.candidates()
-	if s.IsRendezvous() || len(addresses) == 0 {
-		return errors.New("only an edge that has seeds can take a lease")
+	return s.race(ctx, s.candidates())
+}
+
+// race dials addresses in turn, without waiting long for any, and asks those that answer until one grants a lease.
+func (s *Service) race(ctx context.Context, addresses []string) error {
+	if len(addresses) == 0 {
+		return errors.New("this edge knows no rendezvous: give it seeds")
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	results := make(chan dialled, len(addresses))
@@ -111,6 +144,9 @@ func (s *Service) connect(ctx context.Context) error {
 				result.err = s.request(ctx, result)
 			}
 			if result.err == nil {
+				if !slices.Contains(s.config.Seeds, result.address) { // so that it is found again after a break
+					s.alternates.Put(result.peer, adv.AccessPoint{Peer: result.peer, Addresses: []string{result.address}})
+				}
 				return nil
 			}
 			s.hangUpUnlessLeased(result.peer)
@@ -134,7 +170,7 @@ func (s *Service) candidates() []string {
 	addresses := slices.Clone(s.config.Seeds)
 	for _, alternate := range s.alternates.Values() {
 		for _, address := range alternate.Addresses {
-			if _, err := endpoint.CheckAddress(address); err == nil && s.mayUse(address) && !slices.Contains(addresses, address) {
+			if dialable(address) && s.mayUse(address) && !slices.Contains(addresses, address) {
 				addresses = append(addresses, address)
 			}
 		}
@@ -170,7 +206,7 @@ func (s *Service) request(ctx context.Context, to dialled) error {
 	}
 	s.setAttempt(nil)
 	if _, connected := s.Lease(); !connected {
-		return fmt.Errorf("%s granted no lease: it is full, is no rendezvous, or wants a secret that this peer lacks", to.address)
+		return fmt.Errorf("%s granted no lease: it is full, is no rendezvous, refuses this peer, or wants a secret that this peer lacks", to.address)
 	}
 	return nil
 }
@@ -204,7 +240,7 @@ func (s *Service) acceptGrant(from adv.Peer, length time.Duration) {
 	s.lease = granted
 	s.endpoint.SetGateway(adv.AccessPoint{Peer: from.ID, Addresses: from.Route.Addresses})
 	s.mu.Unlock()
-	s.sendView(from.ID, probeElement, s.ownEntry(), flag(edgeElement)) // asks for referrals
+	s.sendView(from.ID, probeElement, s.Entry(), flag(edgeElement)) // asks for referrals
 	s.events.Tell(rendezvous.Event{Kind: kind, Peer: from})
 	event.Nudge(s.wake)
 }
@@ -281,7 +317,7 @@ func (s *Service) maintainLease(ctx context.Context, retry *backoff) time.Durati
 	case lease.Peer.ID == "" && now.Before(retry.notBefore):
 		return retry.notBefore.Sub(now)
 	case lease.Peer.ID == "":
-		if err := s.connect(ctx); err != nil {
+		if err := s.connect(ctx, nil); err != nil {
 			s.endpoint.Log().Debug("no JXTA lease", "reason", err)
 		}
 		retry.attempted()

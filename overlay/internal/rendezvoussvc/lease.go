@@ -65,20 +65,25 @@ func (s *Service) sendLease(peer id.ID, name string, more ...message.Element) er
 }
 
 func (s *Service) grant(edge adv.Peer) error {
+	length := s.config.Lease
+	if s.config.LeaseFor != nil && s.IsRendezvous() {
+		length = s.config.LeaseFor(edge)
+	}
 	s.mu.Lock()
 	previous, renewal := s.clients[edge.ID]
-	if !s.isRendezvous || !renewal && len(s.clients) >= s.config.MaxClients {
+	if !s.isRendezvous || length <= 0 || !renewal && len(s.clients) >= s.config.MaxClients {
 		s.mu.Unlock()
+		s.removeClient(edge.ID, rendezvous.ClientDisconnected)
 		// JXSE refuses by silence, but understands this too, and it sends the edge elsewhere at once.
-		return errors.Join(errors.New("lease refused: not a rendezvous, or full"), s.sendLease(edge.ID, cancelElement))
+		return errors.Join(errors.New("lease refused: not a rendezvous, full, or not for this peer"), s.sendLease(edge.ID, cancelElement))
 	}
 	kind := rendezvous.ClientConnected
 	if renewal {
 		kind = rendezvous.ClientRenewed
 		previous.expiry.Stop()
 	}
-	granted := &client{Lease: rendezvous.Lease{Peer: edge, Expires: time.Now().Add(s.config.Lease)}}
-	granted.expiry = time.AfterFunc(s.config.Lease, func() { s.expire(granted) })
+	granted := &client{Lease: rendezvous.Lease{Peer: edge, Expires: time.Now().Add(length)}}
+	granted.expiry = time.AfterFunc(length, func() { s.expire(granted) })
 	s.clients[edge.ID] = granted
 	s.mu.Unlock()
 
@@ -87,7 +92,7 @@ func (s *Service) grant(edge adv.Peer) error {
 	s.events.Tell(rendezvous.Event{Kind: kind, Peer: edge})
 	return s.sendLease(edge.ID, grantElement,
 		message.Text(message.JXTA, grantorElement, string(s.endpoint.ID())),
-		message.Text(message.JXTA, lengthElement, millis.Format(s.config.Lease)))
+		message.Text(message.JXTA, lengthElement, millis.Format(length)))
 }
 
 func (s *Service) expire(c *client) {
@@ -120,8 +125,7 @@ func (s *Service) removeClient(peer id.ID, kind rendezvous.EventKind) {
 	}
 }
 
-// dismiss cancels a lease that this rendezvous granted.
-func (s *Service) dismiss(edge id.ID) {
+func (s *Service) Dismiss(edge id.ID) {
 	if s.HasClient(edge) {
 		_ = s.sendLease(edge, cancelElement)
 		s.removeClient(edge, rendezvous.ClientDisconnected)
@@ -130,7 +134,7 @@ func (s *Service) dismiss(edge id.ID) {
 
 func (s *Service) dismissClients() {
 	for _, lease := range s.Clients() {
-		s.dismiss(lease.Peer.ID)
+		s.Dismiss(lease.Peer.ID)
 	}
 }
 

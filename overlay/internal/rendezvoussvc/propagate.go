@@ -1,6 +1,7 @@
 package rendezvoussvc
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 
@@ -72,6 +73,12 @@ func (s *Service) Steer(service string) {
 	s.steered = append(s.steered, service)
 }
 
+func (s *Service) isSteered(service string) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Contains(s.steered, service)
+}
+
 func (s *Service) Propagate(service, param string, m message.Message, ttl int) error {
 	if ttl < 1 || !mayCarry(service) {
 		return errors.New("propagation needs a TTL of at least 1, and a service other than the rendezvous' own")
@@ -86,7 +93,7 @@ func (s *Service) Propagate(service, param string, m message.Message, ttl int) e
 		return s.endpoint.Send(lease.Peer.ID, propagateService, names.Group, m)
 	}
 	if !multicast {
-		return rendezvous.ErrNoLease
+		return cmp.Or(s.endpoint.Err(), rendezvous.ErrNoLease)
 	}
 	return nil
 }
@@ -134,27 +141,30 @@ func (s *Service) hearPropagated(in endpoint.Incoming) error {
 	if err != nil {
 		return err
 	}
-	if p.ttl <= 0 || slices.Contains(p.path, s.endpoint.ID()) || !s.seen.Put(p.id, struct{}{}) {
+	if p.ttl <= 0 || slices.Contains(p.path, s.endpoint.ID()) {
 		return nil
 	}
-	origin := in.Source
-	if len(p.path) > 0 {
-		origin = p.path[0]
-	}
 	fromClient, fromMember := s.HasClient(in.Source), s.HasMember(in.Source)
-	_, neighbour := s.endpoint.Neighbour(in.Source)
-	s.mu.Lock()
-	isRendezvous, steered := s.isRendezvous, slices.Contains(s.steered, p.service)
-	s.mu.Unlock()
-	if isRendezvous && !fromClient && !fromMember && neighbour && !in.Multicast {
-		_ = s.sendLease(in.Source, cancelElement) // it believes in a lease that it does not have
-	}
 	payload := Payload(in.Message)
-	s.endpoint.Deliver(endpoint.Incoming{Message: payload, Source: origin, Service: p.service, Param: p.param})
-	if steered || p.ttl == 1 || !fromClient && !fromMember {
+	if s.seen.Put(p.id, struct{}{}) {
+		if _, neighbour := s.endpoint.Neighbour(in.Source); s.IsRendezvous() && !fromClient && !fromMember && neighbour && !in.Multicast {
+			_ = s.sendLease(in.Source, cancelElement) // it believes in a lease that it does not have
+		}
+		origin := in.Source
+		if len(p.path) > 0 {
+			origin = p.path[0]
+		}
+		s.endpoint.Deliver(endpoint.Incoming{Message: payload, Source: origin, Service: p.service, Param: p.param, Multicast: in.Multicast})
+	}
+	// The first copy may be one that stops here, having taken a detour or been overheard on the LAN.
+	if s.isSteered(p.service) || p.ttl == 1 || !fromClient && !fromMember || !s.passed.Put(p.id, struct{}{}) {
 		return nil
 	}
 	p.ttl--
 	p.path = append(p.path, s.endpoint.ID())
-	return s.flood(p.onto(payload), p, fromClient)
+	m := p.onto(payload)
+	if !in.Multicast {
+		s.endpoint.Multicast(propagateService, names.Group, m)
+	}
+	return s.flood(m, p, fromClient)
 }

@@ -37,7 +37,8 @@ type Service struct {
 	config     rendezvous.Config
 	dial       Dialler
 	events     event.Listeners[rendezvous.Event]
-	seen       *expiring.Map[string, struct{}]
+	seen       *expiring.Map[string, struct{}]       // propagated messages that have been delivered
+	passed     *expiring.Map[string, struct{}]       // and those that have been passed on
 	alternates *expiring.Map[id.ID, adv.AccessPoint] // rendezvous that an edge has been referred to
 	connecting chan struct{}                         // holds a token while Connect runs
 	wake       chan struct{}
@@ -64,6 +65,7 @@ func New(ep *endpointsvc.Service, config rendezvous.Config, dial Dialler) (*Serv
 	if min(config.Lease, config.ViewInterval) < 0 || config.MaxClients < 0 {
 		return nil, errors.New("the lease, the view interval and the number of clients cannot be negative")
 	}
+	config.Seeds = slices.Clone(config.Seeds)
 	config.Lease = cmp.Or(config.Lease, 20*time.Minute)
 	config.MaxClients = cmp.Or(config.MaxClients, 2000)
 	config.ViewInterval = cmp.Or(config.ViewInterval, 5*time.Second)
@@ -73,6 +75,7 @@ func New(ep *endpointsvc.Service, config rendezvous.Config, dial Dialler) (*Serv
 	s := &Service{
 		endpoint: ep, config: config, dial: dial,
 		seen:       expiring.New[string, struct{}](maxSeen, seenLifetime),
+		passed:     expiring.New[string, struct{}](maxSeen, seenLifetime),
 		alternates: expiring.New[id.ID, adv.AccessPoint](maxAlternates, 24*time.Hour),
 		connecting: make(chan struct{}, 1), wake: make(chan struct{}, 1),
 		clients: map[id.ID]*client{}, view: map[id.ID]*member{}, dialling: map[string]bool{},

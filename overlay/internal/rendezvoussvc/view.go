@@ -78,7 +78,8 @@ func (s *Service) neighbour(d direction) id.ID {
 	return ranks[own-1]
 }
 
-func (s *Service) ownEntry() adv.Rendezvous {
+// Entry returns the local peer's rendezvous advertisement.
+func (s *Service) Entry() adv.Rendezvous {
 	return adv.Rendezvous{Service: names.Rendezvous + names.Group, Name: s.config.Name, Route: s.endpoint.Route()}
 }
 
@@ -128,7 +129,7 @@ func (s *Service) hearView(in endpoint.Incoming) error {
 			referrals = newcomerReferrals
 		}
 		if name == probeElement {
-			s.sendView(subject, responseElement, s.ownEntry())
+			s.sendView(subject, responseElement, s.Entry())
 			s.refer(subject, referrals)
 		}
 	}
@@ -214,7 +215,7 @@ func (s *Service) probe(entry adv.Rendezvous) {
 	}
 	s.mu.Unlock()
 	if _, connected := s.endpoint.Neighbour(peer); connected {
-		s.sendView(peer, probeElement, s.ownEntry())
+		s.sendView(peer, probeElement, s.Entry())
 		return
 	}
 	s.dialAndProbe(string(peer), func(ctx context.Context) (id.ID, error) {
@@ -239,7 +240,7 @@ func (s *Service) dialAndProbe(key string, dial func(context.Context) (id.ID, er
 			s.endpoint.Log().Debug("rendezvous not reached", "reason", err)
 			s.failMember(peer)
 		} else if s.IsRendezvous() {
-			s.sendView(peer, probeElement, s.ownEntry())
+			s.sendView(peer, probeElement, s.Entry())
 		}
 	})
 }
@@ -250,6 +251,9 @@ func (s *Service) maintainView() {
 	}
 	for _, seed := range s.config.Seeds { // every round, since a seed that has restarted knows nobody
 		s.dialAndProbe(seed, func(ctx context.Context) (id.ID, error) { return s.endpoint.Dial(ctx, seed) })
+	}
+	if len(s.View()) == 0 {
+		s.endpoint.Multicast(viewService, names.Group, message.Message{message.XML(message.JXTA, probeElement, s.Entry().Document())})
 	}
 	neighbours := []id.ID{s.neighbour(up), s.neighbour(down)}
 	for i, entry := range s.entries() {
@@ -272,7 +276,7 @@ func (s *Service) silentMembers() (silent []id.ID) {
 
 func (s *Service) leaveView() {
 	for _, entry := range s.entries() {
-		s.sendView(entry.Route.Peer, responseElement, s.ownEntry(), flag(failureElement))
+		s.sendView(entry.Route.Peer, responseElement, s.Entry(), flag(failureElement))
 		s.alternates.Put(entry.Route.Peer, entry.Route.AccessPoint)
 		s.removeMember(entry.Route.Peer)
 	}

@@ -34,7 +34,11 @@ func Walked(m message.Message) bool {
 
 func (s *Service) Walk(service, param string, m message.Message) error {
 	if !s.IsRendezvous() {
-		return s.Propagate(service, param, m, rendezvous.MaxTTL)
+		ttl := 1 // or the rendezvous would flood it
+		if s.isSteered(service) {
+			ttl = rendezvous.MaxTTL // as JXSE sends
+		}
+		return s.Propagate(service, param, m, ttl)
 	}
 	directions, ttl, origin := both, len(s.Ranks()), string(s.endpoint.ID())
 	if Walked(m) {

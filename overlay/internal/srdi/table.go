@@ -15,14 +15,15 @@ const (
 	maxKeyBytes       = 256
 )
 
-// Key is what an index is searched by. A value that begins or ends with * matches any start or end.
+// Key is what an index is searched by. A value that begins or ends with * matches any start or end, and an
+// empty field any field.
 type Key struct {
 	Table, Field, Value string
 }
 
 // Matches reports whether the pattern k covers another key.
 func (k Key) Matches(other Key) bool {
-	if k.Table != other.Table || k.Field != other.Field {
+	if k.Table != other.Table || k.Field != "" && k.Field != other.Field {
 		return false
 	}
 	rest, anyStart := strings.CutPrefix(k.Value, "*")
