@@ -3,11 +3,9 @@ package overlay_test
 import (
 	"errors"
 	"fmt"
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
-	"net/netip"
 	"net/url"
 	"slices"
 	"sync/atomic"
@@ -19,6 +17,7 @@ import (
 	"github.com/jims-mesh/jims/overlay/endpoint"
 	"github.com/jims-mesh/jims/overlay/id"
 	"github.com/jims-mesh/jims/overlay/internal/endpointsvc"
+	"github.com/jims-mesh/jims/overlay/internal/names"
 	"github.com/jims-mesh/jims/overlay/message"
 	"github.com/jims-mesh/jims/overlay/rendezvous"
 )
@@ -63,28 +62,115 @@ func TestForwardingAlongAChain(t *testing.T) {
 	}
 }
 
+func unreachable(p *overlay.Peer) <-chan id.ID {
+	peers := make(chan id.ID, 8)
+	p.Endpoint.Subscribe(func(e endpoint.Event) {
+		if e.Kind == endpoint.Unreachable {
+			peers <- e.Peer
+		}
+	})
+	return peers
+}
+
 func TestUnknownPeerIsReportedUnreachable(t *testing.T) {
 	t.Parallel()
 	server := backbone(t, 1)[0]
 	peer := edge(t, "edge", tcpOf(server))
 	nobody, stale := id.New(id.Peer), id.New(id.Peer)
-	unreachable := make(chan id.ID, 8)
-	peer.Endpoint.Subscribe(func(e endpoint.Event) {
-		if e.Kind == endpoint.Unreachable {
-			unreachable <- e.Peer
-		}
-	})
+	lost := unreachable(peer)
 	peer.Endpoint.Learn(adv.Route{AccessPoint: adv.AccessPoint{Peer: stale}, Hops: []adv.AccessPoint{{Peer: server.ID()}}})
 	if err := errors.Join(peer.Endpoint.Send(nobody, "any", "", nil), peer.Endpoint.Send(stale, "any", "", nil)); err != nil {
 		t.Fatal(err)
 	}
-	if got := []id.ID{next(t, unreachable), next(t, unreachable)}; !slices.Contains(got, nobody) || !slices.Contains(got, stale) {
+	if got := []id.ID{next(t, lost), next(t, lost)}; !slices.Contains(got, nobody) || !slices.Contains(got, stale) {
 		t.Fatal(got)
 	}
 	if err := peer.Endpoint.Send(server.ID(), "any", "", message.Message{{Data: make([]byte, message.MaxSize)}}); !errors.Is(err, message.ErrTooLarge) {
 		t.Fatal(err)
 	}
 }
+
+func TestRouterDialsAKnownAddressOfEitherTransport(t *testing.T) {
+	t.Parallel()
+	other := start(t, overlay.Config{}, listening)
+	heard := hear(other, "greeting")
+	for _, address := range other.Endpoint.Addresses() {
+		sender := start(t, overlay.Config{})
+		sender.Endpoint.Learn(adv.Route{AccessPoint: adv.AccessPoint{Peer: other.ID(), Addresses: []string{"cbjx://skipped", address}}})
+		check(t, sender.Endpoint.Send(other.ID(), "greeting", "", text(address)))
+		expectWords(t, heard, address)
+	}
+}
+
+func TestAnAddressIsDialledOnceHoweverItIsWritten(t *testing.T) {
+	t.Parallel()
+	server, client := start(t, overlay.Config{}, listening), start(t, overlay.Config{})
+	var links atomic.Int32
+	client.Endpoint.Subscribe(func(endpoint.Event) { links.Add(1) })
+	for range 2 {
+		must(client.Endpoint.Dial(t.Context(), tcpOf(server)+"/"))
+	}
+	client.Close() // which waits for the events
+	if links.Load() != 1 {
+		t.Fatalf("%d connections", links.Load())
+	}
+}
+
+func TestListenerIsFoundByServiceAndThenParam(t *testing.T) {
+	t.Parallel()
+	p := start(t, overlay.Config{})
+	general, special := hear(p, "service"), make(chan string, 1)
+	remove := p.Endpoint.Listen("service", "a/b", func(in endpoint.Incoming) { special <- in.Message.Text("test", "text") })
+	check(t, p.Endpoint.Send(p.ID(), "service", "a/b", text("special")), p.Endpoint.Send(p.ID(), "service", "c", text("general")))
+	remove()
+	check(t, p.Endpoint.Send(p.ID(), "service", "a/b", text("removed")))
+	expectWords(t, special, "special")
+	expectWords(t, general, "general", "removed")
+}
+
+func TestWhatCouldNeverArriveIsRefused(t *testing.T) {
+	t.Parallel()
+	p, other := start(t, overlay.Config{}), id.New(id.Peer)
+	for name, err := range map[string]error{
+		"no peer":            p.Endpoint.Send("", "service", "", nil),
+		"no service":         p.Endpoint.Send(other, "", "", nil),
+		"a slash":            p.Endpoint.Send(other, "a/b", "", nil),
+		"no listener":        p.Pipes.To(newPipe(adv.Unicast, ""), "").Send(nil),
+		"no secure listener": p.Pipes.To(newPipe(adv.UnicastSecure, ""), "").Send(nil),
+		"no pipe type":       p.Pipes.To(newPipe("", ""), other).Send(nil),
+	} {
+		if err == nil {
+			t.Errorf("a message with %s was taken", name)
+		}
+	}
+}
+
+func TestClosedPeerSaysSo(t *testing.T) {
+	t.Parallel()
+	server := backbone(t, 1)[0]
+	p, waiting := edge(t, "edge", tcpOf(server)), make(chan error, 1)
+	asked := make(chan struct{})
+	server.Endpoint.Listen(names.Resolver, names.Group+"ORes", func(endpoint.Incoming) { close(asked) }) // and never answered
+	go func() { waiting <- errorOf(p.Info.Query(t.Context(), server.ID())) }()
+	next(t, asked)
+	p.Close()
+	line := newPipe(adv.Unicast, "line")
+	for name, err := range map[string]error{
+		"a waiting Query": next(t, waiting),
+		"Send":            p.Endpoint.Send(server.ID(), "any", "", nil),
+		"Dial":            errorOf(p.Endpoint.Dial(t.Context(), tcpOf(server))),
+		"Connect":         p.Rendezvous.Connect(t.Context()),
+		"Propagate":       p.Rendezvous.Propagate("any", "", nil, 1),
+		"Search":          errorOf(p.Discovery.Search(t.Context(), named("any", 1))),
+		"Bind":            errorOf(p.Pipes.Bind(t.Context(), line)),
+	} {
+		if !errors.Is(err, endpoint.ErrClosed) {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+}
+
+func errorOf[T any](_ T, err error) error { return err }
 
 func TestQuietPeerDoesNotDialAKnownAddress(t *testing.T) {
 	t.Parallel()
@@ -111,7 +197,8 @@ func TestHTTPEdgeWorksThroughAProxyAndARelay(t *testing.T) {
 	other := edge(t, "other", tcpOf(servers[1]), secret("key"))
 	converse(t, other, web)
 	converse(t, web, other)
-	if route := web.Endpoint.Route(); web.Parts().Relay.Relay() != servers[0].ID() || route.Addresses[0] != "relay://"+web.ID().Unique() || proxied.Load() == 0 {
+	relay, _ := web.Relay()
+	if route := web.Endpoint.Route(); relay != servers[0].ID() || route.Addresses[0] != "relay://"+web.ID().Unique() || proxied.Load() == 0 {
 		t.Fatalf("route %+v; %d requests proxied", route, proxied.Load())
 	}
 }
@@ -124,11 +211,13 @@ func TestRelayKeepsMessagesWhileItsClientIsAway(t *testing.T) {
 	must(client.Parts().Relay.Connect(t.Context(), tcpOf(server)))
 	sender.Endpoint.Learn(client.Endpoint.Route())
 	client.Endpoint.HangUp(server.ID())
-	eventually(t, "the relay to notice", func() bool { _, connected := server.Endpoint.Neighbour(client.ID()); return !connected })
-	if err := sender.Endpoint.Send(client.ID(), "mail", "", text("kept")); err != nil {
-		t.Fatal(err)
-	}
+	eventually(t, "the relay to notice", func() bool { return !linked(server, client) })
+	check(t, sender.Endpoint.Send(client.ID(), "mail", "", text("kept")))
 	settle(t, sender)
+	// The router holds a message too, while it seeks a route: wait until a later search has been given up.
+	lost := unreachable(server)
+	check(t, server.Endpoint.Send(id.New(id.Peer), "mail", "", nil))
+	next(t, lost)
 	must(client.Parts().Relay.Connect(t.Context(), tcpOf(server)))
 	if got := next(t, heard); got != "kept" {
 		t.Fatal(got)
@@ -158,7 +247,8 @@ func TestOnlyHoldersOfTheSecretGetLeases(t *testing.T) {
 
 func TestStrangerCannotTakeAMembersPlace(t *testing.T) {
 	t.Parallel()
-	server := backbone(t, 1, secret("key"), admitStrangers)[0]
+	log := make(logLines, 64)
+	server := backbone(t, 1, secret("key"), admitStrangers, log.attach)[0]
 	member := edge(t, "member", tcpOf(server), secret("key"))
 	impostor := must(endpointsvc.New(member.ID(), endpoint.Config{}))
 	t.Cleanup(impostor.Close)
@@ -170,7 +260,8 @@ func TestStrangerCannotTakeAMembersPlace(t *testing.T) {
 	if err := impostor.Send(server.ID(), "knock", "", text("routed")); err != nil {
 		t.Fatal(err)
 	}
-	eventually(t, "the impostor's messages to leave", func() bool { return impostor.Traffic().MessagesOut == 2 })
+	log.await(t, "a stranger speaks in the name")
+	log.await(t, "a stranger speaks in the name")
 	converse(t, server, member)
 	if len(heard) > 0 {
 		t.Fatalf("the %s message was taken as the member's", <-heard)
@@ -179,10 +270,7 @@ func TestStrangerCannotTakeAMembersPlace(t *testing.T) {
 
 func TestMulticastNeedsNoRendezvous(t *testing.T) {
 	t.Parallel()
-	spare := must(net.ListenPacket("udp4", "127.0.0.1:0"))
-	group := netip.AddrPortFrom(netip.MustParseAddr("224.0.1.85"), spare.LocalAddr().(*net.UDPAddr).AddrPort().Port())
-	spare.Close()
-	onLoopback := func(c *overlay.Config) { c.Endpoint.MulticastInterface, c.Endpoint.MulticastGroup = "lo", group }
+	onLoopback := sharedLAN()
 	a := start(t, overlay.Config{Rendezvous: rendezvous.Config{Name: "a"}}, listening, onLoopback)
 	b := start(t, overlay.Config{}, listening, onLoopback)
 	find(t, b, discovery.Query{Type: discovery.Peers, Field: "Name", Value: "a", Limit: 1})
@@ -195,12 +283,14 @@ func TestMulticastNeedsNoRendezvous(t *testing.T) {
 
 func TestBadConfigurationIsRefused(t *testing.T) {
 	for name, config := range map[string]overlay.Config{
-		"seed":      {Rendezvous: rendezvous.Config{Seeds: []string{"udp://127.0.0.1:1"}}},
-		"lease":     {Rendezvous: rendezvous.Config{Lease: -1}},
-		"listen":    {Endpoint: endpoint.Config{ListenTCP: "127.0.0.1"}},
-		"public":    {Endpoint: endpoint.Config{Public: []string{"tcp://127.0.0.1:0"}}},
-		"multicast": {Endpoint: endpoint.Config{MulticastInterface: "lo", Secrets: [][]byte{{1}}}},
-		"key":       {Key: []byte("short")},
+		"seed":       {Rendezvous: rendezvous.Config{Seeds: []string{"udp://127.0.0.1:1"}}},
+		"keep-alive": {Endpoint: endpoint.Config{KeepAlive: -1}},
+		"secret":     {Endpoint: endpoint.Config{Secrets: [][]byte{nil}}},
+		"lease":      {Rendezvous: rendezvous.Config{Lease: -1}},
+		"listen":     {Endpoint: endpoint.Config{ListenTCP: "127.0.0.1"}},
+		"public":     {Endpoint: endpoint.Config{Public: []string{"tcp://127.0.0.1:0"}}},
+		"multicast":  {Endpoint: endpoint.Config{MulticastInterface: "lo", Secrets: [][]byte{{1}}}},
+		"key":        {Key: []byte("short")},
 	} {
 		if peer, err := overlay.Start(config); err == nil {
 			peer.Close()

@@ -13,7 +13,14 @@ import (
 	"github.com/jims-mesh/jims/overlay/rendezvous"
 )
 
-// An edge finds a pipe that a rendezvous listens to, and sends to it. must panics on an error.
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+// An edge finds a pipe that a rendezvous listens to, and sends to it.
 func Example() {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()

@@ -2,14 +2,21 @@ package overlay_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
+	"net"
+	"net/netip"
+	"os"
+	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/jims-mesh/jims/overlay"
 	"github.com/jims-mesh/jims/overlay/adv"
 	"github.com/jims-mesh/jims/overlay/discovery"
+	"github.com/jims-mesh/jims/overlay/endpoint"
 	"github.com/jims-mesh/jims/overlay/id"
 	"github.com/jims-mesh/jims/overlay/message"
 	"github.com/jims-mesh/jims/overlay/pipe"
@@ -33,9 +40,26 @@ func start(t testing.TB, config overlay.Config, options ...option) *overlay.Peer
 	return peer
 }
 
+var hosts atomic.Uint32
+
+// listening gives each peer a loopback address of its own. On a shared one, a peer that goes on dialling a closed
+// port could meet another test's peer there.
 func listening(c *overlay.Config) {
-	c.Endpoint.ListenTCP, c.Endpoint.ListenHTTP = "127.0.0.1:0", "127.0.0.1:0"
+	n := hosts.Add(1)
+	address := fmt.Sprintf("127.%d.%d.%d:0", 1+os.Getpid()%250, byte(n>>8), byte(n))
+	c.Endpoint.ListenTCP, c.Endpoint.ListenHTTP = address, address
 }
+
+// sharedLAN returns an option that puts peers in one multicast group, on the loopback interface.
+func sharedLAN() option {
+	spare := must(net.ListenPacket("udp4", "127.0.0.1:0"))
+	defer spare.Close()
+	group := netip.AddrPortFrom(netip.MustParseAddr("224.0.1.85"), spare.LocalAddr().(*net.UDPAddr).AddrPort().Port())
+	return func(c *overlay.Config) { c.Endpoint.MulticastInterface, c.Endpoint.MulticastGroup = "lo", group }
+}
+
+// crash stops a peer without a word to anyone.
+func crash(p *overlay.Peer) { p.Parts().Endpoint.Close() }
 
 func manual(c *overlay.Config) { c.Rendezvous.Manual = true }
 
@@ -80,6 +104,11 @@ func edge(t testing.TB, name, seed string, options ...option) *overlay.Peer {
 	return peer
 }
 
+func linked(a, b *overlay.Peer) bool {
+	_, connected := a.Endpoint.Neighbour(b.ID())
+	return connected
+}
+
 func rendezvousOf(p *overlay.Peer) id.ID {
 	lease, _ := p.Rendezvous.Lease()
 	return lease.Peer.ID
@@ -100,11 +129,11 @@ func eventually(t testing.TB, what string, done func() bool) {
 	}
 }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
+func check(t testing.TB, errs ...error) {
+	t.Helper()
+	if err := errors.Join(errs...); err != nil {
+		t.Fatal(err)
 	}
-	return value
 }
 
 func next[T any](t testing.TB, from <-chan T) T {
@@ -119,6 +148,22 @@ func next[T any](t testing.TB, from <-chan T) T {
 }
 
 func text(s string) message.Message { return message.Message{message.Text("test", "text", s)} }
+
+func hear(p *overlay.Peer, service string) <-chan string {
+	heard := make(chan string, 64)
+	p.Endpoint.Listen(service, "", func(in endpoint.Incoming) { heard <- in.Message.Text("test", "text") })
+	return heard
+}
+
+// expectWords checks what a service hears next.
+func expectWords(t testing.TB, heard <-chan string, words ...string) {
+	t.Helper()
+	for _, want := range words {
+		if got := next(t, heard); got != want {
+			t.Fatalf("got %q where %q was due", got, want)
+		}
+	}
+}
 
 func newPipe(kind adv.PipeType, name string) adv.Pipe {
 	return adv.Pipe{ID: id.New(id.Pipe), Type: kind, Name: name}
@@ -192,6 +237,12 @@ func (l logLines) Write(line []byte) (int, error) {
 	return len(line), nil
 }
 
-func (l logLines) logger() *slog.Logger {
-	return slog.New(slog.NewTextHandler(l, &slog.HandlerOptions{Level: slog.LevelDebug}))
+func (l logLines) attach(c *overlay.Config) {
+	c.Endpoint.Log = slog.New(slog.NewTextHandler(l, &slog.HandlerOptions{Level: slog.LevelDebug}))
+}
+
+func (l logLines) await(t testing.TB, words string) {
+	t.Helper()
+	for !strings.Contains(next(t, l), words) {
+	}
 }
