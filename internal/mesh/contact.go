@@ -6,6 +6,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/wire"
 )
@@ -83,6 +84,9 @@ func (k *Contact) Profile() []byte {
 	if gossip && p.id != c.self && p.far == nil {
 		profile.Gossip = c.policy.AppendGossip(now, p.key, nil)
 	}
+	if !k.told {
+		profile.Epochs = c.epochsHeldOf(p.id)
+	}
 	k.told, k.toldOf, k.roomNews = true, c.announcer.filter, false
 	encoded, _ := profile.MarshalMsg(nil)
 	return encoded
@@ -97,6 +101,9 @@ func (k *Contact) Learn(encoded []byte, shelves *wire.Shelves) error {
 	c, p := k.core, k.peer
 	c.Lock()
 	defer c.Unlock()
+	for _, epoch := range profile.Epochs {
+		c.noteEpoch(identity.Epoch(epoch))
+	}
 	p.hear(profile.Standing, true)
 	p.stale = p.stale || p.retryAt != 0 && profile.Room.Room > p.room.Room
 	p.roomHolds = c.store.Now() + 2*minRetry

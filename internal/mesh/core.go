@@ -263,28 +263,3 @@ func (c *Core) CommitIfDue() {
 		c.Commit()
 	}
 }
-
-// NoteEpoch reports whether an epoch seen under this node's ID is another device's, and if so tells the user.
-func (c *Core) NoteEpoch(epoch identity.Epoch) bool {
-	c.Lock()
-	defer c.Unlock()
-	return c.noteEpoch(epoch)
-}
-
-// NoteTwin records an epoch under which another device has shaken hands as this node. The card may have been copied
-// while that run was under way, so the epoch can be in our own history.
-func (c *Core) NoteTwin(epoch identity.Epoch) {
-	c.Lock()
-	defer c.Unlock()
-	c.twin = epoch
-}
-
-func (c *Core) noteEpoch(epoch identity.Epoch) bool {
-	if !c.history.Foreign(epoch) && epoch != c.twin {
-		return false
-	}
-	c.options.Health.RaiseFor(24*time.Hour, health.ClonedIdentity,
-		"another device uses this node's identity, or this node was restored from a backup",
-		"if the card was copied, stop one copy and delete identity.key and identity.key.copy from its data directory; after a restore, do nothing")
-	return true
-}

@@ -60,6 +60,8 @@ type Profile struct {
 	Standing Standing      `msg:"r"`
 	Room     evict.Summary `msg:"b"`
 	Gossip   []byte        `msg:"g,omitempty"`
+	// Epochs are the latest two of the peer's own that the sender holds messages of, by which it can tell that it is a copy.
+	Epochs []uint64 `msg:"e,omitempty,limit=16"`
 }
 
 // Hello opens an exchange.

@@ -1110,12 +1110,16 @@ func (z *Parcel) Msgsize() (s int) {
 func (z *Profile) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(3)
-	var zb0001Mask uint8 /* 3 bits */
+	zb0001Len := uint32(4)
+	var zb0001Mask uint8 /* 4 bits */
 	_ = zb0001Mask
 	if z.Gossip == nil {
 		zb0001Len--
 		zb0001Mask |= 0x4
+	}
+	if z.Epochs == nil {
+		zb0001Len--
+		zb0001Mask |= 0x8
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -1140,6 +1144,14 @@ func (z *Profile) MarshalMsg(b []byte) (o []byte, err error) {
 			// string "g"
 			o = append(o, 0xa1, 0x67)
 			o = msgp.AppendBytes(o, z.Gossip)
+		}
+		if (zb0001Mask & 0x8) == 0 { // if not omitted
+			// string "e"
+			o = append(o, 0xa1, 0x65)
+			o = msgp.AppendArrayHeader(o, uint32(len(z.Epochs)))
+			for za0001 := range z.Epochs {
+				o = msgp.AppendUint64(o, z.Epochs[za0001])
+			}
 		}
 	}
 	return
@@ -1201,6 +1213,29 @@ func (z *Profile) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			}
 			copy(z.Gossip, bts[:zb0002])
 			bts = bts[zb0002:]
+		case "e":
+			var zb0003 uint32
+			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Epochs")
+				return
+			}
+			if zb0003 > 16 {
+				err = msgp.ErrLimitExceeded
+				return
+			}
+			if cap(z.Epochs) >= int(zb0003) {
+				z.Epochs = (z.Epochs)[:zb0003]
+			} else {
+				z.Epochs = make([]uint64, zb0003)
+			}
+			for za0001 := range z.Epochs {
+				z.Epochs[za0001], bts, err = msgp.ReadUint64Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Epochs", za0001)
+					return
+				}
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -1215,7 +1250,7 @@ func (z *Profile) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Profile) Msgsize() (s int) {
-	s = 1 + 2 + z.Standing.Msgsize() + 2 + z.Room.Msgsize() + 2 + msgp.BytesPrefixSize + len(z.Gossip)
+	s = 1 + 2 + z.Standing.Msgsize() + 2 + z.Room.Msgsize() + 2 + msgp.BytesPrefixSize + len(z.Gossip) + 2 + msgp.ArrayHeaderSize + (len(z.Epochs) * (msgp.Uint64Size))
 	return
 }
 

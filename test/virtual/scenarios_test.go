@@ -293,24 +293,35 @@ func TestClonesAreReportedAndLoseNothing(t *testing.T) {
 }
 
 func TestARestoredNodeIsReportedAndLosesNothing(t *testing.T) {
-	inVirtualTime(t, func(a *air) {
-		alice, bob := a.add("alice"), a.add("bob", consuming("/topic/t"))
-		alice.stop()
-		backup := alice.image()
-		alice.start()
-		alice.subscribe("/topic/old")
-		alice.send(to("/topic/t"), "first")
-		a.meet(visit, alice, bob)
-		alice.stop()
-		alice.dir, alice.sources = backup, []string{"/topic/new"}
-		alice.start()
-		alice.send(to("/topic/t"), "second")
-		a.meet(visit, alice, bob)
-		bob.expect("first", "second")
-		if nodes := bob.current.core.Nodes(); !alice.current.health.Has(health.ClonedIdentity) || !slices.Contains(nodes[0].Interests, "new") {
-			t.Errorf("the restore was not reported, or bob knows alice as %+v", nodes)
-		}
-	})
+	// After a restart its announcement outranks the forgotten one, which bob then drops.
+	for restarts := range 2 {
+		inVirtualTime(t, func(a *air) {
+			alice, bob := a.add("alice"), a.add("bob", consuming("/topic/t"))
+			alice.stop()
+			backup := alice.image()
+			alice.start()
+			alice.subscribe("/topic/old")
+			alice.send(to("/topic/t"), "first")
+			a.meet(visit, alice, bob)
+			alice.stop()
+			alice.dir, alice.sources = backup, nil
+			for range restarts {
+				alice.start()
+				alice.stop()
+			}
+			alice.start()
+			alice.subscribe("/topic/new")
+			alice.send(to("/topic/t"), "second")
+			a.meet(visit, alice, bob)
+			bob.expect("first", "second")
+			if !alice.current.health.Has(health.ClonedIdentity) {
+				t.Errorf("after %d restarts the restore was not reported", restarts)
+			}
+			if nodes := bob.current.core.Nodes(); !slices.Contains(nodes[0].Interests, "new") {
+				t.Errorf("after %d restarts bob knows alice as %+v", restarts, nodes)
+			}
+		})
+	}
 }
 
 func TestTheIdentitySurvivesALostStore(t *testing.T) {
