@@ -45,7 +45,7 @@ var (
 // version is the newest protocol that this code speaks, and oldestVersion the oldest.
 const version, oldestVersion = 1, 1
 
-// exchange joins three goroutines: one reads and verifies, one takes, and one gives and does all the writing.
+// exchange joins three goroutines: one reads and hashes, one verifies and takes, and one gives and does all the writing.
 // Only the reader ever waits for another, and only for the taker, so two exchanges cannot deadlock.
 type exchange struct {
 	holder  Holder

@@ -197,7 +197,7 @@ func TestOnlyAQueuesNodeCanReceiptItsMessages(t *testing.T) {
 			claim.receipt.Spans = []uint32{1, 0}
 			body, _ := claim.receipt.MarshalMsg(nil)
 			m := &message.Message{Header: message.Header{Kind: message.KindReceipt, Seq: uint32(seq + 1), TTL: 60000, Size: uint32(len(body))}, Envelope: message.Envelope{Body: body}}
-			message.Sign(claim.signer, []*message.Message{m})
+			message.NewSigner(claim.signer).Sign(m)
 			contact := origin.Meet(carrier.ID()).Open()
 			verdicts := contact.Take(context.Background(), []antientropy.Parcel{{Message: m}})
 			if got, _ := origin.Sent(id); got.State != claim.want || verdicts[0] != wire.Stored {

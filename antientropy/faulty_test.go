@@ -8,6 +8,7 @@ import (
 	"sync"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/jims-mesh/jims/antientropy"
 	"github.com/jims-mesh/jims/internal/identity"
@@ -22,7 +23,7 @@ func TestAnOriginThatUsesANumberTwiceGetsOneEntry(t *testing.T) {
 		header := message.Header{Kind: message.KindTopic, Name: "t", Seq: 1, TTL: 60000}
 		short, long := &message.Message{Header: header}, &message.Message{Header: header}
 		long.Size, long.Body = 2*message.ChunkSize, message.AppendChunkHash(message.AppendChunkHash(nil, nil), nil)
-		message.Sign(origin, []*message.Message{short, long})
+		message.NewSigner(origin).Sign(short, long)
 		contact := n.Meet(origin.ID()).Open()
 		defer contact.Close()
 		download, _ := contact.Begin(antientropy.Parcel{Message: long})
@@ -30,6 +31,23 @@ func TestAnOriginThatUsesANumberTwiceGetsOneEntry(t *testing.T) {
 		verdicts := contact.Take(context.Background(), []antientropy.Parcel{{Message: short}})
 		if held := n.Status().Usage.Messages; held != 1 || !slices.Equal(verdicts, []wire.Verdict{wire.Refused}) {
 			t.Errorf("%d entries share a number; verdicts %v", held, verdicts)
+		}
+	})
+}
+
+func TestACarrierDropsAMessageThatItsOriginSignedWrongly(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		carrier, b, origin := newNode(t, 1), newNode(t, 2), identity.New()
+		m := &message.Message{Header: message.Header{Kind: message.KindTopic, Name: "t", Seq: 1, TTL: 60000}}
+		message.NewSigner(origin).Sign(m)
+		clear(m.Proof)
+		contact := carrier.Meet(origin.ID()).Open()
+		verdicts := contact.Take(context.Background(), []antientropy.Parcel{{Message: m}}) // as if a later one had named it
+		contact.Close()
+		started := time.Now()
+		exchange(carrier, b, honest)
+		if held := carrier.Status().Usage.Messages + b.Status().Usage.Messages; verdicts[0] != wire.Stored || held != 0 || time.Since(started) >= options.RetryFor {
+			t.Errorf("it was %v; after %v there are %d copies", verdicts, time.Since(started), held)
 		}
 	})
 }

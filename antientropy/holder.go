@@ -37,6 +37,8 @@ type Giver interface {
 	// Load returns a message that was lent, or false if it is no longer to be given.
 	// The caller closes the chunks, which are nil for a short message.
 	Load(id message.ID) (Parcel, Chunks, bool)
+	// Doubt reports that the peer found a message damaged, so that one whose fault is its own is not loaded again.
+	Doubt(id message.ID)
 	// Settle reports the peer's last word on messages.
 	Settle(stream message.StreamID, seqs seqset.Set, verdict wire.Verdict)
 }

@@ -33,9 +33,10 @@ type arrival struct {
 
 func (a arrival) quick() bool { return a.offer != nil || a.sketch != nil }
 
-// checkedParcel has a message only if that is well formed and signed.
+// checkedParcel has a message only if that is well formed and, once the taker has verified it, signed.
 type checkedParcel struct {
 	Parcel
+	claim      message.Claim
 	group, seq uint32
 	failure    wire.Verdict
 	at         time.Time
@@ -60,7 +61,7 @@ type reader struct {
 	*exchange
 	greeted   bool
 	shortener shortener
-	verifier  message.Verifier
+	hasher    message.Hasher
 }
 
 func (x *exchange) read(ctx context.Context, stream io.Reader) error {
@@ -148,7 +149,7 @@ func (r *reader) greet(content []byte) error {
 	return nil
 }
 
-// check verifies here, so that it overlaps the taker's waits for the disk.
+// check hashes here, so that it overlaps the taker's waits for the disk.
 func (r *reader) check(content []byte) error {
 	var p wire.Parcel
 	if _, err := p.UnmarshalMsg(content); err != nil {
@@ -161,8 +162,8 @@ func (r *reader) check(content []byte) error {
 	checked := &checkedParcel{group: p.Group, seq: p.Seq, failure: wire.Damaged, at: time.Now()}
 	if m, err := message.Parse(envelope); errors.Is(err, message.ErrVersion) {
 		checked.failure = wire.Refused
-	} else if err == nil && r.verifier.Verify(m) == nil {
-		checked.Parcel = Parcel{m, time.Duration(min(p.Age, m.TTL)) * time.Millisecond, p.Copy}
+	} else if err == nil {
+		checked.Parcel, checked.claim = Parcel{m, time.Duration(min(p.Age, m.TTL)) * time.Millisecond, p.Copy}, r.hasher.Claim(m)
 	}
 	r.toTaker.put(arrival{parcel: checked}, len(content)+int(p.HeaderKeep+p.MetaKeep)+4*itemOverhead)
 	return nil

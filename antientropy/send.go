@@ -63,7 +63,11 @@ func (g *giver) sendParcel(s *sending) {
 		s.pending.Remove(seq)
 		return
 	}
-	parcel, chunks, ok := g.holder.Load(message.ID{Stream: o.stream, Seq: seq})
+	id := message.ID{Stream: o.stream, Seq: seq}
+	if repeated := !s.notBefore.IsZero(); repeated {
+		g.holder.Doubt(id)
+	}
+	parcel, chunks, ok := g.holder.Load(id)
 	if ok && g.mustWait(o, chunks != nil) {
 		if s.held = true; chunks != nil {
 			_ = chunks.Close()

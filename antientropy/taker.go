@@ -43,6 +43,7 @@ type taker struct {
 	outstanding int
 	topAsked    uint32 // the highest rank that is outstanding, or was lately
 	turns       turns
+	verifier    message.Verifier
 	batch       []*checkedParcel
 	downloads   map[place]*download
 	encoders    [wire.ShelfCount]*sketch.Encoder
@@ -69,7 +70,7 @@ func (t *taker) run(ctx context.Context) error {
 		case <-ctx.Done():
 			return ctx.Err()
 		}
-		for _, a := range t.toTaker.takeAll() {
+		for _, a := range t.verified() {
 			if err := t.handle(ctx, a); err != nil {
 				return err
 			}
@@ -92,9 +93,21 @@ func (t *taker) run(ctx context.Context) error {
 	}
 }
 
+// verified returns what has arrived, less the messages that are forged. It goes from the latest back, so that one
+// signature vouches for a whole run: the further a slow processor falls behind, the less it has to do.
+func (t *taker) verified() []arrival {
+	arrivals := t.toTaker.takeAll()
+	for _, a := range slices.Backward(arrivals) {
+		if p := a.parcel; p != nil && p.Message != nil && t.verifier.Check(&p.claim) != nil {
+			p.Parcel = Parcel{}
+		}
+	}
+	return arrivals
+}
+
 // finish stores what came before the stream ended.
 func (t *taker) finish(ctx context.Context) {
-	for _, a := range t.toTaker.takeAll() {
+	for _, a := range t.verified() {
 		if (a.chunk != nil || a.parcel != nil && a.parcel.Message != nil && !a.parcel.Chunked()) && t.handle(ctx, a) != nil {
 			break
 		}

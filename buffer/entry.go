@@ -148,6 +148,8 @@ const (
 	Superseded Reason = "superseded"
 	Incomplete Reason = "session timed out"
 	Damaged    Reason = "damaged"
+	// BadlySigned is for a message that was taken on the word of a later one, and that no other node would take.
+	BadlySigned Reason = "badly signed"
 	// Undone is for a message whose sender was told that it had not been stored.
 	Undone Reason = "not stored"
 )
@@ -166,7 +168,7 @@ func (why Reason) fate(e *Entry) Fate {
 		return FateExpired
 	case e.Is(Delivered):
 		return FateDelivered
-	case why == Expired, why == Incomplete:
+	case why == Expired, why == Incomplete, why == BadlySigned:
 		return FateExpired
 	}
 	return NoFate

@@ -72,7 +72,7 @@ func signed(name string, seq uint32, priority uint8, ttl time.Duration, size int
 		Header:   message.Header{Kind: message.KindTopic, Name: name, Seq: seq, Priority: priority, TTL: uint64(ttl.Milliseconds()), Size: uint32(size)},
 		Envelope: message.Envelope{Body: bytes.Repeat([]byte{byte(seq)}, size)},
 	}
-	message.Sign(identity.FromSeed([32]byte{1}), []*message.Message{m})
+	message.NewSigner(identity.FromSeed([32]byte{1})).Sign(m)
 	return m
 }
 
@@ -185,7 +185,7 @@ func TestControlMessagesAreTrimmedFromTheOriginThatMadeMost(t *testing.T) {
 	defer f.close()
 	add := func(origin byte, name string, ttl uint64) *Entry {
 		m := &message.Message{Header: message.Header{Kind: message.KindReceipt, Name: name, Seq: 1, TTL: ttl, Size: 60000}, Envelope: message.Envelope{Body: make([]byte, 60000)}}
-		message.Sign(identity.FromSeed([32]byte{origin}), []*message.Message{m})
+		message.NewSigner(identity.FromSeed([32]byte{origin})).Sign(m)
 		return f.offer(m, 0)
 	}
 	quiet := add(1, "one", 60000)

@@ -50,7 +50,7 @@ func session(lifetimes ...time.Duration) (parcels []antientropy.Parcel) {
 		parcels = append(parcels, antientropy.Parcel{Message: members[i]})
 	}
 	bindSession(members, 365*24*time.Hour)
-	message.Sign(identity.New(), members)
+	message.NewSigner(identity.New()).Sign(members...)
 	return parcels
 }
 
@@ -98,7 +98,7 @@ func TestAFailedSecondDownloadLeavesTheWholeMessageAlone(t *testing.T) {
 		chunk := make([]byte, message.ChunkSize)
 		m := &message.Message{Header: message.Header{Kind: message.KindTopic, Name: "t", Seq: 1, TTL: 60000, Size: 2 * message.ChunkSize}}
 		m.Body = message.AppendChunkHash(message.AppendChunkHash(nil, chunk), chunk)
-		message.Sign(identity.New(), []*message.Message{m})
+		message.NewSigner(identity.New()).Sign(m)
 		slow, _ := k.Begin(antientropy.Parcel{Message: m})
 		quick, _ := c.Meet(identity.New().ID()).Open().Begin(antientropy.Parcel{Message: m})
 		if quick.Write(0, chunk) != nil || quick.Write(1, chunk) != nil || quick.Finish(context.Background()) != wire.Stored {

@@ -112,6 +112,26 @@ func (k *Contact) Load(id message.ID) (parcel antientropy.Parcel, chunks antient
 	return antientropy.Parcel{Message: m, Age: m.Lifetime() - (e.Deadline - now), Copy: l.give}, chunks, true
 }
 
+// Doubt implements antientropy.Giver.
+func (k *Contact) Doubt(id message.ID) {
+	c := k.core
+	c.Lock()
+	defer c.Unlock()
+	e := c.store.Get(id)
+	if e == nil {
+		return
+	}
+	m, err := c.store.Read(e)
+	if err != nil {
+		return
+	}
+	c.Unlock()
+	err = new(message.Verifier).Verify(m)
+	if c.Lock(); err != nil {
+		c.store.Remove(e, buffer.BadlySigned)
+	}
+}
+
 // CheckedBody reads a long body, and sets its message aside if a chunk is damaged.
 type CheckedBody struct {
 	Core  *Core

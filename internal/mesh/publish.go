@@ -25,10 +25,11 @@ var ErrTooLarge = errors.New("too large")
 type numbers struct {
 	last   map[message.Route]uint32
 	serial uint32
+	signer *message.Signer
 }
 
 func (c *Core) beginEpoch() {
-	c.history, c.numbers = c.options.BeginEpoch(), numbers{last: map[message.Route]uint32{}}
+	c.history, c.numbers = c.options.BeginEpoch(), numbers{last: map[message.Route]uint32{}, signer: message.NewSigner(c.options.Identity)}
 }
 
 // number makes messages this node's next.
@@ -189,7 +190,7 @@ func (c *Core) Publish(drafts []*Draft, grouping Grouping) (published int, err e
 	if grouping.Session && len(messages) > 1 {
 		bindSession(messages, grouping.Timeout)
 	}
-	message.Sign(c.options.Identity, messages)
+	c.numbers.signer.Sign(messages...)
 	entries, storeErr := c.storeOwn(drafts[:fitting])
 	if storeErr != nil {
 		if err = storeErr; grouping.Session {
@@ -209,7 +210,7 @@ func (c *Core) Publish(drafts []*Draft, grouping Grouping) (published int, err e
 
 // makeRoomFor returns how many of the messages fit.
 func (c *Core) makeRoomFor(messages []*message.Message, grouping Grouping) (int, error) {
-	const headerAndProof = 420 // at most, with a sealing key and a full batch's path
+	const headerAndProof = 444 // at most, with a sealing key, a previous batch and a full batch's path
 	var total, sessionSize int64
 	if grouping.Session {
 		for _, part := range partsOf(messages) {
@@ -268,7 +269,7 @@ func (c *Core) publishControl(messages []*message.Message) int {
 		m.Size, m.Priority = uint32(len(m.Body)), message.MaxPriority
 	}
 	c.number(messages)
-	message.Sign(c.options.Identity, messages)
+	c.numbers.signer.Sign(messages...)
 	for i, m := range messages {
 		e, err := c.store.Add(buffer.Addition{Message: m, Deadline: c.store.Now() + m.Lifetime(), Flags: buffer.Own})
 		if err != nil {

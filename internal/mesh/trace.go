@@ -168,6 +168,8 @@ func (c *Core) whyGone(id message.ID, last events.Event, receipted bool) string 
 		return "A program here took and acknowledged it."
 	case why == buffer.Damaged:
 		return "It was damaged on this node's disk, and set aside."
+	case why == buffer.BadlySigned:
+		return "Its origin had signed it wrongly, so it was dropped."
 	case why == buffer.Incomplete:
 		return "The rest of its session did not come in time, so it was dropped."
 	case fate == buffer.FateCancelled:

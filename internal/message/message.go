@@ -123,8 +123,8 @@ func (h *Header) check() error {
 		return errors.New("only a queue message names a node, and it must")
 	case h.Sealed() && (len(h.SealingKey) != sealingKeySize || len(h.Salt) != saltSize):
 		return errors.New("malformed sealing key")
-	case len(h.Source) != 0 && len(h.Source) != SourceSize:
-		return errors.New("malformed source")
+	case len(h.Source) != 0 && len(h.Source) != SourceSize, len(h.Previous) != 0 && len(h.Previous) != hashSize:
+		return errors.New("malformed source or previous batch")
 	case h.Kind.IsControl():
 		if h.Chunked() || h.Session != nil || len(h.Name) > topic.MaxName {
 			return errors.New("oversized control message")

@@ -14,7 +14,7 @@ import (
 	"github.com/jims-mesh/jims/internal/identity"
 )
 
-func signedBatch(count int) []*Message {
+func readings(count int) []*Message {
 	batch := make([]*Message, count)
 	for i := range batch {
 		body := fmt.Appendf(nil, "reading %d", i)
@@ -23,7 +23,7 @@ func signedBatch(count int) []*Message {
 			Envelope: Envelope{Meta: EncodeProperties([]Property{{"unit", "C"}}), Body: body},
 		}
 	}
-	Sign(identity.FromSeed([32]byte{1}), batch)
+	NewSigner(identity.FromSeed([32]byte{1})).Sign(batch...)
 	return batch
 }
 
@@ -37,7 +37,7 @@ func parseAndVerify(v *Verifier, envelope Envelope) error {
 
 func TestAnyChangeBreaksTheSignature(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		batch := signedBatch(rapid.IntRange(1, 140).Draw(t, "count"))
+		batch := readings(rapid.IntRange(1, 140).Draw(t, "count"))
 		var verifier Verifier
 		for _, m := range batch {
 			if err := parseAndVerify(&verifier, m.Envelope); err != nil {
@@ -53,8 +53,64 @@ func TestAnyChangeBreaksTheSignature(t *testing.T) {
 	})
 }
 
+// sentSingly returns messages of one stream, each with a signature of its own.
+func sentSingly(count int) []*Message {
+	signer, messages := NewSigner(identity.FromSeed([32]byte{1})), readings(count)
+	for _, m := range messages {
+		m.Previous = nil
+		signer.Sign(m)
+	}
+	return messages
+}
+
+func TestNoChangeIsVouchedForByALaterMessage(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		run := rapid.SampledFrom([]func(int) []*Message{sentSingly, readings}).Draw(t, "how")(rapid.IntRange(2, 70).Draw(t, "count"))
+		victim := rapid.SampledFrom(run).Draw(t, "victim")
+		field := rapid.SampledFrom([][]byte{victim.RawHeader, victim.Proof, victim.Meta, victim.Body}).Draw(t, "field")
+		field[rapid.IntRange(0, len(field)-1).Draw(t, "at")] ^= 1 << rapid.IntRange(0, 7).Draw(t, "bit")
+		var hasher Hasher
+		var verifier Verifier
+		for _, m := range slices.Backward(run) {
+			parsed, err := Parse(m.Envelope)
+			if err == nil {
+				err = verifier.Check(new(hasher.Claim(parsed)))
+			}
+			if (err != nil) != (m == victim) {
+				t.Fatalf("message %d, when %d was altered: %v", m.Seq, victim.Seq, err)
+			}
+		}
+	})
+}
+
+// A signature that is never checked is the only one that can be wrong and pass.
+func TestABatchIsNotCheckedIfItsOwnOriginNamesIt(t *testing.T) {
+	first := readings(1)[0]
+	clear(first.Proof)
+	name := batchName(first.leaf(), first.Proof)
+	for seed, vouches := range map[byte]bool{1: true, 2: false} {
+		next := &Message{Header: Header{Kind: KindTopic, Name: "weather", Seq: 2, Previous: name[:]}}
+		NewSigner(identity.FromSeed([32]byte{seed})).Sign(next)
+		var verifier Verifier
+		if err := verifier.Verify(next); err != nil || (verifier.Verify(first) == nil) != vouches {
+			t.Errorf("origin %d: %v, or the first did not pass as it should", seed, err)
+		}
+	}
+}
+
+func TestEachBatchNamesTheOneBefore(t *testing.T) {
+	for _, run := range [][]*Message{sentSingly(3), readings(2*batchSize + 1)} {
+		for i := 1; i < len(run); i++ {
+			before, here := new(Hasher).Claim(run[i-1]).batch, new(Hasher).Claim(run[i]).batch
+			if name := batchName(before.root, before.signature[:]); bytes.Equal(run[i].Previous, name[:]) != (before != here) {
+				t.Errorf("message %d of %d names %x", i+1, len(run), run[i].Previous)
+			}
+		}
+	}
+}
+
 func TestUnknownHeaderFieldsAreKept(t *testing.T) {
-	signer, m := identity.FromSeed([32]byte{1}), signedBatch(1)[0]
+	signer, m := identity.FromSeed([32]byte{1}), readings(1)[0]
 	fields, rest, _ := msgp.ReadMapHeaderBytes(m.RawHeader)
 	m.RawHeader = msgp.AppendInt(msgp.AppendString(append(msgp.AppendMapHeader(nil, fields+1), rest...), "future"), 7)
 	m.Proof = signer.Sign(signedText(m.leaf()))
@@ -95,9 +151,11 @@ func TestOnlyTheQueuesNodeOpensASealedMessage(t *testing.T) {
 }
 
 func TestGolden(t *testing.T) {
-	m := signedBatch(3)[1]
+	m := readings(3)[1]
 	encoded, _ := m.Envelope.MarshalMsg(nil)
 	golden.Check(t, "envelope", encoded)
+	encoded, _ = sentSingly(2)[1].Envelope.MarshalMsg(nil)
+	golden.Check(t, "envelope-with-previous", encoded)
 	golden.Check(t, "id", fmt.Appendf(nil, "%s %x", m.ID, m.ID.Key()))
 	receipt, _ := (&Receipt{Stem: m.ID.Stream, Queue: true, Spans: []uint32{1, 9}}).MarshalMsg(nil)
 	golden.Check(t, "receipt", receipt)
@@ -106,7 +164,7 @@ func TestGolden(t *testing.T) {
 }
 
 func FuzzParse(f *testing.F) {
-	m := signedBatch(3)[1]
+	m := readings(3)[1]
 	f.Add(m.RawHeader, m.Proof, m.Meta, m.Body)
 	m.Session = &Session{Timeout: 5, Parts: []Part{{Name: "weather", First: 1, Count: 3}}}
 	inSession, _ := m.Header.MarshalMsg(nil)
@@ -136,7 +194,7 @@ func TestASessionNamesEachDestinationOnce(t *testing.T) {
 	part := Part{Name: "t", First: 1, Count: 1}
 	for count, valid := range map[int]bool{1: true, 2: false} {
 		m := &Message{Header: Header{Kind: KindTopic, Name: "t", Seq: 1, Session: &Session{Parts: []Part{part, part}[:count]}}}
-		Sign(identity.New(), []*Message{m})
+		NewSigner(identity.New()).Sign(m)
 		if _, err := Parse(m.Envelope); (err == nil) != valid {
 			t.Errorf("with the part %d times: %v", count, err)
 		}

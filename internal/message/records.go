@@ -36,6 +36,8 @@ type Header struct {
 	Salt       []byte   `msg:"a,omitempty"`
 	// Source is set on a message that a gateway took from a provider. Those with the same one are one message.
 	Source []byte `msg:"u,omitempty"`
+	// Previous names the batch that has the message before this one in its stream, if that is another batch.
+	Previous []byte `msg:"b,omitempty"`
 }
 
 // Session describes a group of messages that is shown whole or not at all. Each member carries it.

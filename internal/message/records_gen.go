@@ -226,8 +226,8 @@ func (z *Envelope) Msgsize() (s int) {
 func (z *Header) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(17)
-	var zb0001Mask uint32 /* 17 bits */
+	zb0001Len := uint32(18)
+	var zb0001Mask uint32 /* 18 bits */
 	_ = zb0001Mask
 	if z.Name == "" {
 		zb0001Len--
@@ -256,6 +256,10 @@ func (z *Header) MarshalMsg(b []byte) (o []byte, err error) {
 	if z.Source == nil {
 		zb0001Len--
 		zb0001Mask |= 0x10000
+	}
+	if z.Previous == nil {
+		zb0001Len--
+		zb0001Mask |= 0x20000
 	}
 	// variable map header, size zb0001Len
 	o = msgp.AppendMapHeader(o, zb0001Len)
@@ -334,6 +338,11 @@ func (z *Header) MarshalMsg(b []byte) (o []byte, err error) {
 			// string "u"
 			o = append(o, 0xa1, 0x75)
 			o = msgp.AppendBytes(o, z.Source)
+		}
+		if (zb0001Mask & 0x20000) == 0 { // if not omitted
+			// string "b"
+			o = append(o, 0xa1, 0x62)
+			o = msgp.AppendBytes(o, z.Previous)
 		}
 	}
 	return
@@ -542,6 +551,28 @@ func (z *Header) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			}
 			copy(z.Source, bts[:zb0006])
 			bts = bts[zb0006:]
+		case "b":
+			var zb0007 uint32
+			zb0007, bts, err = msgp.ReadBytesHeader(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Previous")
+				return
+			}
+			if zb0007 > z0b4f9ce8limitArrays {
+				err = msgp.ErrLimitExceeded
+				return
+			}
+			if z.Previous == nil || uint32(cap(z.Previous)) < zb0007 {
+				z.Previous = make([]byte, zb0007)
+			} else {
+				z.Previous = z.Previous[:zb0007]
+			}
+			if uint32(len(bts)) < zb0007 {
+				err = msgp.ErrShortBytes
+				return
+			}
+			copy(z.Previous, bts[:zb0007])
+			bts = bts[zb0007:]
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -562,7 +593,7 @@ func (z *Header) Msgsize() (s int) {
 	} else {
 		s += z.Session.Msgsize()
 	}
-	s += 2 + msgp.Uint64Size + 2 + msgp.Uint32Size + 2 + msgp.Int64Size + 2 + msgp.Uint32Size + 2 + msgp.Uint32Size + 2 + msgp.BytesPrefixSize + len(z.Salt) + 2 + msgp.BytesPrefixSize + len(z.Source)
+	s += 2 + msgp.Uint64Size + 2 + msgp.Uint32Size + 2 + msgp.Int64Size + 2 + msgp.Uint32Size + 2 + msgp.Uint32Size + 2 + msgp.BytesPrefixSize + len(z.Salt) + 2 + msgp.BytesPrefixSize + len(z.Source) + 2 + msgp.BytesPrefixSize + len(z.Previous)
 	return
 }
 

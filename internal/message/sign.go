@@ -5,7 +5,6 @@ import (
 	"crypto/ed25519"
 	"crypto/sha256"
 	"encoding/binary"
-	"errors"
 	"slices"
 
 	"github.com/jims-mesh/jims/internal/identity"
@@ -17,19 +16,18 @@ const (
 	// batchSize messages share a signature, which is the dearest step on ARMv6.
 	batchSize = 64
 	stepSize  = 1 + hashSize // which side the sibling is on, then the sibling
-	maxProof  = ed25519.SignatureSize + 16*stepSize
+	maxSteps  = 16
+	maxProof  = ed25519.SignatureSize + maxSteps*stepSize
 
 	siblingOnRight = 0
 	siblingOnLeft  = 1
 
 	leafTag  = 0
 	innerTag = 1
+	batchTag = 2
 )
 
 type hash [hashSize]byte
-
-// ErrForged reports a message that its origin did not sign as it stands.
-var ErrForged = errors.New("message does not match its origin's signature")
 
 // AppendChunkHash adds a chunk to the list that stands in for a long body.
 func AppendChunkHash(hashes, chunk []byte) []byte {
@@ -69,20 +67,44 @@ func join(left, right hash) hash {
 
 func signedText(root hash) []byte { return append([]byte("jims batch"), root[:]...) }
 
+// batchName stands for a signed batch, its signature included, in the header of a later message.
+func batchName(root hash, signature []byte) hash {
+	sum := sha256.Sum256(slices.Concat([]byte{batchTag}, root[:], signature))
+	return hash(sum[:])
+}
+
+// Signer signs the messages of one epoch. It is not safe for concurrent use.
+type Signer struct {
+	identity *identity.Identity
+	latest   map[StreamID]hash // the batch that has each stream's last message
+}
+
+// NewSigner returns a signer that has signed nothing.
+func NewSigner(origin *identity.Identity) *Signer { return &Signer{origin, map[StreamID]hash{}} }
+
 // Sign completes messages whose Header, Meta and Body are set, with one signature for each 64.
-func Sign(signer *identity.Identity, messages []*Message) {
+func (s *Signer) Sign(messages ...*Message) {
 	for batch := range slices.Chunk(messages, batchSize) {
 		leaves := make([]hash, len(batch))
 		for i, m := range batch {
-			m.Version, m.Origin = Version, signer.ID()
-			m.RawHeader, _ = m.Header.MarshalMsg(nil) // its fields always encode
+			m.Version, m.Origin = Version, s.identity.ID()
 			m.ID = ID{m.Route().Stream(), m.Seq}
+			if previous, ok := s.latest[m.ID.Stream]; ok {
+				m.Previous = previous[:]
+				delete(s.latest, m.ID.Stream) // once in a batch is enough
+			}
+			m.RawHeader, _ = m.Header.MarshalMsg(nil) // its fields always encode
 			leaves[i] = m.leaf()
 		}
 		levels := merkleLevels(leaves)
-		signature := signer.Sign(signedText(levels[len(levels)-1][0]))
+		root := levels[len(levels)-1][0]
+		signature := s.identity.Sign(signedText(root))
+		name := batchName(root, signature)
 		for i, m := range batch {
 			m.Proof = appendPath(append(make([]byte, 0, len(signature)+len(levels)*stepSize), signature...), levels, i)
+			if !m.Kind.IsControl() { // those replace each other, and so never travel together
+				s.latest[m.ID.Stream] = name
+			}
 		}
 	}
 }
@@ -115,46 +137,3 @@ func appendPath(proof []byte, levels [][]hash, leaf int) []byte {
 	return proof
 }
 
-type checkedBatch struct {
-	origin    identity.ID
-	root      hash
-	signature [ed25519.SignatureSize]byte
-}
-
-// Verifier checks signatures, once per batch. The zero value is ready; it is not safe for concurrent use.
-type Verifier struct {
-	checked []checkedBatch
-	oldest  int
-}
-
-const batchesRemembered = 32
-
-// Verify reports ErrForged unless the message is as its origin signed it.
-func (v *Verifier) Verify(m *Message) error {
-	if len(m.Proof) < ed25519.SignatureSize || len(m.Proof) > maxProof || (len(m.Proof)-ed25519.SignatureSize)%stepSize != 0 {
-		return ErrForged
-	}
-	batch := checkedBatch{m.Origin, m.leaf(), [ed25519.SignatureSize]byte(m.Proof)}
-	for at := len(m.Proof) - stepSize; at >= ed25519.SignatureSize; at -= stepSize {
-		switch sibling := hash(m.Proof[at+1:]); m.Proof[at] {
-		case siblingOnRight:
-			batch.root = join(batch.root, sibling)
-		case siblingOnLeft:
-			batch.root = join(sibling, batch.root)
-		default:
-			return ErrForged
-		}
-	}
-	if slices.Contains(v.checked, batch) {
-		return nil
-	}
-	if !batch.origin.Verify(signedText(batch.root), batch.signature[:]) {
-		return ErrForged
-	}
-	if len(v.checked) < batchesRemembered {
-		v.checked = append(v.checked, batch)
-	} else {
-		v.checked[v.oldest], v.oldest = batch, (v.oldest+1)%batchesRemembered
-	}
-	return nil
-}
