@@ -1,5 +1,10 @@
-.PHONY: bench
+.PHONY: bench profile
 
-# Needs what test-field needs, Debian's activemq, and an otherwise idle machine. BENCH=Pattern chooses benchmarks.
+# Needs what test-field needs, Debian's activemq, gcc, and an otherwise idle machine. BENCH=Pattern chooses benchmarks.
 bench: build bin/armv6/jimsd
 	$(GO) test -tags bench -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x -timeout 1h ./test/bench
+
+# Leaves processor profiles of the benchmarks that take them in bin/profiles, for `go tool pprof`.
+profile:
+	mkdir -p bin/profiles
+	JIMS_PROFILE='$(CURDIR)/bin/profiles' $(MAKE) bench BUILD='$(GO) build -tags nethttpomithttp2,bench' BENCH='$(or $(BENCH),Growth)'

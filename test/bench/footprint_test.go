@@ -88,11 +88,13 @@ func BenchmarkGrowth(b *testing.B) {
 			to.Subscribe(topic, "durable-subscription-name:d").Close()
 			f.Join(from, to)
 			harness.Eventually(b, "the contact", func() bool { return to.Status().Traffic.Contacts > 0 })
+			endProfile := profile(b, "transfer", from, to)
 			started = time.Now()
 			for to.Status().Traffic.MessagesReceived < uint64(count) {
 				time.Sleep(time.Duration(count) * 500)
 			}
 			figures["transfer-µs/msg"] = each(started)
+			endProfile()
 			report(b, figures)
 		})
 	}
@@ -101,35 +103,17 @@ func BenchmarkGrowth(b *testing.B) {
 // One message at a time is the worst case for a card: every sync rewrites whole pages.
 func BenchmarkWritesForSingleMessages(b *testing.B) {
 	n := harness.NewField(b).Start("n")
-	before, producer := n.Figure("io", "write_bytes"), n.Dial("").Session(jms.AutoAck).Producer(topic)
-	for _, body := range harness.Bodies("m", 1000, 1024) {
-		if _, err := producer.Send(b.Context(), &jms.Message{Body: body}); err != nil {
-			b.Fatal(err)
-		}
-	}
+	before := n.Figure("io", "write_bytes")
+	sendSingly(n.Daemon, topic, 1000)
 	report(b, map[string]float64{"written/stored": float64(n.Figure("io", "write_bytes")-before) / (1000 * 1024)})
 }
 
-// The ratio includes the cost of emulation, so it is an upper bound on what the lack of assembly costs.
-func BenchmarkARMv6(b *testing.B) {
-	const count = 5000
-	cost := func(command ...string) float64 {
-		f := harness.NewField(b)
-		from, to := f.Start("from"), f.NewNode("to")
-		to.Command = to.Namespace.Enter(command...)
-		to.Plug()
-		to.Start()
-		fill(from.Daemon, topic, count)
-		inbox, before := to.Subscribe(topic), cpuTime(to.Daemon)
-		f.Join(from, to)
-		inbox.Await(count)
-		return (cpuTime(to.Daemon) - before).Seconds() * 1e6 / count
+// sendSingly waits for each message's receipt before the next, as a sensor does, so that each has its own signature.
+func sendSingly(d *harness.Daemon, to jms.Destination, count int) {
+	producer := d.Dial("").Session(jms.AutoAck).Producer(to)
+	for _, body := range harness.Bodies("m", count, 1024) {
+		if _, err := producer.Send(d.T.Context(), &jms.Message{Body: body}); err != nil {
+			d.T.Fatal(err)
+		}
 	}
-	binary := harness.Binary(b, "armv6/jimsd")
-	info, err := os.Stat(binary)
-	if err != nil {
-		b.Fatal(err)
-	}
-	native, arm := cost(harness.Binary(b, "jimsd")), cost("qemu-arm", "-cpu", "arm1176", binary)
-	report(b, map[string]float64{"native-µs/msg": native, "emulated-µs/msg": arm, "ratio": arm / native, "binary-MB": float64(info.Size()) / 1e6})
 }
