@@ -25,7 +25,9 @@ stage-%: build
 # The arguments go by way of the environment, where no shell reads them. Only those typed count: WSL, for one, sets NAME.
 # Runs take turns, since they share bin/stage.
 typed = $(if $(filter command line,$(origin $1)),-$2 "$$$1")
+misspelt = $(strip $(foreach lower,base key country name interface out,$(if $(filter command line,$(origin $(lower))),$(lower))))
 image:
+	$(if $(misspelt),$(error write the names of arguments in capitals, unlike $(misspelt)))
 	@$(GO) build -o .tools/ ./cross/arm/mkimage
 	@flock Makefile .tools/mkimage $(call typed,BASE,base) $(call typed,KEY,key) $(call typed,COUNTRY,country) $(call typed,NAME,name) \
 		$(call typed,INTERFACE,interface) $(call typed,OUT,out)

@@ -30,7 +30,7 @@ type Config struct {
 	DataDir        string   `key:"data_dir" is:"path" doc:"Where the node keeps its identity and its messages."`
 	Socket         string   `key:"socket" is:"path" doc:"The unix socket for programs. The control socket is this path plus .ctl."`
 	SocketGroup    string   `key:"socket_group" doc:"The group whose members may use the sockets. By default, the daemon's own."`
-	Interfaces     []string `key:"interfaces" doc:"The interfaces on which to look for other nodes. By default, radio.interface, or failing that every wireless one."`
+	Interfaces     []string `key:"interfaces" doc:"The interfaces on which to look for other nodes, besides radio.interface. With neither, every wireless one."`
 	Port           int      `key:"port" default:"4747" min:"1" max:"65535" doc:"The UDP port for beacons, the same on every node. Exchanges use the same TCP port when it is free."`
 	NetworkKey     string   `key:"network_key" is:"secret" doc:"The key that the nodes of one network share, from jims keygen. With no key, the node makes one."`
 	NetworkKeyFile string   `key:"network_key_file" is:"path" doc:"A file that holds the network key, which keeps it out of this file and the process list."`

@@ -126,7 +126,7 @@ func (s setting) normalise(text, dir string) string {
 	case s.tag.Get("is") != "path" || text == "" || filepath.IsAbs(text):
 		return text
 	case strings.HasPrefix(text, "~/"):
-		return filepath.Join(paths.Home(), text[2:])
+		return paths.Expand(text)
 	}
 	return filepath.Join(dir, text)
 }

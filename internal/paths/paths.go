@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/user"
 	"path/filepath"
+	"strings"
 	"time"
 )
 
@@ -76,10 +77,18 @@ func prefer(own, system string) string {
 	return own
 }
 
-// Home returns the user's home directory, or the working directory for a user without one.
-func Home() string {
-	if home, err := os.UserHomeDir(); err == nil {
-		return home
+// Expand replaces a leading ~/ with the user's home directory.
+func Expand(path string) string {
+	if rest, found := strings.CutPrefix(path, "~/"); found {
+		return filepath.Join(home(), rest)
+	}
+	return path
+}
+
+// home returns the user's home directory, or the working directory for a user without one.
+func home() string {
+	if dir, err := os.UserHomeDir(); err == nil {
+		return dir
 	}
 	if current, err := user.Current(); err == nil && current.HomeDir != "" {
 		return current.HomeDir
@@ -91,5 +100,5 @@ func userDir(variable, underHome string) string {
 	if dir := os.Getenv(variable); filepath.IsAbs(dir) {
 		return filepath.Join(dir, "jims")
 	}
-	return filepath.Join(Home(), underHome, "jims")
+	return filepath.Join(home(), underHome, "jims")
 }

@@ -34,6 +34,7 @@ func TestPackages(t *testing.T) {
 		"^Architecture: armhf$", "^Version: 1.0.0$", "GOARM=6$", "CGO_ENABLED=0$", "^-rwxr-xr-x root/root .*/usr/bin/jimsd$", "^-rw-r--r-- root/root .*/jimsd.service$",
 		"bash-completion/completions/jims$", "vendor-completions/_jimsd$", "vendor_completions.d/jims.fish$")
 	expect(t, run(t, `cd "$1/arm/usr/share/man"; man --warnings -l man1/jims.1.gz man8/jimsd.8.gz`, dir), "jims publish", "jims overlay connect", "--network-key-file")
+	expect(t, run(t, `cat "$1/arm/usr/share/doc/jims/copyright"`, dir), "^=+ github.com/flynn/noise v", "^=+ github.com/spf13/cobra v", "Copyright .* The Go Authors")
 	if daemon, err := os.Stat(filepath.Join(dir, "new/armhf/jimsd")); err != nil {
 		t.Error(err)
 	} else if daemon.Size() > 15_000_000 {

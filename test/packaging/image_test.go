@@ -141,7 +141,8 @@ func TestCards(t *testing.T) {
 
 	run(t, `cd "$1"; mkfifo pipe; ln -s pipe link; head -c 2000 "$2.xz" >cut.img.xz; head -c 50M "$2" >cut.img; rm "$3"`, dir, base, card)
 	for argument, want := range map[string]string{
-		"COUNTRY=": "are all needed", "COUNTRY=UK": "is GB", "NAME=a/b": "cannot hold", "KEY=" + base + ".sums": "KEY=", "BASE=" + keyFile: "not a disk image",
+		"COUNTRY=": "are all needed", "COUNTRY=UK": "is GB", "name=ridge": "in capitals", "BASE=~/absent.img": filepath.Join(os.Getenv("HOME"), "absent.img"),
+		"NAME=a/b": "cannot hold", "KEY=" + base + ".sums": "KEY=", "BASE=" + keyFile: "not a disk image",
 		"BASE=" + dir + "/cut.img.xz": "check the download", "BASE=" + dir + "/cut.img": "download it again", "OUT=" + dir + "/link": "not a plain file", "OUT=" + base: "is the base image",
 		"BASE=" + newBase(t, 16, ""): "partition is full", "BASE=" + newBase(t, 16, "mkdir var/lib/jims; echo x >var/lib/jims/identity.key"): "same identity",
 	} {

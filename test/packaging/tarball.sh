@@ -6,7 +6,16 @@ unpack_and_install() {
 	/tmp/"$1"/*/install.sh
 }
 
+as_nobody() { setpriv --reuid nobody --regid nogroup --clear-groups "$@"; }
+
+# refuses WORDS COMMAND...
+refuses() {
+	if "${@:2}" 2>/tmp/refusal; then exit 1; fi
+	grep "$1" /tmp/refusal
+}
+
 unpack_and_install old
+refuses "as root" as_nobody /tmp/old/*/install.sh
 configure
 echo 'name = "ridge-{id}"' | cat - <(grep -v ^name /etc/jims/jimsd.toml) >/tmp/fleet.toml
 cp /tmp/fleet.toml /etc/jims/jimsd.toml
@@ -15,6 +24,17 @@ before=$(id_of_node)
 short=$(cut -d'"' -f4 <<<"$before" | cut -c-6)
 /etc/init.d/jimsd status | grep "ridge-$short"
 meets_a_neighbour jims
+
+refuses "as root" as_nobody /etc/init.d/jimsd stop
+echo 'max_size = 1 GB' >>/etc/jims/jimsd.toml
+refuses "go in quotes" /etc/init.d/jimsd restart
+jims status
+cp /tmp/fleet.toml /etc/jims/jimsd.toml
+
+# A copy that fails, as on a full disk, must not pass for an upgrade.
+ln -s /absent/jims /usr/bin/jims.new
+refuses jims.new /tmp/old/*/install.sh
+rm /usr/bin/jims.new
 
 crashed=$(pgrep -x jimsd --parent "$(cat /run/jims/jimsd.pid)")
 kill -KILL "$crashed"

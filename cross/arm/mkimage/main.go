@@ -17,6 +17,7 @@ import (
 
 	"github.com/jims-mesh/jims/internal/config"
 	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/paths"
 	"github.com/jims-mesh/jims/internal/textfile"
 )
 
@@ -46,6 +47,8 @@ func (r request) run(ctx context.Context) error {
 	if r.base == "" || r.keyFile == "" || r.country == "" {
 		return errors.New("BASE, KEY and COUNTRY are all needed, and `jims keygen > network.key` makes a key. Write:\n  " + usage)
 	}
+	// Not every shell expands the ~ in BASE=~/raspios.img.
+	r.base, r.keyFile, r.out = paths.Expand(r.base), paths.Expand(r.keyFile), paths.Expand(r.out)
 	r.out = cmp.Or(r.out, filepath.Join("dist", cmp.Or(r.name, "jims")+".img"))
 	settings, err := r.settings()
 	if err != nil {
