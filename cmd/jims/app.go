@@ -131,7 +131,7 @@ func report[T any](a *app, command *cobra.Command, ask func(context.Context, []s
 func takes(least, most int) cobra.PositionalArgs {
 	return func(command *cobra.Command, args []string) error {
 		switch {
-		case len(args) < least:
+		case len(args) < least, least > 0 && args[0] == "":
 			return usagef("something is missing; write: %s %s", command.Parent().CommandPath(), command.Use)
 		case len(args) > most:
 			return usagef("too many arguments; put text with spaces in quotes, and write: %s %s", command.Parent().CommandPath(), command.Use)

@@ -213,6 +213,7 @@ func TestMistakesAreExplained(t *testing.T) {
 	s.fails(exitUsage, "jims publish TOPIC [TEXT]", "publish")
 	s.fails(exitUsage, "in quotes", "publish", "t", "two", "words")
 	s.fails(exitUsage, "lacks a unit", "subscribe", "t", "--timeout", "5")
+	s.fails(exitUsage, "something is missing", "trace", "")
 	s.fails(exitUsage, "after --", "publish", "celsius", "-5")
 	s.fails(exitUsage, "write: jims overlay monitor PEER", "overlay", "monitor")
 	s.fails(exitUsage, "all or new", "subscribe", "t", "--start", "now")

@@ -98,9 +98,9 @@ func (c *commandLine) addFlags(flags *pflag.FlagSet) {
 }
 
 func (c *commandLine) options(flags *pflag.FlagSet) (options node.Options, err error) {
-	// A script's unset variable must not start a node with another key, store or interface.
+	// A script's unset variable must not silently choose another store or interface. A missing key is logged.
 	flags.Visit(func(flag *pflag.Flag) {
-		if flag.Value.String() == "" || flag.Name == "interface" && slices.Contains(c.interfaces, "") {
+		if flag.Value.String() == "" && flag.Name != "network-key-file" || flag.Name == "interface" && slices.Contains(c.interfaces, "") {
 			err = fmt.Errorf("--%s is empty; give it a value, or leave it out", flag.Name)
 		}
 	})
