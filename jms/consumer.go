@@ -5,10 +5,10 @@ import (
 	"crypto/rand"
 	"slices"
 	"strconv"
-	"strings"
 	"sync"
 	"sync/atomic"
 
+	"github.com/jims-mesh/jims/internal/refusal"
 	"github.com/jims-mesh/jims/internal/stomp"
 )
 
@@ -35,7 +35,7 @@ type ConsumerOptions struct {
 	// NoLocal leaves out what this connection publishes. With StartAll, make the subscription durable, or those
 	// messages may be shown after a reconnection.
 	NoLocal bool
-	// Prefetch is how many messages are fetched ahead; zero means the daemon's default. With 1, slow consumers
+	// Prefetch is how many messages are fetched ahead, as far as 16 MiB; zero means 1,000. With 1, slow consumers
 	// share a queue evenly.
 	Prefetch int
 }
@@ -51,11 +51,13 @@ type Consumer struct {
 	end         context.CancelCauseFunc
 	wake        chan struct{}
 	stop        func() *request
+	handlers    int // how many of Listen's are running; the session's lock guards it
 
 	mu      sync.Mutex
 	fetched []*Message
 	held    map[string]holding // by ID, from arrival until settled or handed back
 	settled seen
+	rewinds int // while any is under way, what arrives is about to be given back
 }
 
 type holding int
@@ -105,41 +107,53 @@ func (c *Consumer) subscription(again bool) *request {
 }
 
 // Receive waits for the next message.
-func (c *Consumer) Receive(ctx context.Context) (*Message, error) {
-	m, err := c.next(ctx)
-	if err != nil {
-		return nil, err
-	}
-	if c.session.mode == AutoAck {
-		c.session.acknowledge([]*Message{m})
-	} else {
-		c.hold(m)
-	}
-	return m, nil
-}
+func (c *Consumer) Receive(ctx context.Context) (*Message, error) { return c.next(ctx, false) }
 
 // Listen calls handle for each message, one at a time, until the context ends or the consumer is closed, and
 // returns that cause. When handle returns an error the message is handed back, as by [Message.Nack].
 func (c *Consumer) Listen(ctx context.Context, handle func(*Message) error) error {
 	for {
-		m, err := c.next(ctx)
+		m, err := c.next(ctx, true)
 		if err != nil {
 			return err
 		}
-		c.hold(m)
-		isThis := func(other *Message) bool { return other == m }
-		if handle(m) != nil {
-			c.session.release(c.session.take(isThis))
-		} else if c.session.mode == AutoAck {
-			c.session.acknowledge(c.session.take(isThis))
-		}
+		c.deliver(m, handle)
 	}
+}
+
+func (c *Consumer) deliver(m *Message, handle func(*Message) error) {
+	s, handled := c.session, false
+	defer func() { // also after a panic, which the program may recover from
+		s.mu.Lock()
+		if !handled {
+			s.release(s.take(m.is))
+		} else if s.mode == AutoAck {
+			s.acknowledge(s.take(m.is))
+		}
+		c.handlers--
+		s.mu.Unlock()
+		if c.life.Err() != nil {
+			_ = c.Close()
+		}
+	}()
+	handled = handle(m) == nil
 }
 
 // Close ends the consumer, and waits up to ten seconds for its acknowledgements to be confirmed. What it has not
 // acknowledged goes back to its queue or durable subscription, and a transaction that had received it can only
 // be rolled back.
+//
+// Under [AutoAck], while Listen's handler runs, Close returns at once. The handler's result still counts, and
+// Listen does the waiting.
 func (c *Consumer) Close() error {
+	s := c.session
+	s.mu.Lock()
+	c.end(ErrClosed)
+	leftToListen := c.handlers > 0 && s.mode == AutoAck
+	s.mu.Unlock()
+	if leftToListen {
+		return nil
+	}
 	ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 	defer cancel()
 	if _ = c.stop().wait(ctx); ctx.Err() != nil {
@@ -151,24 +165,49 @@ func (c *Consumer) Close() error {
 // unsubscribe leaves the consumer registered until the daemon agrees, since acknowledgements that are still
 // in line need the subscription on a new link too.
 func (c *Consumer) unsubscribe() *request {
-	c.end(ErrClosed)
 	s := c.session
-	unsettled := s.take(func(m *Message) bool { return m.consumer == c })
 	s.mu.Lock()
-	s.spoilt = s.spoilt || len(unsettled) > 0 && s.mode == Transacted
-	s.mu.Unlock()
-	s.release(unsettled)
-	r := newRequest(outgoing{Frame: stomp.NewFrame(stomp.Unsubscribe, "id", c.id, stomp.Unread, "true")})
-	r.then = func(error) { delete(s.conn.consumers, c.id) }
-	s.conn.mu.Lock()
-	r.once = !s.conn.awaitsAck()
-	s.conn.mu.Unlock()
-	return s.conn.submit(r)
+	defer s.mu.Unlock()
+	c.end(ErrClosed)
+	unsettled := s.take(func(m *Message) bool { return m.consumer == c })
+	if s.release(unsettled); s.mode == Transacted {
+		s.lost = append(s.lost, unsettled...)
+	}
+	r := c.unsubscription()
+	r.once, r.then = !s.conn.awaitsAck(), func(error) { delete(s.conn.consumers, c.id) }
+	s.conn.submit(r)
+	return r
 }
 
-func (c *Consumer) next(ctx context.Context) (*Message, error) {
+func (c *Consumer) unsubscription() *request {
+	return newRequest(outgoing{Frame: stomp.NewFrame(stomp.Unsubscribe, "id", c.id, stomp.Unread, "true")})
+}
+
+// rewind gives back what has been fetched, by subscribing afresh. Only a queue or a durable subscription would keep
+// it. The caller holds the session's lock.
+func (c *Consumer) rewind() {
+	if c.life.Err() != nil || c.destination.isTopic() && c.options.Durable == "" {
+		return
+	}
+	c.mu.Lock()
+	c.rewinds++
+	c.mu.Unlock()
+	r := c.unsubscription()
+	r.once, r.then = true, func(error) {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		for _, m := range c.fetched {
+			delete(c.held, m.ID)
+		}
+		c.fetched = nil
+		c.rewinds--
+	}
+	c.session.conn.submit(r, c.subscription(true))
+}
+
+func (c *Consumer) next(ctx context.Context, toHandler bool) (*Message, error) {
 	for ctx.Err() == nil && c.life.Err() == nil {
-		if m := c.pop(); m != nil {
+		if m := c.handOver(toHandler); m != nil {
 			return m, nil
 		}
 		select {
@@ -183,10 +222,31 @@ func (c *Consumer) next(ctx context.Context) (*Message, error) {
 	return nil, context.Cause(c.life)
 }
 
+// handOver makes the first fetched message the program's, if there is one.
+func (c *Consumer) handOver(toHandler bool) *Message {
+	s := c.session
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	m := c.pop()
+	switch {
+	case m == nil:
+		return nil
+	case s.mode != AutoAck:
+		c.keep(m)
+	case !toHandler:
+		s.acknowledge([]*Message{m})
+		return m
+	}
+	if s.received = append(s.received, m); toHandler {
+		c.handlers++
+	}
+	return m
+}
+
 func (c *Consumer) pop() *Message {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if len(c.fetched) == 0 {
+	if len(c.fetched) == 0 || c.rewinds > 0 || c.life.Err() != nil {
 		return nil
 	}
 	m := c.fetched[0]
@@ -196,17 +256,6 @@ func (c *Consumer) pop() *Message {
 	}
 	c.held[m.ID] = handed
 	return m
-}
-
-// hold records that the program has a message that it has yet to settle.
-func (c *Consumer) hold(m *Message) {
-	s := c.session
-	s.mu.Lock()
-	s.received = append(s.received, m)
-	s.mu.Unlock()
-	if s.mode != AutoAck {
-		c.keep(m)
-	}
 }
 
 // keep frees the message's place in the prefetch window, so a program can take many before it settles any.
@@ -243,6 +292,12 @@ func (c *Consumer) settle(m *Message) {
 	c.settled.add(m.ID)
 }
 
+func (c *Consumer) hasSettled(m *Message) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.settled.has(m.ID)
+}
+
 func (c *Consumer) forget(m *Message) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -251,7 +306,7 @@ func (c *Consumer) forget(m *Message) {
 
 // linkLost drops what was fetched from a queue, since the daemon may now give it to another consumer.
 func (c *Consumer) linkLost() {
-	if strings.HasPrefix(string(c.destination), string(Topic(""))) {
+	if c.destination.isTopic() {
 		return
 	}
 	c.mu.Lock()
@@ -262,4 +317,21 @@ func (c *Consumer) linkLost() {
 		}
 		return m.Persistent
 	})
+}
+
+// Unsubscribe removes one of this client ID's durable subscriptions, with the messages that wait in it.
+// It fails with [ErrInUse] while the subscription has a consumer.
+func (c *Connection) Unsubscribe(ctx context.Context, name string) error {
+	if name == "" {
+		return refusal.New(refusal.Invalid, "name the durable subscription to remove")
+	}
+	// The daemon would end this connection's own consumer, and not tell it.
+	if slices.ContainsFunc(c.openConsumers(), func(open *Consumer) bool { return open.options.Durable == name && open.life.Err() == nil }) {
+		return refusal.New(refusal.InUse, "the durable subscription %q has a consumer; close that first", name)
+	}
+	f := stomp.NewFrame(stomp.Unsubscribe, stomp.DurableName, name)
+	if err := checkHeaders(f); err != nil {
+		return err
+	}
+	return c.call(ctx, newRequest(outgoing{Frame: f}))
 }

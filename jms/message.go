@@ -21,6 +21,8 @@ func Topic(name string) Destination { return Destination("/topic/" + name) }
 // Queue names a queue on this node or, as "jobs@ridge", on another by its name or ID.
 func Queue(name string) Destination { return Destination("/queue/" + name) }
 
+func (d Destination) isTopic() bool { return strings.HasPrefix(string(d), string(Topic(""))) }
+
 // Message is what a program sends or receives.
 type Message struct {
 	Body          []byte

@@ -124,9 +124,3 @@ func (c *Connection) Browse(ctx context.Context, queue Destination, selector str
 	}
 	return messages, err
 }
-
-// Unsubscribe removes one of this client ID's durable subscriptions, with the messages that wait in it.
-// Close its consumer first.
-func (c *Connection) Unsubscribe(ctx context.Context, name string) error {
-	return c.call(ctx, newRequest(outgoing{Frame: stomp.NewFrame(stomp.Unsubscribe, stomp.DurableName, name)}))
-}

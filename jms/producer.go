@@ -80,7 +80,8 @@ func (p *Producer) SendAsync(ctx context.Context, m *Message) (*Confirmation, er
 		return nil, err
 	}
 	r.then = func(error) { s.conn.window.Release(weight) }
-	return &Confirmation{s.conn.submit(r)}, nil
+	s.conn.submit(r)
+	return &Confirmation{r}, nil
 }
 
 // SendAndWait sends the message and then waits, as [Connection.Wait] does, until it is delivered. It returns
@@ -139,4 +140,9 @@ func checkHeaders(f stomp.Frame) error {
 		return refusal.New(refusal.Limit, "the headers pass the limit of %d, or of %s in all", maxHeaders, units.Size(maxHeaderBytes))
 	}
 	return nil
+}
+
+// milliseconds rounds away from zero, which would mean the default.
+func milliseconds(d time.Duration) string {
+	return strconv.FormatInt(d.Milliseconds()+int64(cmp.Compare(d%time.Millisecond, 0)), 10)
 }

@@ -52,19 +52,29 @@ func (r *request) wait(ctx context.Context) error {
 	}
 }
 
-// submit puts a request in line without waiting.
-func (c *Connection) submit(r *request) *request {
+func waitAll(ctx context.Context, requests []*request) error {
+	for _, r := range requests {
+		if err := r.wait(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// submit puts requests in line, next to each other, without waiting.
+func (c *Connection) submit(requests ...*request) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	switch {
-	case c.life.Err() != nil:
-		r.finish(stomp.Frame{}, context.Cause(c.life))
-	case r.once && !c.linked:
-		r.finish(stomp.Frame{}, nil)
-	default:
-		c.enqueue(r)
+	for _, r := range requests {
+		switch {
+		case c.life.Err() != nil:
+			r.finish(stomp.Frame{}, context.Cause(c.life))
+		case r.once && !c.linked:
+			r.finish(stomp.Frame{}, nil)
+		default:
+			c.enqueue(r)
+		}
 	}
-	return r
 }
 
 func (c *Connection) enqueue(r *request) {
@@ -84,7 +94,8 @@ func (c *Connection) call(ctx context.Context, r *request) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	return c.await(ctx, c.submit(r))
+	c.submit(r)
+	return c.await(ctx, r)
 }
 
 func (c *Connection) await(ctx context.Context, r *request) error {
@@ -149,8 +160,12 @@ func (c *Connection) drain(ctx context.Context) error {
 	return nil
 }
 
-// awaitsAck reports whether an acknowledgement is unconfirmed. The caller holds the lock.
+// awaitsAck reports whether an acknowledgement is unconfirmed, in a transaction or not.
 func (c *Connection) awaitsAck() bool {
-	isAck := func(r *request) bool { return !r.once && r.frames[0].Command == stomp.Ack }
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	isAck := func(r *request) bool {
+		return !r.once && slices.ContainsFunc(r.frames, func(f outgoing) bool { return f.Command == stomp.Ack })
+	}
 	return slices.ContainsFunc(c.unsent, isAck) || slices.ContainsFunc(slices.Collect(maps.Values(c.awaited)), isAck)
 }

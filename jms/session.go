@@ -1,12 +1,12 @@
 package jms
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -39,11 +39,13 @@ type Session struct {
 	mode       Mode
 	committing sync.Mutex
 
+	// mu is held from choosing messages until the frames about them are in line, so that none follows its
+	// consumer's UNSUBSCRIBE.
 	mu       sync.Mutex
 	closed   bool
-	spoilt   bool       // the open transaction has lost a message that it received
 	sends    []outgoing // of the open transaction
 	received []*Message // handed to the program and not yet settled
+	lost     []*Message // received in the open transaction, by consumers that have been closed
 }
 
 // Session starts a session. It costs nothing at the daemon.
@@ -52,39 +54,44 @@ func (c *Connection) Session(mode Mode) *Session { return &Session{conn: c, mode
 // Commit applies the sends and acknowledgements since the last Commit or Rollback, all or none, and returns the
 // IDs of the messages sent. Their receivers get all of them, in order, or none.
 //
-// A refusal rolls the transaction back and wraps [ErrRolledBack]. If the context ends first the outcome is
-// unknown and the transaction is kept: calling Commit again is safe.
+// The daemon first sees the sends here, so this is where a bad destination or a limit shows. A refusal rolls the
+// transaction back and wraps [ErrRolledBack].
+//
+// If the context ends first the outcome is unknown and the transaction is kept: calling Commit again is safe.
 func (s *Session) Commit(ctx context.Context) ([]string, error) {
 	s.committing.Lock()
 	defer s.committing.Unlock()
-	if err := s.checkTransacted(); err != nil {
+	if err := cmp.Or(s.checkTransacted(), ctx.Err()); err != nil {
 		return nil, err
 	}
 	s.mu.Lock()
-	sends, received, spoilt := slices.Clone(s.sends), slices.Clone(s.received), s.spoilt
-	s.mu.Unlock()
-	if spoilt {
+	defer s.mu.Unlock()
+	if len(s.lost) > 0 {
 		s.rollBack()
-		return nil, fmt.Errorf("%w: a consumer was closed before its messages were committed", ErrRolledBack)
+		return nil, fmt.Errorf("%w: a consumer was closed before its messages were committed; commit first", ErrRolledBack)
 	}
-	if len(sends) == 0 && len(received) == 0 {
+	sends, received := len(s.sends), slices.Clone(s.received)
+	if sends == 0 && len(received) == 0 {
 		return nil, nil
 	}
-	r := s.commitRequest(sends, received)
-	err := s.conn.call(ctx, r)
+	r := s.commitRequest(s.sends, received)
+	s.conn.submit(r)
+	s.mu.Unlock()
+	err := s.conn.await(ctx, r)
+	s.mu.Lock()
 	if err != nil && isPassing(err) {
 		return nil, err
 	}
-	s.mu.Lock()
-	s.sends = slices.Delete(s.sends, 0, len(sends))
-	s.mu.Unlock()
+	// Meanwhile other goroutines may have begun the next transaction, or closed the session.
+	s.sends = slices.Delete(s.sends, 0, min(sends, len(s.sends)))
 	included := make(map[*Message]bool, len(received))
 	for _, m := range received {
 		included[m] = true
 	}
-	received = s.take(func(m *Message) bool { return included[m] })
+	isIncluded := func(m *Message) bool { return included[m] }
+	s.lost, received = slices.DeleteFunc(s.lost, isIncluded), s.take(isIncluded)
 	if err != nil {
-		s.release(received)
+		s.redeliver(received)
 		return nil, fmt.Errorf("%w: %w", ErrRolledBack, err)
 	}
 	for _, m := range received {
@@ -111,7 +118,8 @@ func (s *Session) commitRequest(sends []outgoing, received []*Message) *request 
 	return newRequest(frames...)
 }
 
-// Rollback drops the sends since the last Commit or Rollback, and has what was received delivered again.
+// Rollback drops the sends since the last Commit or Rollback, and has what was received delivered again, as
+// [Session.Recover] does.
 func (s *Session) Rollback(ctx context.Context) error {
 	if err := s.checkTransacted(); err != nil {
 		return err
@@ -119,19 +127,24 @@ func (s *Session) Rollback(ctx context.Context) error {
 	return s.Recover(ctx)
 }
 
-// Recover has every message that was received and not acknowledged delivered again. In a transacted session it
-// is Rollback.
+// Recover has every persistent message that was received and not acknowledged delivered again. A queue or a durable
+// subscription starts again at the first of them; on another subscription they follow what has been fetched ahead.
+// In a transacted session it is Rollback.
 func (s *Session) Recover(ctx context.Context) error {
 	s.committing.Lock()
 	defer s.committing.Unlock()
-	return s.rollBack().wait(ctx)
+	if err := s.checkOpen(); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	requests := s.rollBack()
+	s.mu.Unlock()
+	return waitAll(ctx, requests)
 }
 
-func (s *Session) rollBack() *request {
-	s.mu.Lock()
-	s.sends, s.spoilt = nil, false
-	s.mu.Unlock()
-	return s.release(s.take(func(*Message) bool { return true }))
+func (s *Session) rollBack() []*request {
+	s.sends, s.lost = nil, nil
+	return s.redeliver(s.take(func(*Message) bool { return true }))
 }
 
 // Close closes the session's consumers and drops any open transaction.
@@ -162,86 +175,4 @@ func (s *Session) checkTransacted() error {
 		return refusal.New(refusal.Invalid, "the session is not transacted")
 	}
 	return s.checkOpen()
-}
-
-// take removes the chosen messages from those that await settlement, and returns them.
-func (s *Session) take(chosen func(*Message) bool) (taken []*Message) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.received = slices.DeleteFunc(s.received, func(m *Message) bool {
-		if !chosen(m) {
-			return false
-		}
-		taken = append(taken, m)
-		return true
-	})
-	return taken
-}
-
-// acknowledge is repeated until confirmed, whatever becomes of the caller.
-func (s *Session) acknowledge(messages []*Message) *request {
-	r := newRequest()
-	for _, m := range messages {
-		m.consumer.settle(m)
-		r = s.conn.submit(newRequest(m.answer(stomp.Ack)))
-	}
-	if len(messages) == 0 {
-		r.finish(stomp.Frame{}, nil)
-	}
-	return r
-}
-
-func (s *Session) release(messages []*Message) *request {
-	r := newRequest()
-	for _, m := range messages {
-		m.consumer.forget(m)
-		r.frames = append(r.frames, m.answer(stomp.Nack))
-	}
-	if len(messages) == 0 {
-		r.finish(stomp.Frame{}, nil)
-		return r
-	}
-	r.once = true
-	return s.conn.submit(r)
-}
-
-// Ack acknowledges the message, or under [ClientAck] all that its session has received. Once it returns nil the
-// acknowledgement is on the daemon's disk. Under [AutoAck] and [Transacted] it does nothing.
-func (m *Message) Ack(ctx context.Context) error {
-	if m.consumer == nil {
-		return errNotReceived
-	}
-	s := m.consumer.session
-	if s.mode == AutoAck || s.mode == Transacted {
-		return nil
-	}
-	if m.consumer.life.Err() != nil {
-		return context.Cause(m.consumer.life)
-	}
-	taken := s.take(func(other *Message) bool { return other == m || s.mode == ClientAck })
-	if len(taken) == 0 {
-		return s.conn.drain(ctx) // an earlier call may still be unconfirmed
-	}
-	return s.acknowledge(taken).wait(ctx)
-}
-
-// Nack hands an unacknowledged message back, to be delivered again or, after too many tries, moved to the
-// dead-letter queue. A message that is not persistent is dropped.
-func (m *Message) Nack(ctx context.Context) error {
-	if m.consumer == nil {
-		return errNotReceived
-	}
-	s := m.consumer.session
-	return s.release(s.take(func(other *Message) bool { return other == m })).wait(ctx)
-}
-
-var errNotReceived = refusal.New(refusal.Invalid, "only a message from a consumer can be acknowledged")
-
-// answer names the message in a way that holds on any link.
-func (m *Message) answer(command string) outgoing {
-	return outgoing{Frame: stomp.NewFrame(command, "subscription", m.consumer.id, stomp.MessageID, m.ID)}
-}
-
-func milliseconds(d time.Duration) string {
-	return strconv.FormatInt((d + time.Millisecond - 1).Milliseconds(), 10)
 }

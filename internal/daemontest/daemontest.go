@@ -9,6 +9,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 
 	"golang.org/x/sync/errgroup"
@@ -33,6 +34,7 @@ type Daemon struct {
 	// Report is what the control API says of the node.
 	Report *Report
 
+	given    []string
 	settings config.Config
 	identity *identity.Identity
 	stop     func() error
@@ -57,13 +59,19 @@ func New(settings ...string) (*Daemon, error) {
 		return nil, err
 	}
 	d := &Daemon{Socket: filepath.Join(dir, "s"), Report: new(Report), identity: identity.New()}
-	if d.settings, err = config.Load(os.DevNull, append(settings, "name=here", "data_dir="+dir, "socket="+d.Socket)); err == nil {
+	if err = d.configure(slices.Concat(settings, []string{"name=here", "data_dir=" + dir, "socket=" + d.Socket})); err == nil {
 		err = d.Start()
 	}
 	if err != nil {
 		return nil, errors.Join(err, d.Remove())
 	}
 	return d, nil
+}
+
+func (d *Daemon) configure(settings []string) (err error) {
+	d.given = append(d.given, settings...)
+	d.settings, err = config.Load(os.DevNull, d.given)
+	return err
 }
 
 // Start is New for a test, which cleans up after itself.
@@ -113,7 +121,9 @@ func (d *Daemon) Start() error {
 			return err
 		}
 		d.TCP = listener.Addr().String()
-		d.settings.STOMP.Listen = d.TCP
+		if err := d.configure([]string{"stomp.listen=" + d.TCP}); err != nil {
+			return err
+		}
 	}
 	listener, err := unixsock.Listen(paths.Control(d.Socket), "")
 	if err := serve(listener, err, func(l net.Listener) error { return control.Serve(ctx, l, control.NewMux(core, b, d.Report)) }); err != nil {
@@ -132,10 +142,10 @@ func (d *Daemon) Stop() error {
 	return stop()
 }
 
-// Restart stops the daemon and starts it again.
-func (d *Daemon) Restart(t testing.TB) {
+// Restart stops the daemon and starts it again, with any further settings.
+func (d *Daemon) Restart(t testing.TB, settings ...string) {
 	t.Helper()
-	if err := errors.Join(d.Stop(), d.Start()); err != nil {
+	if err := errors.Join(d.Stop(), d.configure(settings), d.Start()); err != nil {
 		t.Fatal(err)
 	}
 }
