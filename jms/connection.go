@@ -8,7 +8,6 @@ import (
 	"errors"
 	"maps"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -28,13 +27,15 @@ const (
 
 // Options says where and how to connect. The zero value finds the daemon on this computer.
 type Options struct {
-	// Address is the path of the daemon's socket, or tcp://HOST:PORT for its TCP listener.
+	// Address is the path of the daemon's socket, or tcp://HOST:PORT or tls://HOST:PORT for its TCP listener.
+	// Browse, Cancel, Outbox, Pending, State, Wait and SendAndWait need the socket.
 	Address string
-	// ClientID owns durable subscriptions: each is known by this and its name.
+	// ClientID owns durable subscriptions: each is known by this and its name. One connection at a time may use it.
 	ClientID string
-	// Login, Password and TLS are for the TCP listener. With a nil TLS the connection is in the clear.
+	// Login and Password are for the TCP listener.
 	Login, Password string
-	TLS             *tls.Config
+	// TLS, if set, secures a TCP connection. Without it, tls:// trusts the system's roots and tcp:// is in the clear.
+	TLS *tls.Config
 	// OnStateChange, if set, is called with the cause when the daemon is lost, and with nil when it is back.
 	// It must not block.
 	OnStateChange func(lost error)
@@ -42,13 +43,14 @@ type Options struct {
 
 // Connection is a link to the daemon that mends itself until it is closed.
 type Connection struct {
-	options Options
-	id      string // lets the daemon retire this connection's previous link
-	life    context.Context
-	end     context.CancelCauseFunc
-	stopped chan struct{}
-	window  *semaphore.Weighted // bounds the sends that await confirmation
-	wake    chan struct{}       // tells the writer that unsent has grown
+	options  Options
+	endpoint endpoint
+	id       string // lets the daemon retire this connection's previous link
+	life     context.Context
+	end      context.CancelCauseFunc
+	stopped  chan struct{}
+	window   *semaphore.Weighted // bounds the sends that await confirmation
+	wake     chan struct{}       // tells the writer that unsent has grown
 
 	mu        sync.Mutex
 	linked    bool
@@ -65,7 +67,12 @@ func Dial(ctx context.Context, options Options) (*Connection, error) {
 	if options.Address == "" {
 		options.Address = paths.FindSocket()
 	}
+	where, err := endpointOf(options)
+	if err != nil {
+		return nil, err
+	}
 	c := &Connection{
+		endpoint:  where,
 		options:   options,
 		id:        rand.Text(),
 		stopped:   make(chan struct{}),
@@ -108,10 +115,6 @@ func (c *Connection) openConsumers() []*Consumer {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return slices.Collect(maps.Values(c.consumers))
-}
-
-func (c *Connection) tcpAddress() (string, bool) {
-	return strings.CutPrefix(c.options.Address, "tcp://")
 }
 
 func (c *Connection) run(current *link) {

@@ -17,17 +17,18 @@ var (
 	ErrNotFound           = refusal.New(refusal.NotFound, "no such message or subscription")
 	ErrBufferFull         = refusal.New(refusal.BufferFull, "buffer full")
 	ErrLimit              = refusal.New(refusal.Limit, "past a limit")
-	ErrInUse              = refusal.New(refusal.InUse, "durable subscription is in use")
+	ErrInUse              = refusal.New(refusal.InUse, "client ID or durable subscription is in use")
 	ErrTooLate            = refusal.New(refusal.TooLate, "message has already left")
 	ErrRolledBack         = refusal.New(refusal.RolledBack, "transaction rolled back")
 	ErrUnauthorised       = refusal.New(refusal.Unauthorised, "wrong login or password")
+	ErrFailed             = refusal.New(refusal.Failed, "the daemon could not do it, as when its disk is full")
 )
 
 var (
 	// ErrUnreachable means that the daemon is not running, or that its socket is closed to this user.
 	ErrUnreachable = controlapi.ErrUnreachable
 	// ErrClosed is returned once the connection, session or consumer has been closed.
-	ErrClosed = errors.New("jms: closed")
+	ErrClosed = errors.New("connection, session or consumer is closed")
 	// ErrUndelivered means that a message expired or was cancelled while its sender waited.
 	ErrUndelivered = errors.New("message was not delivered")
 )

@@ -2,8 +2,10 @@ package jms_test
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
+	"math"
 	"path/filepath"
 	"reflect"
 	"slices"
@@ -106,7 +108,7 @@ func TestEverythingAboutAMessageArrives(t *testing.T) {
 	_, c := start(t)
 	sent := jms.Message{
 		Body: []byte("\x00\xff"), ContentType: "x/y", Type: "t", CorrelationID: "c:\n", ReplyTo: jms.Queue("r"),
-		Properties: map[string]jms.Value{"n": jms.Int(-5), "f": jms.Float(0.1), "s": jms.String("7"), "b": jms.Bool(true), "u": jms.Untyped("")},
+		Properties: map[string]jms.Value{"n": jms.Int(-5), "f": jms.Float(0.1), "s": jms.String("7"), "b": jms.Bool(true), "u,=": jms.Untyped("")},
 	}
 	s := c.Session(jms.AutoAck)
 	consumer := c.consumer(s, queue, jms.ConsumerOptions{Selector: "n < 0 AND f = 0.1 AND b AND s = '7' AND NOT s = 7"})
@@ -139,6 +141,12 @@ func TestRefusalsAreRecognisableAndSpareTheConnection(t *testing.T) {
 	c.fails(errorOf(s.Producer(queue).Send(c.ctx, &jms.Message{Type: "\xff"})), jms.ErrInvalid)
 	c.fails(errorOf(s.Producer(queue).Send(c.ctx, &jms.Message{Properties: map[string]jms.Value{"receipt": jms.Int(1)}})), jms.ErrInvalid)
 	c.fails(errorOf(s.Consumer(c.ctx, queue, jms.ConsumerOptions{Selector: "a ="})), jms.ErrBadSelector)
+	c.fails(errorOf(s.Consumer(c.ctx, jms.Topic("t"), jms.ConsumerOptions{})), jms.ErrUnknownDestination)
+	c.fails(errorOf(s.Consumer(c.ctx, jms.Queue("other"), jms.ConsumerOptions{})), jms.ErrUnknownDestination)
+	c.fails(errorOf(s.Producer(jms.Queue("other")).Send(c.ctx, text(""))), jms.ErrUnknownDestination)
+	c.fails(errorOf(s.Producer(queue).Send(c.ctx, &jms.Message{Properties: map[string]jms.Value{"a=b": jms.Int(1)}})), jms.ErrInvalid)
+	c.fails(errorOf(jms.Dial(c.ctx, jms.Options{Address: "unix://" + d.Socket})), jms.ErrInvalid)
+	c.fails(errorOf(jms.Dial(c.ctx, jms.Options{Address: d.Socket, Password: "from a file\n"})), jms.ErrInvalid)
 	c.fails(errorOf(s.Commit(c.ctx)), jms.ErrInvalid)
 	c.fails(c.Unsubscribe(c.ctx, "absent"), jms.ErrNotFound)
 	c.fails(errorOf(jms.Dial(c.ctx, jms.Options{Address: d.Socket, ClientID: "test"})), jms.ErrInUse)
@@ -217,7 +225,9 @@ func TestListenHandsBackWhatFails(t *testing.T) {
 		t.Error(seen)
 	}
 	c.expectWaiting(queue)
-	c.expectWaiting(jms.Queue("DLQ"), "bad")
+	if dead := c.expect(c.consumer(c.Session(jms.AutoAck), jms.Queue("DLQ"), jms.ConsumerOptions{}), "bad"); dead.OriginalDestination != queue {
+		t.Errorf("the dead letter was sent to %q", dead.OriginalDestination)
+	}
 }
 
 func TestDedupID(t *testing.T) {
@@ -249,6 +259,7 @@ func TestOutbox(t *testing.T) {
 		t.Error(pending, err)
 	}
 	producer := c.Session(jms.AutoAck).Producer(queue)
+	producer.TTL = math.MaxInt64
 	id, err = producer.SendAndWait(c.ctx, text("local"))
 	c.ok(err)
 	c.fails(c.Cancel(c.ctx, id), jms.ErrTooLate)
@@ -256,6 +267,67 @@ func TestOutbox(t *testing.T) {
 	producer = c.Session(jms.AutoAck).Producer(far)
 	producer.TTL = 20 * time.Millisecond
 	c.fails(errorOf(producer.SendAndWait(c.ctx, text("brief"))), jms.ErrUndelivered)
+}
+
+// giveUpOncePending returns a context that ends when the node has a message to send.
+func (c client) giveUpOncePending() context.Context {
+	ctx, giveUp := context.WithCancel(c.ctx)
+	go func() {
+		defer giveUp()
+		for pending, err := 0, error(nil); pending == 0 && err == nil; time.Sleep(time.Millisecond) {
+			pending, err = c.Pending(c.ctx)
+		}
+	}()
+	return ctx
+}
+
+func TestAWaitThatIsGivenUpLeavesTheMessageToBeCancelled(t *testing.T) {
+	for _, persistent := range []bool{true, false} {
+		_, c := start(t)
+		producer, m := c.Session(jms.AutoAck).Producer(jms.Queue("q@"+identity.New().ID().String())), &jms.Message{DedupID: "d"}
+		producer.Persistent = persistent
+		c.fails(errorOf(producer.SendAndWait(c.giveUpOncePending(), m)), context.Canceled)
+		id, err := producer.Send(c.ctx, m)
+		c.ok(err)
+		before, errBefore := c.State(c.ctx, id)
+		c.ok(c.Cancel(c.ctx, id))
+		after, errAfter := c.State(c.ctx, id)
+		pending, err := c.Pending(c.ctx)
+		if c.ok(errors.Join(errBefore, errAfter, err)); before != jms.Queued || after != jms.Cancelled || pending != 0 {
+			t.Errorf("it was %s and then %s, with %d pending", before, after, pending)
+		}
+	}
+}
+
+func TestARepeatedRequestTakesTheFirstsReply(t *testing.T) {
+	_, c := start(t)
+	s, question := c.Session(jms.AutoAck), &jms.Message{Body: []byte("ping"), DedupID: "d"}
+	requests := c.consumer(s, queue, jms.ConsumerOptions{})
+	first, giveUp := context.WithCancel(c.ctx)
+	defer giveUp()
+	ended := make(chan error, 1)
+	go func() { ended <- errorOf(s.Producer(queue).Request(first, question)) }()
+	request := c.expect(requests, "ping")
+	giveUp()
+	c.fails(<-ended, context.Canceled)
+	c.ok(errorOf(s.Reply(c.ctx, request, text("pong"))))
+	if reply, err := s.Producer(queue).Request(c.ctx, question); err != nil || string(reply.Body) != "pong" {
+		t.Error(reply, err)
+	}
+}
+
+func TestOverTLS(t *testing.T) {
+	settings, trusting := daemontest.Secure(t, "ann", "otter")
+	d, local := start(t, settings...)
+	address := "tls://" + d.TCP
+	if _, err := jms.Dial(local.ctx, jms.Options{Address: address}); !errors.As(err, new(*tls.CertificateVerificationError)) {
+		t.Errorf("with the system's roots: %v", err)
+	}
+	local.fails(errorOf(jms.Dial(local.ctx, jms.Options{Address: address, TLS: trusting, Login: "ann", Password: "stoat"})), jms.ErrUnauthorised)
+	c := dial(t, jms.Options{Address: address, TLS: trusting, Login: "ann", Password: "otter"})
+	c.fails(errorOf(c.Session(jms.AutoAck).Producer(queue).SendAndWait(c.ctx, text("cannot be followed"))), jms.ErrInvalid)
+	c.send(queue, "private")
+	local.expectWaiting(queue, "private")
 }
 
 func TestDurableAndNoLocal(t *testing.T) {
@@ -284,8 +356,8 @@ func TestNackAndRecoverDeliverAgain(t *testing.T) {
 	afterNack := c.expect(consumer, "job")
 	c.ok(s.Recover(c.ctx))
 	afterRecover := c.expect(consumer, "job")
-	if !afterNack.Redelivered || !afterRecover.Redelivered {
-		t.Error("not marked as redelivered")
+	if !afterNack.Redelivered || !afterRecover.Redelivered || afterNack.DeliveryCount != 2 || afterRecover.DeliveryCount != 3 {
+		t.Errorf("came again as %+v and %+v", afterNack, afterRecover)
 	}
 	c.ok(afterRecover.Ack(c.ctx))
 	c.ok(s.Close())

@@ -2,15 +2,19 @@ package jms
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"fmt"
 	"net"
 	"slices"
+	"strings"
 	"sync"
 	"time"
+	"unicode/utf8"
 
 	"github.com/jims-mesh/jims/internal/controlapi"
+	"github.com/jims-mesh/jims/internal/refusal"
 	"github.com/jims-mesh/jims/internal/stomp"
 )
 
@@ -19,6 +23,29 @@ const (
 	beatInterval     = 10 * time.Second
 	maxBody          = 64 << 20
 )
+
+// endpoint is where the daemon listens.
+type endpoint struct {
+	network, address string
+	tls              *tls.Config
+}
+
+func endpointOf(options Options) (endpoint, error) {
+	// CONNECT has no escapes.
+	if text := options.ClientID + options.Login + options.Password; strings.ContainsAny(text, "\r\n\x00") || !utf8.ValidString(text) {
+		return endpoint{}, refusal.New(refusal.Invalid, "a client ID, login or password must be one line of UTF-8 text; remove any line end")
+	}
+	switch scheme, address, isURL := strings.Cut(options.Address, "://"); {
+	case !isURL:
+		return endpoint{network: "unix", address: options.Address}, nil
+	case scheme == "tcp":
+		return endpoint{"tcp", address, options.TLS}, nil
+	case scheme == "tls":
+		return endpoint{"tcp", address, cmp.Or(options.TLS, new(tls.Config))}, nil
+	default:
+		return endpoint{}, refusal.New(refusal.Invalid, "%s:// is not an address of jimsd; give its socket's path, tcp://HOST:PORT or tls://HOST:PORT", scheme)
+	}
+}
 
 // link is one STOMP connection in the life of a Connection.
 type link struct {
@@ -39,26 +66,21 @@ func (l *link) Read(p []byte) (int, error) {
 func (c *Connection) dial(ctx context.Context) (*link, error) {
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
-	var (
-		l     link
-		err   error
-		beats stomp.HeartBeat // the kernel reports the end of a unix socket, so it needs none
-	)
-	switch address, isTCP := c.tcpAddress(); {
-	case !isTCP:
-		l.conn, err = new(net.Dialer).DialContext(ctx, "unix", address)
-	case c.options.TLS != nil:
+	var beats stomp.HeartBeat // the kernel reports the end of a unix socket, so it needs none
+	if c.endpoint.network != "unix" {
 		beats = stomp.HeartBeat{Send: beatInterval, Hear: beatInterval}
-		l.conn, err = (&tls.Dialer{Config: c.options.TLS}).DialContext(ctx, "tcp", address)
-	default:
-		beats = stomp.HeartBeat{Send: beatInterval, Hear: beatInterval}
-		l.conn, err = new(net.Dialer).DialContext(ctx, "tcp", address)
 	}
+	dial := new(net.Dialer).DialContext
+	if c.endpoint.tls != nil {
+		dial = (&tls.Dialer{Config: c.endpoint.tls}).DialContext
+	}
+	conn, err := dial(ctx, c.endpoint.network, c.endpoint.address)
 	if err != nil {
 		return nil, controlapi.DialError(c.options.Address, err)
 	}
+	l := &link{conn: conn}
 	defer context.AfterFunc(ctx, func() { l.conn.Close() })()
-	if err := c.handshake(&l, beats); err != nil {
+	if err := c.handshake(l, beats); err != nil {
 		l.conn.Close()
 		if ctx.Err() != nil {
 			err = ctx.Err()
@@ -68,7 +90,7 @@ func (c *Connection) dial(ctx context.Context) (*link, error) {
 		}
 		return nil, err
 	}
-	return &l, nil
+	return l, nil
 }
 
 func (c *Connection) handshake(l *link, beats stomp.HeartBeat) error {

@@ -23,7 +23,8 @@ func Queue(name string) Destination { return Destination("/queue/" + name) }
 
 func (d Destination) isTopic() bool { return strings.HasPrefix(string(d), string(Topic(""))) }
 
-// Message is what a program sends or receives.
+// Message is what a program sends or receives. The fields from ID on are set on a received message, and ignored on a
+// sent one: its [Producer] gives it a destination, a priority, a lifetime and persistence.
 type Message struct {
 	Body          []byte
 	ContentType   string
@@ -32,11 +33,9 @@ type Message struct {
 	ReplyTo       Destination
 	Properties    map[string]Value
 
-	// DedupID makes sends with the same ID, even by another process, one message. If it is empty,
+	// DedupID makes sends with the same ID and destination, even by another process, one message. If it is empty,
 	// each Send has a new one.
 	DedupID string
-
-	// The rest is set on a received message and ignored on a sent one.
 
 	ID          string
 	Destination Destination
@@ -47,6 +46,10 @@ type Message struct {
 	Priority    int
 	Persistent  bool
 	Redelivered bool
+	// DeliveryCount is 1 the first time, and at least 2 if Redelivered is set.
+	DeliveryCount int
+	// OriginalDestination is where a message in the dead-letter queue was sent.
+	OriginalDestination Destination
 
 	consumer *Consumer
 }
@@ -94,14 +97,17 @@ func isProperty(header string) bool {
 func (m *Message) addProperties(f *stomp.Frame) error {
 	var types []string
 	for _, name := range slices.Sorted(maps.Keys(m.Properties)) {
-		if name == "" || !isProperty(name) || strings.ContainsAny(name, ",=") {
-			return refusal.New(refusal.Invalid, "%q cannot name a property: it is empty, is one of the message's own headers, or holds , or =", name)
+		if name == "" || !isProperty(name) {
+			return refusal.New(refusal.Invalid, "%q is empty or is one of a message's own headers; give the property another name", name)
 		}
 		value := m.Properties[name]
-		f.Add(name, value.text)
-		if value.kind != "" {
-			types = append(types, name+"="+value.kind)
+		if f.Add(name, value.text); value.kind == "" {
+			continue
 		}
+		if strings.ContainsAny(name, ",=") || name != strings.TrimSpace(name) {
+			return refusal.New(refusal.Invalid, "%q cannot name a typed property, since it holds , or = or has a space at one end; rename it", name)
+		}
+		types = append(types, name+"="+value.kind)
 	}
 	if len(types) > 0 {
 		f.Add(stomp.PropertyTypes, strings.Join(types, ","))
@@ -126,6 +132,8 @@ func decodeMessage(f stomp.Frame, body []byte) *Message {
 		Redelivered:   f.Get(stomp.Redelivered) == "true",
 	}
 	m.Priority, _ = strconv.Atoi(f.Get(stomp.Priority))
+	m.DeliveryCount, _ = strconv.Atoi(f.Get(stomp.DeliveryCount))
+	m.OriginalDestination = Destination(f.Get(stomp.OriginalDestination))
 	for _, h := range slices.Backward(f.Headers) {
 		if isProperty(h.Name) {
 			if m.Properties == nil {

@@ -36,10 +36,17 @@ type Sent struct {
 	Age         time.Duration
 }
 
+func (c *Connection) checkSocket() error {
+	if c.endpoint.network != "unix" {
+		return refusal.New(refusal.Invalid, "the outbox and browsing need the daemon's unix socket, not %s", c.options.Address)
+	}
+	return nil
+}
+
 // control calls the daemon's control socket, and waits out a restart as the rest of the connection does.
 func control[T any](ctx context.Context, c *Connection, call func(context.Context, *controlapi.Client) (T, error)) (answer T, err error) {
-	if _, isTCP := c.tcpAddress(); isTCP {
-		return answer, refusal.New(refusal.Invalid, "the outbox and browsing need the daemon's unix socket, not %s", c.options.Address)
+	if err := c.checkSocket(); err != nil {
+		return answer, err
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
@@ -66,6 +73,7 @@ func (c *Connection) Pending(ctx context.Context) (int, error) {
 }
 
 // Outbox lists up to limit of the messages that this node sent: those pending, oldest first, and then the rest.
+// The limit is at most 10,000.
 func (c *Connection) Outbox(ctx context.Context, limit int) ([]Sent, error) {
 	outbox, err := control(ctx, c, func(ctx context.Context, client *controlapi.Client) (controlapi.Outbox, error) {
 		return client.Outbox(ctx, limit)
@@ -100,7 +108,8 @@ func (c *Connection) Wait(ctx context.Context, id string) error {
 	}
 }
 
-// Cancel withdraws a message, with the rest of its transaction. It fails with [ErrTooLate] once the message has left the node or reached a consumer.
+// Cancel withdraws a message, with the rest of its transaction. It fails with [ErrTooLate] once the message has begun
+// to leave the node, or is delivered here.
 func (c *Connection) Cancel(ctx context.Context, id string) error {
 	_, err := control(ctx, c, func(ctx context.Context, client *controlapi.Client) (controlapi.Sent, error) {
 		return client.Cancel(ctx, id)
@@ -109,7 +118,7 @@ func (c *Connection) Cancel(ctx context.Context, id string) error {
 }
 
 // Browse returns up to limit of the messages in a queue on this node, without taking them.
-// Each body is cut to its first 64 KiB.
+// Each body is cut to its first 64 KiB, and the list ends once it has 4 MiB. The limit is at most 10,000.
 func (c *Connection) Browse(ctx context.Context, queue Destination, selector string, limit int) ([]*Message, error) {
 	browsed, err := control(ctx, c, func(ctx context.Context, client *controlapi.Client) ([]controlapi.Message, error) {
 		return client.Browse(ctx, string(queue), selector, limit)

@@ -90,6 +90,9 @@ func (p *Producer) SendAndWait(ctx context.Context, m *Message) (id string, err 
 	if p.session.mode == Transacted {
 		return "", refusal.New(refusal.Invalid, "in a transacted session, wait for the IDs that Commit returns")
 	}
+	if err := p.session.conn.checkSocket(); err != nil {
+		return "", err
+	}
 	if id, err = p.Send(ctx, m); err != nil {
 		return "", err
 	}

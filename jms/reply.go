@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"crypto/sha256"
+	"encoding/hex"
 	"strings"
 
 	"github.com/jims-mesh/jims/internal/refusal"
@@ -13,14 +15,19 @@ import (
 const replyQueue = "jims.replies"
 
 // Request sends a message and waits for the one whose CorrelationID matches, however far away the responder is.
-// It fills in ReplyTo and CorrelationID where they are empty.
+// It fills in ReplyTo and CorrelationID where they are empty. A reply that comes after the context has ended waits
+// in its queue until it expires; if the message has a DedupID, the same Request made again takes it.
 func (p *Producer) Request(ctx context.Context, m *Message) (*Message, error) {
 	if p.session.mode == Transacted {
 		return nil, refusal.New(refusal.Invalid, "a request in a transacted session would not leave until Commit")
 	}
 	request := *m
 	request.ReplyTo = cmp.Or(m.ReplyTo, Queue(replyQueue))
-	request.CorrelationID = cmp.Or(m.CorrelationID, rand.Text())
+	if request.CorrelationID == "" {
+		// A repeat makes no new request, so it must wait for the reply to the first.
+		sum := sha256.Sum256([]byte(string(p.destination) + "\x00" + cmp.Or(m.DedupID, rand.Text())))
+		request.CorrelationID = hex.EncodeToString(sum[:16])
+	}
 	selector := "JMSCorrelationID = '" + strings.ReplaceAll(request.CorrelationID, "'", "''") + "'"
 	replies, err := p.session.conn.Session(AutoAck).Consumer(ctx, request.ReplyTo, ConsumerOptions{Selector: selector, Prefetch: 1})
 	if err != nil {

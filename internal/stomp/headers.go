@@ -21,6 +21,7 @@ const (
 	OriginID            = "origin-id"
 	Timestamp           = "timestamp"
 	Redelivered         = "redelivered"
+	DeliveryCount       = "delivery-count"
 	OriginalDestination = "original-destination"
 
 	ClientID       = "client-id"
@@ -33,6 +34,8 @@ const (
 	Prefetch       = "prefetch-count"
 	PrefetchBytes  = "prefetch-bytes"
 	Keep           = "keep"
+	Requeue        = "requeue"
+	Browser        = "browser"
 	Unread         = "unread"
 	SessionTimeout = "session-timeout"
 	ErrorCode      = "error-code"
@@ -40,7 +43,7 @@ const (
 
 var framingHeaders = []string{
 	"destination", "content-length", "receipt", "transaction", "subscription", "ack",
-	Persistent, Priority, TTL, Expires, DedupID, MessageID, Origin, OriginID, Timestamp, Redelivered, OriginalDestination,
+	Persistent, Priority, TTL, Expires, DedupID, MessageID, Origin, OriginID, Timestamp, Redelivered, DeliveryCount, OriginalDestination,
 }
 
 // IsFraming reports whether a header of SEND or MESSAGE is for the daemon to read or write. The others travel

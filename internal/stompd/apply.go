@@ -1,6 +1,7 @@
 package stompd
 
 import (
+	"cmp"
 	"context"
 	"strings"
 
@@ -81,10 +82,17 @@ func (a *applier) add(batch *broker.Batch, s step) error {
 		}
 		return nil
 	}
+	h := headers{Frame: s.Frame}
+	keep, requeue := h.boolean(false, stomp.Keep), h.boolean(true, stomp.Requeue)
 	ack, err := a.ackOf(s)
-	switch {
+	if s.Command == stomp.Nack {
+		if ack.Verdict, keep = broker.Retry, false; !requeue {
+			ack.Verdict = broker.Reject
+		}
+	}
+	switch err = cmp.Or(h.fault, err); {
 	case err != nil || ack.Consumer == nil:
-	case s.Get(stomp.Keep) == "true":
+	case keep:
 		ack.Consumer.Keep(ack.ID)
 	case batch.Transaction:
 		ack.Consumer.Keep(ack.ID) // or a transaction could never hold more than the prefetch
@@ -102,11 +110,6 @@ func (a *applier) ackOf(s step) (ack broker.Ack, err error) {
 	if ack.ID, err = message.ParseID(text); err != nil {
 		return ack, invalid("%s needs an id header with the value of the MESSAGE's ack header", s.Command)
 	}
-	if s.Command == stomp.Nack {
-		if ack.Verdict = broker.Retry; s.Get("requeue") == "false" {
-			ack.Verdict = broker.Reject
-		}
-	}
 	var from *subscription
 	switch name, named := s.Lookup("subscription"); {
 	case numbered:
@@ -115,7 +118,7 @@ func (a *applier) ackOf(s step) (ack broker.Ack, err error) {
 		from = a.subscriptions[name]
 	default:
 		for _, candidate := range a.subscriptions {
-			if candidate.acknowledged && candidate.consumer.Holds(ack.ID) {
+			if candidate.acknowledged && candidate.consumer != nil && candidate.consumer.Holds(ack.ID) {
 				ack.Consumer = candidate.consumer
 			}
 		}

@@ -130,7 +130,8 @@ func (c *connection) readHello(access Access) (stomp.Frame, error) {
 		time.Sleep(wrongPasswordPause)
 		return f, refusal.New(refusal.Unauthorised, "wrong login or passcode")
 	}
-	c.clientID, c.stayOpen = f.Get(stomp.ClientID), f.Get(stomp.Refusals) == "receipt"
+	h := headers{Frame: f}
+	c.clientID, c.stayOpen = f.Get(stomp.ClientID), h.word("error", []string{"error", "receipt"}, stomp.Refusals) == "receipt"
 	if c.version != stomp.V10 {
 		asked, err := stomp.ParseHeartBeat(f.Get("heart-beat"))
 		if err != nil {
@@ -138,7 +139,7 @@ func (c *connection) readHello(access Access) (stomp.Frame, error) {
 		}
 		c.heartBeat = stomp.HeartBeat{Send: shortestHeartBeat, Hear: shortestHeartBeat}.Agree(asked)
 	}
-	return f, nil
+	return f, h.fault
 }
 
 func (c *connection) welcome() {

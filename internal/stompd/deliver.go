@@ -3,6 +3,7 @@ package stompd
 import (
 	"context"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/jims-mesh/jims/internal/broker"
@@ -22,12 +23,17 @@ func MessageFrame(d *broker.Delivery) stomp.Frame {
 	if origin == "" {
 		origin = d.Origin.String()
 	}
+	// A delivery that ended with a lost connection may not have been counted as a failure.
+	count := d.Failures + 1
+	if d.Redelivered {
+		count = max(count, 2)
+	}
 	f := stomp.NewFrame(stomp.Message,
 		"destination", d.Destination, stomp.MessageID, d.ID.String(), "content-length", strconv.FormatInt(d.Size, 10),
 		stomp.Origin, origin, stomp.OriginID, d.Origin.String(), stomp.Timestamp, strconv.FormatInt(d.Timestamp, 10),
 		stomp.Expires, strconv.FormatInt(time.Now().Add(d.Remaining).UnixMilli(), 10), stomp.Priority, strconv.Itoa(int(d.Priority)),
 		stomp.Persistent, strconv.FormatBool(d.Persistent), stomp.Redelivered, strconv.FormatBool(d.Redelivered),
-		stomp.OriginalDestination, d.OriginalDestination)
+		stomp.DeliveryCount, strconv.Itoa(count), stomp.OriginalDestination, d.OriginalDestination)
 	for _, p := range d.Properties {
 		// Another node could put anything here, and must not be able to speak for this one.
 		if p.Name != "" && !stomp.IsFraming(p.Name) {
@@ -72,14 +78,11 @@ func (c *connection) writeBurst(ctx context.Context, sub *subscription) (written
 
 func (c *connection) writeMessage(sub *subscription, d *broker.Delivery) error {
 	defer d.Body.Close()
-	if sub.temporary != "" {
-		d.Destination = sub.temporary
+	if strings.HasPrefix(sub.destination, tempQueuePrefix) {
+		d.Destination = sub.destination
 	}
 	f := MessageFrame(d)
-	f.Add("subscription", sub.id)
-	if sub.acknowledged {
-		f.Add("ack", d.ID.String()+"."+sub.number)
-	}
+	sub.address(&f, d.ID)
 	err := c.writer.Write(f, d.Body)
 	if err != nil && c.writer.Flush() == nil {
 		// The socket is sound, so the body failed, and nothing can follow half a frame.
@@ -87,6 +90,13 @@ func (c *connection) writeMessage(sub *subscription, d *broker.Delivery) error {
 		c.conn.Close()
 	}
 	return err
+}
+
+// address adds the headers by which a client knows a MESSAGE's subscription, and answers it.
+func (s *subscription) address(f *stomp.Frame, id message.ID) {
+	if f.Add("subscription", s.id); s.acknowledged {
+		f.Add("ack", id.String()+"."+s.number)
+	}
 }
 
 // browse writes a queue's messages and then, as ActiveMQ does, one that marks the end.
@@ -98,6 +108,9 @@ func (c *connection) browse(ctx context.Context, sub *subscription) {
 			break
 		}
 	}
-	_ = c.writer.Write(stomp.NewFrame(stomp.Message, "subscription", sub.id, "destination", "/queue/", stomp.MessageID, "end", "browser", "end"), nil)
+	var none message.ID
+	end := stomp.NewFrame(stomp.Message, "destination", sub.destination, stomp.MessageID, none.String(), stomp.Browser, "end")
+	sub.address(&end, none)
+	_ = c.writer.Write(end, nil)
 	_ = c.writer.Flush()
 }

@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/jims-mesh/jims/internal/broker"
 	"github.com/jims-mesh/jims/internal/daemontest"
@@ -44,7 +45,7 @@ func expectQueue(t *testing.T, d *daemontest.Daemon, destination string, want ..
 
 func TestHeadersOfAMessage(t *testing.T) {
 	c := subscriber(t, daemontest.Start(t), queue, "ack", "client")
-	receipt := c.Do("SEND", "x", "destination", queue, "a:b", "c\nd", "origin", "forged", "twice", "1", "twice", "2", "ttl", "5000")
+	receipt := c.Do("SEND", "x", "destination", queue, "a:b", "c\nd", "origin", "forged", "twice", "1", "twice", "2", "ttl", "3600000")
 	m := c.Message()
 	for name, want := range map[string]string{
 		"destination": queue, "subscription": "s", "message-id": receipt.Get("message-id"), "origin": "here", "priority": "4",
@@ -55,7 +56,7 @@ func TestHeadersOfAMessage(t *testing.T) {
 		}
 	}
 	sent, _ := strconv.ParseInt(m.Get("timestamp"), 10, 64)
-	if expires, _ := strconv.ParseInt(m.Get("expires"), 10, 64); expires-sent < 1000 || expires-sent > 65000 {
+	if expires, _ := strconv.ParseInt(m.Get("expires"), 10, 64); (time.Duration(expires-sent) * time.Millisecond).Round(10*time.Minute) != time.Hour {
 		t.Errorf("sent at %d and expires at %d", sent, expires)
 	}
 }
@@ -140,7 +141,7 @@ func TestNackLeadsToTheDeadLetterQueue(t *testing.T) {
 	send(c, queue, "poison", "rejected", "good")
 	for try := range 3 {
 		m := c.Message()
-		if m.Body != "poison" || m.Get("redelivered") != strconv.FormatBool(try > 0) {
+		if m.Body != "poison" || m.Get("redelivered") != strconv.FormatBool(try > 0) || m.Get("delivery-count") != strconv.Itoa(try+1) {
 			t.Fatalf("try %d: %v", try, m)
 		}
 		c.Do("NACK", "", "id", m.Get("ack"))
@@ -262,6 +263,48 @@ func TestDurableSubscriptionOutlastsARestart(t *testing.T) {
 	if got := attach().Until("end"); !slices.Equal(got, []string{"away"}) {
 		t.Error(got)
 	}
+}
+
+func TestADurableSubscriptionKeepsAMessageUntilItIsAcknowledgedOrExpires(t *testing.T) {
+	d := daemontest.Start(t)
+	attach := func() *stomptest.Client {
+		c := stomptest.Connect(t, d.Socket, "client-id", "me")
+		c.Do("SUBSCRIBE", "", "id", "s", "destination", "/topic/t", "durable-subscription-name", "d", "start", "new", "ack", "client-individual")
+		return c
+	}
+	c := attach()
+	send(c, "/topic/t", "acknowledged", "first", "second")
+	acknowledged, _, _ := c.Message(), c.Message(), c.Message()
+	c.Do("ACK", "", "id", acknowledged.Get("ack"))
+	c.Do("DISCONNECT", "")
+	publisher := stomptest.Connect(t, d.Socket)
+	publisher.Do("SEND", "expired", "destination", "/topic/t", "ttl", "1")
+	time.Sleep(2 * time.Millisecond)
+	send(publisher, "/topic/t", "end")
+	c = attach()
+	for _, want := range []string{"first", "second"} {
+		if m := c.Message(); m.Body != want || m.Get("redelivered") != "true" || m.Get("delivery-count") != "2" {
+			t.Errorf("in place of %s again came %v", want, m)
+		}
+	}
+	if rest := c.Until("end"); rest != nil {
+		t.Errorf("%q came too", rest)
+	}
+}
+
+func TestABrowserMayAcknowledgeAndTakesNothing(t *testing.T) {
+	d := daemontest.Start(t)
+	send(stomptest.Connect(t, d.Socket), queue, "a")
+	c := subscriber(t, d, queue, "browser", "true", "ack", "client")
+	for _, end := range []string{"", "end"} {
+		m := c.Message()
+		if m.Get("browser") != end || m.Get("destination") != queue {
+			t.Errorf("got %v", m)
+		}
+		c.Do("ACK", "", "id", m.Get("ack"))
+		c.Do("ACK", "", "message-id", m.Get("message-id"))
+	}
+	expectQueue(t, d, queue, "a")
 }
 
 func TestAStalledSubscriberDelaysNobody(t *testing.T) {

@@ -1,21 +1,15 @@
 package stompd_test
 
 import (
-	"crypto/ed25519"
-	"crypto/rand"
 	"crypto/tls"
-	"crypto/x509"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"os"
-	"path/filepath"
 	"strconv"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/jims-mesh/jims/internal/daemontest"
 	"github.com/jims-mesh/jims/internal/stomp/stomptest"
@@ -52,6 +46,9 @@ func TestBadFramesAreRefusedWithTheCause(t *testing.T) {
 		{"SUBSCRIBE\nid:1\ndestination:/topic/t\ndurable-subscription-name:d\n", "invalid", "client-id"},
 		{"UNSUBSCRIBE\nid:1\n", "not-found", "no subscription"},
 		{"ACK\nid:nonsense\n", "invalid", "ack header"},
+		{"ACK\nid:000000000000000000000000-1\nkeep:yes\n", "invalid", "keep"},
+		{"NACK\nid:000000000000000000000000-1\nrequeue:no\n", "invalid", "requeue"},
+		{"UNSUBSCRIBE\nid:1\nunread:1\n", "invalid", "unread"},
 		{"CONNECT\n", "invalid", "not a command"},
 	} {
 		client := stomptest.Connect(t, d.Socket)
@@ -71,6 +68,7 @@ func TestBadOpenings(t *testing.T) {
 		"SEND\n\n\x00": {"invalid", "must be CONNECT"}, "GET / HTTP/1.1\r\n": {"invalid", "not a STOMP command"},
 		"CONNECT\naccept-version:2.0\n\n\x00": {"invalid", "no version"}, "STOMP\naccept-version:1.2\nheart-beat:x\n\n\x00": {"invalid", "heart-beat"},
 		"CONNECT\nclient-id:taken\n\n\x00": {"in-use", "taken"}, "CONNECT\na:" + strings.Repeat("x", 5000): {"limit", "4 KiB"},
+		"CONNECT\nrefusals:receipts\n\n\x00": {"invalid", "error, receipt"},
 	} {
 		c := stomptest.Dial(t, d.Socket)
 		fmt.Fprint(c.Conn, opening)
@@ -172,20 +170,10 @@ func TestStoppingSaysSo(t *testing.T) {
 }
 
 func TestLoginOverTLS(t *testing.T) {
-	public, private, _ := ed25519.GenerateKey(nil)
-	template := &x509.Certificate{IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, NotAfter: time.Now().Add(time.Hour)}
-	certificate, certificateErr := x509.CreateCertificate(rand.Reader, template, template, public, private)
-	key, keyErr := x509.MarshalPKCS8PrivateKey(private)
-	both := append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})...)
-	pemFile, passwordFile := filepath.Join(t.TempDir(), "pem"), filepath.Join(t.TempDir(), "password")
-	if err := errors.Join(certificateErr, keyErr, os.WriteFile(pemFile, both, 0o600), os.WriteFile(passwordFile, []byte("otter\r\n"), 0o600)); err != nil {
-		t.Fatal(err)
-	}
-	d := daemontest.Start(t, "stomp.listen=127.0.0.1:0", "stomp.login=ann", "stomp.password_file="+passwordFile, "stomp.tls_cert="+pemFile, "stomp.tls_key="+pemFile)
-	roots := x509.NewCertPool()
-	roots.AppendCertsFromPEM(both)
+	settings, trusting := daemontest.Secure(t, "ann", "otter")
+	d := daemontest.Start(t, settings...)
 	dial := func() *stomptest.Client {
-		conn, err := tls.Dial("tcp", d.TCP, &tls.Config{RootCAs: roots})
+		conn, err := tls.Dial("tcp", d.TCP, trusting)
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -22,7 +22,7 @@ const (
 	maxHeaderBytes      = 60 << 10
 	maxConnectBytes     = 4 << 10
 	maxHeaders          = 256
-	maxIDLength         = 255 // of a subscription, a transaction or a connection
+	maxIDLength         = 255 // of a subscription or a transaction
 	maxSubscriptions    = 1024
 	maxTransactions     = 16
 	maxUncommittedAcks  = 100000 // over all connections

@@ -5,7 +5,6 @@ import (
 	"iter"
 	"math"
 	"strconv"
-	"strings"
 
 	"github.com/jims-mesh/jims/internal/broker"
 	"github.com/jims-mesh/jims/internal/refusal"
@@ -18,7 +17,7 @@ var durableNameHeaders = []string{stomp.DurableName, "activemq.subscriptionName"
 type subscription struct {
 	id, number   string
 	durable      string
-	temporary    string // the destination as the client wrote it, if that was a temporary queue
+	destination  string // as the client wrote it
 	acknowledged bool   // by the client, not automatically
 	consumer     *broker.Consumer
 	browsed      iter.Seq[*broker.Delivery] // in place of a consumer
@@ -65,10 +64,7 @@ func (a *applier) open(ctx context.Context, f stomp.Frame) (sub *subscription, e
 	h := headers{Frame: f}
 	destination := h.required("destination")
 	mode := h.word("auto", []string{"auto", "client", "client-individual"}, "ack")
-	sub = &subscription{id: a.subscriptionID(&h), durable: f.Get(durableNameHeaders...), acknowledged: mode != "auto"}
-	if strings.HasPrefix(destination, tempQueuePrefix) {
-		sub.temporary = destination
-	}
+	sub = &subscription{id: a.subscriptionID(&h), destination: destination, durable: f.Get(durableNameHeaders...), acknowledged: mode != "auto"}
 	start := "new"
 	if sub.durable != "" || h.boolean(false, "activemq.retroactive") {
 		start = "all"
@@ -83,7 +79,7 @@ func (a *applier) open(ctx context.Context, f stomp.Frame) (sub *subscription, e
 		Prefetch:      int(h.number(0, broker.MaxPrefetch, stomp.Prefetch, "activemq.prefetchSize")),
 		PrefetchBytes: h.number(0, math.MaxInt64, stomp.PrefetchBytes),
 	}
-	switch browsing := h.boolean(false, "browser"); {
+	switch browsing := h.boolean(false, stomp.Browser); {
 	case h.fault != nil:
 		err = h.fault
 	case a.subscriptions[sub.id] != nil:
@@ -91,7 +87,6 @@ func (a *applier) open(ctx context.Context, f stomp.Frame) (sub *subscription, e
 	case len(a.subscriptions) == maxSubscriptions:
 		err = refusal.New(refusal.Limit, "a connection may have %d subscriptions; use wildcards", maxSubscriptions)
 	case browsing:
-		sub.acknowledged = false
 		sub.browsed, err = a.server.broker.Browse(wanted.Destination, wanted.Selector)
 	default:
 		sub.consumer, err = a.client.Subscribe(ctx, wanted)
@@ -102,6 +97,10 @@ func (a *applier) open(ctx context.Context, f stomp.Frame) (sub *subscription, e
 // unsubscribe ends a subscription and, when the frame names a durable one, removes that for good.
 func (a *applier) unsubscribe(ctx context.Context, s step) error {
 	h := headers{Frame: s.Frame}
+	unread := h.boolean(false, stomp.Unread)
+	if h.fault != nil {
+		return h.fault
+	}
 	id, durable, found := a.subscriptionID(&h), s.Get(durableNameHeaders...), false
 	for _, sub := range a.subscriptions {
 		if sub.id != id && (durable == "" || sub.durable != durable) {
@@ -112,7 +111,7 @@ func (a *applier) unsubscribe(ctx context.Context, s step) error {
 		delete(a.byNumber, sub.number)
 		switch sub.halt(); {
 		case sub.consumer == nil:
-		case s.Get(stomp.Unread) == "true":
+		case unread:
 			sub.consumer.CloseUnread()
 		default:
 			sub.consumer.Close()
