@@ -28,8 +28,9 @@ import (
 
 // The problems that gateways report.
 const (
-	Down    health.Code = "gateway-down"
-	Refusal health.Code = "gateway-refusal"
+	problemDown    health.Code = "gateway-down"
+	problemHeld    health.Code = "gateway-held"
+	problemRefusal health.Code = "gateway-refusal"
 )
 
 const (
@@ -44,9 +45,11 @@ type Options struct {
 	Broker   *broker.Broker
 	Node     identity.ID
 	Keys     []identity.NetworkKey // the first is the node's own
-	Now      func() time.Time
-	Health   *health.Board
-	Log      *slog.Logger
+	// BufferLimit is buffer.max_size. Without it, an inward message that is larger waits for room for ever.
+	BufferLimit int64
+	Now         func() time.Time
+	Health      *health.Board
+	Log         *slog.Logger
 }
 
 // Set is a node's gateways.
@@ -207,10 +210,10 @@ func (g *gateway) noteLink(way direction, address string, failure error) {
 		}
 	}
 	if len(causes) == 0 {
-		s.options.Health.Clear(Down)
+		s.options.Health.Clear(problemDown)
 		return
 	}
-	s.options.Health.Raise(Down, strings.Join(causes, "; "), "messages wait, and it tries again; if this lasts, check the uplink, the broker, and the gateway's addresses and login")
+	s.options.Health.Raise(problemDown, strings.Join(causes, "; "), "messages wait, and it tries again; if this lasts, check the uplink, the broker, and the gateway's addresses and login")
 }
 
 func (g *gateway) noteError(err error) {
@@ -220,7 +223,7 @@ func (g *gateway) noteError(err error) {
 // noteRefusal tells the user of a message that could not cross.
 func (g *gateway) noteRefusal(err error, remedy string) {
 	g.noteError(err)
-	g.set.options.Health.RaiseFor(time.Hour, Refusal, fmt.Sprintf("gateway %s: %v", g.settings.Name, err), remedy)
+	g.set.options.Health.RaiseFor(time.Hour, problemRefusal, fmt.Sprintf("gateway %s: %v", g.settings.Name, err), remedy)
 }
 
 func (g *gateway) update(change func(*controlapi.Gateway)) {

@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -9,7 +10,9 @@ import (
 	"net"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"testing"
+	"testing/iotest"
 	"time"
 
 	"github.com/jims-mesh/jims/internal/broker"
@@ -68,7 +71,9 @@ func (s *site) start(address string, settings ...string) {
 	}))
 	b := broker.New(s.core, broker.Options{DefaultTTL: time.Hour, MaxDeliveries: 2})
 	s.client = check(b.Connect("test"))
-	s.set = check(Open(Options{Settings: c.Gateways, Broker: b, Node: s.core.ID(), Keys: make([]identity.NetworkKey, 1), Now: time.Now, Health: board, Log: log}))
+	s.set = check(Open(Options{
+		Settings: c.Gateways, Broker: b, Node: s.core.ID(), Keys: make([]identity.NetworkKey, 1), BufferLimit: int64(c.Buffer.MaxSize), Now: time.Now, Health: board, Log: log,
+	}))
 	ctx, cancel := context.WithCancel(context.Background())
 	ended := make(chan error)
 	go func() { ended <- s.set.Run(ctx) }()
@@ -131,32 +136,27 @@ func waiting(t *testing.T, office *jms.Connection, queue string) (bodies []strin
 	return bodies
 }
 
-// deafTo passes frames to a provider, and hangs up in place of passing on each of the first few receipts for a SEND.
-func deafTo(t *testing.T, receipts int, provider string) string {
+// losing passes frames to and from a provider, and hangs up in place of passing on each of the first few that are chosen.
+func losing(t *testing.T, count int, chosen func(stomp.Frame) bool, provider string) string {
 	listener := check(net.Listen("tcp", "127.0.0.1:0"))
 	t.Cleanup(func() { _ = listener.Close() })
-	tokens := make(chan struct{}, receipts)
+	var lost atomic.Int64
+	pass := func(from, to net.Conn) {
+		defer from.Close()
+		defer to.Close()
+		reader, writer := stomp.NewReader(from, stomp.Limits{HeaderBytes: 1 << 16, Headers: 100, Body: 1 << 16}), stomp.NewWriter(to)
+		for f, err := reader.Next(); err == nil && (!chosen(f) || lost.Add(1) > int64(count)); f, err = reader.Next() {
+			_, _ = writer.Write(f, reader), writer.Flush()
+		}
+	}
 	go func() {
 		for near, err := listener.Accept(); err == nil; near, err = listener.Accept() {
 			far, err := net.Dial("tcp", provider)
 			if err != nil {
 				return
 			}
-			go func() { _, _ = io.Copy(far, near); _ = far.Close() }()
-			go func() {
-				defer near.Close()
-				reader, writer := stomp.NewReader(far, stomp.Limits{HeaderBytes: 1 << 16, Headers: 100}), stomp.NewWriter(near)
-				for f, err := reader.Next(); err == nil; f, err = reader.Next() {
-					if f.Get(stomp.MessageID) != "" {
-						select {
-						case tokens <- struct{}{}:
-							return
-						default:
-						}
-					}
-					_, _ = writer.Write(f, nil), writer.Flush()
-				}
-			}()
+			go pass(near, far)
+			go pass(far, near)
 		}
 	}()
 	return listener.Addr().String()
@@ -177,7 +177,8 @@ func TestLostReceipts(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			provider, office := startProvider(t)
 			s := newSite(t)
-			s.start(deafTo(t, 4, provider.TCP), ".map.1.local=/queue/q", ".duplicate_header="+c.header)
+			confirmsASend := func(f stomp.Frame) bool { return f.Get(stomp.MessageID) != "" }
+			s.start(losing(t, 4, confirmsASend, provider.TCP), ".heartbeat=10m", ".map.1.local=/queue/q", ".duplicate_header="+c.header)
 			id := s.send(broker.Outgoing{Destination: "/queue/q", Persistent: c.persistent}, "x")
 			s.await("the backlog to clear", idle)
 			copies := check(office.Browse(t.Context(), jms.Queue("q"), "", 100))
@@ -190,6 +191,26 @@ func TestLostReceipts(t *testing.T) {
 				t.Errorf("%d copies; %+v", len(copies), g)
 			}
 		})
+	}
+}
+
+func TestLostAcknowledgementsRepeatNothing(t *testing.T) {
+	for _, remote := range []jms.Destination{jms.Queue("q"), jms.Topic("t")} {
+		for persistent, repeats := range map[bool]uint64{true: 3, false: 0} {
+			provider, office := startProvider(t, "messages.max_deliveries=100")
+			s, isAck := newSite(t), func(f stomp.Frame) bool { return f.Command == stomp.Ack }
+			s.start(losing(t, 3, isAck, provider.TCP), ".heartbeat=10m", ".map.1.local=/queue/q", ".map.1.direction=in", ".map.1.remote="+string(remote))
+			producer := office.Session(jms.AutoAck).Producer(remote)
+			producer.Persistent = persistent
+			check(producer.Send(t.Context(), &jms.Message{Body: []byte("once")}))
+			s.await("the repeats", func(g controlapi.Gateway) bool {
+				return g.Received == 1 && g.Duplicates == repeats && g.LastError != ""
+			})
+			check(office.Session(jms.AutoAck).Producer(remote).Send(t.Context(), &jms.Message{Body: []byte("end")}))
+			if got := fmt.Sprint(s.take("/queue/q", 2)); got != "[once end]" {
+				t.Errorf("from %s came %s", remote, got)
+			}
+		}
 	}
 }
 
@@ -226,6 +247,17 @@ func TestRefusedMessagesAreNeverDeliveredAndBlockNothing(t *testing.T) {
 	s.expectState(good, mesh.Delivered)
 	s.expectState(bad, mesh.Expired)
 	s.expectState(forged, mesh.Expired)
+}
+
+func TestARefusedMessageIsReportedEvenIfItIsNotPersistent(t *testing.T) {
+	provider, _ := startProvider(t, "messages.strict=true", "messages.topics=jims.>")
+	s := newSite(t)
+	s.start(provider.TCP, ".map.1.local=/queue/bad")
+	s.send(broker.Outgoing{Destination: "/queue/bad"}, "brief")
+	s.await("the backlog to clear", idle)
+	if g := s.set.Report()[0]; g.Refused != 1 || !strings.Contains(g.LastError, "cannot go out") {
+		t.Errorf("%+v", g)
+	}
 }
 
 func TestFullProviderIsNoRefusal(t *testing.T) {
@@ -268,6 +300,67 @@ func TestFullBufferSlowsTheIntakeAndLosesNothing(t *testing.T) {
 			t.Fatalf("%.8s came twice", body)
 		}
 		delete(owed, body)
+	}
+}
+
+func TestWhatTheBufferCouldNeverHoldStaysWithTheProviderAndBlocksNothing(t *testing.T) {
+	for _, size := range []int{64<<10 - 100, 64 << 10, 1 << 20} {
+		provider, office := startProvider(t)
+		producer := office.Session(jms.AutoAck).Producer(jms.Queue("q"))
+		for _, body := range [][]byte{make([]byte, size), make([]byte, size), []byte("after")} {
+			check(producer.Send(t.Context(), &jms.Message{Body: body}))
+		}
+		s := newSite(t)
+		s.start(provider.TCP, "buffer.max_size=64KiB", ".map.1.local=/queue/q", ".map.1.direction=in")
+		got := s.take("/queue/q", 1)
+		if g := s.set.Report()[0]; got[0] != "after" || !strings.Contains(g.LastError, "buffer.max_size") {
+			t.Errorf("after two of %d bytes came %.8q; %+v", size, got, g)
+		}
+		s.start(provider.TCP, ".map.1.local=/queue/q", ".map.1.direction=in")
+		for _, body := range s.take("/queue/q", 2) {
+			if len(body) != size {
+				t.Errorf("with a larger buffer, %d bytes came in place of %d", len(body), size)
+			}
+		}
+	}
+}
+
+func TestAFullBufferPassesOverOneLongMessageAndThenStopsReading(t *testing.T) {
+	provider, office := startProvider(t)
+	producer, long := office.Session(jms.AutoAck).Producer(jms.Queue("q")), strings.Repeat("x", 150<<10)
+	for _, body := range []string{"1" + long, "2" + long, "3", "4" + long, "5"} {
+		check(producer.Send(t.Context(), &jms.Message{Body: []byte(body)}))
+	}
+	s := newSite(t)
+	s.start(provider.TCP, "buffer.max_size=256KiB", ".retry_interval=1h", ".map.1.local=/queue/q", ".map.1.direction=in")
+	s.await("it to stop", func(g controlapi.Gateway) bool { return g.State == controlapi.GatewayFull && g.Received == 2 })
+	s.start(provider.TCP, ".map.1.local=/queue/q", ".map.1.direction=in")
+	if got := fmt.Sprintf("%.1s", s.take("/queue/q", 5)); got != "[1 3 2 4 5]" {
+		t.Errorf("they came as %s", got)
+	}
+}
+
+func TestALongBodyWaitsItsTurnBeforeItTakesRoom(t *testing.T) {
+	for size, want := range map[int]int{1 << 10: 0, message.ChunkSize: 1, 1 << 20: 1} {
+		waits, read := 0, new(bytes.Buffer)
+		body := newSizedBody(stomp.Frame{}, iotest.HalfReader(bytes.NewReader(make([]byte, size))), 0, func() {
+			if waits++; read.Len() > longBody {
+				t.Errorf("it waited only after %d bytes", read.Len())
+			}
+		})
+		if check(read.ReadFrom(body)); waits != want || read.Len() != size {
+			t.Errorf("%d of %d bytes were read, with %d waits", read.Len(), size, waits)
+		}
+	}
+}
+
+func TestABodyWithNoLengthIsMeasuredAsItComes(t *testing.T) {
+	body := newSizedBody(stomp.Frame{}, bytes.NewReader(make([]byte, 1<<20)), 256<<10, func() {})
+	if err := body.check(); err != nil {
+		t.Error(err)
+	}
+	if n, err := io.Copy(io.Discard, body); !errors.Is(err, mesh.ErrTooLarge) || n >= 1<<20 || body.discard() != nil {
+		t.Errorf("after %d bytes: %v", n, err)
 	}
 }
 

@@ -1,15 +1,19 @@
 package gateway
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"slices"
+	"strconv"
+	"sync"
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/broker"
+	"github.com/jims-mesh/jims/internal/config"
 	"github.com/jims-mesh/jims/internal/controlapi"
 	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/stomp"
@@ -34,10 +38,11 @@ func (g *gateway) importFrom(ctx context.Context, l *link) error {
 	ctx, fail := context.WithCancelCause(ctx)
 	context.AfterFunc(ctx, l.close)
 	read := make(chan intake, intakeBatch)
+	im := &importer{gateway: g, link: l, fail: fail, read: read}
 	go g.subscribe(ctx, l)
 	go func() {
 		defer close(read)
-		fail(g.readMessages(ctx, l, read, fail))
+		fail(im.readMessages(ctx))
 	}()
 	// This runs until the reader has stopped, so that whatever it prepared is discarded.
 	for first := range read {
@@ -48,6 +53,7 @@ func (g *gateway) importFrom(ctx context.Context, l *link) error {
 		if err := g.store(ctx, l, batch); err != nil {
 			fail(err)
 		}
+		im.unstored.Add(-len(batch))
 	}
 	return context.Cause(ctx)
 }
@@ -70,63 +76,119 @@ func (g *gateway) subscribe(ctx context.Context, l *link) {
 	}
 }
 
-func (g *gateway) readMessages(ctx context.Context, l *link, read chan<- intake, fail func(error)) error {
+// importer is one connection's reading.
+type importer struct {
+	*gateway
+	link *link
+	fail func(error)
+	read chan intake
+	// unstored counts what has been put in read, until it is acknowledged or given up.
+	unstored sync.WaitGroup
+	// retry ends the connection, once a long message has been passed over.
+	retry *time.Timer
+}
+
+func (im *importer) readMessages(ctx context.Context) error {
 	routes := map[string]*route{}
-	for i := range g.inward {
-		routes[g.inward[i].name()] = &g.inward[i]
+	for i := range im.inward {
+		routes[im.inward[i].name()] = &im.inward[i]
 	}
-	var retry *time.Timer
+	defer func() {
+		if im.retry != nil {
+			im.retry.Stop()
+		}
+	}()
 	for ctx.Err() == nil {
-		f, err := l.next()
+		f, err := im.link.next()
 		if err != nil {
 			return err
 		}
 		if f.Command == stomp.Receipt {
-			g.noteLink(inward, l.address, nil)
+			im.noteLink(inward, im.link.address, nil)
 			select {
-			case g.subscribed <- struct{}{}:
+			case im.subscribed <- struct{}{}:
 			default:
 			}
 		}
-		r := routes[f.Get("subscription")]
-		if f.Command != stomp.Message || r == nil {
-			continue
-		}
-		in, err := g.prepare(r, f, l)
-		// A message is not acknowledged, even to be dropped, unless all of it came.
-		if _, broken := io.Copy(io.Discard, l.reader); broken != nil {
-			if in.send != nil {
-				in.send.Discard()
+		if r := routes[f.Get("subscription")]; f.Command == stomp.Message && r != nil {
+			if err := im.readMessage(ctx, r, f); err != nil {
+				return err
 			}
-			return broken
-		}
-		switch {
-		case err == nil:
-			read <- in
-		case errors.Is(err, mesh.ErrTooLarge):
-			g.noteRefusal(fmt.Errorf("a message on %.300s cannot come in: %w", f.Get("destination"), err), "it stays on the broker, unacknowledged; remove it there")
-		case !errors.Is(err, buffer.ErrFull):
-			return err
-		case retry == nil:
-			// A long body has nowhere to wait. The provider keeps it, and sends it again on the next connection.
-			g.noteError(err)
-			retry = time.AfterFunc(g.settings.RetryInterval, func() { fail(errStartAgain) })
-			defer retry.Stop()
 		}
 	}
 	return ctx.Err()
 }
 
-func (g *gateway) prepare(r *route, f stomp.Frame, l *link) (in intake, err error) {
-	a := g.arrivalOf(r, f, l.now())
+func (im *importer) readMessage(ctx context.Context, r *route, f stomp.Frame) error {
+	// A long body waits for the messages before it, or it could take the room that they wait for.
+	body := newSizedBody(f, im.link.reader, im.set.options.BufferLimit, im.unstored.Wait)
+	in, err := im.prepare(r, f, body)
+	if errors.Is(err, buffer.ErrFull) && im.retry != nil {
+		// Reading on would fetch the provider's whole window, only to drop it.
+		im.noteFull(true)
+		defer im.noteFull(false)
+		<-ctx.Done()
+		return nil
+	}
+	// A message is not acknowledged, even to be dropped, unless all of it came.
+	if broken := body.discard(); broken != nil {
+		if in.send != nil {
+			in.send.Discard()
+		}
+		return broken
+	}
+	if errors.Is(err, buffer.ErrFull) {
+		err = cmp.Or(body.check(), err)
+	}
+	switch {
+	case err == nil:
+		im.unstored.Add(1)
+		im.read <- in
+	case errors.Is(err, mesh.ErrTooLarge), errors.Is(err, stomp.ErrTooLarge):
+		return im.turnAway(f, in.ack, err)
+	case errors.Is(err, buffer.ErrFull):
+		// A long body has nowhere to wait. The provider keeps it, and sends it again on the next connection.
+		im.noteError(err)
+		im.retry = time.AfterFunc(im.settings.RetryInterval, func() { im.fail(errStartAgain) })
+	default:
+		return err
+	}
+	return nil
+}
+
+// turnAway leaves with the provider a message that is too large. Only ActiveMQ is known to keep one after a NACK.
+func (im *importer) turnAway(f, ack stomp.Frame, why error) error {
+	why = fmt.Errorf("a message on %.300s cannot come in: %w", f.Get("destination"), why)
+	if im.settings.Provider != config.ActiveMQ {
+		im.noteRefusal(why, "it stays on the broker, and is fetched again at each connection; stop the node and remove it there")
+		return nil
+	}
+	im.noteRefusal(why, "it is in the broker's dead-letter queue if it was persistent")
+	ack.Command = stomp.Nack
+	return im.link.send(ack)
+}
+
+func (im *importer) prepare(r *route, f stomp.Frame, sized *sizedBody) (in intake, err error) {
+	g, l := im.gateway, im.link
+	now, read := l.clock.now()
+	if sent, err := strconv.ParseInt(f.Get(stomp.Timestamp), 10, 64); err == nil && sent > 0 && !read && g.settings.Provider == config.ActiveMQ {
+		now = time.UnixMilli(sent) // too long a life is better than a message dropped by this node's wrong date
+	}
+	a := g.arrivalOf(r, f, now)
 	in.ack = stomp.NewFrame(stomp.Ack, "id", f.Get("ack"))
 	if l.reader.Version == stomp.V11 {
 		in.ack = stomp.NewFrame(stomp.Ack, "subscription", f.Get("subscription"), stomp.MessageID, f.Get(stomp.MessageID))
 	}
+	if l.reader.Omitted != nil {
+		return in, l.reader.Omitted
+	}
 	if in.identified = a.id != ""; a.drop {
 		return in, nil
 	}
-	var body io.Reader = l.reader
+	if err := sized.check(); err != nil {
+		return in, err
+	}
+	var body io.Reader = sized
 	if g.isJavaText(f) {
 		body = fromJavaText(body)
 	}
@@ -153,7 +215,7 @@ func (g *gateway) store(ctx context.Context, l *link, batch []intake) error {
 			defer in.send.Discard()
 		}
 	}
-	defer g.update(func(*controlapi.Gateway) { g.full = false })
+	defer g.noteFull(false)
 	for ctx.Err() == nil {
 		stored, err := g.relay.Import(ctx, sends)
 		done := len(batch)
@@ -164,11 +226,13 @@ func (g *gateway) store(ctx context.Context, l *link, batch []intake) error {
 			return errors.Join(err, ackErr)
 		}
 		batch = batch[done:]
-		g.update(func(*controlapi.Gateway) { g.full = true })
+		g.noteFull(true)
 		pause(ctx, lookAgain)
 	}
 	return ctx.Err()
 }
+
+func (g *gateway) noteFull(full bool) { g.update(func(*controlapi.Gateway) { g.full = full }) }
 
 func (g *gateway) acknowledge(l *link, batch []intake) error {
 	var acks []stomp.Frame

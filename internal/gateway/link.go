@@ -10,9 +10,9 @@ import (
 	"net"
 	"os"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/jims-mesh/jims/internal/config"
@@ -33,12 +33,13 @@ type link struct {
 	conn     net.Conn
 	reader   *stomp.Reader
 	patience time.Duration
-	// now is the time by the provider's clock, where that can be had.
-	now     func() time.Time
-	close   context.CancelFunc
-	closed  <-chan struct{}
-	writing sync.Mutex
-	writer  *stomp.Writer
+	clock    providerClock
+	// progress grows with every frame read and every write but a heart-beat.
+	progress atomic.Uint64
+	close    context.CancelFunc
+	closed   <-chan struct{}
+	writing  sync.Mutex
+	writer   *stomp.Writer
 }
 
 func (g *gateway) dial(ctx context.Context, address string, way direction) (*link, error) {
@@ -54,10 +55,17 @@ func (g *gateway) dial(ctx context.Context, address string, way direction) (*lin
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	context.AfterFunc(ctx, func() { _ = conn.Close() })
-	l := &link{address: address, conn: conn, patience: connectTimeout, now: g.set.options.Now, close: cancel, closed: ctx.Done(), writer: stomp.NewWriter(conn)}
-	// The buffer refuses a body that is too long, and the stream must outlast that.
+	l := &link{address: address, conn: conn, patience: connectTimeout, close: cancel, closed: ctx.Done()}
+	l.clock.own, l.clock.settled, l.writer = g.set.options.Now, make(chan struct{}), stomp.NewWriter(l)
+	// The stream must outlast a message that cannot come in, or that would be the first on every connection.
 	l.reader = stomp.NewReader(l, stomp.Limits{HeaderBytes: maxHeaderBytes, Headers: maxHeaders, Body: math.MaxInt64})
-	if err := l.connect(g.settings, g.access.password, way); err != nil {
+	l.reader.Lenient = true
+	late := time.AfterFunc(connectTimeout, l.close) // heart-beats alone would keep the wait going
+	err = l.connect(g.settings, g.access.password, way)
+	if !late.Stop() {
+		err = fmt.Errorf("the broker did not accept the connection within %v", connectTimeout)
+	}
+	if err != nil {
 		l.close()
 		return nil, err
 	}
@@ -88,34 +96,11 @@ func (l *link) connect(settings config.Gateway, password string, way direction) 
 		go l.beat(agreed.Send / 2) // ActiveMQ allows no lateness at all
 	}
 	if settings.Provider == config.ActiveMQ {
-		err = l.readClock()
+		err = l.askTime(way)
+	} else {
+		close(l.clock.settled)
 	}
 	l.patience = missedBeats * agreed.Hear
-	return err
-}
-
-// readClock has ActiveMQ stamp a message. Its expiry times are absolute, and this node may have the wrong date.
-func (l *link) readClock() error {
-	const queue = "/temp-queue/clock"
-	subscribe := stomp.NewFrame(stomp.Subscribe, "id", "clock", "destination", queue, "receipt", "clock")
-	if err := l.send(subscribe); err != nil {
-		return err
-	}
-	_, err := l.next()
-	if errors.As(err, new(*refusal)) {
-		return nil // temporary queues are forbidden, so our own clock must do
-	}
-	if err == nil {
-		err = l.send(stomp.NewFrame(stomp.Send, "destination", queue))
-	}
-	if err != nil {
-		return err
-	}
-	echo, err := l.next()
-	if stamp, bad := strconv.ParseInt(echo.Get(stomp.Timestamp), 10, 64); err == nil && bad == nil {
-		read := time.Now()
-		l.now = func() time.Time { return time.UnixMilli(stamp).Add(time.Since(read)) }
-	}
 	return err
 }
 
@@ -148,9 +133,27 @@ func (l *link) Read(into []byte) (int, error) {
 	return n, err
 }
 
-// next reads a frame's head. An ERROR comes with a *refusal.
+func (l *link) Write(data []byte) (int, error) {
+	n, err := l.conn.Write(data)
+	if n > len("\n") {
+		l.progress.Add(1)
+	}
+	return n, err
+}
+
+// next is read for the frames that are not about the clock.
 func (l *link) next() (stomp.Frame, error) {
+	for {
+		if f, err := l.read(); err != nil || !l.clock.hear(f) {
+			return f, err
+		}
+	}
+}
+
+// read reads a frame's head. An ERROR comes with a *refusal.
+func (l *link) read() (stomp.Frame, error) {
 	f, err := l.reader.Next()
+	l.progress.Add(1)
 	switch {
 	case errors.Is(err, io.EOF):
 		err = errors.New("the broker closed the connection")

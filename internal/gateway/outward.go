@@ -1,12 +1,15 @@
 package gateway
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"slices"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"github.com/jims-mesh/jims/internal/broker"
@@ -16,8 +19,6 @@ import (
 )
 
 const (
-	// receiptTimeout is long, because a provider that is short of room holds its receipts back on purpose.
-	receiptTimeout = 5 * time.Minute
 	// strikesOut is how many connections in a row must refuse a shipment, since one may merely have been closing.
 	strikesOut = 2
 	// answersAhead holds the receipts of the largest transaction while it is still being written.
@@ -29,10 +30,12 @@ type shipment struct {
 	parcels []broker.Parcel
 	// tried is set once the provider may have it.
 	tried bool
-	// suspect is set once it was in a batch that was refused. It then goes alone.
+	// suspect is set once it was in a batch that was refused or held back. It then goes alone.
 	suspect bool
-	strikes int
-	done    bool
+	// persistent is set if any of its messages is.
+	persistent bool
+	strikes    int
+	done       bool
 }
 
 // exporter sends a gateway's messages. What it has taken stays with it from one connection to the next.
@@ -55,6 +58,9 @@ type dispatch struct {
 	answers chan answer
 	awaited map[string]*shipment // by receipt; nil for a frame that is not a SEND
 	serial  int
+	// uncommitted is set while ending the connection would undo all that the provider has been sent.
+	uncommitted atomic.Bool
+	held        bool // the watch's
 }
 
 func (e *exporter) serve(ctx context.Context, l *link) error {
@@ -84,10 +90,17 @@ func (e *exporter) serve(ctx context.Context, l *link) error {
 			}
 		}
 		batch := e.nextBatch()
+		stopWatching := d.watch(batch, func(why error) { lost(why); l.close() })
 		err := d.ship(ctx, batch)
+		stopWatching()
 		var refused *refusal
-		if errors.As(err, &refused) && !refused.passes() {
+		switch cause := context.Cause(alive); {
+		case errors.As(err, &refused) && !refused.passes():
 			err = e.blame(ctx, batch, refused)
+		case errors.Is(cause, errBatchHeld):
+			err = divide(batch)
+		case err != nil:
+			err = cmp.Or(cause, err)
 		}
 		if e.pending = slices.DeleteFunc(e.pending, func(s *shipment) bool { return s.done }); err != nil {
 			return err
@@ -109,13 +122,19 @@ func (e *exporter) nextBatch() []*shipment {
 
 // blame narrows a refusal down to one shipment. Each step takes a new connection, since an ERROR ends one.
 func (e *exporter) blame(ctx context.Context, batch []*shipment, refused *refusal) error {
-	for _, s := range batch {
-		s.suspect = true
-	}
 	if s := batch[0]; len(batch) == 1 && !s.done {
-		if s.strikes++; s.strikes == strikesOut {
+		// What is not persistent has no second try.
+		if s.strikes++; s.strikes == strikesOut || s.tried && !s.persistent {
 			e.reject(ctx, s, refused)
 		}
+	}
+	return divide(batch)
+}
+
+// divide has a batch's shipments go one by one, on a new connection.
+func divide(batch []*shipment) error {
+	for _, s := range batch {
+		s.suspect = true
 	}
 	return errStartAgain
 }
@@ -128,6 +147,7 @@ func (e *exporter) reject(ctx context.Context, s *shipment, why error) {
 }
 
 func (d *dispatch) readAnswers() error {
+	defer close(d.answers)
 	defer d.link.close() // which frees a write that is stuck on a dead link
 	for {
 		f, err := d.link.next()
@@ -146,9 +166,15 @@ func (d *dispatch) readAnswers() error {
 
 // ship sends a batch, and settles what the provider confirms.
 func (d *dispatch) ship(ctx context.Context, batch []*shipment) error {
+	select {
+	case <-d.link.clock.settled: // by a wrong date, the provider might confirm a message and drop it as expired
+	case <-d.link.closed:
+		return d.explain(net.ErrClosed)
+	}
 	transaction := ""
 	if len(batch) > 1 || len(batch[0].parcels) > 1 {
 		transaction = "t" + strconv.Itoa(d.serial)
+		d.uncommitted.Store(true)
 		_ = d.link.write(stomp.NewFrame(stomp.Begin, "transaction", transaction), nil) // a failure shows at the flush
 	}
 	var written []*shipment
@@ -167,15 +193,16 @@ func (d *dispatch) ship(ctx context.Context, batch []*shipment) error {
 	// RabbitMQ takes a transaction's messages one by one after the COMMIT, and only then sends their receipts.
 	confirmsLate := d.settings.Provider == config.RabbitMQ
 	if transaction != "" {
-		if err := d.vet(ctx, confirmsLate); err != nil {
+		if err := d.vet(confirmsLate); err != nil {
 			return err
 		}
 		for _, s := range written {
 			s.tried = true
 		}
+		d.uncommitted.Store(false)
 		_ = d.link.write(d.ask(stomp.NewFrame(stomp.Commit, "transaction", transaction), nil), nil)
 	}
-	err := d.await(ctx, func() bool { return len(d.awaited) == 0 })
+	err := d.await(func() bool { return len(d.awaited) == 0 })
 	if err != nil && !confirmsLate {
 		return err
 	}
@@ -192,14 +219,14 @@ func (d *dispatch) ship(ctx context.Context, batch []*shipment) error {
 }
 
 // vet waits until the provider has read a transaction without complaint, as a COMMIT would keep the rest of one.
-func (d *dispatch) vet(ctx context.Context, confirmsLate bool) error {
+func (d *dispatch) vet(confirmsLate bool) error {
 	if !confirmsLate {
-		return d.await(ctx, func() bool { return len(d.awaited) == 0 })
+		return d.await(func() bool { return len(d.awaited) == 0 })
 	}
 	sends := len(d.awaited)
 	_ = d.link.write(stomp.NewFrame(stomp.Begin, "transaction", "mark"), nil)
 	_ = d.link.write(d.ask(stomp.NewFrame(stomp.Abort, "transaction", "mark"), nil), nil)
-	return d.await(ctx, func() bool { return len(d.awaited) == sends })
+	return d.await(func() bool { return len(d.awaited) == sends })
 }
 
 // framesOf returns the head of each of a shipment's messages, once it has dropped those that are not to go.
@@ -210,11 +237,12 @@ func (d *dispatch) framesOf(ctx context.Context, s *shipment) (frames []stomp.Fr
 			return true
 		}
 		defer m.Body.Close()
-		if s.tried && !m.Persistent { // at most once
+		if s.persistent = s.persistent || m.Persistent; s.tried && !m.Persistent { // at most once
 			d.relay.Settle(ctx, []broker.Parcel{p}, broker.Reject)
 			return true
 		}
-		f, err := d.sendFrame(&d.outward[p.Subscription], m, d.mayBeText(m) && isText(m.Body), d.link.now())
+		now, _ := d.link.clock.now()
+		f, err := d.sendFrame(&d.outward[p.Subscription], m, d.mayBeText(m) && isText(m.Body), now)
 		if s.tried {
 			f.Add(resentHeader, "true")
 		}
@@ -259,25 +287,16 @@ func (d *dispatch) ask(f stomp.Frame, of *shipment) stomp.Frame {
 }
 
 // await flushes, and takes receipts until there are enough.
-func (d *dispatch) await(ctx context.Context, enough func() bool) error {
+func (d *dispatch) await(enough func() bool) error {
 	if err := d.link.send(); err != nil {
 		return d.explain(err)
 	}
-	timeout := time.NewTimer(receiptTimeout)
-	defer timeout.Stop()
 	for !enough() {
-		select {
-		case a := <-d.answers:
-			if a.err != nil {
-				return a.err
-			}
-			delete(d.awaited, a.receipt)
-			timeout.Reset(receiptTimeout)
-		case <-timeout.C:
-			return fmt.Errorf("the broker sent no receipt for %v", receiptTimeout)
-		case <-ctx.Done():
-			return ctx.Err()
+		a, open := <-d.answers
+		if !open || a.err != nil {
+			return cmp.Or(a.err, net.ErrClosed)
 		}
+		delete(d.awaited, a.receipt)
 	}
 	return nil
 }
@@ -287,9 +306,9 @@ func (d *dispatch) await(ctx context.Context, enough func() bool) error {
 func (d *dispatch) explain(writeErr error) error {
 	for timeout := time.After(time.Second); ; {
 		select {
-		case a := <-d.answers:
-			if a.err != nil {
-				return a.err
+		case a, open := <-d.answers:
+			if !open || a.err != nil {
+				return cmp.Or(a.err, writeErr)
 			}
 			delete(d.awaited, a.receipt)
 		case <-timeout:

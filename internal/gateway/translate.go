@@ -81,8 +81,12 @@ func (t *translator) sendFrame(r *route, d *broker.Delivery, text bool, now time
 		return f, err
 	}
 	id, remaining := d.ID.String(), max(d.Remaining.Milliseconds(), 1)
-	f = stomp.NewFrame(stomp.Send, "destination", destination, stomp.Persistent, strconv.FormatBool(d.Persistent), stomp.Priority, strconv.Itoa(int(d.Priority)),
+	f = stomp.NewFrame(stomp.Send, "destination", destination, stomp.Priority, strconv.Itoa(int(d.Priority)),
 		idHeader, id, originHeader, cmp.Or(d.OriginName, d.Origin.String()), networkHeader, t.keys[0].String(), destinationHeader, destination)
+	// RabbitMQ takes persistent:false to mean that the queue is not durable, and refuses it for one that is.
+	if d.Persistent || t.settings.Provider != config.RabbitMQ {
+		f.Add(stomp.Persistent, strconv.FormatBool(d.Persistent))
+	}
 	if t.settings.Provider == config.RabbitMQ {
 		f.Add("expiration", strconv.FormatInt(remaining, 10))
 		f.Add("amqp-message-id", id)

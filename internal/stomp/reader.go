@@ -30,6 +30,11 @@ type Limits struct {
 type Reader struct {
 	// Version is 1.2 until it is changed.
 	Version Version
+	// Lenient is for a peer that would send a refused frame again and again. No header then ends the stream: bytes that
+	// are not text are spelt out as \xNN, and headers past the limits are left out.
+	Lenient bool
+	// Omitted says why, if a lenient reader has left out some of the current frame's headers.
+	Omitted error
 
 	source  *bufio.Reader
 	limits  Limits
@@ -90,6 +95,9 @@ func (r *Reader) Next() (Frame, error) {
 func (r *Reader) SetLimits(limits Limits) { r.limits = limits }
 
 func (r *Reader) readHeaders(f *Frame) error {
+	if r.Omitted = nil; r.Lenient {
+		return r.readHeadersLeniently(f)
+	}
 	for {
 		line, err := r.readLine()
 		if err != nil || line == "" {

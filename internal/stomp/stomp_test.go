@@ -3,6 +3,7 @@ package stomp
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"reflect"
 	"strconv"
@@ -10,6 +11,7 @@ import (
 	"testing"
 	"testing/iotest"
 	"time"
+	"unicode/utf8"
 
 	"pgregory.net/rapid"
 )
@@ -78,6 +80,27 @@ func TestFaults(t *testing.T) {
 	}
 }
 
+func TestALenientReaderOutlastsAnyHeaders(t *testing.T) {
+	for _, c := range []struct {
+		headers, want string
+		omitted       bool
+	}{
+		{"a:é\xff\x00\nb:\\t\n:nameless\n", `[{a é\xff\x00} {b \t} {ack 1:2} {content-length 1}]`, false},
+		{strings.Repeat("a:b\n", 5), "[{a b} {a b} {a b} {a b} {ack 1:2} {content-length 1}]", true},
+		{"a:" + strings.Repeat("x", 200) + "\n", "[{ack 1:2} {content-length 1}]", true},
+		{"destination:" + strings.Repeat("x", 100<<10) + "\r\nack:0\n", "[{ack 0} {content-length 1}]", true},
+	} {
+		r := NewReader(strings.NewReader("MESSAGE\n"+c.headers+"ack:1\\c2\r\ncontent-length:1\n\n\x00\x00RECEIPT\n\n\x00"), testLimits)
+		r.Lenient = true
+		if f, err := r.Next(); err != nil || fmt.Sprint(f.Headers) != c.want || errors.Is(r.Omitted, ErrTooLarge) != c.omitted {
+			t.Errorf("%.20q: got %.200v, %v, %v", c.headers, f.Headers, err, r.Omitted)
+		}
+		if f, err := r.Next(); f.Command != Receipt || err != nil || r.Omitted != nil {
+			t.Errorf("%.20q: then came %v, %v, %v", c.headers, f, err, r.Omitted)
+		}
+	}
+}
+
 func TestRoundTrip(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		text := rapid.StringMatching(`[a:\\\r\n cé]{1,6}`)
@@ -123,6 +146,23 @@ func FuzzReader(f *testing.F) {
 			if err != nil || len(body) > 20 || escapes(V12, frame.Command) && !reflect.DeepEqual(again, frame) {
 				t.Fatalf("%q became %q, %v", frame, again, err)
 			}
+		}
+	})
+}
+
+// FuzzLenientReader asks for bounded text whatever comes, and for no change to a frame that is sound.
+func FuzzLenientReader(f *testing.F) {
+	f.Add("MESSAGE\r\na\\c:b\\n\r\nack:1\n\n\x00")
+	f.Add("MESSAGE\na:\xff\x00\\\n" + strings.Repeat("ack:1\n", 40) + "\n\x00")
+	f.Fuzz(func(t *testing.T, wire string) {
+		lenient := NewReader(strings.NewReader(wire), testLimits)
+		lenient.Lenient = true
+		got, err := lenient.Next()
+		if want, strictErr := NewReader(strings.NewReader(wire), testLimits).Next(); strictErr == nil && (err != nil || lenient.Omitted != nil || !reflect.DeepEqual(got, want)) {
+			t.Fatalf("%q became %q, %v, %v", want, got, err, lenient.Omitted)
+		}
+		if text := fmt.Sprint(got.Headers); len(got.Headers) > testLimits.Headers+len(vitalHeaders) || !utf8.ValidString(text) || strings.Contains(text, "\x00") {
+			t.Fatalf("got %q", got)
 		}
 	})
 }

@@ -2,6 +2,7 @@
 package activemq
 
 import (
+	"fmt"
 	"net"
 	"os"
 	"os/exec"
@@ -26,6 +27,7 @@ type Broker struct {
 	STOMP, OpenWire string
 
 	dir     string
+	uri     string // of its configuration
 	process *exec.Cmd
 	exited  chan struct{}
 }
@@ -33,13 +35,47 @@ type Broker struct {
 // Start runs a broker until the test ends.
 func Start(t testing.TB) *Broker {
 	t.Helper()
+	b := newBroker(t)
+	b.uri = "broker:(tcp://" + b.OpenWire + ",stomp://" + b.STOMP + ")?useJmx=false"
+	b.Restart(t)
+	return b
+}
+
+// SmallMemory is how many bytes of messages fill the broker of StartSmall.
+const SmallMemory = 1 << 20
+
+const smallConfiguration = `<beans xmlns="http://www.springframework.org/schema/beans">
+  <broker xmlns="http://activemq.apache.org/schema/core" useJmx="false">
+    <destinationPolicy><policyMap><policyEntries>
+      <policyEntry queue=">" producerFlowControl="true"><pendingQueuePolicy><vmQueueCursor/></pendingQueuePolicy></policyEntry>
+    </policyEntries></policyMap></destinationPolicy>
+    <systemUsage><systemUsage><memoryUsage><memoryUsage limit="%d"/></memoryUsage></systemUsage></systemUsage>
+    <transportConnectors><transportConnector uri="stomp://%s"/></transportConnectors>
+  </broker>
+</beans>`
+
+// StartSmall runs a broker that keeps its queues in SmallMemory, and holds producers back while that is full.
+// It has no OpenWire listener.
+func StartSmall(t testing.TB) *Broker {
+	t.Helper()
+	b := newBroker(t)
+	path := filepath.Join(b.dir, "activemq.xml")
+	if err := os.WriteFile(path, fmt.Appendf(nil, smallConfiguration, SmallMemory, b.STOMP), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	b.uri = "xbean:file:" + path + "?validate=false" // validation would fetch schemas
+	b.Restart(t)
+	return b
+}
+
+func newBroker(t testing.TB) *Broker {
+	t.Helper()
 	if _, err := os.Stat(Home); err != nil {
 		t.Fatalf("%v; install it with: apt-get install activemq", err)
 	}
 	addresses := freeAddresses(t, 2)
 	b := &Broker{STOMP: addresses[0], OpenWire: addresses[1], dir: t.TempDir()}
 	t.Cleanup(b.Kill)
-	b.Restart(t)
 	return b
 }
 
@@ -61,10 +97,9 @@ func (b *Broker) Restart(t testing.TB) {
 		t.Fatal(err)
 	}
 	defer log.Close()
-	process := exec.Command("java", "-Xmx512m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC",
+	process := exec.Command("java", "-Xmx2g", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC",
 		"-Dactivemq.home="+Home, "-Dactivemq.base="+b.dir, "-Dactivemq.data="+filepath.Join(b.dir, "data"),
-		"-jar", filepath.Join(Home, "bin", "activemq.jar"), "start",
-		"broker:(tcp://"+b.OpenWire+",stomp://"+b.STOMP+")?useJmx=false")
+		"-jar", filepath.Join(Home, "bin", "activemq.jar"), "start", b.uri)
 	process.Dir, process.Stdout, process.Stderr = b.dir, log, log
 	process.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := process.Start(); err != nil {

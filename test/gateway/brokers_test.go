@@ -10,6 +10,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -50,26 +52,49 @@ type provider struct {
 	openWire      string
 	// restart kills it, and returns once it answers again.
 	restart func(testing.TB)
+	// fill makes it hold producers back, until the function that it returns is called.
+	fill func(*testing.T) (relieve func())
+	// control runs rabbitmqctl.
+	control func(t *testing.T, args ...string)
 }
 
 func TestActiveMQ(t *testing.T) {
 	t.Parallel()
+	var beside sync.WaitGroup // it mostly waits, so it need not take a turn of its own
+	defer beside.Wait()
+	beside.Go(func() { t.Run("small", smallActiveMQ) })
 	broker := activemq.Start(t)
-	p := &provider{"activemq", broker.STOMP, broker.OpenWire, broker.Restart}
+	p := &provider{kind: "activemq", address: broker.STOMP, openWire: broker.OpenWire, restart: broker.Restart}
 	t.Run("a wrong date", p.wrongDate)
 	exercise(t, p)
+}
+
+func smallActiveMQ(t *testing.T) {
+	p := &provider{kind: "activemq", address: activemq.StartSmall(t).STOMP}
+	p.fill = func(t *testing.T) func() {
+		c := p.dial(t)
+		c.publish("/queue/ballast", harness.Bodies("ballast", 1, 2*activemq.SmallMemory))
+		return func() { c.subscribe("/queue/ballast").next() }
+	}
+	t.Run("full", p.full)
+	t.Run("a batch larger than its memory", p.largeBatch)
 }
 
 func TestRabbitMQ(t *testing.T) {
 	t.Parallel()
 	p := startRabbitMQ(t)
 	t.Run("a wrong password", p.wrongPassword)
+	t.Run("full", p.full)
+	t.Run("a queue at its length limit", p.boundedQueue)
+	t.Run("binary headers", p.binaryHeaders)
 	exercise(t, p)
 }
 
 func exercise(t *testing.T, p *provider) {
 	t.Run("request and reply by a carrier", p.requestAndReply)
 	t.Run("sessions and refusals", p.sessionsAndRefusals)
+	t.Run("not persistent", p.notPersistent)
+	t.Run("too large to come in", p.tooLarge)
 	t.Run("two gateways", p.twoGateways)
 	t.Run("faults", p.faults)
 }
@@ -90,6 +115,8 @@ func writeFile(t testing.TB, path, content string) string {
 	return path
 }
 
+const frugalErlang = "+S 1 +sbwt none +sbwtdcpu none +sbwtdio none -start_epmd false"
+
 func startRabbitMQ(t *testing.T) *provider {
 	const server = "/usr/lib/rabbitmq/bin/rabbitmq-server"
 	if _, err := os.Stat(server); err != nil {
@@ -102,7 +129,7 @@ func startRabbitMQ(t *testing.T) *provider {
 		"RABBITMQ_ENABLED_PLUGINS_FILE="+writeFile(t, filepath.Join(dir, "plugins"), "[rabbitmq_stomp].\n"),
 		"RABBITMQ_CONF_ENV_FILE="+filepath.Join(dir, "none"),
 		"RUNNING_UNDER_SYSTEMD=true", // the script then becomes the server, so that killing it kills that
-		"RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS=+S 1 +sbwt none +sbwtdcpu none +sbwtdio none -start_epmd false")
+		"RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS="+frugalErlang)
 	// Erlang would otherwise start a port mapper that outlives the test.
 	t.Cleanup(background(t, exec.Command("epmd", "-address", "127.0.0.1")))
 	harness.Eventually(t, "epmd", func() bool {
@@ -129,6 +156,19 @@ func startRabbitMQ(t *testing.T) *provider {
 			c, err := p.tryDial(t)
 			return err == nil && c.conn.Close() == nil
 		})
+	}
+	p.control = func(t *testing.T, args ...string) {
+		command := exec.Command(filepath.Join(filepath.Dir(server), "rabbitmqctl"), args...)
+		command.Env = append(slices.Clip(environment), "LC_ALL=C.UTF-8", "RABBITMQ_CTL_ERL_ARGS="+frugalErlang)
+		if out, err := command.CombinedOutput(); err != nil {
+			t.Fatalf("rabbitmqctl: %v: %s", err, out)
+		}
+	}
+	p.fill = func(t *testing.T) func() {
+		p.control(t, "set_vm_memory_high_watermark", "0")
+		relieve := sync.OnceFunc(func() { p.control(t, "set_vm_memory_high_watermark", "0.4") })
+		t.Cleanup(relieve)
+		return relieve
 	}
 	p.restart(t)
 	return p

@@ -39,7 +39,7 @@ func (p *provider) tryDial(t testing.TB) (*client, error) {
 		return nil, err
 	}
 	t.Cleanup(func() { _ = conn.Close() })
-	c := &client{t: t, kind: p.kind, conn: conn, writer: stomp.NewWriter(conn), reader: stomp.NewReader(conn, stomp.Limits{HeaderBytes: 1 << 20, Headers: 1000, Body: message.MaxBody})}
+	c := &client{t: t, kind: p.kind, conn: conn, writer: stomp.NewWriter(conn), reader: stomp.NewReader(conn, stomp.Limits{HeaderBytes: 2 << 20, Headers: 1000, Body: 2 * message.MaxBody})}
 	c.write(nil, stomp.Connect, "accept-version", "1.2", "host", "/", "login", login, "passcode", password)
 	_, err = c.read()
 	return c, err

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/internal/controlapi"
+	"github.com/jims-mesh/jims/internal/stomp"
 	"github.com/jims-mesh/jims/jms"
 	"github.com/jims-mesh/jims/test/activemq"
 	"github.com/jims-mesh/jims/test/harness"
@@ -186,6 +187,31 @@ func (p *provider) sessionsAndRefusals(t *testing.T) {
 	office.publish("/topic/office.alerts.fire", harness.Bodies("minor", 1, 0), "level", "1")
 	office.publish("/topic/office.alerts.fire", harness.Bodies("major", 1, 0), "level", "10")
 	alerts.Expect(harness.Bodies("major", 1, 0))
+}
+
+func (p *provider) notPersistent(t *testing.T) {
+	field := harness.NewField(t)
+	base, ridge := p.newSite(t, field, "base", mapping("/queue/brief", "/queue/brief", "out")), field.Start("ridge", quickBeacons)
+	ctx, connection, office := patient(t), ridge.Dial(""), p.dial(t).subscribe("/queue/brief")
+	id := ridge.Publish(jms.Queue("brief@"+base.Status().ID), harness.Bodies("out", 1, 0), func(p *jms.Producer) { p.Persistent = false })[0]
+	if state := must(connection.State(ctx, id))(t); state != jms.Queued {
+		t.Errorf("before it can leave, it is %s", state)
+	}
+	field.Join(base.Node, ridge)
+	if r := office.next(); r.Get("jimsId") != id || r.Get("persistent") == "true" {
+		t.Errorf("the broker got %v", r.Headers)
+	}
+	harness.Eventually(t, "its sender to see that it has left", func() bool {
+		state := must(connection.State(ctx, id))(t)
+		return state == jms.Handed || state == jms.Delivered
+	})
+
+	consumer := must(base.Dial("").Session(jms.AutoAck).Consumer(ctx, "/topic/chat", jms.ConsumerOptions{}))(t)
+	office.write([]byte("in"), stomp.Send, "destination", "/topic/chat", "receipt", "r")
+	office.pump(1, 0)
+	if m := must(consumer.Receive(ctx))(t); string(m.Body) != "in" || m.Persistent {
+		t.Errorf("the mesh got %+v", m)
+	}
 }
 
 func (p *provider) twoGateways(t *testing.T) {

@@ -1,0 +1,70 @@
+package gateway
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/jims-mesh/jims/internal/config"
+)
+
+const (
+	// heldAfterBeats is past the silence after which a link is given up, so the provider is known to be there.
+	heldAfterBeats = missedBeats + 1
+	// receiptTimeout is long, because a full provider holds its receipts back on purpose, and keeps what it has been
+	// sent. Each new connection would leave it another copy.
+	receiptTimeout = time.Hour
+)
+
+// errBatchHeld ends a transaction that may itself be what fills the provider. Nobody can take its messages before
+// its COMMIT, so it could wait for ever.
+var errBatchHeld = errors.New("the broker holds a batch back")
+
+// watch tells the user when a provider takes nothing and confirms nothing, and gives up the link where that helps.
+func (d *dispatch) watch(batch []*shipment, giveUp func(error)) (stop func()) {
+	var watching sync.WaitGroup
+	stopped := make(chan struct{})
+	// RabbitMQ has no such deadlock, and does not notice the end of a connection that it has blocked.
+	divisible := len(batch) > 1 && d.settings.Provider != config.RabbitMQ
+	watching.Go(func() {
+		ticker := time.NewTicker(d.settings.HeartBeat)
+		defer ticker.Stop()
+		defer d.noteHeld(0)
+		for progress, beats := d.link.progress.Load(), 0; ; {
+			select {
+			case <-stopped:
+				return
+			case <-ticker.C:
+			}
+			beats++
+			if now := d.link.progress.Load(); now != progress {
+				progress, beats = now, 0
+			}
+			switch still := time.Duration(beats) * d.settings.HeartBeat; {
+			case beats < heldAfterBeats:
+				d.noteHeld(0)
+			case divisible && d.uncommitted.Load():
+				giveUp(errBatchHeld)
+			case still >= receiptTimeout:
+				giveUp(fmt.Errorf("the broker sent no receipt for %v", still))
+			default:
+				d.noteHeld(still)
+			}
+		}
+	})
+	return func() { close(stopped); watching.Wait() }
+}
+
+// noteHeld raises the problem, or with zero clears it. Another gateway that has it too raises it again.
+func (d *dispatch) noteHeld(still time.Duration) {
+	if still > 0 {
+		err := fmt.Errorf("%s has confirmed nothing for %v, and may be full", d.link.address, still)
+		d.noteError(err)
+		d.set.options.Health.Raise(problemHeld, fmt.Sprintf("gateway %s: %v", d.settings.Name, err),
+			"messages wait; have the broker's queues read, or give it more memory or disk")
+	} else if d.held {
+		d.set.options.Health.Clear(problemHeld)
+	}
+	d.held = still > 0
+}
