@@ -115,7 +115,9 @@ func TestASessionMayBeClosedDuringItsCommit(t *testing.T) {
 	s := c.Session(jms.Transacted)
 	c.ok(errorOf(s.Producer(queue).Send(c.ctx, text("a"))))
 	c.ok(d.Stop())
-	<-states
+	if <-states == nil {
+		t.Fatal("the daemon was not missed")
+	}
 	c.ok(errorOf(s.Commit(entered{c.ctx, sync.OnceFunc(func() { c.ok(errors.Join(s.Close(), d.Start())) })})))
 	c.expectWaiting(queue, "a")
 }
