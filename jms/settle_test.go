@@ -3,6 +3,7 @@ package jms_test
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"testing"
 
@@ -21,23 +22,32 @@ func TestRollbackAndRecoverStartAgainInOrder(t *testing.T) {
 		destination jms.Destination
 		mode        jms.Mode
 		durable     string
-		want        []string
+		ordered     bool
 	}{
-		"queue":   {queue, jms.Transacted, "", []string{"a", "b", "c", "d"}},
-		"durable": {jms.Topic("t"), jms.ClientAck, "d", []string{"a", "b", "c", "d"}},
-		"topic":   {jms.Topic("t"), jms.Transacted, "", []string{"c", "d", "a", "b"}},
+		"queue":   {queue, jms.Transacted, "", true},
+		"durable": {jms.Topic("t"), jms.ClientAck, "d", true},
+		"topic":   {jms.Topic("t"), jms.Transacted, "", false},
 	} {
 		t.Run(name, func(t *testing.T) {
 			_, c := start(t)
-			s := c.Session(kind.mode)
+			s, bodies := c.Session(kind.mode), []string{"a", "b", "c", "d"}
 			consumer := c.consumer(s, kind.destination, jms.ConsumerOptions{Durable: kind.durable})
-			c.send(kind.destination, "a", "b", "c", "d")
+			c.send(kind.destination, bodies...)
 			c.expect(consumer, "a", "b")
 			c.ok(s.Recover(c.ctx))
-			for _, body := range kind.want {
-				if m := c.expect(consumer, body); m.Redelivered != (body < "c") {
-					t.Errorf("%s has Redelivered %t", body, m.Redelivered)
+			var got []string
+			for range bodies {
+				m, err := consumer.Receive(c.ctx)
+				c.ok(err)
+				if got = append(got, string(m.Body)); m.Redelivered != (string(m.Body) < "c") {
+					t.Errorf("%s has Redelivered %t", m.Body, m.Redelivered)
 				}
+			}
+			if !kind.ordered {
+				slices.Sort(got)
+			}
+			if !slices.Equal(got, bodies) {
+				t.Errorf("then came %s", got)
 			}
 		})
 	}

@@ -1,6 +1,7 @@
 package stompd_test
 
 import (
+	"bufio"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/jims-mesh/jims/internal/daemontest"
 	"github.com/jims-mesh/jims/internal/stomp/stomptest"
@@ -151,11 +153,16 @@ func TestTooManyConnections(t *testing.T) {
 }
 
 func TestHeartBeats(t *testing.T) {
-	c := stomptest.Connect(t, daemontest.Start(t).Socket, "heart-beat", "100,100")
-	heard, err := io.ReadAll(c.Conn)
-	if err != nil || !strings.HasPrefix(string(heard), "\n") || !strings.Contains(string(heard), "timed out") {
-		t.Errorf("a silent client got %q, %v", heard, err)
+	d := daemontest.Start(t)
+	silent, listening := stomptest.Connect(t, d.Socket, "heart-beat", "100,0"), stomptest.Dial(t, d.Socket)
+	listening.Write("CONNECT", "", "accept-version", "1.2", "heart-beat", "0,100")
+	_ = listening.Conn.SetReadDeadline(time.Now().Add(stomptest.Patience))
+	heard, after := bufio.NewReader(listening.Conn), make([]byte, 3)
+	welcome, _ := heard.ReadString(0)
+	if _, err := io.ReadFull(heard, after); err != nil || string(after) != "\n\n\n" || !strings.Contains(welcome, "heart-beat:500,0\n") {
+		t.Errorf("after %q came %q, %v", welcome, after, err)
 	}
+	expectError(t, silent, silent.Read(), "unavailable", "timed out")
 }
 
 func TestStoppingSaysSo(t *testing.T) {
