@@ -36,7 +36,8 @@ import (
 
 // Config sets up a peer. The zero value is an edge that listens nowhere and knows nobody.
 type Config struct {
-	// Key makes the peer's ID, which is id.OfKey of its public half. Without one, the peer has a new ID at each start.
+	// Key makes the peer's ID, which is id.OfKey of its public half. Without one, the peer has a new ID at
+	// each start.
 	Key ed25519.PrivateKey
 	// Serve starts the peer as a rendezvous and relay.
 	Serve bool

@@ -17,8 +17,8 @@ const maxName = 256
 type Peer struct {
 	ID                id.ID
 	Name, Description string
-	Route             Route
-	Rendezvous        bool
+	Route             Route // the zero value if the advertisement has none
+	Rendezvous        bool  // it grants leases
 }
 
 // Document returns the advertisement as XML.
@@ -38,7 +38,7 @@ func service(class string, parameter *document.Element) *document.Element {
 	return document.New("Svc", document.Text("MCID", class), document.New("Parm", parameter))
 }
 
-// ParsePeer reads a jxta:PA.
+// ParsePeer reads a jxta:PA. Like the other parsers, it cuts names and descriptions to 256 bytes.
 func ParsePeer(root *document.Element) (Peer, error) {
 	if !root.Is("jxta:PA") {
 		return Peer{}, errors.New("not a peer advertisement")
@@ -73,7 +73,7 @@ func label(root *document.Element, name string) string {
 
 // Rendezvous describes a rendezvous or a relay of the net group (jxta:RdvAdvertisement).
 type Rendezvous struct {
-	Service string
+	Service string // the RdvServiceName, which tells a rendezvous from a relay
 	Name    string
 	Route   Route // Route.Peer is the peer's ID
 }
@@ -107,9 +107,9 @@ type PipeType string
 
 // The types of pipe.
 const (
-	Unicast       PipeType = "JxtaUnicast"
-	UnicastSecure PipeType = "JxtaUnicastSecure"
-	Propagate     PipeType = "JxtaPropagate"
+	Unicast       PipeType = "JxtaUnicast"       // to one listener
+	UnicastSecure PipeType = "JxtaUnicastSecure" // to one listener, inside TLS
+	Propagate     PipeType = "JxtaPropagate"     // to every listener
 )
 
 // Pipe describes a pipe (jxta:PipeAdvertisement).

@@ -116,8 +116,11 @@ func (e *Element) Is(name string) bool {
 	return e != nil && e.Name == name
 }
 
-// String returns e as a complete document, with the declaration that JXSE needs.
+// String returns e as a complete document, with the declaration that JXSE needs, or "" for nil.
 func (e *Element) String() string {
+	if e == nil {
+		return ""
+	}
 	var out strings.Builder
 	out.WriteString(`<?xml version="1.0" encoding="UTF-8"?>` + "\n<!DOCTYPE " + e.Name + ">\n")
 	e.write(&out, ` xmlns:jxta="http://jxta.org"`)

@@ -16,6 +16,13 @@ func TestGolden(t *testing.T) {
 	}
 }
 
+func TestAbsentElementReadsAsEmpty(t *testing.T) {
+	absent := New("A").Child("B")
+	if absent.String()+absent.Get("C")+absent.Attribute("k") != "" || absent.Int("C") != 0 || absent.Child("C") != nil || absent.Is("") {
+		t.Fatal("something was read from nothing")
+	}
+}
+
 func TestTextSurvivesNesting(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		text := "x" + rapid.StringOf(rapid.RuneFrom([]rune("<>&\"']; \r\n\t#aé日"))).Draw(t, "text") + "x"

@@ -23,7 +23,8 @@ import (
 type Service interface {
 	// Send routes a message to a service of any peer, this one included, without waiting for the network. If no
 	// route is known, the message waits while one is sought, and an Unreachable event follows if there is none.
-	// The service's name cannot be empty or hold a slash; param can be anything.
+	// The service's name cannot be empty or hold a slash; param can be anything. The message may have
+	// 240 KiB.
 	Send(peer id.ID, service, param string, m message.Message) error
 	// Listen gives a service's messages to handler, in place of any earlier one. An empty param takes every param
 	// that has no handler of its own.

@@ -9,7 +9,7 @@ import (
 	"slices"
 )
 
-// Limits on one message.
+// Limits on one message. A service takes a little less, since headers are added on the way.
 const (
 	MaxSize     = 256 << 10
 	MaxElements = 1024

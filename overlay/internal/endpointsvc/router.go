@@ -2,6 +2,7 @@ package endpointsvc
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -16,8 +17,9 @@ import (
 const (
 	maxRoutes     = 16384
 	routeLifetime = 20 * time.Minute
-	// headerRoom is kept free in each message for the elements that the router adds on the way.
-	headerRoom = 16 << 10
+	// These are kept free in each message for the elements that are added on the way.
+	headerRoom     = 16 << 10
+	headerElements = 8
 )
 
 // route is the latest word on how to reach a peer.
@@ -30,8 +32,8 @@ func (s *Service) Send(peer id.ID, service, param string, m message.Message) err
 	if peer == "" || service == "" || strings.Contains(service, "/") {
 		return errors.New("a message needs a peer, and a service whose name has no slash")
 	}
-	if m.Size() > message.MaxSize-headerRoom || len(m) > message.MaxElements-8 {
-		return message.ErrTooLarge
+	if size, elements := message.MaxSize-headerRoom, message.MaxElements-headerElements; m.Size() > size || len(m) > elements {
+		return fmt.Errorf("%w, which leaves %d KiB and %d elements beside the headers: split it", message.ErrTooLarge, size>>10, elements)
 	}
 	if peer == s.self {
 		s.Deliver(endpoint.Incoming{Message: m, Source: s.self, Service: service, Param: param})
