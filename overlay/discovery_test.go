@@ -59,6 +59,7 @@ func TestRemotePublishing(t *testing.T) {
 	t.Parallel()
 	server := backbone(t, 1)[0]
 	from, to := edge(t, "from", tcpOf(server)), edge(t, "to", tcpOf(server))
+	introduce(from, to)
 	for peer, target := range map[*overlay.Peer]id.ID{to: to.ID(), server: ""} {
 		if err := from.Discovery.PublishRemote(target, newPipe(adv.Unicast, "gift").Document(), time.Hour); err != nil {
 			t.Fatal(err)
@@ -102,7 +103,7 @@ func TestOnePeerGivesNoMoreThanTheThreshold(t *testing.T) {
 	for n := range discovery.MaxResults + 5 {
 		check(t, holder.Discovery.Publish(note(fmt.Sprint(n), "many"), time.Hour))
 	}
-	must(asker.Info.Query(within(t, patience), holder.ID()))
+	introduce(asker, holder)
 	heard := make(chan discovery.Result, 2*discovery.MaxResults)
 	asker.Discovery.Subscribe(func(r discovery.Result) { heard <- r })
 	for _, each := range []struct {

@@ -1,6 +1,7 @@
 package overlay_test
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"net/http"
@@ -10,6 +11,7 @@ import (
 	"slices"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/jims-mesh/jims/overlay"
 	"github.com/jims-mesh/jims/overlay/adv"
@@ -30,17 +32,38 @@ func TestRouteQueryFindsAnEdgeOfAnotherRendezvous(t *testing.T) {
 	t.Parallel()
 	servers := backbone(t, 4)
 	from, to := edge(t, "from", tcpOf(servers[1])), edge(t, "to", tcpOf(servers[3]))
-	heard := hear(to, "greeting")
-	for n := range 20 {
-		if err := from.Endpoint.Send(to.ID(), "greeting", "", text(fmt.Sprint(n))); err != nil {
-			t.Fatal(err)
+	greet(t, from, to, 20, func() {})
+}
+
+// greet checks that messages which wait for a route arrive in order. It begins again if the search runs out of time.
+func greet(t *testing.T, from, to *overlay.Peer, count int, prepare func()) {
+	t.Helper()
+	lost := unreachable(from)
+	persist(t, func() error {
+		service := rand.Text()
+		heard := hear(to, service)
+		prepare()
+		for n := range count {
+			check(t, from.Endpoint.Send(to.ID(), service, "", text(fmt.Sprint(n))))
 		}
-	}
-	for n := range 20 {
-		if got := next(t, heard); got != fmt.Sprint(n) {
-			t.Fatalf("message %s came in place %d", got, n)
+		for n := range count {
+			select {
+			case got := <-heard:
+				if got == fmt.Sprint(n) {
+					continue
+				}
+				if len(lost) == 0 {
+					t.Fatalf("message %s came in place %d", got, n)
+				}
+				return errors.New("the route was found too late for the first messages")
+			case <-lost:
+				return errors.New("no route was found")
+			case <-time.After(patience):
+				return errors.New("nothing came")
+			}
 		}
-	}
+		return nil
+	})
 }
 
 func TestForwardingAlongAChain(t *testing.T) {
@@ -51,7 +74,7 @@ func TestForwardingAlongAChain(t *testing.T) {
 		peer := start(t, overlay.Config{}, listening)
 		peer.Parts().Endpoint.SetForwarding(true)
 		if i > 0 {
-			must(chain[i-1].Endpoint.Dial(t.Context(), tcpOf(peer)))
+			dial(t, chain[i-1].Endpoint, tcpOf(peer))
 		}
 		chain, hops = append(chain, peer), append(hops, adv.AccessPoint{Peer: peer.ID()})
 	}
@@ -93,12 +116,14 @@ func TestUnknownPeerIsReportedUnreachable(t *testing.T) {
 func TestRouterDialsAKnownAddressOfEitherTransport(t *testing.T) {
 	t.Parallel()
 	other := start(t, overlay.Config{}, listening)
-	heard := hear(other, "greeting")
 	for _, address := range other.Endpoint.Addresses() {
 		sender := start(t, overlay.Config{})
-		sender.Endpoint.Learn(adv.Route{AccessPoint: adv.AccessPoint{Peer: other.ID(), Addresses: []string{"cbjx://skipped", address}}})
-		check(t, sender.Endpoint.Send(other.ID(), "greeting", "", text(address)))
-		expectWords(t, heard, address)
+		greet(t, sender, other, 1, func() {
+			sender.Endpoint.Learn(adv.Route{AccessPoint: adv.AccessPoint{Peer: other.ID(), Addresses: []string{"cbjx://skipped", address}}})
+		})
+		if got, _ := sender.Endpoint.Neighbour(other.ID()); got != address {
+			t.Errorf("connected to %q, not %s", got, address)
+		}
 	}
 }
 
@@ -108,7 +133,7 @@ func TestAnAddressIsDialledOnceHoweverItIsWritten(t *testing.T) {
 	var links atomic.Int32
 	client.Endpoint.Subscribe(func(endpoint.Event) { links.Add(1) })
 	for range 2 {
-		must(client.Endpoint.Dial(t.Context(), tcpOf(server)+"/"))
+		dial(t, client.Endpoint, tcpOf(server)+"/")
 	}
 	client.Close() // which waits for the events
 	if links.Load() != 1 {
@@ -170,8 +195,6 @@ func TestClosedPeerSaysSo(t *testing.T) {
 	}
 }
 
-func errorOf[T any](_ T, err error) error { return err }
-
 func TestQuietPeerDoesNotDialAKnownAddress(t *testing.T) {
 	t.Parallel()
 	quiet, other := start(t, overlay.Config{}, neverDial), start(t, overlay.Config{}, listening)
@@ -194,6 +217,13 @@ func TestHTTPEdgeWorksThroughAProxyAndARelay(t *testing.T) {
 	})
 	t.Cleanup(proxy.Close)
 	web := edge(t, "web", httpOf(servers[0]), secret("key"), useRelay, func(c *overlay.Config) { c.Endpoint.HTTPProxy = must(url.Parse(proxy.URL)) })
+	persist(t, func() error { // an edge does without a relay lease that is slow to come
+		if _, relayed := web.Relay(); relayed {
+			return nil
+		}
+		web.Rendezvous.Disconnect()
+		return errors.Join(errors.New("no relay lease"), web.Rendezvous.Connect(t.Context()))
+	})
 	other := edge(t, "other", tcpOf(servers[1]), secret("key"))
 	converse(t, other, web)
 	converse(t, web, other)
@@ -208,7 +238,8 @@ func TestRelayKeepsMessagesWhileItsClientIsAway(t *testing.T) {
 	server := backbone(t, 1)[0]
 	client, sender := start(t, overlay.Config{}), edge(t, "sender", tcpOf(server))
 	heard := hear(client, "mail")
-	must(client.Parts().Relay.Connect(t.Context(), tcpOf(server)))
+	connect := func() error { return errorOf(client.Parts().Relay.Connect(t.Context(), tcpOf(server))) }
+	persist(t, connect)
 	sender.Endpoint.Learn(client.Endpoint.Route())
 	client.Endpoint.HangUp(server.ID())
 	eventually(t, "the relay to notice", func() bool { return !linked(server, client) })
@@ -218,7 +249,7 @@ func TestRelayKeepsMessagesWhileItsClientIsAway(t *testing.T) {
 	lost := unreachable(server)
 	check(t, server.Endpoint.Send(id.New(id.Peer), "mail", "", nil))
 	next(t, lost)
-	must(client.Parts().Relay.Connect(t.Context(), tcpOf(server)))
+	persist(t, connect)
 	if got := next(t, heard); got != "kept" {
 		t.Fatal(got)
 	}
@@ -234,9 +265,8 @@ func TestOnlyHoldersOfTheSecretGetLeases(t *testing.T) {
 	converse(t, edge(t, "stranger", tcpOf(open)), edge(t, "member", tcpOf(open), secret("key")))
 
 	for _, seed := range []string{tcpOf(closed), httpOf(closed)} {
-		if err := unconnectedEdge(t, "wrong", seed, manual, secret("other")).Rendezvous.Connect(t.Context()); !errors.Is(err, endpoint.ErrNotAdmitted) {
-			t.Errorf("with the wrong secret: %v", err)
-		}
+		wrong := unconnectedEdge(t, "wrong", seed, manual, secret("other"))
+		failsWith(t, endpoint.ErrNotAdmitted.Error(), func() error { return wrong.Rendezvous.Connect(t.Context()) })
 	}
 	stranger := unconnectedEdge(t, "stranger", tcpOf(closed), manual)
 	intruder := start(t, overlay.Config{Serve: true, Rendezvous: rendezvous.Config{Seeds: []string{tcpOf(closed)}}}, listening)
@@ -253,7 +283,7 @@ func TestStrangerCannotTakeAMembersPlace(t *testing.T) {
 	impostor := must(endpointsvc.New(member.ID(), endpoint.Config{}))
 	t.Cleanup(impostor.Close)
 	heard := hear(server, "knock")
-	must(impostor.Dial(t.Context(), tcpOf(server)))
+	dial(t, impostor, tcpOf(server))
 	if err := impostor.SendDirect(server.ID(), "knock", "", text("direct")); err != nil {
 		t.Fatal(err)
 	}

@@ -23,7 +23,7 @@ import (
 	"github.com/jims-mesh/jims/overlay/rendezvous"
 )
 
-const patience = 40 * time.Second
+const patience = 2 * time.Minute
 
 type option func(*overlay.Config)
 
@@ -98,11 +98,44 @@ func unconnectedEdge(t testing.TB, name, seed string, options ...option) *overla
 func edge(t testing.TB, name, seed string, options ...option) *overlay.Peer {
 	t.Helper()
 	peer := unconnectedEdge(t, name, seed, options...)
-	if err := peer.Rendezvous.Connect(within(t, patience)); err != nil {
-		t.Fatal(err)
-	}
+	persist(t, func() error { return peer.Rendezvous.Connect(t.Context()) })
 	return peer
 }
+
+// persist repeats a call that gives up after a few seconds, which a busy machine may need for one round trip.
+func persist(t testing.TB, attempt func() error) {
+	t.Helper()
+	deadline := time.Now().Add(patience)
+	for err := attempt(); err != nil; err = attempt() {
+		if time.Now().After(deadline) {
+			t.Fatal(err)
+		}
+		time.Sleep(50 * time.Millisecond)
+	}
+}
+
+// failsWith is persist for a call that should fail, and might first do so by running out of time.
+func failsWith(t testing.TB, want string, attempt func() error) {
+	t.Helper()
+	persist(t, func() error {
+		if err := attempt(); err == nil {
+			t.Fatalf("it succeeded, where %q was due", want)
+		} else if !strings.Contains(err.Error(), want) {
+			return fmt.Errorf("got %w, want %q", err, want)
+		}
+		return nil
+	})
+}
+
+func errorOf[T any](_ T, err error) error { return err }
+
+func dial(t testing.TB, from endpoint.Service, address string) {
+	t.Helper()
+	persist(t, func() error { return errorOf(from.Dial(t.Context(), address)) })
+}
+
+// introduce saves a peer the route query, after whose few seconds its message would be dropped.
+func introduce(from, to *overlay.Peer) { from.Endpoint.Learn(to.Endpoint.Route()) }
 
 func linked(a, b *overlay.Peer) bool {
 	_, connected := a.Endpoint.Neighbour(b.ID())

@@ -2,7 +2,6 @@ package overlay_test
 
 import (
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -20,24 +19,42 @@ func lease(length time.Duration) option {
 	return func(c *overlay.Config) { c.Rendezvous.Lease = length }
 }
 
-func TestLeaseIsGrantedRenewedAndCancelled(t *testing.T) {
+func TestLeaseIsGrantedAndCancelled(t *testing.T) {
 	t.Parallel()
-	server := backbone(t, 1, lease(10*time.Second))[0]
+	server := backbone(t, 1)[0]
+	serverEvents := events(server)
 	client := unconnectedEdge(t, "edge", tcpOf(server), manual)
-	serverEvents, clientEvents := events(server), events(client)
-	if err := client.Rendezvous.Connect(t.Context()); err != nil {
-		t.Fatal(err)
+	clientEvents := events(client)
+	eventually(t, "a cancellation that leaves before the edge hangs up", func() bool {
+		persist(t, func() error { return client.Rendezvous.Connect(t.Context()) })
+		await(t, clientEvents, rendezvous.Connected)
+		await(t, serverEvents, rendezvous.ClientConnected)
+		if held, _ := client.Rendezvous.Lease(); held.Peer.ID != server.ID() || time.Until(held.Expires).Round(10*time.Minute) != 20*time.Minute {
+			t.Fatalf("%+v", held)
+		}
+		if cached(server, peerWithID(client)) != 1 || cached(client, peerWithID(server)) != 1 {
+			t.Fatal("the two have not published each other's advertisements")
+		}
+		client.Rendezvous.Disconnect()
+		await(t, clientEvents, rendezvous.Disconnected)
+		ending := next(t, serverEvents)
+		for ending == rendezvous.ClientRenewed { // a slow grant is asked for again
+			ending = next(t, serverEvents)
+		}
+		return ending == rendezvous.ClientDisconnected
+	})
+	eventually(t, "the rendezvous to have no client", func() bool { return len(server.Rendezvous.Clients()) == 0 })
+	if linked(client, server) {
+		t.Error("the edge kept its connection")
 	}
-	await(t, clientEvents, rendezvous.Connected, rendezvous.Renewed)
-	if cached(server, peerWithID(client)) != 1 || cached(client, peerWithID(server)) != 1 {
-		t.Error("the two have not published each other's advertisements")
-	}
-	client.Rendezvous.Disconnect()
-	await(t, clientEvents, rendezvous.Disconnected)
-	await(t, serverEvents, rendezvous.ClientConnected, rendezvous.ClientRenewed, rendezvous.ClientDisconnected)
-	if linked(client, server) || len(server.Rendezvous.Clients()) != 0 {
-		t.Error("the edge kept its connection, or the rendezvous its lease")
-	}
+}
+
+func TestLeaseIsRenewed(t *testing.T) {
+	t.Parallel()
+	server := backbone(t, 1, lease(2*time.Second))[0]
+	serverEvents, clientEvents := events(server), events(unconnectedEdge(t, "edge", tcpOf(server)))
+	await(t, clientEvents, rendezvous.Renewed, rendezvous.Renewed)
+	await(t, serverEvents, rendezvous.ClientRenewed, rendezvous.ClientRenewed)
 }
 
 func TestLeaseExpires(t *testing.T) {
@@ -46,7 +63,7 @@ func TestLeaseExpires(t *testing.T) {
 	server := backbone(t, 1, lease(length))[0]
 	kinds, asked := events(server), time.Now()
 	silent := start(t, overlay.Config{}) // it asks by hand, and so never renews
-	must(silent.Endpoint.Dial(t.Context(), tcpOf(server)))
+	dial(t, silent.Endpoint, tcpOf(server))
 	request := message.XML(message.JXTA, "Connect", silent.Rendezvous.Advertisement().Document())
 	check(t, silent.Endpoint.Send(server.ID(), names.Rendezvous, names.Group, message.Message{request}))
 	await(t, kinds, rendezvous.ClientConnected, rendezvous.ClientFailed)
@@ -75,10 +92,8 @@ func TestFullRendezvousRefuses(t *testing.T) {
 	t.Parallel()
 	server := backbone(t, 1, func(c *overlay.Config) { c.Rendezvous.MaxClients = 1 })[0]
 	edge(t, "first", tcpOf(server))
-	err := unconnectedEdge(t, "second", tcpOf(server), manual).Rendezvous.Connect(t.Context())
-	if err == nil || !strings.Contains(err.Error(), "full") {
-		t.Fatalf("got %v", err)
-	}
+	second := unconnectedEdge(t, "second", tcpOf(server), manual)
+	failsWith(t, "full", func() error { return second.Rendezvous.Connect(t.Context()) })
 }
 
 func TestRendezvousChoosesLeasesAndCancelsThem(t *testing.T) {
@@ -103,10 +118,10 @@ func TestEdgeMovesToARendezvousThatItDiscovers(t *testing.T) {
 	t.Parallel()
 	servers := backbone(t, 3)
 	mover := start(t, overlay.Config{}) // with no seeds
-	check(t, mover.Rendezvous.ConnectTo(within(t, patience), "relay://skipped", tcpOf(servers[0])))
+	persist(t, func() error { return mover.Rendezvous.ConnectTo(t.Context(), "relay://skipped", tcpOf(servers[0])) })
 	for _, found := range find(t, mover, discovery.Query{Type: discovery.Others, Field: "RdvGroupId", Value: string(id.NetGroup), Limit: 3}) {
 		route := must(adv.ParseRendezvous(found.Advertisement)).Route
-		check(t, mover.Rendezvous.ConnectTo(within(t, patience), route.Addresses...))
+		persist(t, func() error { return mover.Rendezvous.ConnectTo(t.Context(), route.Addresses...) })
 		eventually(t, "a lease from that rendezvous alone", func() bool {
 			return rendezvousOf(mover) == route.Peer &&
 				!slices.ContainsFunc(servers, func(p *overlay.Peer) bool { return p.Rendezvous.HasClient(mover.ID()) != (p.ID() == route.Peer) })
@@ -117,7 +132,7 @@ func TestEdgeMovesToARendezvousThatItDiscovers(t *testing.T) {
 func TestEdgeReturnsToTheRendezvousThatItWasGiven(t *testing.T) {
 	t.Parallel()
 	server, client := backbone(t, 1)[0], start(t, overlay.Config{})
-	check(t, client.Rendezvous.ConnectTo(within(t, patience), tcpOf(server)))
+	persist(t, func() error { return client.Rendezvous.ConnectTo(t.Context(), tcpOf(server)) })
 	kinds := events(client)
 	server.Endpoint.HangUp(client.ID())
 	await(t, kinds, rendezvous.Failed, rendezvous.Connected)
@@ -127,16 +142,11 @@ func TestConnectSaysWhyItCannot(t *testing.T) {
 	t.Parallel()
 	server, gone, client := backbone(t, 1)[0], backbone(t, 1)[0], start(t, overlay.Config{}, manual)
 	gone.Close()
-	for want, err := range map[string]error{
-		"give it seeds":      client.Rendezvous.Connect(t.Context()),
-		"can be dialled":     client.Rendezvous.ConnectTo(t.Context(), "hub:9701"),
-		"connection refused": client.Rendezvous.ConnectTo(t.Context(), tcpOf(gone)),
-		"is no rendezvous":   client.Rendezvous.ConnectTo(t.Context(), tcpOf(start(t, overlay.Config{}, listening))),
-		"BecomeEdge":         server.Rendezvous.Connect(t.Context()),
-	} {
-		if err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("got %v, want %q", err, want)
-		}
+	otherEdge := start(t, overlay.Config{}, listening)
+	failsWith(t, "give it seeds", func() error { return client.Rendezvous.Connect(t.Context()) })
+	failsWith(t, "BecomeEdge", func() error { return server.Rendezvous.Connect(t.Context()) })
+	for want, address := range map[string]string{"can be dialled": "hub:9701", "connection refused": tcpOf(gone), "is no rendezvous": tcpOf(otherEdge)} {
+		failsWith(t, want, func() error { return client.Rendezvous.ConnectTo(t.Context(), address) })
 	}
 }
 

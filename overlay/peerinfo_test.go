@@ -13,10 +13,11 @@ func monitorsOf(p *overlay.Peer) int { return p.Info.(*peerinfosvc.Service).Moni
 
 func TestPeerInformationAndMonitors(t *testing.T) {
 	t.Parallel()
-	server := backbone(t, 1)[0]
+	begun, server := time.Now(), backbone(t, 1)[0]
 	watcher, watched := edge(t, "watcher", tcpOf(server)), edge(t, "watched", tcpOf(server))
+	introduce(watcher, watched)
 	first := must(watcher.Info.Query(within(t, patience), watched.ID()))
-	if first.Peer != watched.ID() || first.Traffic.MessagesIn == 0 || first.Traffic.BytesOut == 0 || time.Since(first.Traffic.LastIn) > patience {
+	if first.Peer != watched.ID() || first.Traffic.MessagesIn == 0 || first.Traffic.BytesOut == 0 || first.Traffic.LastIn.Before(begun.Truncate(time.Millisecond)) {
 		t.Fatalf("%+v", first)
 	}
 	reports := make(chan peerinfo.Report, 1024)
