@@ -88,6 +88,9 @@ func (e *Entry) ID() message.ID { return message.ID{Stream: e.Stream.ID, Seq: e.
 // Is reports whether any of the flags is set.
 func (e *Entry) Is(flags Flags) bool { return e.Flags&flags != 0 }
 
+// Owed reports whether a queue or a subscription here has a claim on the message.
+func (e *Entry) Owed() bool { return len(e.Holds) > 0 || e.Pins > 0 }
+
 // Lifetime is the message's TTL, rounded up to a second.
 func (e *Entry) Lifetime() time.Duration { return time.Duration(e.lifetime) * time.Second }
 

@@ -99,7 +99,7 @@ func (s evictable) Lookup(now time.Duration, id message.ID) (evict.Item[message.
 }
 
 func (s evictable) appraise(now time.Duration, e *Entry) (item evict.Item[message.ID], ok bool) {
-	if e == nil || e.Stream.Kind.IsControl() || len(e.Holds) > 0 || e.Pins > 0 {
+	if e == nil || e.Stream.Kind.IsControl() || e.Owed() {
 		return item, false
 	}
 	scale, spare, ok := s.options.Keeper.Appraise(now, e)

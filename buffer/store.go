@@ -142,7 +142,7 @@ func (s *Store) Entries() iter.Seq[*Entry] {
 	return func(yield func(*Entry) bool) {
 		for _, stream := range s.streams {
 			for _, page := range stream.pages {
-				for _, e := range page {
+				for _, e := range page.entries {
 					if !yield(e) {
 						return
 					}
@@ -219,7 +219,7 @@ func (s *Store) insert(e *Entry) {
 	e.Stream.insert(e)
 	s.segments.retain(e.at)
 	s.account(e, +1)
-	s.nextExpiry = min(s.nextExpiry, e.Deadline)
+	s.nextExpiry = min(s.nextExpiry, e.due())
 }
 
 func (s *Store) account(e *Entry, sign int) {

@@ -4,19 +4,26 @@ import (
 	"iter"
 	"slices"
 	"sort"
+	"time"
 
 	"github.com/jims-mesh/jims/internal/message"
 )
 
-// pageSpan numbers share a slice, so that removing an entry costs the same in a stream of any length.
+// pageSpan numbers share a page, so that removing an entry costs the same in a stream of any length, and so that
+// expiry looks only at the pages that have something due.
 const pageSpan = 256
 
 // Stream is the held messages of one stream.
 type Stream struct {
 	ID message.StreamID
 	message.Route
-	pages [][]*Entry // ascending, none empty
+	pages []page // ascending
 	count int
+}
+
+type page struct {
+	entries []*Entry      // ascending, never empty
+	due     time.Duration // none of them has to go before this; zero until they have been looked at
 }
 
 // Len counts the entries.
@@ -27,8 +34,8 @@ func (s *Stream) Get(seq uint32) *Entry {
 	if s == nil {
 		return nil
 	}
-	if page, at, exists := s.find(seq); exists && at < len(s.pages[page]) && s.pages[page][at].Seq == seq {
-		return s.pages[page][at]
+	if page, at, exists := s.find(seq); exists && at < len(s.pages[page].entries) && s.pages[page].entries[at].Seq == seq {
+		return s.pages[page].entries[at]
 	}
 	return nil
 }
@@ -38,8 +45,8 @@ func (s *Stream) Last() *Entry {
 	if s == nil || s.count == 0 {
 		return nil
 	}
-	page := s.pages[len(s.pages)-1]
-	return page[len(page)-1]
+	entries := s.pages[len(s.pages)-1].entries
+	return entries[len(entries)-1]
 }
 
 // Entries yields the entries in order. None may be added or removed meanwhile.
@@ -53,7 +60,7 @@ func (s *Stream) Between(first, last uint32) iter.Seq[*Entry] {
 		}
 		start, skip, _ := s.find(first)
 		for _, page := range s.pages[start:] {
-			for _, e := range page[skip:] {
+			for _, e := range page.entries[skip:] {
 				if e.Seq > last || !yield(e) {
 					return
 				}
@@ -65,27 +72,29 @@ func (s *Stream) Between(first, last uint32) iter.Seq[*Entry] {
 
 // find returns where a number is or belongs, and whether its page exists.
 func (s *Stream) find(seq uint32) (page, at int, exists bool) {
-	page = sort.Search(len(s.pages), func(i int) bool { return s.pages[i][0].Seq/pageSpan >= seq/pageSpan })
-	if page == len(s.pages) || s.pages[page][0].Seq/pageSpan != seq/pageSpan {
+	page = sort.Search(len(s.pages), func(i int) bool { return s.pages[i].entries[0].Seq/pageSpan >= seq/pageSpan })
+	if page == len(s.pages) || s.pages[page].entries[0].Seq/pageSpan != seq/pageSpan {
 		return page, 0, false
 	}
-	entries := s.pages[page]
+	entries := s.pages[page].entries
 	return page, sort.Search(len(entries), func(i int) bool { return entries[i].Seq >= seq }), true
 }
 
 func (s *Stream) insert(e *Entry) {
-	if page, at, exists := s.find(e.Seq); exists {
-		s.pages[page] = slices.Insert(s.pages[page], at, e)
-	} else {
-		s.pages = slices.Insert(s.pages, page, []*Entry{e})
+	number, at, exists := s.find(e.Seq)
+	if !exists {
+		s.pages = slices.Insert(s.pages, number, page{})
 	}
+	p := &s.pages[number]
+	p.entries, p.due = slices.Insert(p.entries, at, e), min(p.due, e.due())
 	s.count++
 }
 
 func (s *Stream) remove(e *Entry) {
-	page, at, _ := s.find(e.Seq)
-	if s.pages[page] = slices.Delete(s.pages[page], at, at+1); len(s.pages[page]) == 0 {
-		s.pages = slices.Delete(s.pages, page, page+1)
+	number, at, _ := s.find(e.Seq)
+	p := &s.pages[number]
+	if p.entries = slices.Delete(p.entries, at, at+1); len(p.entries) == 0 {
+		s.pages = slices.Delete(s.pages, number, number+1)
 	}
 	s.count--
 }

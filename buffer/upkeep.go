@@ -1,9 +1,6 @@
 package buffer
 
-import (
-	"math"
-	"time"
-)
+import "time"
 
 const (
 	deferredFor = 2 * time.Second
@@ -39,35 +36,4 @@ func (s *Store) Tick() {
 		s.Commit(nil)
 	}
 	s.writer.nudge()
-}
-
-func (s *Store) expire(now time.Duration) {
-	if now < s.nextExpiry {
-		return
-	}
-	var expired []*Entry
-	s.nextExpiry = math.MaxInt64
-	for e := range s.Entries() {
-		if e.Deadline <= now {
-			expired = append(expired, e)
-		} else {
-			s.nextExpiry = min(s.nextExpiry, e.Deadline)
-		}
-	}
-	for _, e := range expired {
-		s.Remove(e, Expired)
-		s.Checkpoint()
-	}
-}
-
-// age adds the time spent switched off to the messages that were here before it.
-func (s *Store) age(before, extra time.Duration) {
-	for e := range s.Entries() {
-		if e.Arrived <= before {
-			e.Deadline -= extra
-			s.Save(e)
-			s.Checkpoint()
-		}
-	}
-	s.nextExpiry = 0
 }

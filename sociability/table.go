@@ -66,16 +66,6 @@ func (t *Tracker) HeardRun(from, now time.Duration, count int, b Beacon) Entry {
 	return t.entry(now, r)
 }
 
-// Lookup returns a node's entry, if it has one.
-func (t *Tracker) Lookup(now time.Duration, node uint64) (Entry, bool) {
-	t.advance(now)
-	r, ok := t.table[node]
-	if !ok {
-		return Entry{}, false
-	}
-	return t.entry(now, r), true
-}
-
 // Table returns every entry, the most associable first.
 func (t *Tracker) Table(now time.Duration) []Entry {
 	t.advance(now)
@@ -87,13 +77,6 @@ func (t *Tracker) Table(now time.Duration) []Entry {
 		return cmp.Or(cmp.Compare(b.Associability, a.Associability), cmp.Compare(a.Node, b.Node))
 	})
 	return entries
-}
-
-// Interested returns the entries of the current neighbours that want a topic.
-func (t *Tracker) Interested(now time.Duration, topic string) []Entry {
-	return slices.DeleteFunc(t.Table(now), func(e Entry) bool {
-		return !e.Current || e.Topics == nil || !e.Topics.Wants(topic)
-	})
 }
 
 func (t *Tracker) entry(now time.Duration, r *row) Entry {

@@ -116,7 +116,8 @@ func TestTable(t *testing.T) {
 	if got := rows(tr.Table(21 * time.Second)); !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}
-	if got := rows(tr.Interested(21*time.Second, "rain")); !slices.Equal(got, want[3:]) {
+	uninterested := func(e Entry) bool { return !e.Current || e.Topics == nil || !e.Topics.Wants("rain") }
+	if got := rows(slices.DeleteFunc(tr.Table(21*time.Second), uninterested)); !slices.Equal(got, want[3:]) {
 		t.Errorf("interested in rain: %v", got)
 	}
 	if status := tr.Status(21*time.Second, plenty); math.IsNaN(status.Threshold) {
@@ -127,7 +128,7 @@ func TestTable(t *testing.T) {
 			t.Fatalf("a steady neighbour at %v: %+v", now, e)
 		}
 	}
-	if _, ok := tr.Lookup(5*time.Minute, 1); ok {
+	if table := tr.Table(5 * time.Minute); len(table) != 1 || table[0].Node != 4 {
 		t.Error("a silent node outlasted the refreshes")
 	}
 }

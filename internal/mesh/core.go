@@ -86,7 +86,6 @@ type Core struct {
 
 	revealing      []*buffer.Entry            // Pending until the next commit is on disk
 	revealedLater  map[*buffer.Entry]struct{} // are among those twice, and wait for the second
-	nextTransient  time.Duration              // when a non-persistent message of ours may have waited long enough
 	outboxWatchers chan struct{}
 	watchers       []chan struct{}
 	events         events.Log
@@ -170,7 +169,6 @@ func (c *Core) Tick() {
 	c.standing = c.tracker.Status(now, sociability.Resources{FreeBuffer: max(0, 1-float64(usage.Bytes)/float64(usage.Limit)), Battery: c.battery})
 	c.policy.Tick(now, routing.Self{Sociable: c.standing.Sociable, Score: c.standing.Score})
 	c.series.Add(events.Sample{At: now, Score: c.standing.Score, Threshold: c.standing.Threshold})
-	c.dropWaitedTransients(now)
 	c.timeOutSessions(now)
 	c.announcer.review(c, now)
 	c.saveLearning(now, false)

@@ -1,7 +1,6 @@
 package mesh
 
 import (
-	"math"
 	"slices"
 	"time"
 
@@ -164,31 +163,6 @@ func (c *Core) resume() {
 	c.deliverHeld(wanted, func(e *buffer.Entry) time.Duration { return e.Arrived })
 }
 
-// dropWaitedTransients applies RU3's waiting time, half the TTL, to our own non-persistent messages.
-func (c *Core) dropWaitedTransients(now time.Duration) {
-	if now < c.nextTransient {
-		return
-	}
-	var waited []*buffer.Entry
-	c.nextTransient = math.MaxInt64
-	for e := range c.store.Entries() {
-		if !e.Is(buffer.Own) || !e.Is(buffer.Transient) || !e.Is(buffer.Shared|buffer.Pending) {
-			continue
-		}
-		if until := waitingEnds(e); until <= now && len(e.Holds) == 0 && e.Pins == 0 {
-			waited = append(waited, e)
-		} else {
-			c.nextTransient = min(c.nextTransient, until)
-		}
-	}
-	for _, e := range waited {
-		c.store.Remove(e, buffer.Expired)
-		c.store.Checkpoint()
-	}
-}
-
-func waitingEnds(e *buffer.Entry) time.Duration { return e.Deadline - (e.Deadline-e.Arrived)/2 }
-
 // keeper is the core as its buffer sees it.
 type keeper struct{ *Core }
 
@@ -230,7 +204,7 @@ func (c keeper) Removed(e *buffer.Entry, why buffer.Reason) {
 		}
 		c.outboxChanged()
 	}
-	if (len(e.Holds) > 0 || e.Pins > 0) && c.consumers != nil {
+	if e.Owed() && c.consumers != nil {
 		c.consumers.Removed(e)
 	}
 }

@@ -82,26 +82,55 @@ func (c *Core) Outbox(limit int) (pending int, list []Sent) {
 	c.Lock()
 	defer c.Unlock()
 	now := c.store.Now()
-	var waiting, finished []*buffer.Entry
-	for e := range c.store.Entries() {
-		if !e.Is(buffer.Own) || e.Stream.Kind.IsControl() || e.Stream.Node == c.self && !e.Is(buffer.Unconfirmed) {
+	waiting := shortlist{limit: limit, order: func(a, b *buffer.Entry) int { return cmp.Compare(a.Arrived, b.Arrived) }}
+	finished := shortlist{limit: limit, order: func(a, b *buffer.Entry) int { return cmp.Compare(b.Arrived, a.Arrived) }}
+	for stream := range c.store.Streams() {
+		if stream.Origin != c.self || stream.Kind.IsControl() {
 			continue
 		}
-		if state := c.stateOf(now, e); state == Queued || state == Handed {
-			waiting = append(waiting, e)
-		} else {
-			finished = append(finished, e)
+		local := stream.Node == c.self
+		for e := range stream.Entries() {
+			if !e.Is(buffer.Own) || local && !e.Is(buffer.Unconfirmed) {
+				continue
+			}
+			if state := c.stateOf(now, e); state == Queued || state == Handed {
+				pending++
+				waiting.consider(e)
+			} else {
+				finished.consider(e)
+			}
 		}
 	}
 	if limit <= 0 {
-		return len(waiting), nil
+		return pending, nil
 	}
-	slices.SortFunc(waiting, func(a, b *buffer.Entry) int { return cmp.Compare(a.Arrived, b.Arrived) })
-	slices.SortFunc(finished, func(a, b *buffer.Entry) int { return cmp.Compare(b.Arrived, a.Arrived) })
-	for _, e := range slices.Concat(waiting, finished)[:min(limit, len(waiting)+len(finished))] {
+	entries := slices.Concat(waiting.best(), finished.best())
+	for _, e := range entries[:min(limit, len(entries))] {
 		list = append(list, c.describe(now, e))
 	}
-	return len(waiting), append(list, c.departed(limit-len(list))...)
+	return pending, append(list, c.departed(limit-len(list))...)
+}
+
+// shortlist finds the first few entries in some order without sorting them all.
+type shortlist struct {
+	limit   int
+	order   func(a, b *buffer.Entry) int
+	entries []*buffer.Entry
+}
+
+func (s *shortlist) consider(e *buffer.Entry) {
+	if s.limit <= 0 {
+		return
+	}
+	if s.entries = append(s.entries, e); len(s.entries) >= 4*s.limit {
+		s.best()
+	}
+}
+
+func (s *shortlist) best() []*buffer.Entry {
+	slices.SortFunc(s.entries, s.order)
+	s.entries = s.entries[:min(len(s.entries), s.limit)]
+	return s.entries
 }
 
 // departed lists the latest of our messages that have left the buffer.

@@ -252,9 +252,6 @@ func (c *Core) storeOwn(drafts []*Draft) (entries []*buffer.Entry, err error) {
 		if d.spool = nil; e.Stream.Node != c.self {
 			e.Copy = c.policy.Originate(now, c.viewOf(now, e))
 		}
-		if e.Is(buffer.Transient) {
-			c.nextTransient = min(c.nextTransient, waitingEnds(e))
-		}
 		entries = append(entries, e)
 	}
 	return entries, nil

@@ -118,7 +118,7 @@ func (c *Core) Holdings() (list []Holding) {
 		h := &list[places[destination]]
 		for e := range stream.Entries() {
 			_, spare, evictable := keeper{c}.Appraise(now, e)
-			owed := len(e.Holds) > 0 || e.Pins > 0
+			owed := e.Owed()
 			h.Messages, h.Bytes, h.FirstExpiry = h.Messages+1, h.Bytes+e.Size(), min(h.FirstExpiry, max(0, e.Deadline-now))
 			h.ByPriority[e.Priority]++
 			count(&h.Own, e.Is(buffer.Own))

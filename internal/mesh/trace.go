@@ -125,7 +125,7 @@ func (c *Core) whyHeld(e *buffer.Entry, targets []identity.ID) string {
 		return "It has reached this node, and waits for the rest of its session."
 	case e.Is(buffer.Unconfirmed):
 		return "It has reached this node's gateway, and waits for the broker's receipt. `jims status` shows the gateway."
-	case len(e.Holds) > 0 || e.Pins > 0:
+	case e.Owed():
 		return "It has reached this node, and waits for a program here to take and acknowledge it."
 	case len(targets) == 0 && c.viewOf(0, e).Spare:
 		return "Every known subscriber has it. It is kept for later ones until it expires or the room is needed."
