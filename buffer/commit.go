@@ -17,13 +17,14 @@ type changes struct {
 	ops        []kvstore.Op
 	entries    map[*Entry]struct{}
 	pages      map[historyPage]struct{}
+	streams    []*Stream
 	deferred   []*Entry
 	deadBodies []message.ID
 	newBodies  bool
 }
 
 func (c *changes) put(key, value []byte) { c.ops = append(c.ops, kvstore.Op{Key: key, Value: value}) }
-func (c *changes) count() int            { return len(c.ops) + len(c.entries) + len(c.pages) }
+func (c *changes) count() int            { return len(c.ops) + len(c.entries) + len(c.pages) + len(c.streams) }
 
 func (c *changes) touchHistory(page historyPage) {
 	if c.pages == nil {
@@ -48,11 +49,31 @@ func (s *Store) SaveLater(e *Entry) {
 	}
 }
 
-// commitDeferred commits up to limit of the changes that were put off.
+// maxSentRanges bounds a stream's record. Past it each entry is rewritten instead.
+const maxSentRanges = 256
+
+// MarkSent makes an entry Sent in the next commit. That rewrites one record for its stream, not one for each message.
+func (s *Store) MarkSent(e *Entry) {
+	stream := e.Stream
+	if e.Flags |= Sent; len(stream.sent.Ranges()) >= maxSentRanges {
+		s.Save(e)
+		return
+	}
+	if stream.sent.Add(e.Seq); !stream.changed {
+		stream.changed, s.changes.streams = true, append(s.changes.streams, stream)
+	}
+}
+
+// commitDeferred commits up to limit of the changes that were put off. It drops those to messages that have meanwhile
+// reached everyone, which spares a sender from rewriting all that it has just delivered.
 func (s *Store) commitDeferred(limit int) {
 	due := s.changes.deferred[:min(limit, len(s.changes.deferred))]
+	now := s.Now()
 	for _, e := range due {
-		if e.Flags &^= deferred; !e.Is(Gone) {
+		if e.Flags &^= deferred; e.Is(Gone) {
+			continue
+		}
+		if _, spare, _ := s.options.Keeper.Appraise(now, e); !spare || e.Owed() {
 			s.Save(e)
 			s.Checkpoint()
 		}
@@ -102,6 +123,11 @@ func (s *Store) Commit(then func()) *Commit {
 	for e := range c.entries {
 		if !e.Is(Gone) {
 			c.put(entryKey(e.ID()), encodeEntry(e))
+		}
+	}
+	for _, stream := range c.streams {
+		if stream.changed = false; stream.Len() > 0 {
+			c.put(streamKey(stream.ID), encodeStream(stream))
 		}
 	}
 	for page := range c.pages {

@@ -117,7 +117,7 @@ func (s *Store) newEntry(m *message.Message, at location, arrived, deadline time
 	if stream == nil {
 		stream = &Stream{ID: m.ID.Stream, Route: m.Route()}
 		s.streams[stream.ID] = stream
-		s.changes.put(streamKey(stream.ID), encodeRoute(stream.Route))
+		s.changes.put(streamKey(stream.ID), encodeStream(stream))
 	}
 	e := &Entry{
 		Stream: stream, Arrived: arrived, Deadline: deadline, at: at, Priority: m.Urgency(),

@@ -10,7 +10,6 @@ import (
 	"github.com/jims-mesh/jims/internal/clock"
 	"github.com/jims-mesh/jims/internal/kvstore"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/stored"
 )
 
 const segmentsDir = "segments"
@@ -66,10 +65,11 @@ func (l *loader) visit(key, value []byte) {
 	case key[0] == historyTag && numbered:
 		err = l.historyOf(stream).decodePage(value)
 	case key[0] == streamTag && len(key) == 1+len(stream):
-		var route stored.Route
-		if _, err = route.UnmarshalMsg(value); err == nil && l.streams[message.StreamID(key[1:])] != nil {
-			l.streams[message.StreamID(key[1:])].Route = routeFrom(&route)
-		} else {
+		held := l.streams[message.StreamID(key[1:])]
+		if held != nil {
+			err = held.decode(value)
+		}
+		if held == nil || err != nil {
 			l.changes.put(bytes.Clone(key), nil)
 		}
 	}
@@ -119,7 +119,9 @@ func (l *loader) findRoute(stream *Stream) {
 		record, _ := l.segments.read(e.at)
 		if m, _, err := decodeRecord(record); err == nil && m.ID == e.ID() {
 			stream.Route = m.Route()
-			l.changes.put(streamKey(stream.ID), encodeRoute(stream.Route))
+			for e := range stream.Entries() {
+				l.MarkSent(e) // for all that is known
+			}
 			return
 		}
 		stream.remove(e)

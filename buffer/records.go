@@ -122,9 +122,29 @@ func routeFrom(r *stored.Route) message.Route {
 	return message.Route{Kind: message.Kind(r.Kind), Origin: r.Origin, Epoch: identity.Epoch(r.Epoch), Name: r.Name, Node: r.Node}
 }
 
-func encodeRoute(route message.Route) []byte {
-	encoded, _ := storedRoute(route).MarshalMsg(nil)
+func encodeStream(stream *Stream) []byte {
+	record := storedRoute(stream.Route)
+	record.Sent = stream.sent.Spans()
+	encoded, _ := record.MarshalMsg(nil)
 	return encoded
+}
+
+// decode comes after the stream's entries have been read.
+func (s *Stream) decode(value []byte) (err error) {
+	var record stored.Route
+	if _, err = record.UnmarshalMsg(value); err != nil {
+		return err
+	}
+	if s.sent, err = seqset.FromSpans(record.Sent); err != nil {
+		return err
+	}
+	s.Route = routeFrom(&record)
+	for _, r := range s.sent.Ranges() {
+		for e := range s.Between(r.First, r.Last) {
+			e.Flags |= Sent
+		}
+	}
+	return nil
 }
 
 // encodePage returns nil for a page that has nothing in it.

@@ -131,6 +131,31 @@ func TestTheStoreAgreesWithAModelAcrossRestarts(t *testing.T) {
 	})
 }
 
+func TestExactlyWhatWasSentIsKnownAfterARestart(t *testing.T) {
+	f := open(t, t.TempDir(), 64<<20)
+	defer func() { f.close() }()
+	const count = 2*maxSentRanges + 100
+	for seq := uint32(1); seq <= count; seq++ {
+		f.offer(signed("t", seq, 4, time.Hour, 0), Own)
+	}
+	f.commit()
+	for e := range f.Entries() {
+		if e.Seq%2 == 0 {
+			f.MarkSent(e)
+		}
+	}
+	if rewritten := len(f.changes.entries); rewritten != count/2-maxSentRanges {
+		t.Errorf("%d entries are rewritten", rewritten)
+	}
+	f.close()
+	f.open()
+	for e := range f.Entries() {
+		if e.Is(Sent) != (e.Seq%2 == 0) {
+			t.Fatalf("message %d has the flags %b", e.Seq, e.Flags)
+		}
+	}
+}
+
 func TestEvictionFollowsPriorityAndLifetimeAndSparesPromises(t *testing.T) {
 	f := open(t, t.TempDir(), 44<<10)
 	defer f.close()

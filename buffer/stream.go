@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/seqset"
 )
 
 // pageSpan numbers share a page, so that removing an entry costs the same in a stream of any length, and so that
@@ -17,8 +18,10 @@ const pageSpan = 256
 type Stream struct {
 	ID message.StreamID
 	message.Route
-	pages []page // ascending
-	count int
+	pages   []page // ascending
+	count   int
+	sent    seqset.Set // the numbers that MarkSent has been given
+	changed bool       // since the last commit
 }
 
 type page struct {

@@ -69,14 +69,17 @@ func (k *Contact) lend(now time.Duration, e *buffer.Entry, wanted bool) (mustLas
 	}
 	l := loan{give, true, keep.Owes(p.key) && !e.Copy.Owes(p.key)}
 	k.loans[e.ID()] = l
-	if mustLast = l.newTickets || e.Is(buffer.Own) && !e.Is(buffer.Sent); mustLast {
-		e.Flags |= buffer.Sent
+	leaving := e.Is(buffer.Own) && !e.Is(buffer.Sent)
+	if leaving {
+		c.store.MarkSent(e)
+	}
+	if l.newTickets {
 		c.store.Save(e)
 	} else if keep != e.Copy {
 		c.store.SaveLater(e)
 	}
 	e.Copy = keep
-	return mustLast
+	return leaving || l.newTickets
 }
 
 // recall takes back the tickets of a message that never left.

@@ -40,6 +40,7 @@ type Route struct {
 	Epoch  uint64   `msg:"e"`
 	Name   string   `msg:"d"`
 	Node   [32]byte `msg:"n"`
+	Sent   []uint32 `msg:"s,omitempty"` // the spans that have begun to leave their origin, beside those whose entries say so
 }
 
 // History is the fates of a page of a stream's numbers.

@@ -695,22 +695,43 @@ func (z *Record) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *Route) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 5
-	// string "k"
-	o = append(o, 0x85, 0xa1, 0x6b)
-	o = msgp.AppendUint8(o, z.Kind)
-	// string "o"
-	o = append(o, 0xa1, 0x6f)
-	o = msgp.AppendBytes(o, (z.Origin)[:])
-	// string "e"
-	o = append(o, 0xa1, 0x65)
-	o = msgp.AppendUint64(o, z.Epoch)
-	// string "d"
-	o = append(o, 0xa1, 0x64)
-	o = msgp.AppendString(o, z.Name)
-	// string "n"
-	o = append(o, 0xa1, 0x6e)
-	o = msgp.AppendBytes(o, (z.Node)[:])
+	// check for omitted fields
+	zb0001Len := uint32(6)
+	var zb0001Mask uint8 /* 6 bits */
+	_ = zb0001Mask
+	if z.Sent == nil {
+		zb0001Len--
+		zb0001Mask |= 0x20
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "k"
+		o = append(o, 0xa1, 0x6b)
+		o = msgp.AppendUint8(o, z.Kind)
+		// string "o"
+		o = append(o, 0xa1, 0x6f)
+		o = msgp.AppendBytes(o, (z.Origin)[:])
+		// string "e"
+		o = append(o, 0xa1, 0x65)
+		o = msgp.AppendUint64(o, z.Epoch)
+		// string "d"
+		o = append(o, 0xa1, 0x64)
+		o = msgp.AppendString(o, z.Name)
+		// string "n"
+		o = append(o, 0xa1, 0x6e)
+		o = msgp.AppendBytes(o, (z.Node)[:])
+		if (zb0001Mask & 0x20) == 0 { // if not omitted
+			// string "s"
+			o = append(o, 0xa1, 0x73)
+			o = msgp.AppendArrayHeader(o, uint32(len(z.Sent)))
+			for za0003 := range z.Sent {
+				o = msgp.AppendUint32(o, z.Sent[za0003])
+			}
+		}
+	}
 	return
 }
 
@@ -766,6 +787,29 @@ func (z *Route) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Node")
 				return
 			}
+		case "s":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Sent")
+				return
+			}
+			if zb0002 > zd3e68540limitArrays {
+				err = msgp.ErrLimitExceeded
+				return
+			}
+			if cap(z.Sent) >= int(zb0002) {
+				z.Sent = (z.Sent)[:zb0002]
+			} else {
+				z.Sent = make([]uint32, zb0002)
+			}
+			for za0003 := range z.Sent {
+				z.Sent[za0003], bts, err = msgp.ReadUint32Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Sent", za0003)
+					return
+				}
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -780,6 +824,6 @@ func (z *Route) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Route) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint8Size + 2 + msgp.ArrayHeaderSize + (32 * (msgp.ByteSize)) + 2 + msgp.Uint64Size + 2 + msgp.StringPrefixSize + len(z.Name) + 2 + msgp.ArrayHeaderSize + (32 * (msgp.ByteSize))
+	s = 1 + 2 + msgp.Uint8Size + 2 + msgp.ArrayHeaderSize + (32 * (msgp.ByteSize)) + 2 + msgp.Uint64Size + 2 + msgp.StringPrefixSize + len(z.Name) + 2 + msgp.ArrayHeaderSize + (32 * (msgp.ByteSize)) + 2 + msgp.ArrayHeaderSize + (len(z.Sent) * (msgp.Uint32Size))
 	return
 }
