@@ -163,8 +163,8 @@ func (why Reason) fate(e *Entry) Fate {
 		return NoFate // another copy is welcome
 	case why == Cancelled:
 		return FateCancelled
-	case why == Consumed && e.Is(Unconfirmed):
-		return FateExpired // it was taken from the dead-letter queue
+	case e.Is(Unconfirmed):
+		return FateExpired // it never reached the provider
 	case why == Consumed, why == Receipted:
 		return FateDelivered
 	case e.Is(Own) && (why == Expired || why == Evicted):

@@ -65,6 +65,15 @@ func (s *Store) Fates(stream message.StreamID, fate Fate) seqset.Set {
 	return seqset.Set{}
 }
 
+// DeliveredHere returns the numbers in another node's stream that reached this one as their destination and have since
+// left the store. The caller must not change them.
+func (s *Store) DeliveredHere(stream message.StreamID) seqset.Set {
+	if h := s.histories[stream]; h != nil && h.here && h.own == nil {
+		return h.fates[FateDelivered-1]
+	}
+	return seqset.Set{}
+}
+
 // OwnStreams yields the streams published here of which some message has met a fate.
 func (s *Store) OwnStreams() iter.Seq2[message.StreamID, message.Route] {
 	return func(yield func(message.StreamID, message.Route) bool) {

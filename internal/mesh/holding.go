@@ -8,6 +8,7 @@ import (
 	"github.com/jims-mesh/jims/internal/events"
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/seqset"
 	"github.com/jims-mesh/jims/internal/topic"
 	"github.com/jims-mesh/jims/internal/wire"
 )
@@ -92,7 +93,7 @@ func (c *Core) Confirm(e *buffer.Entry) {
 	if e.Is(buffer.Own) {
 		c.outboxChanged()
 	} else {
-		c.receipts.owe(e)
+		c.receipts.owe(e.Stream.ID, e.Stream.Route, seqset.Range{First: e.Seq, Last: e.Seq}, e.Deadline)
 	}
 }
 

@@ -2,6 +2,7 @@ package mesh
 
 import (
 	"encoding/hex"
+	"math"
 	"slices"
 	"time"
 
@@ -66,14 +67,15 @@ func (r *receipts) finished(id message.ID) bool {
 	return slices.ContainsFunc(r.known[id.Stream], func(known receipt) bool { return known.queue && known.seqs.Contains(id.Seq) })
 }
 
-func (r *receipts) owe(e *buffer.Entry) {
-	owed := r.owed[e.Stream.ID]
+// owe makes numbers part of a stream's next receipt, which will outlive a deadline.
+func (r *receipts) owe(stream message.StreamID, route message.Route, seqs seqset.Range, deadline time.Duration) {
+	owed := r.owed[stream]
 	if owed == nil {
-		owed = &owedReceipt{route: e.Stream.Route}
-		r.owed[e.Stream.ID] = owed
+		owed = &owedReceipt{route: route}
+		r.owed[stream] = owed
 	}
-	owed.seqs.Add(e.Seq)
-	owed.deadline = max(owed.deadline, e.Deadline+receiptGrace)
+	owed.seqs.AddRange(seqs)
+	owed.deadline = max(owed.deadline, deadline+receiptGrace)
 }
 
 func (r *receipts) forget(e *buffer.Entry) {
@@ -84,6 +86,22 @@ func (r *receipts) forget(e *buffer.Entry) {
 	delete(r.subject, e)
 	if r.known[stream] = slices.DeleteFunc(r.known[stream], func(known receipt) bool { return known.source == e }); len(r.known[stream]) == 0 {
 		delete(r.known, stream)
+	}
+}
+
+// outlivedReceipt reports whether a message was delivered here, and its receipt has expired. A copy of it is then from
+// a node that was switched off for long, and may be its origin, which would otherwise never learn that it arrived.
+func (c *Core) outlivedReceipt(id message.ID) bool {
+	delivered, receipted := c.store.DeliveredHere(id.Stream), c.receipts.from(id.Stream, c.self.Key())
+	return delivered.Contains(id.Seq) && !receipted.Contains(id.Seq) && c.receipts.owed[id.Stream] == nil
+}
+
+// receiptAgain owes a receipt for such a copy, and for the rest of its stream, so that no more need be fetched.
+func (c *Core) receiptAgain(m *message.Message, deadline time.Duration) {
+	delivered := c.store.DeliveredHere(m.ID.Stream)
+	rest := delivered.Within(seqset.Range{First: m.Seq, Last: math.MaxUint32})
+	for _, r := range rest.Ranges() {
+		c.receipts.owe(m.ID.Stream, m.Route(), r, deadline)
 	}
 }
 

@@ -43,11 +43,17 @@ func (k *Contact) Judge(stream message.StreamID, offered seqset.Set, limit int) 
 	c.Lock()
 	defer c.Unlock()
 	verdicts := map[wire.Verdict]*seqset.Set{wire.Want: {}, wire.Held: {}, wire.Refused: {}, wire.Busy: {}}
-	now, judged, wanted := c.store.Now(), 0, 0
+	now, judged, wanted, reminded := c.store.Now(), 0, 0, false
 	var diskErr error
 	for seq := range offered.All() {
 		id := message.ID{Stream: stream, Seq: seq}
 		verdict := c.standingOf(id)
+		if verdict == wire.Held && !reminded && c.outlivedReceipt(id) {
+			// The history has no routes, so a new receipt needs one of the stream's messages.
+			if reminded = true; c.store.Writable(0) == nil {
+				verdict = wire.Want
+			}
+		}
 		if verdict == wire.Want {
 			if wanted == 0 && diskErr == nil {
 				diskErr = c.store.Writable(0)
@@ -126,6 +132,10 @@ func (k *Contact) finish(ctx context.Context, verdicts []wire.Verdict) []wire.Ve
 // admit stores a parcel if the node lacks it and has room.
 func (k *Contact) admit(parcel antientropy.Parcel) (*buffer.Entry, wire.Verdict) {
 	c, now := k.core, k.core.store.Now()
+	deadline := now + parcel.Lifetime() - max(parcel.Age, 0)
+	if c.outlivedReceipt(parcel.ID) {
+		c.receiptAgain(parcel.Message, deadline)
+	}
 	if c.standingOf(parcel.ID) != wire.Want || c.denied[parcel.Origin] || parcel.Age >= parcel.Lifetime() {
 		return nil, wire.Held
 	}
@@ -135,7 +145,7 @@ func (k *Contact) admit(parcel antientropy.Parcel) (*buffer.Entry, wire.Verdict)
 	if parcel.Origin == c.self {
 		c.noteEpoch(identity.Epoch(parcel.Epoch))
 	}
-	addition := buffer.Addition{Message: parcel.Message, Deadline: now + parcel.Lifetime() - max(parcel.Age, 0), Copy: parcel.Copy.Received()}
+	addition := buffer.Addition{Message: parcel.Message, Deadline: deadline, Copy: parcel.Copy.Received()}
 	if c.findRoom(now, addition) {
 		if e, err := c.store.Add(addition); err == nil {
 			return e, wire.Stored
