@@ -2,6 +2,7 @@ package antientropy_test
 
 import (
 	"context"
+	"encoding/binary"
 	"math"
 	"net"
 	"slices"
@@ -48,6 +49,46 @@ func TestACarrierDropsAMessageThatItsOriginSignedWrongly(t *testing.T) {
 		exchange(carrier, b, honest)
 		if held := carrier.Status().Usage.Messages + b.Status().Usage.Messages; verdicts[0] != wire.Stored || held != 0 || time.Since(started) >= options.RetryFor {
 			t.Errorf("it was %v; after %v there are %d copies", verdicts, time.Since(started), held)
+		}
+	})
+}
+
+// slowCard takes a while over each commit that messages must wait for.
+type slowCard struct {
+	antientropy.Holder
+	until time.Time
+	early *bool
+}
+
+func (h *slowCard) Lend(batches []antientropy.Batch) <-chan struct{} {
+	h.Holder.Lend(batches)
+	done := make(chan struct{})
+	time.AfterFunc(time.Until(h.until), func() { close(done) })
+	return done
+}
+
+func (h *slowCard) Load(id message.ID) (antientropy.Parcel, antientropy.Chunks, bool) {
+	*h.early = *h.early || time.Now().Before(h.until)
+	return h.Holder.Load(id)
+}
+
+func TestANodeWithASlowCardKeepsTalking(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b, early := newNode(t, 1), newNode(t, 2), false
+		a.send("/topic/t", "m")
+		const stall = 5 // keep-alives
+		written := exchange(a, b, func(h antientropy.Holder) antientropy.Holder {
+			return &slowCard{h, time.Now().Add(stall * options.KeepAlive), &early}
+		})
+		pings := 0
+		for len(written) > 0 {
+			length, n := binary.Uvarint(written)
+			if written = written[n+int(length):]; length == 1 {
+				pings++
+			}
+		}
+		if got := b.read("/topic/t"); early || pings < stall-1 || !slices.Equal(got, []string{"m"}) {
+			t.Errorf("got %q after %d pings; it left before its commit: %v", got, pings, early)
 		}
 	})
 }

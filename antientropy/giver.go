@@ -28,9 +28,9 @@ type offer struct {
 	number uint32
 	stream message.StreamID
 	standing
-	open, asked seqset.Set // without a last word; wanted
-	ranges      int
-	firstNack   time.Time
+	open, asked, loaded seqset.Set // without a last word; wanted; sent at least once
+	ranges              int
+	firstNack           time.Time
 }
 
 // giver offers and sends what the node holds. It also writes the taker's frames, ahead of its own.
@@ -52,6 +52,7 @@ type giver struct {
 	next        uint32
 	openRanges  int
 
+	lendings    lendings
 	queue       []*sending
 	uploads     map[place]*sending
 	turns       turns
@@ -78,7 +79,7 @@ func (g *giver) run(ctx context.Context) error {
 			changed = true
 		default:
 		}
-		if err := g.follow(ctx); err != nil {
+		if err := g.follow(); err != nil {
 			return err
 		}
 		if g.peer != nil && (changed || !g.surveyed) {
@@ -102,6 +103,7 @@ func (g *giver) run(ctx context.Context) error {
 		case <-g.toGiver.filled:
 		case <-g.holder.Changed():
 			changed = true
+		case <-g.lendings.next():
 		case <-yield:
 			yield, g.options.Linger = nil, briefLinger
 		case <-timer.C:
@@ -156,8 +158,8 @@ func (g *giver) rest() (time.Duration, error) {
 }
 
 // follow acts on what the reader and the taker have passed on.
-func (g *giver) follow(ctx context.Context) (err error) {
-	var wanted []Batch
+func (g *giver) follow() (err error) {
+	var wanted []*sending
 	for _, i := range g.toGiver.takeAll() {
 		switch {
 		case i.hello != nil:
@@ -176,8 +178,8 @@ func (g *giver) follow(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	if len(wanted) > 0 {
-		g.holder.Lend(ctx, wanted)
+	if g.lend(wanted); len(g.queue)+g.lendings.count() > 4*window {
+		return protocolError("it asks for too much at once")
 	}
 	return nil
 }
@@ -193,7 +195,7 @@ func (g *giver) survey() {
 	g.enlist(batches)
 }
 
-func (g *giver) takeAnswer(answer *wire.Answer, wanted []Batch) ([]Batch, error) {
+func (g *giver) takeAnswer(answer *wire.Answer, wanted []*sending) ([]*sending, error) {
 	for _, item := range answer.Items {
 		seqs, err := seqset.FromSpans(item.Spans)
 		if err != nil {
@@ -207,18 +209,16 @@ func (g *giver) takeAnswer(answer *wire.Answer, wanted []Batch) ([]Batch, error)
 		case wire.Want:
 			seqs.RemoveSet(o.asked)
 			o.asked.AddSet(seqs)
-			wanted = append(wanted, Batch{Stream: o.stream, Seqs: seqs.Clone()})
-			g.enqueue(&sending{offer: o, pending: seqs})
+			if !seqs.Empty() {
+				wanted = append(wanted, &sending{offer: o, pending: seqs})
+			}
 		case wire.Damaged:
-			g.repeat(o, intersect(o.asked, seqs))
+			g.repeat(o, intersect(o.loaded, seqs))
 		case wire.Held, wire.Stored:
 			g.settle(o, seqs, item.Verdict)
 		default:
 			g.settle(o, seqs, wire.Refused)
 		}
-	}
-	if len(g.queue) > 4*window {
-		return nil, protocolError("it asks for too much at once")
 	}
 	return wanted, nil
 }
@@ -248,6 +248,7 @@ func (g *giver) settle(o *offer, seqs seqset.Set, verdict wire.Verdict) {
 	g.dropUploads(o, seqs)
 	g.holder.Settle(o.stream, seqs, verdict)
 	o.asked.RemoveSet(seqs)
+	o.loaded.RemoveSet(seqs)
 	if o.open.RemoveSet(seqs); o.open.Empty() {
 		delete(g.offers, o.number)
 		g.openRanges -= o.ranges

@@ -32,8 +32,9 @@ type Giver interface {
 	// Candidates returns what to offer that has not been offered, best first. Surveyed is set when they come from a
 	// look at everything held, rather than at new arrivals, so that the peer may well have most of them.
 	Candidates() (batches []Batch, surveyed bool)
-	// Lend prepares to send messages that the peer asked for, and returns when that is on disk.
-	Lend(ctx context.Context, batches []Batch)
+	// Lend prepares to send messages that the peer asked for. If it returns a channel they must wait until that is
+	// closed, which is when the disk has what it must know first.
+	Lend(batches []Batch) <-chan struct{}
 	// Load returns a message that was lent, or false if it is no longer to be given.
 	// The caller closes the chunks, which are nil for a short message.
 	Load(id message.ID) (Parcel, Chunks, bool)

@@ -81,6 +81,7 @@ func (g *giver) sendParcel(s *sending) {
 	if chunks != nil {
 		g.uploads[place{o.number, seq}] = &sending{offer: o, chunks: chunks, seq: seq, count: parcel.Chunks()}
 	}
+	o.loaded.Add(seq)
 	g.frames = append(g.frames, frame{parcelFrame, g.shortener.pack(o.number, parcel)})
 }
 

@@ -105,6 +105,9 @@ type Commit struct {
 	err  error
 }
 
+// Done is closed when Wait would return. Commits are done in order.
+func (c *Commit) Done() <-chan struct{} { return c.done }
+
 // Wait returns when the changes are on disk. After an error they are still in memory, and are written when the
 // disk allows. The caller does not hold the lock.
 func (c *Commit) Wait(ctx context.Context) error {

@@ -1,7 +1,6 @@
 package mesh
 
 import (
-	"context"
 	"sync/atomic"
 	"time"
 
@@ -23,9 +22,10 @@ type loan struct {
 }
 
 // Lend implements antientropy.Giver.
-func (k *Contact) Lend(ctx context.Context, batches []antientropy.Batch) {
+func (k *Contact) Lend(batches []antientropy.Batch) <-chan struct{} {
 	c := k.core
 	c.Lock()
+	defer c.Unlock()
 	now, mustLast := c.store.Now(), false
 	for _, batch := range batches {
 		stream := c.store.Stream(batch.Stream)
@@ -40,12 +40,9 @@ func (k *Contact) Lend(ctx context.Context, batches []antientropy.Batch) {
 		}
 	}
 	if !mustLast {
-		c.Unlock()
-		return
+		return nil
 	}
-	commit := c.Commit()
-	c.Unlock()
-	_ = commit.Wait(ctx) // a failing disk is all the more reason to pass messages on
+	return c.Commit().Done() // even if it fails: a failing disk is all the more reason to pass messages on
 }
 
 // lend reports whether it changed anything that must be on disk before the message leaves.
