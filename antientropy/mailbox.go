@@ -3,6 +3,8 @@ package antientropy
 import (
 	"context"
 	"sync"
+
+	"github.com/jims-mesh/jims/internal/wake"
 )
 
 // mailbox passes items to a goroutine that takes all that have gathered at once, and so commits them together.
@@ -18,19 +20,12 @@ func newMailbox[T any]() *mailbox[T] {
 	return &mailbox[T]{filled: make(chan struct{}, 1), emptied: make(chan struct{}, 1)}
 }
 
-func signal(ch chan struct{}) {
-	select {
-	case ch <- struct{}{}:
-	default:
-	}
-}
-
 // put returns how many bytes are now waiting.
 func (m *mailbox[T]) put(item T, bytes int) int {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.items, m.bytes = append(m.items, item), m.bytes+bytes
-	signal(m.filled)
+	wake.Up(m.filled)
 	return m.bytes
 }
 
@@ -39,7 +34,7 @@ func (m *mailbox[T]) takeAll() []T {
 	defer m.mu.Unlock()
 	items := m.items
 	m.items, m.bytes = nil, 0
-	signal(m.emptied)
+	wake.Up(m.emptied)
 	return items
 }
 

@@ -26,6 +26,7 @@ import (
 
 	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/wake"
 	"github.com/jims-mesh/jims/internal/wire"
 )
 
@@ -137,10 +138,7 @@ func (s *Service) Prompt(gap time.Duration) {
 	if s.gap < 0 || gap < s.gap {
 		s.gap = gap
 	}
-	select {
-	case s.prompted <- struct{}{}:
-	default:
-	}
+	wake.Up(s.prompted)
 }
 
 func (s *Service) announce(ctx context.Context) {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/jims-mesh/jims/internal/atomicfile"
 	"github.com/jims-mesh/jims/internal/kvstore"
+	"github.com/jims-mesh/jims/internal/wake"
 )
 
 // opsPerWrite fits in one Badger transaction.
@@ -75,12 +76,7 @@ func (w *writer) submit(j job) *Commit {
 }
 
 // nudge also makes the writer try again after a failure.
-func (w *writer) nudge() {
-	select {
-	case w.wake <- struct{}{}:
-	default:
-	}
-}
+func (w *writer) nudge() { wake.Up(w.wake) }
 
 func (w *writer) failure() error {
 	w.mu.Lock()

@@ -9,6 +9,7 @@ import (
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/selector"
+	"github.com/jims-mesh/jims/internal/wake"
 )
 
 // Consumer receives the messages of one subscription. One goroutine at a time calls Next or Poll.
@@ -51,23 +52,14 @@ type Ack struct {
 	Verdict  Verdict
 }
 
-func (c *Consumer) wake() {
-	select {
-	case c.signal <- struct{}{}:
-	default:
-	}
-}
-
 // Next waits for a message. The caller closes its body.
 func (c *Consumer) Next(ctx context.Context) (*Delivery, error) {
 	for {
 		if d, err := c.Poll(); d != nil || err != nil {
 			return d, err
 		}
-		select {
-		case <-c.signal:
-		case <-ctx.Done():
-			return nil, ctx.Err()
+		if err := c.Ready(ctx); err != nil {
+			return nil, err
 		}
 	}
 }
@@ -282,7 +274,7 @@ func (c *Consumer) close() {
 		return
 	}
 	c.closed = true
-	c.wake()
+	wake.Up(c.signal)
 	delete(c.client.consumers, c)
 	b.consumers--
 	b.selectorBytes -= c.selectorBytes

@@ -7,6 +7,7 @@ import (
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/selector"
 	"github.com/jims-mesh/jims/internal/topic"
+	"github.com/jims-mesh/jims/internal/wake"
 )
 
 // The IDs in holds. Queues need no record of their own: they exist while something waits in them.
@@ -223,6 +224,6 @@ func (b *Broker) dispatch(h *holder) {
 		}
 		h.out[e], c.ready, idle = struct{}{}, append(c.ready, e), -1
 		c.window.enter(e)
-		c.wake()
+		wake.Up(c.signal)
 	}
 }

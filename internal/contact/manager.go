@@ -13,6 +13,7 @@ import (
 	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/wake"
 	"github.com/jims-mesh/jims/internal/wire"
 )
 
@@ -123,12 +124,7 @@ func (m *Manager) Run(ctx context.Context) error {
 	}
 }
 
-func (m *Manager) nudge() {
-	select {
-	case m.wake <- struct{}{}:
-	default:
-	}
-}
+func (m *Manager) nudge() { wake.Up(m.wake) }
 
 // Heard records a sighting, and reports whether its node is newly in range and so should hear from us at once.
 func (m *Manager) Heard(s Sighting) (newcomer bool) {

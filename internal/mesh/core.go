@@ -19,6 +19,7 @@ import (
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/routing"
 	"github.com/jims-mesh/jims/internal/topic"
+	"github.com/jims-mesh/jims/internal/wake"
 	"github.com/jims-mesh/jims/sociability"
 )
 
@@ -217,19 +218,12 @@ func (c *Core) Watch() <-chan struct{} {
 
 func (c *Core) signal() {
 	for _, watcher := range c.watchers {
-		notify(watcher)
+		wake.Up(watcher)
 	}
 	for p := range c.peers {
 		if p.contact != nil {
-			notify(p.contact.changed)
+			wake.Up(p.contact.changed)
 		}
-	}
-}
-
-func notify(ch chan struct{}) {
-	select {
-	case ch <- struct{}{}:
-	default:
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/routing"
 	"github.com/jims-mesh/jims/internal/seqset"
+	"github.com/jims-mesh/jims/internal/wake"
 	"github.com/jims-mesh/jims/internal/wire"
 )
 
@@ -213,7 +214,7 @@ func (k *Contact) Candidates() (batches []antientropy.Batch, surveyed bool) {
 	case k.relayFrom == 0 && k.peer.stale && c.shelves.Counts[wire.Data] >= largeBuffer:
 		k.relayFrom, surveyed = now+wantedHeadStart, true
 		k.peer.surveyWanted(now, gather)
-		time.AfterFunc(wantedHeadStart+time.Millisecond, func() { notify(k.changed) })
+		time.AfterFunc(wantedHeadStart+time.Millisecond, func() { wake.Up(k.changed) })
 	case now >= k.relayFrom:
 		k.relayFrom, surveyed = now, k.peer.survey(now, true, gather)
 	}

@@ -17,6 +17,7 @@ import (
 
 	"github.com/jims-mesh/jims/internal/contact"
 	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/wake"
 )
 
 // air decides who hears whom.
@@ -102,10 +103,7 @@ func (r *run) beacon() {
 				Node: r.core.ID(), Epoch: r.core.Instance(), Path: contact.Path{Transport: to, Via: "air", Address: r.node.name},
 				Key: r.node.air.key, Interval: time.Second, Standing: standing, Digests: digests,
 			}) {
-				select {
-				case to.prompt <- struct{}{}:
-				default:
-				}
+				wake.Up(to.prompt)
 			}
 		}
 		select {
