@@ -94,6 +94,8 @@ func (s evictable) Evictable(now time.Duration) iter.Seq[evict.Item[message.ID]]
 	}
 }
 
+func (s evictable) Len() int { return s.usage.Messages }
+
 func (s evictable) Lookup(now time.Duration, id message.ID) (evict.Item[message.ID], bool) {
 	return s.appraise(now, s.Get(id))
 }

@@ -14,6 +14,10 @@ const (
 	// trustPerItem is how long a scan stays good for each item that it visited:
 	// a small buffer is always judged afresh, and a million items every 100 s.
 	trustPerItem = 100 * time.Microsecond
+	// A largeStore takes too long to scan as a contact begins, so its spare copies are used up first, however old the scan.
+	largeStore = 10000
+	// With ampleRoom free, which few contacts fill, a peer need not know what could be evicted.
+	ampleRoom = 16 << 20
 	// An origin's share is 1/minShares of the evictable bytes, or less where that
 	// would protect over half of them.
 	minShares  = 16
@@ -33,6 +37,8 @@ type Item[K comparable] struct {
 // out those that the node has promised to keep.
 type Store[K comparable] interface {
 	Evictable(now time.Duration) iter.Seq[Item[K]]
+	// Len counts what Evictable has to look through, promises included.
+	Len() int
 	// Lookup reports false for an item that has gone or may no longer be evicted.
 	Lookup(now time.Duration, key K) (Item[K], bool)
 }
@@ -99,13 +105,15 @@ func (p *Planner[K]) MakeRoom(now time.Duration, size, free int64) (victims []K,
 	return p.plan(now, nil, size-free)
 }
 
-// Summary describes the buffer to a peer. While over half of capacity is free
-// it costs nothing, and discourages no transfer.
+// Roomy reports whether so much is free that a Summary costs nothing, and discourages no transfer.
+func Roomy(free, capacity int64) bool { return free > min(capacity/2, ampleRoom) }
+
+// Summary describes the buffer to a peer.
 func (p *Planner[K]) Summary(now time.Duration, free, capacity int64) Summary {
-	if free > capacity/2 {
+	if Roomy(free, capacity) {
 		return Summary{Room: free}
 	}
-	if now >= p.goodUntil || len(p.batch) == 0 && !p.complete {
+	if p.outdated(now) || len(p.batch) == 0 && !p.complete {
 		p.scan(now, 0)
 	}
 	s := Summary{Room: max(free, 0) + max(p.spareBytes, 0), Share: p.share}
@@ -128,6 +136,21 @@ func (p *Planner[K]) Summary(now time.Duration, free, capacity int64) Summary {
 	return s
 }
 
+// outdated reports whether the store must be scanned before the batch is used.
+func (p *Planner[K]) outdated(now time.Duration) bool {
+	if now < p.goodUntil {
+		return false
+	}
+	p.complete = false
+	for next := len(p.batch) - 1; next >= 0 && p.batch[next].tier == spare && p.store.Len() >= largeStore; next-- {
+		if item, ok := p.store.Lookup(now, p.batch[next].key); ok && item.Spare {
+			return false
+		}
+		p.batch = p.batch[:next]
+	}
+	return true
+}
+
 type outcome uint8
 
 const (
@@ -138,7 +161,7 @@ const (
 
 // plan frees need bytes for a newcomer, which is nil if it outranks everything.
 func (p *Planner[K]) plan(now time.Duration, newcomer *Item[K], need int64) ([]K, bool) {
-	fresh := now >= p.goodUntil
+	fresh := p.outdated(now)
 	if fresh {
 		p.scan(now, 0)
 	}
@@ -257,10 +280,13 @@ func (p *Planner[K]) scan(now time.Duration, atLeast int) {
 		count++
 	}
 	p.share = total / int64(max(minShares, 2*len(p.used)))
-	p.goodUntil = now + time.Duration(count)*trustPerItem
+	p.goodUntil = now + time.Duration(p.store.Len())*trustPerItem
 
 	size := max(atLeast, min(max(count/16, minBatch), maxBatch))
 	p.batch, p.complete = p.batch[:0], true
+	if count == 0 {
+		return
+	}
 	trim := func() {
 		slices.SortFunc(p.batch, lastFirst)
 		if len(p.batch) > size {

@@ -20,6 +20,7 @@ type shelf struct {
 	planner        *Planner[int]
 	now            time.Duration
 	next, visits   int
+	promised       int // beside the items
 }
 
 func newShelf(capacity int64) *shelf {
@@ -29,9 +30,11 @@ func newShelf(capacity int64) *shelf {
 }
 
 func (s *shelf) Evictable(time.Duration) iter.Seq[Item[int]] {
-	s.visits += len(s.items)
+	s.visits += s.Len()
 	return maps.Values(s.items)
 }
+
+func (s *shelf) Len() int { return len(s.items) + s.promised }
 
 func (s *shelf) Lookup(_ time.Duration, key int) (Item[int], bool) {
 	s.visits++
@@ -156,6 +159,42 @@ func TestEvictionCostDoesNotGrowWithTheBuffer(t *testing.T) {
 		if each := s.visits / (count / 4); each > 50 {
 			t.Errorf("with %d items, each eviction visited %d", count, each)
 		}
+	}
+}
+
+func TestABufferOfPromisesIsNotScannedForEachSummary(t *testing.T) {
+	s := newShelf(1 << 20)
+	s.promised, s.free = 100000, 0
+	for range 1000 {
+		s.now += time.Millisecond
+		if summary := s.planner.Summary(s.now, s.free, s.capacity); summary.Accepts(1, 1, 1e9) {
+			t.Fatalf("it has room: %+v", summary)
+		}
+	}
+	if s.visits != s.promised {
+		t.Errorf("%d visits to %d messages", s.visits, s.promised)
+	}
+}
+
+func TestALargeBufferGivesUpSpareCopiesWithoutAScan(t *testing.T) {
+	s := newShelf(largeStore)
+	for i := range largeStore {
+		s.offer(Item[int]{Origin: 1, Size: 1, Value: 1, Spare: i < 101})
+	}
+	s.offer(Item[int]{Origin: 1, Size: 1, Value: 2})
+	s.visits = 0
+	for range 100 {
+		s.now += time.Hour
+		summary := s.planner.Summary(s.now, s.free, s.capacity)
+		if evicted, ok := s.offer(Item[int]{Origin: 1, Size: 1, Value: 2}); summary.Room == 0 || !ok || !evicted[0].Spare || s.visits > largeStore/10 {
+			t.Fatalf("told %+v, then evicted %+v, after %d visits", summary, evicted, s.visits)
+		}
+	}
+	// Once they have gone, what has changed since the scan counts.
+	s.now += time.Hour
+	s.items[500] = Item[int]{Key: 500, Origin: 1, Size: 1, Value: 9, Spare: true}
+	if evicted, _ := s.offer(Item[int]{Origin: 1, Size: 1, Value: 2}); len(evicted) != 1 || evicted[0].Key != 500 {
+		t.Errorf("evicted %+v", evicted)
 	}
 }
 

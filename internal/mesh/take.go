@@ -119,7 +119,7 @@ func (k *Contact) finish(ctx context.Context, verdicts []wire.Verdict) []wire.Ve
 	c.releaseSessions()
 	commit := c.Commit()
 	usage := c.store.Usage()
-	k.roomNews = k.roomNews || usage.Bytes > usage.Limit/2
+	k.roomNews = k.roomNews || !evict.Roomy(usage.Limit-usage.Bytes, usage.Limit)
 	c.Unlock()
 	if commit.Wait(ctx) != nil {
 		for i := range verdicts {

@@ -221,6 +221,9 @@ func (n *node) Evictable(time.Duration) iter.Seq[evict.Item[int]] {
 	}
 }
 
+// Len implements [evict.Store].
+func (n *node) Len() int { return len(n.copies) }
+
 // Lookup implements [evict.Store].
 func (n *node) Lookup(_ time.Duration, id int) (evict.Item[int], bool) {
 	if h := n.byID[id]; h != nil && h.evictable() {
