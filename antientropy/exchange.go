@@ -8,6 +8,8 @@
 //	giver  parcel   a message; the chunks of a long one follow when the taker says which it lacks
 //
 // Nothing counts as given until the taker says that it is on disk, so a cut at any point loses nothing.
+//
+// Its exported names take types from internal packages: they are for the node package, and not for other modules.
 package antientropy
 
 import (

@@ -5,6 +5,8 @@
 //	"jims"  version  nonce (12 bytes)  ChaCha20-Poly1305 of a MessagePack map
 //
 // under a key derived from the network key, with the first five bytes as associated data. docs/formats.md has the map.
+//
+// Its exported names take types from internal packages: they are for the node package, and not for other modules.
 package beacon
 
 import (

@@ -6,6 +6,8 @@
 //
 // A change takes effect in memory at once and reaches the disk with the next [Store.Commit]. Unless a method says
 // otherwise, its caller holds [Options.Lock].
+//
+// Its exported names take types from internal packages: they are for the node package, and not for other modules.
 package buffer
 
 import (
