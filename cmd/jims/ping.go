@@ -11,6 +11,7 @@ import (
 	"github.com/jims-mesh/jims/internal/controlapi"
 	"github.com/jims-mesh/jims/internal/terminal"
 	"github.com/jims-mesh/jims/internal/units"
+	"github.com/jims-mesh/jims/internal/topic"
 	"github.com/jims-mesh/jims/jms"
 )
 
@@ -56,7 +57,7 @@ func (a *app) pingCommand() *cobra.Command {
 func ping(ctx context.Context, conn *jms.Connection, node string, timeout units.DurationFlag) (pingResult, error) {
 	ctx, cancel := within(ctx, timeout)
 	defer cancel()
-	producer := conn.Session(jms.AutoAck).Producer(jms.Queue(controlapi.PingQueue + "@" + node))
+	producer := conn.Session(jms.AutoAck).Producer(jms.Queue(topic.PingQueue + "@" + node))
 	producer.TTL = time.Duration(timeout)
 	started := time.Now()
 	id, err := producer.SendAndWait(ctx, &jms.Message{})

@@ -15,7 +15,6 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
-	"github.com/jims-mesh/jims/internal/controlapi"
 	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/selector"
@@ -31,13 +30,13 @@ const ReservedPrefix = "jims."
 
 // Limits.
 const (
-	MaxConsumers       = 4096
-	MaxSelectorBytes   = 512 << 10 // of all consumers together
-	MaxDurables        = 256
+	maxConsumers       = 4096
+	maxSelectorBytes   = 512 << 10 // of all consumers together
+	maxDurables        = 256
 	MaxPrefetch        = 65535
-	DefaultPrefetch    = 1000
+	defaultPrefetch    = 1000
 	MaxName            = 255 // of a client ID, a durable subscription or a dedup-id
-	MaxPreparedMemory  = 16 << 20
+	maxPreparedMemory  = 16 << 20
 	MaxAcksInOneCommit = 10000
 )
 
@@ -166,7 +165,7 @@ func (b consumers) Claim(e *buffer.Entry, m *message.Message) {
 	if e.Is(buffer.Imported) && !b.admitImport(fields) {
 		return
 	}
-	if e.Stream.Kind == message.KindQueue && e.Stream.Name == controlapi.PingQueue {
+	if e.Stream.Kind == message.KindQueue && e.Stream.Name == topic.PingQueue {
 		b.pings = append(b.pings, e)
 		return
 	}

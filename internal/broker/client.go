@@ -76,7 +76,7 @@ type Outgoing struct {
 	// TTL is the default when zero, and is cut to message.MaxTTL.
 	TTL     time.Duration
 	DedupID string
-	// Transacted marks a send that will wait for a commit, and so counts against MaxPreparedMemory. The caller
+	// Transacted marks a send that will wait for a commit, and so counts against maxPreparedMemory. The caller
 	// bounds the others.
 	Transacted bool
 	// Properties has the other headers, correlation-id, reply-to, type and content-type among them.
@@ -94,7 +94,7 @@ type Send struct {
 	broker  *Broker
 	draft   *mesh.Draft
 	dedup   *dedupKey
-	counted int64 // against MaxPreparedMemory
+	counted int64 // against maxPreparedMemory
 }
 
 // Prepare checks a message and reads its body, to disk if that is long. After an error the body may be partly read.
@@ -112,9 +112,9 @@ func (c *Client) Prepare(out Outgoing, body io.Reader) (*Send, error) {
 	if out.Transacted {
 		s.counted = int64(draft.Memory()) + sendOverhead
 	}
-	if b.prepared.Add(s.counted) > MaxPreparedMemory && out.Transacted {
+	if b.prepared.Add(s.counted) > maxPreparedMemory && out.Transacted {
 		s.Discard()
-		return nil, fmt.Errorf("%w: uncommitted messages of up to 64 KiB each may take %d MiB in all; commit more often", ErrLimit, MaxPreparedMemory>>20)
+		return nil, fmt.Errorf("%w: uncommitted messages of up to 64 KiB each may take %d MiB in all; commit more often", ErrLimit, maxPreparedMemory>>20)
 	}
 	if out.DedupID != "" {
 		key := newDedupKey(out.Destination, out.DedupID)

@@ -21,7 +21,7 @@ type Consumer struct {
 	// A queue's consumer with a selector has an inbox of its own, so that it passes over the rest only once.
 	selector      *selector.Selector
 	selected      *inbox
-	selectorBytes int // counted against MaxSelectorBytes
+	selectorBytes int // counted against maxSelectorBytes
 
 	ready   []*buffer.Entry
 	unacked []*buffer.Entry // in the order of delivery

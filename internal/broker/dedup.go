@@ -12,8 +12,8 @@ import (
 	"github.com/jims-mesh/jims/internal/message"
 )
 
-// DedupWindow is how many of the latest dedup-ids a node remembers, across restarts.
-const DedupWindow = 32768
+// dedupWindow is how many of the latest dedup-ids a node remembers, across restarts.
+const dedupWindow = 32768
 
 const (
 	dedupPrefix     = "dedup/"
@@ -75,7 +75,7 @@ func (d *dedup) remember(store *buffer.Store, sends []*Send) {
 			d.adopt(record)
 		}
 	}
-	for len(d.batches) > 0 && len(d.made)-len(d.batches[0].keys) >= DedupWindow {
+	for len(d.batches) > 0 && len(d.made)-len(d.batches[0].keys) >= dedupWindow {
 		for _, key := range d.batches[0].keys {
 			delete(d.made, key)
 		}

@@ -11,8 +11,8 @@ import (
 	"github.com/jims-mesh/jims/internal/message"
 )
 
-// ImportWindow is how many of the latest messages from providers a node recognises, across restarts.
-const ImportWindow = 131072
+// importWindow is how many of the latest messages from providers a node recognises, across restarts.
+const importWindow = 131072
 
 const (
 	importPrefix     = "import/"
@@ -62,7 +62,7 @@ func (im *imports) remember(store *buffer.Store, source sourceKey, id message.ID
 	im.first[source] = uint32(id.Key())
 	page.records = binary.BigEndian.AppendUint32(append(page.records, source[:]...), im.first[source])
 	store.PutState(page.name(), page.records)
-	if oldest := im.pages[0]; len(im.first)-len(oldest.records)/importRecordSize >= ImportWindow {
+	if oldest := im.pages[0]; len(im.first)-len(oldest.records)/importRecordSize >= importWindow {
 		for record := range slices.Chunk(oldest.records, importRecordSize) {
 			delete(im.first, sourceKey(record))
 		}

@@ -18,7 +18,7 @@ func TestImportsRememberTheirWindowAcrossRestarts(t *testing.T) {
 	dir, self, log, settings := t.TempDir(), identity.New(), slog.New(slog.DiscardHandler), config.Default()
 	keyOf := func(n int) sourceKey { return sourceKey(binary.BigEndian.AppendUint64(nil, uint64(n))) }
 	count := 0
-	for _, more := range []int{ImportWindow - 5, 100, 0} {
+	for _, more := range []int{importWindow - 5, 100, 0} {
 		core, err := mesh.Open(mesh.Options{
 			Identity: self, BeginEpoch: func() identity.History { return identity.Begin(dir) }, StoreDir: dir + "/store", Limit: 64 << 20, Policy: settings.Routing.Policy,
 			Sociability: settings.Sociability.Tracker(time.Second), Battery: func() float64 { return 1 }, Time: new(clock.System), Health: health.NewBoard(log), Log: log,
@@ -28,12 +28,12 @@ func TestImportsRememberTheirWindowAcrossRestarts(t *testing.T) {
 		}
 		b := New(core, Options{})
 		core.Lock()
-		for n := max(0, count-ImportWindow); n < count; n++ {
+		for n := max(0, count-importWindow); n < count; n++ {
 			if first, known := b.imports.first[keyOf(n)]; !known || first != uint32(message.ID{Seq: uint32(n)}.Key()) {
 				t.Fatalf("number %d of %d is forgotten", n, count)
 			}
 		}
-		if kept := len(b.imports.first); kept > ImportWindow+importPageSize/importRecordSize {
+		if kept := len(b.imports.first); kept > importWindow+importPageSize/importRecordSize {
 			t.Errorf("%d are remembered", kept)
 		}
 		for end := count + more; count < end; count++ {

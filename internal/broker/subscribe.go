@@ -27,7 +27,7 @@ type Subscription struct {
 	FromStart bool
 	// Cumulative makes an acknowledgement cover every message delivered before its own.
 	Cumulative bool
-	// Prefetch bounds the messages delivered and not acknowledged; zero means DefaultPrefetch.
+	// Prefetch bounds the messages delivered and not acknowledged; zero means defaultPrefetch.
 	Prefetch int
 	// PrefetchBytes, if not zero, bounds their bodies too; the last message may go past it.
 	PrefetchBytes int64
@@ -48,7 +48,7 @@ func (c *Client) Subscribe(ctx context.Context, s Subscription) (*Consumer, erro
 	case len(s.Durable) > MaxName:
 		return nil, fmt.Errorf("%w: a subscription's name may have %d bytes", ErrInvalid, MaxName)
 	case s.Prefetch == 0:
-		s.Prefetch = DefaultPrefetch
+		s.Prefetch = defaultPrefetch
 	}
 	consumer, commit, err := c.subscribe(s, d, filter)
 	if commit != nil {
@@ -85,11 +85,11 @@ func (c *Client) subscribe(s Subscription, d Destination, filter *selector.Selec
 	if c.closed {
 		return nil, nil, fmt.Errorf("%w: the connection", ErrClosed)
 	}
-	if b.consumers >= MaxConsumers {
-		return nil, nil, fmt.Errorf("%w: this node has %d subscriptions; close some, or use wildcards", ErrLimit, MaxConsumers)
+	if b.consumers >= maxConsumers {
+		return nil, nil, fmt.Errorf("%w: this node has %d subscriptions; close some, or use wildcards", ErrLimit, maxConsumers)
 	}
-	if b.selectorBytes+len(s.Selector) > MaxSelectorBytes {
-		return nil, nil, fmt.Errorf("%w: the selectors of this node's subscriptions may take %d KiB in all; shorten or close some", ErrLimit, MaxSelectorBytes>>10)
+	if b.selectorBytes+len(s.Selector) > maxSelectorBytes {
+		return nil, nil, fmt.Errorf("%w: the selectors of this node's subscriptions may take %d KiB in all; shorten or close some", ErrLimit, maxSelectorBytes>>10)
 	}
 	consumer := &Consumer{
 		client: c, window: newWindow(s.Prefetch, s.PrefetchBytes), cumulative: s.Cumulative,
@@ -168,8 +168,8 @@ func (c *Client) durable(s Subscription, d Destination, filter *selector.Selecto
 		return nil, nil, fmt.Errorf("%w: the durable subscription %q already has a consumer", ErrInUse, s.Durable)
 	case old != nil && old.pattern == d.Name && old.selector.String() == filter.String() && old.noLocal == s.NoLocal:
 		return old, nil, nil
-	case old == nil && len(b.durables) >= MaxDurables:
-		return nil, nil, fmt.Errorf("%w: this node has %d durable subscriptions; remove some", ErrLimit, MaxDurables)
+	case old == nil && len(b.durables) >= maxDurables:
+		return nil, nil, fmt.Errorf("%w: this node has %d durable subscriptions; remove some", ErrLimit, maxDurables)
 	}
 	if err := b.store.Writable(0); err != nil {
 		return nil, nil, err

@@ -11,8 +11,8 @@ import (
 
 // Limits on callers that have not yet proved themselves.
 const (
-	MaxHalfOpen         = 64
-	HandshakesPerSecond = 200
+	maxHalfOpen         = 64
+	handshakesPerSecond = 200
 	ephemeralsKept      = 2048
 )
 
@@ -29,7 +29,7 @@ type gate struct {
 func (g *gate) enter(raw net.Conn, limit time.Duration) (leave func()) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if len(g.halfOpen) >= MaxHalfOpen {
+	if len(g.halfOpen) >= maxHalfOpen {
 		_ = g.halfOpen[0].Close()
 		g.halfOpen = slices.Delete(g.halfOpen, 0, 1)
 	}
@@ -48,7 +48,7 @@ func (g *gate) admit(ephemeral [32]byte) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.limiter == nil {
-		g.limiter = rate.NewLimiter(HandshakesPerSecond, HandshakesPerSecond)
+		g.limiter = rate.NewLimiter(handshakesPerSecond, handshakesPerSecond)
 	}
 	for _, generation := range g.seen {
 		if _, replayed := generation[ephemeral]; replayed {

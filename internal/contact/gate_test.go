@@ -11,7 +11,7 @@ func TestHandshakesAreLimitedAndReplaysUseNoneOfTheAllowance(t *testing.T) {
 		var g gate
 		for second := range 20 {
 			admitted := 0
-			for i := range 3 * HandshakesPerSecond {
+			for i := range 3 * handshakesPerSecond {
 				ephemeral := [32]byte{byte(second), byte(i), byte(i >> 8)}
 				if g.admit(ephemeral) {
 					admitted++
@@ -20,7 +20,7 @@ func TestHandshakesAreLimitedAndReplaysUseNoneOfTheAllowance(t *testing.T) {
 					t.Fatal("a replay was admitted")
 				}
 			}
-			if remembered := len(g.seen[0]) + len(g.seen[1]); admitted != HandshakesPerSecond || remembered > ephemeralsKept {
+			if remembered := len(g.seen[0]) + len(g.seen[1]); admitted != handshakesPerSecond || remembered > ephemeralsKept {
 				t.Fatalf("%d admitted in a second, and %d remembered", admitted, remembered)
 			}
 			time.Sleep(time.Second)

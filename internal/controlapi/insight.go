@@ -7,9 +7,6 @@ import (
 	"github.com/jims-mesh/jims/internal/health"
 )
 
-// PingQueue is a queue on every node whose messages are receipted and then thrown away.
-const PingQueue = "jims.ping"
-
 // Event is one line of GET /v1/events, and one element of GET /v1/contacts.
 type Event struct {
 	Number uint64  `json:"number"`

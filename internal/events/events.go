@@ -16,7 +16,7 @@ import (
 // How many are kept, at least.
 const (
 	Kept         = 2048
-	ContactsKept = 128
+	contactsKept = 128
 )
 
 // Kind is what happened. Programs rely on these strings.
@@ -90,7 +90,7 @@ func (l *Log) Add(e Event) {
 	l.count++
 	e.Number = l.count
 	if l.events = bounded(l.events, e, Kept); e.Kind == Contact {
-		l.contacts = bounded(l.contacts, e, ContactsKept)
+		l.contacts = bounded(l.contacts, e, contactsKept)
 	}
 	if l.grown != nil {
 		close(l.grown)

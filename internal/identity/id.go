@@ -20,8 +20,8 @@ import (
 // ID is a node's Ed25519 public key.
 type ID [ed25519.PublicKeySize]byte
 
-// IDLength is the length of an ID as text.
-const IDLength = 52
+// idLength is the length of an ID as text.
+const idLength = 52
 
 // text has no case, padding or punctuation, so IDs and keys survive shells, URLs and dictation.
 var text = base32.NewEncoding("abcdefghijklmnopqrstuvwxyz234567").WithPadding(base32.NoPadding)
@@ -29,8 +29,8 @@ var text = base32.NewEncoding("abcdefghijklmnopqrstuvwxyz234567").WithPadding(ba
 // ParseID reads the form that String writes.
 func ParseID(s string) (ID, error) {
 	raw, err := text.DecodeString(strings.ToLower(s))
-	if err != nil || len(raw) != len(ID{}) || len(s) != IDLength {
-		return ID{}, fmt.Errorf("%q is not a node ID: one has %d letters and digits, as `jims status` shows", s, IDLength)
+	if err != nil || len(raw) != len(ID{}) || len(s) != idLength {
+		return ID{}, fmt.Errorf("%q is not a node ID: one has %d letters and digits, as `jims status` shows", s, idLength)
 	}
 	return ID(raw), nil
 }

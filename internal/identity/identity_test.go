@@ -91,7 +91,7 @@ func FuzzParseKeys(f *testing.F) {
 		if key, err := ParseNetworkKey(s); err == nil && key.Reveal() != strings.ToLower(strings.TrimSpace(s)) {
 			t.Fatalf("%q parsed as another key", s)
 		}
-		if id, err := ParseID(s); err == nil && id.String()[:IDLength-1] != strings.ToLower(s)[:IDLength-1] {
+		if id, err := ParseID(s); err == nil && id.String()[:idLength-1] != strings.ToLower(s)[:idLength-1] {
 			t.Fatalf("%q parsed as %s", s, id)
 		}
 	})

@@ -16,8 +16,8 @@ import (
 	"github.com/jims-mesh/jims/internal/atomicfile"
 )
 
-// MaxValue is the longest value. Keeping under it leaves Badger's value log empty.
-const MaxValue = 144 << 10
+// maxValue is the longest value. Keeping under it leaves Badger's value log empty.
+const maxValue = 144 << 10
 
 const (
 	memTableSize = 1 << 20
@@ -37,7 +37,7 @@ func smallDevice(dir string) badger.Options {
 		WithBaseTableSize(512 << 10).
 		WithCompression(options.None).WithBlockCacheSize(0).WithBloomFalsePositive(0).
 		WithChecksumVerificationMode(options.OnBlockRead).
-		WithValueThreshold(MaxValue + 1).WithValueLogFileSize(1 << 20)
+		WithValueThreshold(maxValue + 1).WithValueLogFileSize(1 << 20)
 }
 
 func openBadger(dir string) (db *badger.DB, err error) {

@@ -64,7 +64,7 @@ func readLogEntry(content []byte) (r record, flags byte, size int) {
 		}
 		numbers[i], at = number, at+n
 	}
-	if numbers[0] <= versionSize || numbers[0] > maxKeySize || numbers[1] > MaxValue || numbers[2] != 0 {
+	if numbers[0] <= versionSize || numbers[0] > maxKeySize || numbers[1] > maxValue || numbers[2] != 0 {
 		return r, 0, 0
 	}
 	value := at + int(numbers[0])

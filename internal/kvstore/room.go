@@ -10,7 +10,7 @@ import (
 // Why a disk takes no more.
 var (
 	ErrDiskFull = errors.New("the disk is full")
-	ErrReadOnly = errors.New("the disk is read-only")
+	errReadOnly = errors.New("the disk is read-only")
 )
 
 func checkRoom(dir string, need int64) error {
@@ -19,7 +19,7 @@ func checkRoom(dir string, need int64) error {
 		return fmt.Errorf("the disk cannot be examined: %w", err)
 	}
 	if disk.Flags&unix.ST_RDONLY != 0 {
-		return ErrReadOnly
+		return errReadOnly
 	}
 	const spareInodes = 16
 	if disk.Files > 0 && disk.Ffree < spareInodes {

@@ -28,7 +28,7 @@ const (
 
 // Why a handshake fails.
 var (
-	ErrOtherNetwork = errors.New("the peer has another network key")
+	errOtherNetwork = errors.New("the peer has another network key")
 	ErrVersion      = errors.New("the peer speaks another version of the handshake")
 	ErrNotAdmitted  = errors.New("too many handshakes")
 )
@@ -62,7 +62,7 @@ func Dial(raw net.Conn, self Self, key identity.NetworkKey) (*Conn, error) {
 	}
 	payload, sending, receiving, err := state.ReadMessage(nil, reply)
 	if err != nil {
-		return nil, ErrOtherNetwork
+		return nil, errOtherNetwork
 	}
 	c.sending, c.receiving = sending, receiving
 	return c, c.identify(state, payload)
@@ -106,7 +106,7 @@ func Accept(raw net.Conn, self Self, keys []identity.NetworkKey, admit func(ephe
 		}
 		return c, c.open()
 	}
-	return nil, ErrOtherNetwork
+	return nil, errOtherNetwork
 }
 
 func greeting(self Self) []byte {

@@ -70,7 +70,7 @@ func TestMembersTalkInPrivateUnderAnyAcceptedKey(t *testing.T) {
 
 func TestOutsidersAndAlterationsAreRefused(t *testing.T) {
 	key, content := identity.NewNetworkKey(), []byte("content")
-	if _, _, err := call(new(tap), identity.NewNetworkKey(), []identity.NetworkKey{key}, content); !errors.Is(err, ErrOtherNetwork) {
+	if _, _, err := call(new(tap), identity.NewNetworkKey(), []identity.NetworkKey{key}, content); !errors.Is(err, errOtherNetwork) {
 		t.Errorf("another key gave %v", err)
 	}
 	for _, at := range []int{5, 40, 100, 125} {

@@ -115,7 +115,7 @@ func fitInterests(patterns []string) topic.Interests {
 	for _, pattern := range interests.Patterns() {
 		size += len(pattern) + 2
 	}
-	if size > maxInterestBytes || len(interests.Patterns()) > MaxInterests {
+	if size > maxInterestBytes || len(interests.Patterns()) > maxInterests {
 		return topic.NewInterests([]string{">"})
 	}
 	return interests

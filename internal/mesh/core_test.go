@@ -2,7 +2,9 @@ package mesh
 
 import (
 	"context"
+	"errors"
 	"log/slog"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -52,6 +54,15 @@ func session(lifetimes ...time.Duration) (parcels []antientropy.Parcel) {
 	bindSession(members, 365*24*time.Hour)
 	message.NewSigner(identity.New()).Sign(members...)
 	return parcels
+}
+
+func TestANameInTheWrongCaseIsRefusedWithTheRightOne(t *testing.T) {
+	withContact(t, func(t *testing.T, c *Core, _ *Contact) {
+		c.options.Name = "ridge"
+		if _, err := c.Resolve("Ridge"); !errors.Is(err, ErrUnknownNode) || !strings.Contains(err.Error(), `"ridge"`) {
+			t.Error(err)
+		}
+	})
 }
 
 func TestASessionIsDroppedOnceAMemberHasExpired(t *testing.T) {

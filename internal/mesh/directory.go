@@ -13,8 +13,8 @@ import (
 	"github.com/jims-mesh/jims/internal/topic"
 )
 
-// MaxInterests bounds the patterns in an announcement.
-const MaxInterests = 4096
+// maxInterests bounds the patterns in an announcement.
+const maxInterests = 4096
 
 const (
 	maxNodeName     = 63
@@ -81,7 +81,7 @@ func (l *listing) outranks(other *listing) bool {
 
 func (c *Core) learnAnnouncement(e *buffer.Entry, m *message.Message) {
 	var body message.Announcement
-	if _, err := body.UnmarshalMsg(m.Body); err != nil || len(body.Name) > maxNodeName || len(body.Interests) > MaxInterests {
+	if _, err := body.UnmarshalMsg(m.Body); err != nil || len(body.Name) > maxNodeName || len(body.Interests) > maxInterests {
 		return
 	}
 	interests := topic.NewInterests(slices.DeleteFunc(body.Interests, func(pattern string) bool { return topic.CheckPattern(pattern) != nil }))
@@ -125,6 +125,9 @@ func (c *Core) Resolve(name string) (identity.ID, error) {
 	}
 	switch len(ids) {
 	case 0:
+		if alike := matching(func(_ identity.ID, label string) bool { return strings.EqualFold(label, name) }); len(alike) > 0 {
+			return identity.ID{}, fmt.Errorf("%w: no node is called %q; did you mean %q?", ErrUnknownNode, name, c.NameOf(alike[0]))
+		}
 		return identity.ID{}, fmt.Errorf("%w: no node called %q has been heard of; check `jims peers`, or give the full ID that `jims status` shows on that node", ErrUnknownNode, name)
 	case 1:
 		return ids[0], nil

@@ -25,7 +25,7 @@ const Version = 1
 const (
 	MaxBody         = 64 << 20
 	MaxMeta         = 64 << 10
-	MaxHeader       = 24 << 10
+	maxHeader       = 24 << 10
 	MaxPriority     = 9
 	MaxTTL          = 3650 * 24 * time.Hour
 	MaxSessionSize  = 1000 // messages
@@ -35,7 +35,7 @@ const (
 
 	maxSealedBody = MaxBody + (MaxBody/sealedChunkContent+1)*sealOverhead
 	// MaxEnvelope bounds the four strings together.
-	MaxEnvelope = MaxHeader + maxProof + MaxMeta + sealOverhead + ChunkSize
+	MaxEnvelope = maxHeader + maxProof + MaxMeta + sealOverhead + ChunkSize
 )
 
 // ErrVersion reports a header that only a newer release can read.
@@ -93,7 +93,7 @@ func (h *Header) PartRoute(part Part) Route {
 // Parse decodes an envelope's header and checks that the whole is well formed. It does not check the signature.
 func Parse(envelope Envelope) (*Message, error) {
 	m := &Message{Envelope: envelope}
-	if len(m.RawHeader) > MaxHeader || len(m.Meta) > MaxMeta+sealOverhead {
+	if len(m.RawHeader) > maxHeader || len(m.Meta) > MaxMeta+sealOverhead {
 		return nil, errors.New("message header or properties too long")
 	}
 	if _, err := m.Header.UnmarshalMsg(m.RawHeader); err != nil {
@@ -165,8 +165,8 @@ func (h *Header) checkSession() error {
 	return nil
 }
 
-// EncodeProperties returns the meta string for properties.
-func EncodeProperties(properties []Property) []byte {
+// encodeProperties returns the meta string for properties.
+func encodeProperties(properties []Property) []byte {
 	if len(properties) == 0 {
 		return nil
 	}

@@ -20,7 +20,7 @@ func readings(count int) []*Message {
 		body := fmt.Appendf(nil, "reading %d", i)
 		batch[i] = &Message{
 			Header:   Header{Kind: KindTopic, Epoch: 1 << 40, Name: "weather", Priority: 4, TTL: 60000, Size: uint32(len(body)), Seq: uint32(i + 1)},
-			Envelope: Envelope{Meta: EncodeProperties([]Property{{"unit", "C"}}), Body: body},
+			Envelope: Envelope{Meta: encodeProperties([]Property{{"unit", "C"}}), Body: body},
 		}
 	}
 	NewSigner(identity.FromSeed([32]byte{1})).Sign(batch...)
@@ -133,7 +133,7 @@ func TestOnlyTheQueuesNodeOpensASealedMessage(t *testing.T) {
 	if header.Size = uint32(len(chunk)); bytes.Contains(slices.Concat(meta, chunk), []byte("secret")) || header.ContentSize() != 6 {
 		t.Fatal("content is readable, or its size is wrong")
 	}
-	if _, err := NewSealer(carrier).Open(&header); !errors.Is(err, ErrUnreadable) {
+	if _, err := NewSealer(carrier).Open(&header); !errors.Is(err, errUnreadable) {
 		t.Errorf("a carrier got %v", err)
 	}
 	stolen := header

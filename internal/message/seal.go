@@ -23,8 +23,8 @@ const (
 	secretsRemembered  = 256
 )
 
-// ErrUnreadable reports sealed content that this node's key does not open.
-var ErrUnreadable = errors.New("message is sealed to another node, or sealed wrongly")
+// errUnreadable reports sealed content that this node's key does not open.
+var errUnreadable = errors.New("message is sealed to another node, or sealed wrongly")
 
 // Sealed reports whether only the queue's node can read the properties and the body.
 func (h *Header) Sealed() bool { return len(h.SealingKey) > 0 }
@@ -58,7 +58,7 @@ func (c Cipher) OpenChunk(index int, chunk []byte) ([]byte, error) {
 
 // SealProperties returns a message's meta string.
 func (c Cipher) SealProperties(properties []Property) []byte {
-	return c.seal(metaPiece, EncodeProperties(properties))
+	return c.seal(metaPiece, encodeProperties(properties))
 }
 
 // OpenProperties reverses SealProperties.
@@ -87,7 +87,7 @@ func (c Cipher) open(into []byte, piece uint32, sealed []byte) ([]byte, error) {
 	}
 	content, err := c.aead.Open(into, nonce(piece), sealed, nil)
 	if err != nil {
-		return nil, ErrUnreadable
+		return nil, errUnreadable
 	}
 	return content, nil
 }
@@ -133,7 +133,7 @@ func (s *Sealer) Open(h *Header) (Cipher, error) {
 		return Cipher{}, nil
 	}
 	if identity.ID(h.Node) != s.self.ID() {
-		return Cipher{}, ErrUnreadable
+		return Cipher{}, errUnreadable
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -149,7 +149,7 @@ func (s *Sealer) cipher(h *Header, private *ecdh.PrivateKey, public func() (*ecd
 			return Cipher{}, err
 		}
 		if secret, err = private.ECDH(key); err != nil {
-			return Cipher{}, ErrUnreadable
+			return Cipher{}, errUnreadable
 		}
 		if len(s.secrets) >= secretsRemembered {
 			clear(s.secrets)

@@ -136,4 +136,3 @@ func appendPath(proof []byte, levels [][]hash, leaf int) []byte {
 	}
 	return proof
 }
-

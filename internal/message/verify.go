@@ -8,8 +8,8 @@ import (
 	"github.com/jims-mesh/jims/internal/identity"
 )
 
-// ErrForged reports a message that its origin did not sign as it stands.
-var ErrForged = errors.New("message does not match its origin's signature")
+// errForged reports a message that its origin did not sign as it stands.
+var errForged = errors.New("message does not match its origin's signature")
 
 // Claim is what must be true for a message to be genuine: that its origin signed a batch.
 type Claim struct {
@@ -69,21 +69,21 @@ type namedBatch struct {
 	name   hash
 }
 
-// Verify reports ErrForged unless the message is as its origin signed it.
+// Verify reports errForged unless the message is as its origin signed it.
 func (v *Verifier) Verify(m *Message) error {
 	claim := new(Hasher).Claim(m)
 	return v.Check(&claim)
 }
 
-// Check reports ErrForged unless a claim is true.
+// Check reports errForged unless a claim is true.
 func (v *Verifier) Check(c *Claim) error {
 	b := &c.batch
 	if !c.wellFormed {
-		return ErrForged
+		return errForged
 	}
 	if !v.genuine.has(*b) {
 		if !v.named.has(namedBatch{b.origin, batchName(b.root, b.signature[:])}) && !b.origin.Verify(signedText(b.root), b.signature[:]) {
-			return ErrForged
+			return errForged
 		}
 		v.genuine.add(*b)
 	}
