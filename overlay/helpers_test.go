@@ -129,9 +129,16 @@ func failsWith(t testing.TB, want string, attempt func() error) {
 
 func errorOf[T any](_ T, err error) error { return err }
 
-func dial(t testing.TB, from endpoint.Service, address string) {
+// dial returns when both ends have the connection: the one that is called may give up while the caller does not.
+func dial(t testing.TB, from endpoint.Service, to *overlay.Peer) {
 	t.Helper()
-	persist(t, func() error { return errorOf(from.Dial(t.Context(), address)) })
+	persist(t, func() error {
+		_, err := from.Dial(t.Context(), tcpOf(to))
+		if _, connected := to.Endpoint.Neighbour(from.Route().Peer); err == nil && !connected {
+			return errors.New("the connection was not taken")
+		}
+		return err
+	})
 }
 
 // introduce saves a peer the route query, after whose few seconds its message would be dropped.

@@ -117,7 +117,7 @@ func TestIndexIsFilledOnlyByClientsAndMembers(t *testing.T) {
 	log := make(logLines, 64)
 	server, key := backbone(t, 1, log.attach)[0], keyFor("value")
 	x, outsider := newIndexed(server), start(t, overlay.Config{})
-	dial(t, outsider.Endpoint, tcpOf(server))
+	dial(t, outsider.Endpoint, server)
 	entries := document.New("jxta:GenSRDI", document.Text("PID", outsider.ID()), document.Text("PKey", key.Table),
 		&document.Element{Name: "Entry", Text: key.Value, Attributes: []document.Attribute{{Name: "SKey", Value: key.Field}, {Name: "Expiration", Value: "999999"}}})
 	for handler, reason := range map[string]string{"test": "neither a client nor a member", "unknown": "no such resolver handler"} {

@@ -63,7 +63,7 @@ func TestLeaseExpires(t *testing.T) {
 	server := backbone(t, 1, lease(length))[0]
 	kinds, asked := events(server), time.Now()
 	silent := start(t, overlay.Config{}) // it asks by hand, and so never renews
-	dial(t, silent.Endpoint, tcpOf(server))
+	dial(t, silent.Endpoint, server)
 	request := message.XML(message.JXTA, "Connect", silent.Rendezvous.Advertisement().Document())
 	check(t, silent.Endpoint.Send(server.ID(), names.Rendezvous, names.Group, message.Message{request}))
 	await(t, kinds, rendezvous.ClientConnected, rendezvous.ClientFailed)

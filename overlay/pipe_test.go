@@ -132,7 +132,7 @@ func TestSecureTransportRefusesAKeyThatIsNotTheIDs(t *testing.T) {
 	impostor := must(endpointsvc.New(id.New(id.Peer), endpoint.Config{}))
 	t.Cleanup(impostor.Close)
 	transport := secure.New(impostor, ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize)))
-	dial(t, impostor, tcpOf(honest))
+	dial(t, impostor, honest)
 	if err := transport.Send(honest.ID(), "PipeService", string(line.ID), text("forged")); err != nil {
 		t.Fatal(err)
 	}
