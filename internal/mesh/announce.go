@@ -24,6 +24,7 @@ const (
 type announcer struct {
 	announced topic.Interests
 	filter    topic.Filter
+	version   uint64 // of the last, which may have expired here while others still hold it
 	last      time.Duration
 	shrunkAt  time.Duration // when an announced interest was first found unwanted; zero if none is
 	timer     *time.Timer
@@ -70,10 +71,10 @@ func (a *announcer) review(c *Core, now time.Duration) {
 	// The beacon tells neighbours even when the disk refuses the announcement.
 	a.announced, a.filter, a.last, a.shrunkAt = wanted, wanted.Filter(), now, 0
 	c.signal()
-	body := message.Announcement{Version: uint64(c.history.Current().Start()) << 20, Name: c.options.Name, Interests: wanted.Patterns()}
-	if own != nil {
-		body.Version = max(body.Version, own.version+1)
+	if a.version = max(a.version+1, uint64(c.history.Current().Start())<<20); own != nil {
+		a.version = max(a.version, own.version+1)
 	}
+	body := message.Announcement{Version: a.version, Name: c.options.Name, Interests: wanted.Patterns()}
 	encoded, _ := body.MarshalMsg(nil)
 	a.reassert = c.publishControl([]*message.Message{{
 		Header:   message.Header{Kind: message.KindAnnouncement, TTL: uint64(announcementTTL.Milliseconds())},

@@ -19,7 +19,8 @@ type Contact struct {
 
 	offered   marks // and not yet answered
 	loans     map[message.ID]loan
-	relayFrom time.Duration // zero until the first offers
+	lanes     map[uint64]uint8 // by origin
+	relayFrom time.Duration    // zero until the first offers
 	told      bool
 	toldOf    []byte // our topics, as the peer last heard them
 	roomNews  bool
@@ -34,7 +35,7 @@ type Tally struct{ Sent, Received int }
 func (p *Peer) Open() *Contact {
 	p.core.Lock()
 	defer p.core.Unlock()
-	p.contact = &Contact{core: p.core, peer: p, changed: make(chan struct{}, 1), offered: marks{}, loans: map[message.ID]loan{}}
+	p.contact = &Contact{core: p.core, peer: p, changed: make(chan struct{}, 1), offered: marks{}, loans: map[message.ID]loan{}, lanes: map[uint64]uint8{}}
 	p.openFar()
 	return p.contact
 }

@@ -65,6 +65,27 @@ func TestANameInTheWrongCaseIsRefusedWithTheRightOne(t *testing.T) {
 	})
 }
 
+func TestAnAnnouncementOutranksOneThatHasExpiredHere(t *testing.T) {
+	withContact(t, func(t *testing.T, c *Core, _ *Contact) {
+		first := *c.directory.nodes[c.self]
+		c.Lock()
+		c.store.Remove(first.source, buffer.Expired)
+		c.Unlock()
+		time.Sleep(time.Second)
+		if c.Tick(); c.directory.nodes[c.self].version <= first.version {
+			t.Errorf("version %d followed %d", c.directory.nodes[c.self].version, first.version)
+		}
+	})
+}
+
+func TestOriginsWithLikeKeysHaveLanesOfTheirOwn(t *testing.T) {
+	withContact(t, func(t *testing.T, _ *Core, k *Contact) {
+		if lanes := []uint8{k.laneOf(1 << 32), k.laneOf(2 << 32), k.laneOf(1 << 32)}; lanes[0] == lanes[1] || lanes[0] != lanes[2] {
+			t.Error(lanes)
+		}
+	})
+}
+
 func TestASessionIsDroppedOnceAMemberHasExpired(t *testing.T) {
 	withContact(t, func(t *testing.T, c *Core, k *Contact) {
 		k.Take(context.Background(), session(time.Hour, time.Minute, time.Hour)[:2])

@@ -202,7 +202,7 @@ func (k *Contact) Candidates() (batches []antientropy.Batch, surveyed bool) {
 		if last != (key{e.Stream, rank}) {
 			last = key{e.Stream, rank}
 			if current = byKey[last]; current == nil {
-				current = &gathering{antientropy.Batch{Shelf: shelfOf(e.Stream.Kind), Stream: e.Stream.ID, Rank: rank, Wanted: rank&controlClass == wantedClass, Lane: e.Stream.Origin[0] & 0x7f}, e.Arrived}
+				current = &gathering{antientropy.Batch{Shelf: shelfOf(e.Stream.Kind), Stream: e.Stream.ID, Rank: rank, Wanted: rank&controlClass == wantedClass, Lane: k.laneOf(e.Stream.Origin.Key())}, e.Arrived}
 				byKey[last], all = current, append(all, current)
 			}
 		}
@@ -224,6 +224,20 @@ func (k *Contact) Candidates() (batches []antientropy.Batch, surveyed bool) {
 		batches = append(batches, g.Batch)
 	}
 	return batches, surveyed
+}
+
+// laneOf deals lanes to origins in turn, so that no origin shares a flooder's by chance or by its choice of key.
+func (k *Contact) laneOf(origin uint64) uint8 {
+	const lanes = 128 // each is one byte on the wire
+	lane, dealt := k.lanes[origin]
+	if !dealt {
+		if len(k.lanes) >= 16*lanes {
+			clear(k.lanes)
+		}
+		lane = uint8(len(k.lanes) % lanes)
+		k.lanes[origin] = lane
+	}
+	return lane
 }
 
 // Keys implements antientropy.Holder.
