@@ -155,10 +155,12 @@ func TestOverlayRendezvousStoresForAnEdgeThatIsAway(t *testing.T) {
 	jobs, news := harness.Bodies("job", 30, 100), harness.Bodies("news", 30, 100)
 	sender.Publish(jms.Queue("jobs@away"), jobs)
 	sender.Publish(jms.Topic("news"), news) // to which nobody has subscribed yet
-	hubs[0].AwaitHeld(60)
+	// A buffer counts a message before it is on disk; the sender, only once that has been acknowledged.
+	harness.Eventually(t, "the rendezvous to have stored them", func() bool { return sender.Status().Traffic.MessagesSent >= 60 })
 	sender.Kill()
 	hubs[0].Kill()
 	hubs[0].Start()
+	hubs[0].AwaitHeld(60)
 
 	away.Start()
 	away.Subscribe(jms.Queue("jobs")).Expect(jobs)

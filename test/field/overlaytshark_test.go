@@ -4,6 +4,7 @@ package field
 
 import (
 	"bytes"
+	"errors"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -43,21 +44,30 @@ func TestOverlayTrafficIsJXTAToWireshark(t *testing.T) {
 		}
 		return total
 	}
-	tshark := func(args ...string) (string, error) {
-		out, err := exec.Command("tshark", append([]string{"-n", "-r", capture, "-d", "tcp.port==9700,http", "-o", "tcp.try_heuristic_first:TRUE"}, args...)...).Output()
+	tshark := func(file string, args ...string) (string, error) {
+		out, err := exec.Command("tshark", append([]string{"-n", "-r", file, "-d", "tcp.port==9700,http", "-o", "tcp.try_heuristic_first:TRUE"}, args...)...).Output()
 		return string(out), err
 	}
-	// The rendezvous go on probing each other, and a poll is decoded only once it ends, so look until the counts meet.
-	harness.Eventually(t, "tshark to decode as many messages as were sent", func() bool {
+	// The rendezvous go on probing each other, so tshark, which is slow, reads a copy made while the count stood
+	// still. The capture lags, and a poll is decoded only once it ends, so look until the counts meet.
+	still := filepath.Join(dir, "still.pcap")
+	harness.Within(t, 5*harness.Patience, "tshark to decode as many messages as were sent", func() bool {
 		before := sent()
-		signatures, err := tshark("-T", "fields", "-e", "jxta.message.signature")
+		raw, err := os.ReadFile(capture)
+		if sent() != before {
+			return false
+		}
+		if err := errors.Join(err, os.WriteFile(still, raw, 0o600)); err != nil {
+			t.Fatal(err)
+		}
+		signatures, err := tshark(still, "-T", "fields", "-e", "jxta.message.signature")
 		decoded := strings.Count(signatures, "jxmg")
 		t.Logf("the nodes have sent %d messages, and tshark decodes %d (error: %v)", before, decoded, err)
 		return decoded == before
 	})
 	_ = tcpdump.Process.Signal(syscall.SIGINT)
 	_ = tcpdump.Wait()
-	if malformed, err := tshark("-Y", "_ws.malformed"); malformed != "" || err != nil {
+	if malformed, err := tshark(capture, "-Y", "_ws.malformed"); malformed != "" || err != nil {
 		t.Errorf("%v; malformed:\n%s", err, malformed)
 	}
 	raw, _ := os.ReadFile(capture)
