@@ -60,8 +60,16 @@ func (p *provider) full(t *testing.T) {
 		}
 	}
 
-	ids := base.Publish(jms.Queue("held"), outward)
-	harness.Eventually(t, "the gateway to say that it is held back", func() bool { return base.Problem("gateway-held") != "" })
+	// RabbitMQ takes the first few that a connection sends before it blocks that.
+	sent := 0
+	for isHeld := func() bool { return base.Problem("gateway-held") != "" }; !isHeld(); sent++ {
+		if sent == len(outward)/2 {
+			t.Fatal("the broker is not full")
+		}
+		base.Publish(jms.Queue("held"), outward[sent:sent+1])
+		harness.Eventually(t, "a message to be taken or held back", func() bool { return base.report().Backlog == 0 || isHeld() })
+	}
+	ids := base.Publish(jms.Queue("held"), outward[sent:])
 	if g, state := base.report(), must(connection.State(ctx, ids[len(ids)-1]))(t); g.Backlog == 0 || g.Refused != 0 || state != jms.Queued {
 		t.Errorf("while the broker is full, the last message is %s and the gateway is %+v", state, g)
 	}
@@ -114,7 +122,11 @@ func (p *provider) tooLarge(t *testing.T) {
 		return headers
 	}
 	office := p.dial(t)
-	office.publish("/queue/big", harness.Bodies("body", 1, message.MaxBody+1))
+	missing := []string{"properties", "head"}
+	if p.kind == "activemq" { // this one is slow, and takes the same path for any broker
+		office.publish("/queue/big", harness.Bodies("body", 1, message.MaxBody+1))
+		missing = append(missing, "body")
+	}
 	before := harness.Bodies("before", 100, 10) // these are not yet acknowledged when the next is turned away
 	office.publish("/queue/big", before)
 	office.publish("/queue/big", harness.Bodies("properties", 1, 0), properties(10, 8000)...)
@@ -133,7 +145,7 @@ func (p *provider) tooLarge(t *testing.T) {
 		kept = "/queue/big"
 	}
 	office.subscribe(kept)
-	for missing := []string{"body", "properties", "head"}; len(missing) > 0; {
+	for len(missing) > 0 {
 		body := office.next().body
 		if p.kind == "activemq" && bytes.HasPrefix(body, []byte("before")) {
 			t.Fatalf("%.9q was turned away too", body)
