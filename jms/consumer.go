@@ -10,6 +10,7 @@ import (
 
 	"github.com/jims-mesh/jims/internal/refusal"
 	"github.com/jims-mesh/jims/internal/stomp"
+	"github.com/jims-mesh/jims/internal/wake"
 )
 
 // Start says where a subscription to a topic begins.
@@ -252,7 +253,7 @@ func (c *Consumer) pop() *Message {
 	m := c.fetched[0]
 	c.fetched[0] = nil
 	if c.fetched = c.fetched[1:]; len(c.fetched) > 0 {
-		signal(c.wake) // for another goroutine that is receiving
+		wake.Up(c.wake) // for another goroutine that is receiving
 	}
 	c.held[m.ID] = handed
 	return m
@@ -275,7 +276,7 @@ func (c *Consumer) arrived(m *Message) {
 	if state == 0 && !settled {
 		c.held[m.ID] = fetched
 		c.fetched = append(c.fetched, m)
-		signal(c.wake)
+		wake.Up(c.wake)
 	}
 	c.mu.Unlock()
 	if settled {

@@ -7,6 +7,7 @@ import (
 	"strconv"
 
 	"github.com/jims-mesh/jims/internal/stomp"
+	"github.com/jims-mesh/jims/internal/wake"
 )
 
 // outgoing is a frame with its body.
@@ -79,14 +80,7 @@ func (c *Connection) submit(requests ...*request) {
 
 func (c *Connection) enqueue(r *request) {
 	c.unsent = append(c.unsent, r)
-	signal(c.wake)
-}
-
-func signal(wake chan struct{}) {
-	select {
-	case wake <- struct{}{}:
-	default:
-	}
+	wake.Up(c.wake)
 }
 
 // call submits a request and waits for it. If the caller gives up first, the request is withdrawn.
@@ -135,7 +129,7 @@ func (c *Connection) confirm(receiptID string, reply stomp.Frame, err error) (fo
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.allowance = min(c.allowance+1, maxAwaited); len(c.unsent) > 0 {
-		signal(c.wake)
+		wake.Up(c.wake)
 	}
 	r, found := c.awaited[receiptID]
 	if found {

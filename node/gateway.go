@@ -10,6 +10,7 @@ import (
 func (n *Node) openGateways() (err error) {
 	n.gateways, err = gateway.Open(gateway.Options{
 		Settings: n.config.Gateways, Broker: n.broker, Node: n.core.ID(), Keys: n.keys, Now: time.Now, Health: n.health, Log: n.log,
+		BufferLimit: int64(n.config.Buffer.MaxSize),
 	})
 	if err == nil {
 		n.parts = append(n.parts, n.gateways.Run)

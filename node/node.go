@@ -66,16 +66,14 @@ type Node struct {
 	parts []func(context.Context) error
 }
 
-// Check reports what is wrong with the options and the key files that they name. It changes nothing.
+// Check reports what is wrong with the options and the keys, passwords and certificates that they name. It changes nothing.
 func Check(options Options) error {
 	settings, err := config.Load(options.ConfigFile, options.Settings)
-	if err == nil {
-		_, err = readTrust(settings)
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		err = gateway.Check(settings.Gateways)
-	}
-	return err
+	_, err = readTrust(settings)
+	return errors.Join(err, stompd.Check(settings.STOMP), gateway.Check(settings.Gateways))
 }
 
 // Open opens a node's store and sockets. Programs can connect from then on, and are served once Run is called.

@@ -70,6 +70,19 @@ func TestCheckNamesABadKeyWithoutQuotingIt(t *testing.T) {
 	}
 }
 
+func TestCheckReadsTheFilesThatAStartWouldRead(t *testing.T) {
+	for setting, others := range map[string][]string{
+		"stomp.password_file": {"stomp.login=me"},
+		"stomp.tls_cert":      {"stomp.tls_key=/absent"},
+		"network_key_file":    nil,
+	} {
+		err := Check(Options{ConfigFile: os.DevNull, Settings: append(others, "stomp.listen=127.0.0.1:1", setting+"=/absent")})
+		if err == nil || !strings.Contains(err.Error(), setting) || !strings.Contains(err.Error(), "/absent") {
+			t.Errorf("%s: %v", setting, err)
+		}
+	}
+}
+
 // The fixture is a data directory of format 1, copied from a running node. It is never rewritten.
 const fixture = "testdata/format-1.tar.gz"
 

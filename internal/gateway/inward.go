@@ -17,6 +17,7 @@ import (
 	"github.com/jims-mesh/jims/internal/controlapi"
 	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/stomp"
+	"github.com/jims-mesh/jims/internal/wake"
 )
 
 const (
@@ -105,10 +106,7 @@ func (im *importer) readMessages(ctx context.Context) error {
 		}
 		if f.Command == stomp.Receipt {
 			im.noteLink(inward, im.link.address, nil)
-			select {
-			case im.subscribed <- struct{}{}:
-			default:
-			}
+			wake.Up(im.subscribed)
 		}
 		if r := routes[f.Get("subscription")]; f.Command == stomp.Message && r != nil {
 			if err := im.readMessage(ctx, r, f); err != nil {

@@ -27,26 +27,41 @@ func (a Access) admits(login, password string) bool {
 	return !a.restricted || subtle.ConstantTimeCompare(given[:], a.digest[:]) == 1
 }
 
-// ListenTCP opens the listener that stomp.listen asks for.
-func ListenTCP(settings config.STOMP) (net.Listener, Access, error) {
-	var access Access
+// Check reports what is wrong with the files that the settings for TCP name.
+func Check(settings config.STOMP) error {
+	if settings.Listen == "" {
+		return nil
+	}
+	_, _, err := readSecrets(settings)
+	return err
+}
+
+func readSecrets(settings config.STOMP) (access Access, secure *tls.Config, err error) {
 	if err := settings.Validate(); err != nil {
-		return nil, access, fmt.Errorf("stomp.%w", err)
+		return access, nil, fmt.Errorf("stomp.%w", err)
 	}
 	if settings.Login != "" {
 		password, err := textfile.ReadSecret(settings.PasswordFile)
 		if err != nil {
-			return nil, access, fmt.Errorf("stomp.password_file: %w", err)
+			return access, nil, fmt.Errorf("stomp.password_file: %w", err)
 		}
 		access = Access{true, digestOf(settings.Login, password)}
 	}
-	var secure *tls.Config
 	if settings.TLSCert != "" {
 		certificate, err := tls.LoadX509KeyPair(settings.TLSCert, settings.TLSKey)
 		if err != nil {
-			return nil, access, fmt.Errorf("stomp.tls_cert and stomp.tls_key: %w", err)
+			return access, nil, fmt.Errorf("stomp.tls_cert and stomp.tls_key: %w", err)
 		}
 		secure = &tls.Config{Certificates: []tls.Certificate{certificate}}
+	}
+	return access, secure, nil
+}
+
+// ListenTCP opens the listener that stomp.listen asks for.
+func ListenTCP(settings config.STOMP) (net.Listener, Access, error) {
+	access, secure, err := readSecrets(settings)
+	if err != nil {
+		return nil, access, err
 	}
 	listener, err := net.Listen("tcp", settings.Listen)
 	if err != nil {
