@@ -10,8 +10,8 @@ import (
 
 	"github.com/jims-mesh/jims/internal/controlapi"
 	"github.com/jims-mesh/jims/internal/terminal"
-	"github.com/jims-mesh/jims/internal/units"
 	"github.com/jims-mesh/jims/internal/topic"
+	"github.com/jims-mesh/jims/internal/units"
 	"github.com/jims-mesh/jims/jms"
 )
 

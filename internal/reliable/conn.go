@@ -7,6 +7,8 @@ import (
 	"os"
 	"sync"
 	"time"
+
+	"github.com/jims-mesh/jims/internal/wake"
 )
 
 const (
@@ -43,19 +45,12 @@ func (c *conn) change(edit func()) {
 	defer c.mu.Unlock()
 	edit()
 	c.broadcast()
-	c.nudge()
+	wake.Up(c.wake)
 }
 
 func (c *conn) broadcast() {
 	close(c.changed)
 	c.changed = make(chan struct{})
-}
-
-func (c *conn) nudge() {
-	select {
-	case c.wake <- struct{}{}:
-	default:
-	}
 }
 
 func (c *conn) receive(s segment) {
@@ -159,7 +154,7 @@ func (c *conn) Read(p []byte) (int, error) {
 		}
 		n := c.receiver.take(p)
 		if c.receiver.owesAck {
-			c.nudge()
+			wake.Up(c.wake)
 		}
 		switch {
 		case n > 0:
@@ -183,7 +178,7 @@ func (c *conn) Write(p []byte) (written int, err error) {
 		if n := min(len(p)-written, maxUnsent-len(c.sender.unsent)); n > 0 {
 			c.sender.unsent = append(c.sender.unsent, p[written:written+n]...)
 			written += n
-			c.nudge()
+			wake.Up(c.wake)
 		}
 		if written == len(p) {
 			return written, nil

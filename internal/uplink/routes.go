@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/jims-mesh/jims/internal/config"
+	"github.com/jims-mesh/jims/internal/wake"
 	"github.com/jims-mesh/jims/overlay/endpoint"
 )
 
@@ -89,14 +90,14 @@ func hasCarrier(route netlink.Route) bool {
 func watchRoutes(ctx context.Context) <-chan struct{} {
 	changed := make(chan struct{}, 1)
 	go func() {
-		for ticks := time.Tick(routesRecheck); ctx.Err() == nil; nudge(changed) {
+		for ticks := time.Tick(routesRecheck); ctx.Err() == nil; wake.Up(changed) {
 			select {
 			case <-ticks:
 			case <-ctx.Done():
 			}
 		}
 	}()
-	settled := time.AfterFunc(routesRecheck, func() { nudge(changed) })
+	settled := time.AfterFunc(routesRecheck, func() { wake.Up(changed) })
 	heard := func() { settled.Reset(routesSettle) }
 	go follow(ctx, netlink.RouteSubscribe, heard)
 	go follow(ctx, netlink.LinkSubscribe, heard)

@@ -20,6 +20,7 @@ import (
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/reliable"
+	"github.com/jims-mesh/jims/internal/wake"
 	"github.com/jims-mesh/jims/overlay"
 	"github.com/jims-mesh/jims/overlay/adv"
 	"github.com/jims-mesh/jims/overlay/discovery"
@@ -198,14 +199,7 @@ func (u *Uplink) hearRendezvous(e rendezvous.Event) {
 		u.courier.post(func() {}) // for the review that follows
 	}
 	if u.lease != nil {
-		nudge(u.lease.changed)
-	}
-}
-
-func nudge(wake chan<- struct{}) {
-	select {
-	case wake <- struct{}{}:
-	default:
+		wake.Up(u.lease.changed)
 	}
 }
 

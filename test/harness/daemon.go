@@ -296,13 +296,14 @@ func (d *Daemon) Held() int {
 	return d.Status().Buffer.Messages
 }
 
-// AwaitHeld waits until the buffer has exactly so many whole messages.
+// AwaitHeld waits until the buffer has exactly so many whole messages, and until a crash would not lose them.
 func (d *Daemon) AwaitHeld(count int) {
 	d.T.Helper()
 	Eventually(d.T, fmt.Sprintf("%s to hold %d messages", d.Name, count), func() bool {
 		status := d.Status()
 		return status.Buffer.Messages == count && len(status.Transfers) == 0
 	})
+	d.flush()
 }
 
 // Problem returns the cause of a problem that the daemon reports, or nothing.

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/jims-mesh/jims/internal/wake"
 	"github.com/jims-mesh/jims/overlay/discovery"
 	"github.com/jims-mesh/jims/overlay/document"
 	"github.com/jims-mesh/jims/overlay/endpoint"
@@ -150,7 +151,7 @@ func (s *Service) Search(ctx context.Context, q discovery.Query) ([]discovery.Re
 		}
 		seen[a.identity] = true
 		if results = append(results, a.Result); len(results) == limit {
-			event.Nudge(enough)
+			wake.Up(enough)
 		}
 	})()
 	err := s.send(query, q)

@@ -7,10 +7,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/jims-mesh/jims/internal/wake"
 	"github.com/jims-mesh/jims/overlay/adv"
 	"github.com/jims-mesh/jims/overlay/endpoint"
 	"github.com/jims-mesh/jims/overlay/id"
-	"github.com/jims-mesh/jims/overlay/internal/event"
 )
 
 const (
@@ -56,7 +56,7 @@ type search struct {
 // wakeSearch needs s.mu to be held.
 func (s *Service) wakeSearch(peer id.ID) {
 	if pending := s.searches[peer]; pending != nil {
-		event.Nudge(pending.news)
+		wake.Up(pending.news)
 	}
 }
 
@@ -122,7 +122,7 @@ func (s *Service) seek(ctx context.Context, r routed, news chan struct{}) {
 				s.Go(func(ctx context.Context) {
 					_ = s.Reach(ctx, at)
 					<-dialling
-					event.Nudge(news)
+					wake.Up(news)
 				})
 			}
 		}

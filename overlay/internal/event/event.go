@@ -33,11 +33,3 @@ func (l *Listeners[E]) Tell(event E) {
 		(*listener)(event)
 	}
 }
-
-// Nudge wakes whoever waits on a channel with room for one, without ever waiting itself.
-func Nudge(wake chan<- struct{}) {
-	select {
-	case wake <- struct{}{}:
-	default:
-	}
-}

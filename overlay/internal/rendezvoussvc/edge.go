@@ -8,10 +8,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/jims-mesh/jims/internal/wake"
 	"github.com/jims-mesh/jims/overlay/adv"
 	"github.com/jims-mesh/jims/overlay/endpoint"
 	"github.com/jims-mesh/jims/overlay/id"
-	"github.com/jims-mesh/jims/overlay/internal/event"
 	"github.com/jims-mesh/jims/overlay/rendezvous"
 )
 
@@ -69,7 +69,7 @@ func (s *Service) connectNow(ctx context.Context, chosen []string) error {
 	s.mu.Lock()
 	s.resting = false
 	s.mu.Unlock()
-	defer event.Nudge(s.wake)
+	defer wake.Up(s.wake)
 	return s.connect(ctx, chosen)
 }
 
@@ -232,7 +232,7 @@ func (s *Service) acceptGrant(from adv.Peer, length time.Duration) {
 		kind, granted.address = rendezvous.Renewed, s.lease.address
 	case s.lease == nil && s.attempt != nil && s.attempt.peer == from.ID && !s.isRendezvous && !s.resting:
 		granted.address = s.attempt.address
-		defer event.Nudge(s.attempt.answered)
+		defer wake.Up(s.attempt.answered)
 	default:
 		s.mu.Unlock()
 		return
@@ -242,7 +242,7 @@ func (s *Service) acceptGrant(from adv.Peer, length time.Duration) {
 	s.mu.Unlock()
 	s.sendView(from.ID, probeElement, s.Entry(), flag(edgeElement)) // asks for referrals
 	s.events.Tell(rendezvous.Event{Kind: kind, Peer: from})
-	event.Nudge(s.wake)
+	wake.Up(s.wake)
 }
 
 // takeLease clears the lease if it is from the given peer.
@@ -250,7 +250,7 @@ func (s *Service) takeLease(from id.ID) *held {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.attempt != nil && s.attempt.peer == from {
-		event.Nudge(s.attempt.answered)
+		wake.Up(s.attempt.answered)
 	}
 	lease := s.lease
 	if lease == nil || lease.Peer.ID != from {
@@ -271,7 +271,7 @@ func (s *Service) loseLease(from id.ID) {
 	s.mu.Unlock()
 	s.endpoint.HangUp(from)
 	s.events.Tell(rendezvous.Event{Kind: rendezvous.Failed, Peer: lease.Peer})
-	event.Nudge(s.wake)
+	wake.Up(s.wake)
 }
 
 func (s *Service) cancelLease() {

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/jims-mesh/jims/internal/wake"
 	"github.com/jims-mesh/jims/overlay/adv"
 	"github.com/jims-mesh/jims/overlay/endpoint"
 	"github.com/jims-mesh/jims/overlay/id"
@@ -122,7 +123,7 @@ func (s *Service) BecomeRendezvous() {
 	s.cancelLease()
 	s.endpoint.SetForwarding(true)
 	s.events.Tell(rendezvous.Event{Kind: rendezvous.BecameRendezvous, Peer: s.Advertisement()})
-	event.Nudge(s.wake)
+	wake.Up(s.wake)
 }
 
 func (s *Service) BecomeEdge() {
@@ -133,7 +134,7 @@ func (s *Service) BecomeEdge() {
 	s.leaveView()
 	s.endpoint.SetForwarding(false)
 	s.events.Tell(rendezvous.Event{Kind: rendezvous.BecameEdge, Peer: s.Advertisement()})
-	event.Nudge(s.wake)
+	wake.Up(s.wake)
 }
 
 // Leave tells the other peers that this one is going, whatever its role.
