@@ -78,7 +78,8 @@ func Run(ctx context.Context, stream io.ReadWriteCloser, holder Holder, options 
 	t.finish(context.WithoutCancel(ctx))
 	g.closeUploads()
 	// However the stream ended, it ended well if nothing was outstanding: the peer may have hung up first.
-	if g.settled() && len(t.groups) == 0 {
+	// An offer that crossed our own hanging up is the peer's to make again.
+	if g.settled() && len(t.groups) == 0 || errors.Is(context.Cause(live), errDone) {
 		return nil
 	}
 	return context.Cause(live)

@@ -85,7 +85,7 @@ func (n *node) read(destination string) (bodies []string) {
 func (n *node) run(peer identity.ID, stream io.ReadWriteCloser, wrap func(antientropy.Holder) antientropy.Holder) error {
 	p := n.Meet(peer)
 	defer p.Leave()
-	contact := p.Open()
+	contact := p.Open(nil)
 	defer contact.Close()
 	return antientropy.Run(context.Background(), stream, wrap(contact), options)
 }
@@ -198,7 +198,7 @@ func TestOnlyAQueuesNodeCanReceiptItsMessages(t *testing.T) {
 			body, _ := claim.receipt.MarshalMsg(nil)
 			m := &message.Message{Header: message.Header{Kind: message.KindReceipt, Seq: uint32(seq + 1), TTL: 60000, Size: uint32(len(body))}, Envelope: message.Envelope{Body: body}}
 			message.NewSigner(claim.signer).Sign(m)
-			contact := origin.Meet(carrier.ID()).Open()
+			contact := origin.Meet(carrier.ID()).Open(nil)
 			verdicts := contact.Take(context.Background(), []antientropy.Parcel{{Message: m}})
 			if got, _ := origin.Sent(id); got.State != claim.want || verdicts[0] != wire.Stored {
 				t.Errorf("after receipt %d (%v) the message is %s", seq, verdicts, got.State)

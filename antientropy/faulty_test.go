@@ -25,7 +25,7 @@ func TestAnOriginThatUsesANumberTwiceGetsOneEntry(t *testing.T) {
 		short, long := &message.Message{Header: header}, &message.Message{Header: header}
 		long.Size, long.Body = 2*message.ChunkSize, message.AppendChunkHash(message.AppendChunkHash(nil, nil), nil)
 		message.NewSigner(origin).Sign(short, long)
-		contact := n.Meet(origin.ID()).Open()
+		contact := n.Meet(origin.ID()).Open(nil)
 		defer contact.Close()
 		download, _ := contact.Begin(antientropy.Parcel{Message: long})
 		download.Abandon()
@@ -42,7 +42,7 @@ func TestACarrierDropsAMessageThatItsOriginSignedWrongly(t *testing.T) {
 		m := &message.Message{Header: message.Header{Kind: message.KindTopic, Name: "t", Seq: 1, TTL: 60000}}
 		message.NewSigner(origin).Sign(m)
 		clear(m.Proof)
-		contact := carrier.Meet(origin.ID()).Open()
+		contact := carrier.Meet(origin.ID()).Open(nil)
 		verdicts := contact.Take(context.Background(), []antientropy.Parcel{{Message: m}}) // as if a later one had named it
 		contact.Close()
 		started := time.Now()
@@ -119,7 +119,7 @@ func TestAnEndlessOfferDoesNotHoldUpAStop(t *testing.T) {
 	var sides sync.WaitGroup
 	for n, stream := range map[*node]net.Conn{a: near, b: far} {
 		calls := 0
-		holder := boasting{n.Meet(identity.New().ID()).Open(), func() {
+		holder := boasting{n.Meet(identity.New().ID()).Open(nil), func() {
 			if calls++; calls > 1 {
 				panic("it goes on judging after the stop")
 			}

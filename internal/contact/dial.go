@@ -11,6 +11,7 @@ import (
 	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/link"
 	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/wire"
 )
 
 const (
@@ -34,6 +35,7 @@ func (m *Manager) review(ctx context.Context) time.Duration {
 	defer m.mu.Unlock()
 	now := time.Now()
 	next := now.Add(time.Minute)
+	m.noteHoldings(now)
 	for _, n := range m.neighbours {
 		n.forgetPaths(func(p sighted) bool { return !now.Before(p.expires()) })
 		for _, p := range n.paths {
@@ -55,13 +57,28 @@ func (m *Manager) review(ctx context.Context) time.Duration {
 			next = earliest(next, now.Add(freshDial))
 		default:
 			if background {
-				m.nextBackground = now.Add(min(time.Duration(len(m.neighbours))*backgroundWaitEach, maxBackgroundWait))
+				m.nextBackground = now.Add(m.backgroundWait())
 			}
 			n.brief = background && len(m.neighbours) >= throng
 			m.dial(ctx, n, now)
 		}
 	}
+	m.nextReview = next
 	return next.Sub(now)
+}
+
+func (m *Manager) backgroundWait() time.Duration {
+	return min(time.Duration(len(m.neighbours))*backgroundWaitEach, maxBackgroundWait)
+}
+
+// noteHoldings follows the node's digests. A message that ends a lull in a throng is on its way to the others too, so
+// its receipts wait: they would compete with it, and each contact carries more of them for being later.
+func (m *Manager) noteHoldings(now time.Time) {
+	_, digests := m.options.Core.Advert()
+	if wait := m.backgroundWait(); digests[wire.Data] != m.digests[wire.Data] && len(m.neighbours) >= throng && now.Sub(m.nextBackground) > wait {
+		m.nextBackground = now.Add(wait + rand.N(wait))
+	}
+	m.digests = digests
 }
 
 // freshDial is how long a dial holds a slot. One that takes longer is probably to a dead neighbour, and delays no other.
@@ -103,7 +120,7 @@ func (m *Manager) due(n *neighbour, now time.Time) (at time.Time, background boo
 	if need != mesh.Relaying {
 		n.relayAt = time.Time{}
 	}
-	if _, digests := m.options.Core.Advert(); digests == n.digests {
+	if m.digests == n.digests {
 		n.pullAt = time.Time{}
 	}
 	switch {

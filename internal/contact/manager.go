@@ -95,6 +95,8 @@ type Manager struct {
 	neighbours     map[instance]*neighbour
 	sessions       int
 	dials          int
+	digests        [wire.ShelfCount]uint64 // the node's own, at the last review
+	nextReview     time.Time
 	nextBackground time.Time
 	totals         Totals
 }
@@ -141,7 +143,14 @@ func (m *Manager) Heard(s Sighting) (newcomer bool) {
 	}
 	newcomer = n.sight(s, now)
 	n.peer.Heard(s.Standing, s.Digests, n.failures < unreachableAfter)
-	m.nudge()
+	// A review looks at every neighbour, so one for each beacon would grow with the square of the crowd.
+	if newcomer {
+		m.nudge()
+	} else if !n.busy() {
+		if due, _ := m.due(n, now); !due.IsZero() && due.Before(m.nextReview) {
+			m.nudge()
+		}
+	}
 	return newcomer
 }
 

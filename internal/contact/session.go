@@ -84,7 +84,7 @@ func (m *Manager) exchange(ctx context.Context, n *neighbour, conn *link.Conn, p
 	if !m.attach(n, s) {
 		return errCrossed
 	}
-	holder := n.peer.Open()
+	holder := n.peer.Open(yield)
 	err := antientropy.Run(live, conn, holder, antientropy.Options{RetryFor: m.options.RetryFor, Linger: s.timing.Linger, KeepAlive: s.timing.KeepAlive, Called: !dialled, Yield: yield})
 	tally := holder.Close()
 	moved := Totals{Contacts: 1, MessagesSent: tally.Sent, MessagesReceived: tally.Received}

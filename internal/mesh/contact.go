@@ -16,26 +16,28 @@ type Contact struct {
 	core    *Core
 	peer    *Peer
 	changed chan struct{}
+	yield   <-chan struct{}
 
-	offered   marks // and not yet answered
-	loans     map[message.ID]loan
-	lanes     map[uint64]uint8 // by origin
-	relayFrom time.Duration    // zero until the first offers
-	told      bool
-	toldOf    []byte // our topics, as the peer last heard them
-	roomNews  bool
-	progress  time.Duration // when the peer last sent something that we asked for
-	tally     Tally
+	offered    marks // and not yet answered
+	loans      map[message.ID]loan
+	lanes      map[uint64]uint8 // by origin
+	relayFrom  time.Duration    // zero until the first offers
+	passedOver bool             // some control messages have been left for a later contact
+	told       bool
+	toldOf     []byte // our topics, as the peer last heard them
+	roomNews   bool
+	progress   time.Duration // when the peer last sent something that we asked for
+	tally      Tally
 }
 
 // Tally counts the topic and queue messages that a contact moved.
 type Tally struct{ Sent, Received int }
 
-// Open begins a contact. The peer's last one must be closed.
-func (p *Peer) Open() *Contact {
+// Open begins a contact, which should end as soon as it can once yield is closed. The peer's last one must be closed.
+func (p *Peer) Open(yield <-chan struct{}) *Contact {
 	p.core.Lock()
 	defer p.core.Unlock()
-	p.contact = &Contact{core: p.core, peer: p, changed: make(chan struct{}, 1), offered: marks{}, loans: map[message.ID]loan{}, lanes: map[uint64]uint8{}}
+	p.contact = &Contact{core: p.core, peer: p, yield: yield, changed: make(chan struct{}, 1), offered: marks{}, loans: map[message.ID]loan{}, lanes: map[uint64]uint8{}}
 	p.openFar()
 	return p.contact
 }
@@ -54,11 +56,20 @@ func (k *Contact) Close() Tally {
 			delete(c.claims, id)
 		}
 	}
-	k.peer.stale = k.peer.stale || len(k.offered) > 0
+	k.peer.stale = k.peer.stale || len(k.offered) > 0 || k.passedOver
 	k.peer.contact = nil
 	k.peer.closeFar()
 	c.signal()
 	return k.tally
+}
+
+func (k *Contact) yielding() bool {
+	select {
+	case <-k.yield:
+		return true
+	default:
+		return false
+	}
 }
 
 // Changed implements antientropy.Giver.

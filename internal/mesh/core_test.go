@@ -40,7 +40,7 @@ func withContact(t *testing.T, test func(t *testing.T, c *Core, k *Contact)) {
 		c.Lock()
 		c.Attach(noConsumers{}, []string{"t"})
 		c.Unlock()
-		test(t, c, c.Meet(identity.New().ID()).Open())
+		test(t, c, c.Meet(identity.New().ID()).Open(nil))
 	})
 }
 
@@ -132,7 +132,7 @@ func TestAFailedSecondDownloadLeavesTheWholeMessageAlone(t *testing.T) {
 		m.Body = message.AppendChunkHash(message.AppendChunkHash(nil, chunk), chunk)
 		message.NewSigner(identity.New()).Sign(m)
 		slow, _ := k.Begin(antientropy.Parcel{Message: m})
-		quick, _ := c.Meet(identity.New().ID()).Open().Begin(antientropy.Parcel{Message: m})
+		quick, _ := c.Meet(identity.New().ID()).Open(nil).Begin(antientropy.Parcel{Message: m})
 		if quick.Write(0, chunk) != nil || quick.Write(1, chunk) != nil || quick.Finish(context.Background()) != wire.Stored {
 			t.Fatal("it was not stored")
 		}

@@ -198,7 +198,13 @@ func (k *Contact) Candidates() (batches []antientropy.Batch, surveyed bool) {
 	var current *gathering
 	var all []*gathering
 	byKey := map[key]*gathering{}
+	// In a crowd other nodes' receipts keep coming, and passing each on would never free the slot.
+	leaving := k.relayFrom != 0 && k.yielding()
 	gather := func(e *buffer.Entry, rank uint32) bool {
+		if leaving && e.Stream.Kind.IsControl() && !e.Is(buffer.Own) {
+			k.passedOver = true
+			return true
+		}
 		if last != (key{e.Stream, rank}) {
 			last = key{e.Stream, rank}
 			if current = byKey[last]; current == nil {
@@ -211,7 +217,7 @@ func (k *Contact) Candidates() (batches []antientropy.Batch, surveyed bool) {
 		return true
 	}
 	switch now := c.store.Now(); {
-	case k.relayFrom == 0 && k.peer.stale && c.shelves.Counts[wire.Data] >= largeBuffer:
+	case k.relayFrom == 0 && !k.yielding() && k.peer.stale && c.shelves.Counts[wire.Data] >= largeBuffer:
 		k.relayFrom, surveyed = now+wantedHeadStart, true
 		k.peer.surveyWanted(now, gather)
 		time.AfterFunc(wantedHeadStart+time.Millisecond, func() { wake.Up(k.changed) })

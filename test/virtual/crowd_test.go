@@ -1,6 +1,8 @@
 package virtual
 
 import (
+	"fmt"
+	"slices"
 	"testing"
 	"time"
 
@@ -22,5 +24,34 @@ func TestAFullNeighbourTableMakesWayForOneThatAnswers(t *testing.T) {
 		}
 		a.join(alice, bob)
 		a.await(time.Minute, "the real neighbour to be served", func() bool { return len(bob.bodies()) == 1 })
+	})
+}
+
+func TestInACrowdAMessageGoesRoundBeforeItsReceipts(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		for i := range 24 {
+			a.add(fmt.Sprint("n", i), consuming("/topic/t"))
+		}
+		origin, others := a.nodes[0], a.nodes[1:]
+		contacts := func() (count int) {
+			for _, n := range others {
+				_, totals := n.current.contacts.Neighbours()
+				count += totals.Contacts
+			}
+			return count
+		}
+		a.join(a.nodes...)
+		time.Sleep(time.Minute) // for the introductions
+		before := contacts()
+		id := origin.send(to("/topic/t"), "m")[0]
+		a.await(time.Second, "all to have it", func() bool {
+			return !slices.ContainsFunc(others, func(n *node) bool { return len(n.deliveries()) == 0 })
+		})
+		if made := contacts() - before; made != len(others) {
+			t.Errorf("it took %d contacts to reach %d nodes", made, len(others))
+		}
+		a.await(time.Minute, "all to have every receipt", func() bool {
+			return !slices.ContainsFunc(a.nodes, func(n *node) bool { return len(must(n.current.core.Trace(id)).Receipts) < len(others) })
+		})
 	})
 }
