@@ -17,6 +17,7 @@ import (
 
 	"github.com/jims-mesh/jims/internal/clock"
 	"github.com/jims-mesh/jims/internal/evict"
+	"github.com/jims-mesh/jims/internal/golden"
 	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/message"
@@ -153,6 +154,16 @@ func TestExactlyWhatWasSentIsKnownAfterARestart(t *testing.T) {
 		if e.Is(Sent) != (e.Seq%2 == 0) {
 			t.Fatalf("message %d has the flags %b", e.Seq, e.Flags)
 		}
+	}
+}
+
+func TestAStreamsRecordKeepsItsBytes(t *testing.T) {
+	want := Stream{Route: message.Route{Kind: message.KindQueue, Origin: identity.ID{1}, Epoch: 2, Name: "q", Node: identity.ID{3}}}
+	want.sent.Add(4)
+	golden.Check(t, "stream", encodeStream(&want))
+	var got Stream
+	if err := got.decode(encodeStream(&want)); err != nil || got.Route != want.Route || !got.sent.Contains(4) {
+		t.Errorf("it read back as %+v, %v", got, err)
 	}
 }
 

@@ -107,7 +107,13 @@ func makeFixture(t *testing.T) {
 		t.Fatal(err)
 	}
 	stop()
-	_, c, _ = embed(t, dir)
+	shared := []string{"routing.policy=epidemic", fmt.Sprint("port=", harness.FreePort(t))}
+	_, c, _ = embed(t, dir, shared...)
+	_, _, stopCarrier := embed(t, t.TempDir(), append(shared, "network_key_file="+identity.OwnNetworkKeyPath(dir))...)
+	send(c, jms.Destination("/queue/r@"+absentNode), jms.Message{Body: []byte("handed on")})
+	harness.Eventually(t, "a carrier to take it", func() bool { return must(c.Outbox(ctx, 1))[0].State == jms.Handed })
+	stopCarrier()
+	time.Sleep(3 * time.Second) // until that is saved
 	send(c, jms.Topic("t.b"), jms.Message{Body: []byte("unwanted")})
 	send(c, jms.Topic("t.b"), jms.Message{Body: []byte("owed"), Type: "wanted"})
 	send(c, jms.Queue("q"), jms.Message{Body: longBody})
@@ -155,9 +161,11 @@ func TestTheFirstReleasesDataDirectoryOpensWhole(t *testing.T) {
 	}
 	states := map[jms.State]int{}
 	for _, sent := range must(c.Outbox(ctx, 100)) {
-		states[sent.State]++
+		if states[sent.State]++; sent.State == jms.Handed && !errors.Is(c.Cancel(ctx, sent.ID), jms.ErrTooLate) {
+			t.Error("a message that had left could be cancelled")
+		}
 	}
-	if states[jms.Queued] != 1 || states[jms.Cancelled] != 1 || states[jms.Delivered] != 3 || len(n.health.Problems()) != 0 {
+	if states[jms.Queued] != 1 || states[jms.Handed] != 1 || states[jms.Cancelled] != 1 || states[jms.Delivered] != 3 || len(n.health.Problems()) != 0 {
 		t.Errorf("the outbox has %v; problems: %v", states, n.health.Problems())
 	}
 }

@@ -117,6 +117,9 @@ func (p *Planner[K]) Summary(now time.Duration, free, capacity int64) Summary {
 		p.scan(now, 0)
 	}
 	s := Summary{Room: max(free, 0) + max(p.spareBytes, 0), Share: p.share}
+	if now > p.goodUntil {
+		return s // the scan is too old to turn anything away
+	}
 	if p.complete {
 		s.Lowest = math.MaxFloat32
 	}

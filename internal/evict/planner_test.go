@@ -186,7 +186,7 @@ func TestALargeBufferGivesUpSpareCopiesWithoutAScan(t *testing.T) {
 	for range 100 {
 		s.now += time.Hour
 		summary := s.planner.Summary(s.now, s.free, s.capacity)
-		if evicted, ok := s.offer(Item[int]{Origin: 1, Size: 1, Value: 2}); summary.Room == 0 || !ok || !evicted[0].Spare || s.visits > largeStore/10 {
+		if evicted, ok := s.offer(Item[int]{Origin: 1, Size: 1, Value: 2}); !summary.Accepts(1, 1000, 0.5) || !ok || !evicted[0].Spare || s.visits > largeStore/10 {
 			t.Fatalf("told %+v, then evicted %+v, after %d visits", summary, evicted, s.visits)
 		}
 	}

@@ -1,12 +1,34 @@
 package mesh
 
 import (
+	"encoding/binary"
 	"slices"
 	"time"
 
 	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/identity"
 )
+
+const (
+	runsRecord = "runs"
+	runsKept   = 64
+)
+
+// recordRun keeps the current epoch in the store too. The file of epochs misses a run that began on a full disk, which
+// would later pass for a clone's.
+func (c *Core) recordRun() {
+	for epoch := range slices.Chunk(c.store.TakeState(runsRecord)[""], 8) {
+		if len(epoch) == 8 {
+			c.runs = append(c.runs, identity.Epoch(binary.BigEndian.Uint64(epoch)))
+		}
+	}
+	c.runs = append(c.runs[max(0, len(c.runs)-runsKept+1):], c.history.Current())
+	var record []byte
+	for _, epoch := range c.runs {
+		record = binary.BigEndian.AppendUint64(record, uint64(epoch))
+	}
+	c.store.PutState(runsRecord, record)
+}
 
 // NoteEpoch reports whether an epoch seen under this node's ID is another device's, and if so tells the user.
 func (c *Core) NoteEpoch(epoch identity.Epoch) bool {
@@ -24,7 +46,7 @@ func (c *Core) NoteTwin(epoch identity.Epoch) {
 }
 
 func (c *Core) noteEpoch(epoch identity.Epoch) bool {
-	if !c.history.Foreign(epoch) && epoch != c.twin {
+	if foreign := c.history.Foreign(epoch) && !slices.Contains(c.runs, epoch); !foreign && epoch != c.twin {
 		return false
 	}
 	c.options.Health.RaiseFor(24*time.Hour, health.ClonedIdentity,

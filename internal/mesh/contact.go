@@ -22,7 +22,7 @@ type Contact struct {
 	loans      map[message.ID]loan
 	lanes      map[uint64]uint8 // by origin
 	relayFrom  time.Duration    // zero until the first offers
-	passedOver bool             // some control messages have been left for a later contact
+	passedOver time.Duration    // since when control messages have been left for a later contact; zero if none has
 	told       bool
 	toldOf     []byte // our topics, as the peer last heard them
 	roomNews   bool
@@ -56,7 +56,7 @@ func (k *Contact) Close() Tally {
 			delete(c.claims, id)
 		}
 	}
-	k.peer.stale = k.peer.stale || len(k.offered) > 0 || k.passedOver
+	k.peer.stale = k.peer.stale || len(k.offered) > 0 || k.passedOver != 0
 	k.peer.contact = nil
 	k.peer.closeFar()
 	c.signal()

@@ -60,6 +60,7 @@ type Core struct {
 	instance   identity.Epoch
 	twin       identity.Epoch
 	history    identity.History
+	runs       []identity.Epoch // as the store has them
 	store      *buffer.Store
 	chunkSpace sync.Pool
 	sealer     *message.Sealer
@@ -87,6 +88,7 @@ type Core struct {
 
 	revealing      []*buffer.Entry            // Pending until the next commit is on disk
 	revealedLater  map[*buffer.Entry]struct{} // are among those twice, and wait for the second
+	lending        <-chan struct{}            // the last commit that messages had to wait for before they left
 	outboxWatchers chan struct{}
 	watchers       []chan struct{}
 	events         events.Log

@@ -86,6 +86,47 @@ func TestOriginsWithLikeKeysHaveLanesOfTheirOwn(t *testing.T) {
 	})
 }
 
+func TestAYieldingContactThatGoesOnIsGivenOthersControlMessages(t *testing.T) {
+	withContact(t, func(t *testing.T, c *Core, source *Contact) {
+		yield := make(chan struct{})
+		close(yield)
+		k := c.Meet(identity.New().ID()).Open(yield)
+		time.Sleep(time.Second)
+		k.Candidates()
+		receipt := &message.Message{Header: message.Header{Kind: message.KindReceipt, Seq: 1, TTL: 60000}}
+		message.NewSigner(identity.New()).Sign(receipt)
+		source.Take(context.Background(), []antientropy.Parcel{{Message: receipt}})
+		atOnce, _ := k.Candidates()
+		time.Sleep(2 * time.Second)
+		if later, _ := k.Candidates(); len(atOnce) != 0 || len(later) != 1 || later[0].Stream != receipt.ID.Stream {
+			t.Errorf("it was offered %v, and then %v", atOnce, later)
+		}
+	})
+}
+
+func TestNoContactSendsAMessageThatCouldStillBeCancelledAfterAPowerCut(t *testing.T) {
+	withContact(t, func(t *testing.T, c *Core, _ *Contact) {
+		draft, _ := c.Draft(Outgoing{Kind: message.KindTopic, Name: "u", TTL: time.Hour}, strings.NewReader("m"))
+		c.Lock()
+		_, err := c.Publish([]*Draft{draft}, Grouping{})
+		commit := c.Commit()
+		c.Unlock()
+		if err := errors.Join(err, commit.Wait(context.Background())); err != nil {
+			t.Fatal(err)
+		}
+		batch := antientropy.Batch{Stream: draft.ID().Stream}
+		batch.Seqs.Add(draft.ID().Seq)
+		lend := func() <-chan struct{} {
+			p := c.Meet(identity.New().ID())
+			p.Heard(wire.Standing{}, [wire.ShelfCount]uint64{}, true)
+			return p.Open(nil).Lend([]antientropy.Batch{batch})
+		}
+		if first, second := lend(), lend(); first == nil || second != first {
+			t.Error("the second does not wait for the first's commit")
+		}
+	})
+}
+
 func TestASessionIsDroppedOnceAMemberHasExpired(t *testing.T) {
 	withContact(t, func(t *testing.T, c *Core, k *Contact) {
 		k.Take(context.Background(), session(time.Hour, time.Minute, time.Hour)[:2])

@@ -26,23 +26,26 @@ func (k *Contact) Lend(batches []antientropy.Batch) <-chan struct{} {
 	c := k.core
 	c.Lock()
 	defer c.Unlock()
-	now, mustLast := c.store.Now(), false
+	now, mustLast, ours := c.store.Now(), false, false
 	for _, batch := range batches {
 		stream := c.store.Stream(batch.Stream)
 		if stream == nil {
 			continue
 		}
 		wanted := k.peer.audienceFor(stream).wants
+		ours = ours || stream.Origin == c.self && !stream.Kind.IsControl()
 		for _, r := range batch.Seqs.Ranges() {
 			for e := range stream.Between(r.First, r.Last) {
 				mustLast = k.lend(now, e, wanted) || mustLast
 			}
 		}
 	}
-	if !mustLast {
+	if mustLast {
+		c.lending = c.Commit().Done() // even if it fails: a failing disk is all the more reason to pass messages on
+	} else if !ours {
 		return nil
 	}
-	return c.Commit().Done() // even if it fails: a failing disk is all the more reason to pass messages on
+	return c.lending // another contact's may be the one that makes these Sent
 }
 
 // lend reports whether it changed anything that must be on disk before the message leaves.

@@ -198,11 +198,11 @@ func (k *Contact) Candidates() (batches []antientropy.Batch, surveyed bool) {
 	var current *gathering
 	var all []*gathering
 	byKey := map[key]*gathering{}
-	// In a crowd other nodes' receipts keep coming, and passing each on would never free the slot.
-	leaving := k.relayFrom != 0 && k.yielding()
+	now := c.store.Now()
+	leaving := k.leaving(now)
 	gather := func(e *buffer.Entry, rank uint32) bool {
 		if leaving && e.Stream.Kind.IsControl() && !e.Is(buffer.Own) {
-			k.passedOver = true
+			k.passedOver = cmp.Or(k.passedOver, now)
 			return true
 		}
 		if last != (key{e.Stream, rank}) {
@@ -216,7 +216,7 @@ func (k *Contact) Candidates() (batches []antientropy.Batch, surveyed bool) {
 		current.oldest = min(current.oldest, e.Arrived)
 		return true
 	}
-	switch now := c.store.Now(); {
+	switch {
 	case k.relayFrom == 0 && !k.yielding() && k.peer.stale && c.shelves.Counts[wire.Data] >= largeBuffer:
 		k.relayFrom, surveyed = now+wantedHeadStart, true
 		k.peer.surveyWanted(now, gather)
@@ -230,6 +230,16 @@ func (k *Contact) Candidates() (batches []antientropy.Batch, surveyed bool) {
 		batches = append(batches, g.Batch)
 	}
 	return batches, surveyed
+}
+
+// leaving reports whether other nodes' control messages should wait for a later contact: in a crowd they keep coming,
+// and passing each on would never free the slot. A contact that goes on regardless takes them up again.
+func (k *Contact) leaving(now time.Duration) bool {
+	const patience = 2 * time.Second
+	if k.passedOver != 0 && now-k.passedOver >= patience {
+		k.yield, k.passedOver, k.peer.stale = nil, 0, true
+	}
+	return k.relayFrom != 0 && k.yielding()
 }
 
 // laneOf deals lanes to origins in turn, so that no origin shares a flooder's by chance or by its choice of key.

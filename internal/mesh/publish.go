@@ -30,6 +30,7 @@ type numbers struct {
 
 func (c *Core) beginEpoch() {
 	c.history, c.numbers = c.options.BeginEpoch(), numbers{last: map[message.Route]uint32{}, signer: message.NewSigner(c.options.Identity)}
+	c.recordRun()
 }
 
 // number makes messages this node's next.
@@ -210,7 +211,7 @@ func (c *Core) Publish(drafts []*Draft, grouping Grouping) (published int, err e
 
 // makeRoomFor returns how many of the messages fit.
 func (c *Core) makeRoomFor(messages []*message.Message, grouping Grouping) (int, error) {
-	const headerAndProof = 444 // at most, with a sealing key, a previous batch and a full batch's path
+	const headerAndProof = 440 // at most, with a sealing key, a previous batch and a full batch's path
 	var total, sessionSize int64
 	if grouping.Session {
 		for _, part := range partsOf(messages) {

@@ -93,7 +93,8 @@ func (r *receipts) forget(e *buffer.Entry) {
 // a node that was switched off for long, and may be its origin, which would otherwise never learn that it arrived.
 func (c *Core) outlivedReceipt(id message.ID) bool {
 	delivered, receipted := c.store.DeliveredHere(id.Stream), c.receipts.from(id.Stream, c.self.Key())
-	return delivered.Contains(id.Seq) && !receipted.Contains(id.Seq) && c.receipts.owed[id.Stream] == nil
+	owed := c.receipts.owed[id.Stream]
+	return delivered.Contains(id.Seq) && !receipted.Contains(id.Seq) && (owed == nil || !owed.seqs.Contains(id.Seq))
 }
 
 // receiptAgain owes a receipt for such a copy, and for the rest of its stream, so that no more need be fetched.

@@ -123,7 +123,7 @@ func (h *Header) check() error {
 		return errors.New("only a queue message names a node, and it must")
 	case h.Sealed() && (len(h.SealingKey) != sealingKeySize || len(h.Salt) != saltSize):
 		return errors.New("malformed sealing key")
-	case len(h.Source) != 0 && len(h.Source) != SourceSize, len(h.Previous) != 0 && len(h.Previous) != hashSize:
+	case len(h.Source) != 0 && len(h.Source) != SourceSize, len(h.Previous) != 0 && len(h.Previous) != len(batchName{}):
 		return errors.New("malformed source or previous batch")
 	case h.Kind.IsControl():
 		if h.Chunked() || h.Session != nil || len(h.Name) > topic.MaxName {

@@ -87,7 +87,7 @@ func TestNoChangeIsVouchedForByALaterMessage(t *testing.T) {
 func TestABatchIsNotCheckedIfItsOwnOriginNamesIt(t *testing.T) {
 	first := readings(1)[0]
 	clear(first.Proof)
-	name := batchName(first.leaf(), first.Proof)
+	name := nameBatch(first.leaf(), first.Proof)
 	for seed, vouches := range map[byte]bool{1: true, 2: false} {
 		next := &Message{Header: Header{Kind: KindTopic, Name: "weather", Seq: 2, Previous: name[:]}}
 		NewSigner(identity.FromSeed([32]byte{seed})).Sign(next)
@@ -102,7 +102,7 @@ func TestEachBatchNamesTheOneBefore(t *testing.T) {
 	for _, run := range [][]*Message{sentSingly(3), readings(2*batchSize + 1)} {
 		for i := 1; i < len(run); i++ {
 			before, here := new(Hasher).Claim(run[i-1]).batch, new(Hasher).Claim(run[i]).batch
-			if name := batchName(before.root, before.signature[:]); bytes.Equal(run[i].Previous, name[:]) != (before != here) {
+			if name := nameBatch(before.root, before.signature[:]); bytes.Equal(run[i].Previous, name[:]) != (before != here) {
 				t.Errorf("message %d of %d names %x", i+1, len(run), run[i].Previous)
 			}
 		}

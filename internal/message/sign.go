@@ -67,20 +67,23 @@ func join(left, right hash) hash {
 
 func signedText(root hash) []byte { return append([]byte("jims batch"), root[:]...) }
 
-// batchName stands for a signed batch, its signature included, in the header of a later message.
-func batchName(root hash, signature []byte) hash {
+// batchName stands for a signed batch, its signature included, in the header of a later message. Only its own origin's
+// names count, so a forger needs a second preimage of one of those.
+type batchName [16]byte
+
+func nameBatch(root hash, signature []byte) batchName {
 	sum := sha256.Sum256(slices.Concat([]byte{batchTag}, root[:], signature))
-	return hash(sum[:])
+	return batchName(sum[:])
 }
 
 // Signer signs the messages of one epoch. It is not safe for concurrent use.
 type Signer struct {
 	identity *identity.Identity
-	latest   map[StreamID]hash // the batch that has each stream's last message
+	latest   map[StreamID]batchName // the batch that has each stream's last message
 }
 
 // NewSigner returns a signer that has signed nothing.
-func NewSigner(origin *identity.Identity) *Signer { return &Signer{origin, map[StreamID]hash{}} }
+func NewSigner(origin *identity.Identity) *Signer { return &Signer{origin, map[StreamID]batchName{}} }
 
 // Sign completes messages whose Header, Meta and Body are set, with one signature for each 64.
 func (s *Signer) Sign(messages ...*Message) {
@@ -99,7 +102,7 @@ func (s *Signer) Sign(messages ...*Message) {
 		levels := merkleLevels(leaves)
 		root := levels[len(levels)-1][0]
 		signature := s.identity.Sign(signedText(root))
-		name := batchName(root, signature)
+		name := nameBatch(root, signature)
 		for i, m := range batch {
 			m.Proof = appendPath(append(make([]byte, 0, len(signature)+len(levels)*stepSize), signature...), levels, i)
 			if !m.Kind.IsControl() { // those replace each other, and so never travel together

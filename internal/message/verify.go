@@ -66,7 +66,7 @@ type Verifier struct {
 
 type namedBatch struct {
 	origin identity.ID
-	name   hash
+	name   batchName
 }
 
 // Verify reports errForged unless the message is as its origin signed it.
@@ -82,13 +82,13 @@ func (v *Verifier) Check(c *Claim) error {
 		return errForged
 	}
 	if !v.genuine.has(*b) {
-		if !v.named.has(namedBatch{b.origin, batchName(b.root, b.signature[:])}) && !b.origin.Verify(signedText(b.root), b.signature[:]) {
+		if !v.named.has(namedBatch{b.origin, nameBatch(b.root, b.signature[:])}) && !b.origin.Verify(signedText(b.root), b.signature[:]) {
 			return errForged
 		}
 		v.genuine.add(*b)
 	}
-	if len(c.previous) == hashSize {
-		v.named.add(namedBatch{b.origin, hash(c.previous)})
+	if len(c.previous) == len(batchName{}) {
+		v.named.add(namedBatch{b.origin, batchName(c.previous)})
 	}
 	return nil
 }

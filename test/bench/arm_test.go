@@ -15,7 +15,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/jims-mesh/jims/jms"
 	"github.com/jims-mesh/jims/test/harness"
 )
 
@@ -27,7 +26,7 @@ func BenchmarkARMv6(b *testing.B) {
 	plugin, counters := filepath.Join(dir, "count.so"), filepath.Join(dir, "counters")
 	harness.Run(b, "gcc", "-O2", "-shared", "-fPIC", "-o", plugin, "testdata/count.c")
 	emulator := []string{"env", "GOMAXPROCS=1", "qemu-arm", "-cpu", "arm1176"} // a Pi Zero has one core
-	for name, send := range map[string]func(*harness.Daemon, jms.Destination, int){"sent together": fill, "sent singly": sendSingly} {
+	for name, send := range senders {
 		b.Run(name, func(b *testing.B) {
 			f := harness.NewField(b)
 			from := f.Start("from")

@@ -38,6 +38,18 @@ func fill(d *harness.Daemon, to jms.Destination, count int) {
 	}
 }
 
+// sendSingly waits for each message's receipt before the next, as a sensor does, so that each has its own signature.
+func sendSingly(d *harness.Daemon, to jms.Destination, count int) {
+	producer := d.Dial("").Session(jms.AutoAck).Producer(to)
+	for _, body := range harness.Bodies("m", count, 1024) {
+		if _, err := producer.Send(d.T.Context(), &jms.Message{Body: body}); err != nil {
+			d.T.Fatal(err)
+		}
+	}
+}
+
+var senders = map[string]func(*harness.Daemon, jms.Destination, int){"sent together": fill, "sent singly": sendSingly}
+
 func quiet(b *testing.B, nodes ...*harness.Node) {
 	harness.Eventually(b, "the contacts to close", func() bool {
 		return !slices.ContainsFunc(nodes, func(n *harness.Node) bool { return strings.Contains(n.Namespace.Run("ss", "-Ht"), "ESTAB") })
@@ -95,15 +107,13 @@ func BenchmarkPublishToDelivery(b *testing.B) {
 }
 
 // transfer returns the time from the first delivery to the last, and the bytes that both nodes sent.
-func transfer(b *testing.B, bodies [][]byte, prepare func(from, to *harness.Node)) (time.Duration, int64) {
+func transfer(b *testing.B, count int, prepare func(from, to *harness.Node) *harness.Inbox) (time.Duration, int64) {
 	f := harness.NewField(b)
 	from, to := f.Start("from"), f.Start("to")
-	prepare(from, to)
-	inbox := to.Subscribe(topic)
-	from.Publish(topic, bodies)
+	inbox := prepare(from, to)
 	before := from.SentBytes() + to.SentBytes()
 	f.Join(from, to)
-	got := inbox.Await(len(bodies))
+	got := inbox.Await(count)
 	quiet(b, from)
 	sent := from.SentBytes() + to.SentBytes() - before
 	from.Kill()
@@ -112,12 +122,25 @@ func transfer(b *testing.B, bodies [][]byte, prepare func(from, to *harness.Node
 }
 
 func BenchmarkThousandMessages(b *testing.B) {
-	var times, sizes []float64
-	for range 5 {
-		took, sent := transfer(b, harness.Bodies("m", 1000, 1024), func(_, _ *harness.Node) {})
-		times, sizes = append(times, took.Seconds()), append(sizes, float64(sent)/1e6)
+	const count = 1000
+	for how, send := range senders {
+		for kind, destination := range map[string]func(to *harness.Node) jms.Destination{
+			"topic": func(*harness.Node) jms.Destination { return topic },
+			"queue": func(to *harness.Node) jms.Destination { return jms.Queue("q@" + to.Status().ID) },
+		} {
+			b.Run(kind+" "+how, func(b *testing.B) {
+				var times, sizes []float64
+				for range 5 {
+					took, sent := transfer(b, count, func(from, to *harness.Node) *harness.Inbox {
+						send(from.Daemon, destination(to), count)
+						return to.Subscribe(destination(to))
+					})
+					times, sizes = append(times, took.Seconds()), append(sizes, float64(sent)/1e6)
+				}
+				report(b, map[string]float64{"first-to-last-s": median(times), "wire-MB": median(sizes)})
+			})
+		}
 	}
-	report(b, map[string]float64{"first-to-last-s": median(times), "wire-MB": median(sizes)})
 }
 
 // plainTCP returns the bytes per second of one connection over a shaped link.
@@ -154,7 +177,12 @@ func BenchmarkTwentyMegabits(b *testing.B) {
 	for _, size := range []int{1 << 10, mebibyte} {
 		b.Run(fmt.Sprint(size>>10, " KiB"), func(b *testing.B) {
 			bodies := harness.Bodies("m", 20*mebibyte/size, size)
-			took, _ := transfer(b, bodies, func(from, to *harness.Node) { from.Shape("20mbit"); to.Shape("20mbit") })
+			took, _ := transfer(b, len(bodies), func(from, to *harness.Node) *harness.Inbox {
+				from.Shape("20mbit")
+				to.Shape("20mbit")
+				from.Publish(topic, bodies)
+				return to.Subscribe(topic)
+			})
 			// The first message had crossed before the clock started.
 			rate := float64((len(bodies)-1)*size) / took.Seconds()
 			report(b, map[string]float64{"%-of-TCP": 100 * rate / plainTCP(b, "20mbit", 20*mebibyte), "Mbit/s": rate * 8 / 1e6})

@@ -11,7 +11,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jims-mesh/jims/jms"
 	"github.com/jims-mesh/jims/test/harness"
 )
 
@@ -106,14 +105,4 @@ func BenchmarkWritesForSingleMessages(b *testing.B) {
 	before := n.Figure("io", "write_bytes")
 	sendSingly(n.Daemon, topic, 1000)
 	report(b, map[string]float64{"written/stored": float64(n.Figure("io", "write_bytes")-before) / (1000 * 1024)})
-}
-
-// sendSingly waits for each message's receipt before the next, as a sensor does, so that each has its own signature.
-func sendSingly(d *harness.Daemon, to jms.Destination, count int) {
-	producer := d.Dial("").Session(jms.AutoAck).Producer(to)
-	for _, body := range harness.Bodies("m", count, 1024) {
-		if _, err := producer.Send(d.T.Context(), &jms.Message{Body: body}); err != nil {
-			d.T.Fatal(err)
-		}
-	}
 }

@@ -14,6 +14,7 @@ func TestAnOriginThatWasOffForMonthsStillLearnsOfDelivery(t *testing.T) {
 			a.meet(visit, alice, bob)
 			queued, published := numbered("q", 3, size), numbered("t", 3, size)
 			ids := append(alice.send(to("/queue/q@bob"), queued...), alice.send(to("/topic/t"), published...)...)
+			ids = append(ids, alice.send(urgent(to("/queue/q@bob"), 9), "overtakes the others")...)
 			a.meet(visit, alice, carrier)
 			alice.stop()
 			a.meet(visit, carrier, bob)

@@ -324,6 +324,27 @@ func TestARestoredNodeIsReportedAndLosesNothing(t *testing.T) {
 	}
 }
 
+func TestARunThatTheFileOfEpochsMissedIsNotTakenForAClone(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		alice, bob := a.add("alice"), a.add("bob", consuming("/topic/t"))
+		alice.stop()
+		before := must(os.ReadFile(filepath.Join(alice.dir, "epochs")))
+		alice.start()
+		alice.send(to("/topic/t"), "m")
+		a.meet(visit, alice, bob)
+		alice.crash()
+		if err := os.WriteFile(filepath.Join(alice.dir, "epochs"), before, 0o600); err != nil {
+			t.Fatal(err)
+		}
+		alice.start()
+		alice.send(to("/topic/t"), "n")
+		a.meet(visit, alice, bob)
+		if bob.expect("m", "n"); alice.current.health.Has(health.ClonedIdentity) {
+			t.Error("a clone was reported")
+		}
+	})
+}
+
 func TestTheIdentitySurvivesALostStore(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
 		alice, bob := a.add("alice"), a.add("bob", consuming("/topic/t"))
