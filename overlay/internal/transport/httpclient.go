@@ -38,7 +38,7 @@ type httpClient struct {
 	cancel  context.CancelFunc
 
 	// Used by Read alone.
-	destination string
+	destination string // the same in every poll, since JXSE's relay sends only on those that name it
 	poll        io.ReadCloser
 	reader      *bufio.Reader
 	polled      bool
@@ -122,6 +122,9 @@ func (c *httpClient) Read() (message.Message, error) {
 		m, err := message.Read(c.reader)
 		if err == nil {
 			c.notBefore = time.Time{}
+			if m.Text("relay", "response") == "disconnected" {
+				c.destination = c.ends.Remote // a full JXSE relay would spend every poll on refusing again
+			}
 			return m, nil
 		}
 		c.poll.Close()
@@ -136,7 +139,7 @@ func (c *httpClient) startPoll() error {
 	time.Sleep(time.Until(c.notBefore))
 	path := fmt.Sprintf("/%s?%d,%d,%s", c.self.Unique(), pollWait.Milliseconds(), pollExtraWait.Milliseconds(), c.destination)
 	resume := c.polled
-	c.polled, c.notBefore, c.destination = true, time.Now().Add(minPollGap), c.ends.Remote
+	c.polled, c.notBefore = true, time.Now().Add(minPollGap)
 	body, err := c.request(c.ctx, http.MethodGet, path, nil, resume)
 	if err == nil {
 		c.poll, c.reader = body, bufio.NewReader(body)

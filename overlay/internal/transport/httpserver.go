@@ -93,7 +93,8 @@ func (h *httpHandler) poll(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	defer h.leave(session)
-	if m := call(Virtual(peer), fields[2]); m != nil {
+	// A resumed poll only repeats the destination that the first one called.
+	if m := call(Virtual(peer), fields[2]); m != nil && r.Header.Get(resumeHeader) == "" {
 		session.deliver(m)
 	}
 	w.Header().Set("Content-Type", contentType)
