@@ -76,7 +76,7 @@ func (g *giver) takeSketch(s *wire.Sketch) error {
 		g.askSymbols(s.Shelf, max(count/3, 48))
 		return nil
 	}
-	g.askSymbols(s.Shelf, 0) // lets the peer free its encoder
+	g.frames = append(g.frames, frame{sketchRequestFrame, &wire.SketchRequest{Shelf: s.Shelf}}) // lets the peer free its encoder
 	g.comparisons[s.Shelf] = nil
 	if decoded {
 		for i := range c.batches {

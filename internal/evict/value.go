@@ -28,7 +28,7 @@ type Summary struct {
 	// Room is the bytes that are free or hold spare copies.
 	Room int64 `msg:"r"`
 	// Lowest is the value to beat once Room is used up.
-	Lowest float32 `msg:"l"`
+	Lowest float32 `msg:"l,omitempty"`
 	// Share is the bytes that an origin may hold whatever their value.
 	Share int64 `msg:"s,omitempty"`
 	// Crowded lists the origins furthest beyond their share.

@@ -18,6 +18,10 @@ func (z *Summary) MarshalMsg(b []byte) (o []byte, err error) {
 	zb0001Len := uint32(4)
 	var zb0001Mask uint8 /* 4 bits */
 	_ = zb0001Mask
+	if z.Lowest == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x2
+	}
 	if z.Share == 0 {
 		zb0001Len--
 		zb0001Mask |= 0x4
@@ -34,9 +38,11 @@ func (z *Summary) MarshalMsg(b []byte) (o []byte, err error) {
 		// string "r"
 		o = append(o, 0xa1, 0x72)
 		o = msgp.AppendInt64(o, z.Room)
-		// string "l"
-		o = append(o, 0xa1, 0x6c)
-		o = msgp.AppendFloat32(o, z.Lowest)
+		if (zb0001Mask & 0x2) == 0 { // if not omitted
+			// string "l"
+			o = append(o, 0xa1, 0x6c)
+			o = msgp.AppendFloat32(o, z.Lowest)
+		}
 		if (zb0001Mask & 0x4) == 0 { // if not omitted
 			// string "s"
 			o = append(o, 0xa1, 0x73)

@@ -59,7 +59,11 @@ func listen(link beacon.Link, port int) (*net.TCPListener, error) {
 			return nil, err
 		}
 	}
-	return listener.(*net.TCPListener), nil
+	tcp := listener.(*net.TCPListener)
+	if raw, err := tcp.SyscallConn(); err == nil {
+		_ = raw.Control(delayAcks) // listening has cleared it, and a call's first bytes come before it is accepted
+	}
+	return tcp, nil
 }
 
 type dialResult struct {

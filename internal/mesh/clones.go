@@ -55,15 +55,19 @@ func (c *Core) noteEpoch(epoch identity.Epoch) bool {
 	return true
 }
 
-// epochsHeldOf returns the latest two epochs in which a node sent anything that is held here. One may be its current
+// epochsToCheck returns the latest two epochs in which the peer sent anything that is held here. One may be its current
 // one. Nobody offers a node its own messages, so it would not otherwise hear of a run that it has forgotten.
-func (c *Core) epochsHeldOf(node identity.ID) (latest []uint64) {
-	for stream := range c.store.Streams() {
-		if stream.Origin == node && !slices.Contains(latest, uint64(stream.Epoch)) {
+// A peer with the same receipts and announcements as this node is spared the bytes, unless the two runs are twins.
+func (p *Peer) epochsToCheck() (latest []uint64) {
+	for stream := range p.core.store.Streams() {
+		if stream.Origin == p.id && !slices.Contains(latest, uint64(stream.Epoch)) {
 			latest = append(latest, uint64(stream.Epoch))
 			slices.Sort(latest)
 			latest = latest[max(0, len(latest)-2):]
 		}
+	}
+	if twins := len(latest) == 2 && identity.Epoch(latest[0]).Start() == identity.Epoch(latest[1]).Start(); p.sameControl && !twins {
+		return nil
 	}
 	return latest
 }

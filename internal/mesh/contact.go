@@ -97,7 +97,7 @@ func (k *Contact) Profile() []byte {
 		profile.Gossip = c.policy.AppendGossip(now, p.key, nil)
 	}
 	if !k.told {
-		profile.Epochs = c.epochsHeldOf(p.id)
+		profile.Epochs = p.epochsToCheck()
 	}
 	k.told, k.toldOf, k.roomNews = true, c.announcer.filter, false
 	encoded, _ := profile.MarshalMsg(nil)

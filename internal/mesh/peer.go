@@ -36,18 +36,19 @@ func (m marks) of(stream message.StreamID) *seqset.Set {
 
 // Peer is one run of another node, for as long as it is in range or connected.
 type Peer struct {
-	core       *Core
-	id         identity.ID
-	key        uint64
-	topics     topic.Filter
-	room       evict.Summary
-	wantedRoom int64         // the most that it last said it could take of what it wants, by evicting all that it may
-	roomHolds  time.Duration // until when
-	contact    *Contact
-	lastBeacon time.Duration
-	usable     bool     // the policy counts it as a neighbour
-	uplink     uint8    // its wire.Standing.Uplink
-	far        *farPeer // nil unless it is reached over the overlay
+	core        *Core
+	id          identity.ID
+	key         uint64
+	topics      topic.Filter
+	room        evict.Summary
+	wantedRoom  int64         // the most that it last said it could take of what it wants, by evicting all that it may
+	roomHolds   time.Duration // until when
+	contact     *Contact
+	lastBeacon  time.Duration
+	sameControl bool     // when it last gave its digests
+	usable      bool     // the policy counts it as a neighbour
+	uplink      uint8    // its wire.Standing.Uplink
+	far         *farPeer // nil unless it is reached over the overlay
 
 	known    marks                   // it holds these
 	sameUpTo [wire.ShelfCount]uint32 // and everything that was shared by this Order
@@ -148,6 +149,7 @@ func (p *Peer) hear(standing wire.Standing, reachable bool) {
 }
 
 func (p *Peer) compare(digests [wire.ShelfCount]uint64) {
+	p.sameControl = digests[wire.Control] == p.core.shelves.Digests[wire.Control]
 	for shelf, digest := range digests {
 		if digest == p.core.shelves.Digests[shelf] {
 			p.sameUpTo[shelf] = p.core.shelves.order

@@ -145,11 +145,12 @@ type Chunk struct {
 }
 
 // SketchRequest asks for coded symbols of a shelf. From is 0 to begin, which fixes the shelf's contents and the salt.
+// One that asks for none ends the sketch.
 type SketchRequest struct {
 	Shelf Shelf  `msg:"s"`
-	Salt  uint32 `msg:"x"`
-	From  uint32 `msg:"f"`
-	To    uint32 `msg:"t"`
+	Salt  uint32 `msg:"x,omitempty"`
+	From  uint32 `msg:"f,omitempty"`
+	To    uint32 `msg:"t,omitempty"`
 }
 
 // Sketch answers a SketchRequest.

@@ -1437,19 +1437,46 @@ func (z *Sketch) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *SketchRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 4
-	// string "s"
-	o = append(o, 0x84, 0xa1, 0x73)
-	o = msgp.AppendUint8(o, uint8(z.Shelf))
-	// string "x"
-	o = append(o, 0xa1, 0x78)
-	o = msgp.AppendUint32(o, z.Salt)
-	// string "f"
-	o = append(o, 0xa1, 0x66)
-	o = msgp.AppendUint32(o, z.From)
-	// string "t"
-	o = append(o, 0xa1, 0x74)
-	o = msgp.AppendUint32(o, z.To)
+	// check for omitted fields
+	zb0001Len := uint32(4)
+	var zb0001Mask uint8 /* 4 bits */
+	_ = zb0001Mask
+	if z.Salt == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x2
+	}
+	if z.From == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x4
+	}
+	if z.To == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x8
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "s"
+		o = append(o, 0xa1, 0x73)
+		o = msgp.AppendUint8(o, uint8(z.Shelf))
+		if (zb0001Mask & 0x2) == 0 { // if not omitted
+			// string "x"
+			o = append(o, 0xa1, 0x78)
+			o = msgp.AppendUint32(o, z.Salt)
+		}
+		if (zb0001Mask & 0x4) == 0 { // if not omitted
+			// string "f"
+			o = append(o, 0xa1, 0x66)
+			o = msgp.AppendUint32(o, z.From)
+		}
+		if (zb0001Mask & 0x8) == 0 { // if not omitted
+			// string "t"
+			o = append(o, 0xa1, 0x74)
+			o = msgp.AppendUint32(o, z.To)
+		}
+	}
 	return
 }
 

@@ -68,13 +68,25 @@ func TestComparingCostsInProportionToTheDifference(t *testing.T) {
 				return spent
 			}
 			meet()
-			for _, d := range []int{0, 2, 40, 1000} {
-				scatter(a, harness.Bodies(fmt.Sprint("a", d), d/2, bodySize), topics)
-				scatter(b, harness.Bodies(fmt.Sprint("b", d), d/2, bodySize), topics)
+			differ := func(d int) (beyond int64) {
+				scatter(a, harness.Bodies(fmt.Sprint("a", total), d/2, bodySize), topics)
+				scatter(b, harness.Bodies(fmt.Sprint("b", total), d/2, bodySize), topics)
 				total += d
-				beyond := meet() - int64(d*messageSize(d/2))
-				if t.Logf("%d differences: %d bytes beyond the messages", d, beyond); beyond >= int64(2048+64*d) {
-					t.Errorf("that is over %d", 2048+64*d)
+				beyond = meet() - int64(d*messageSize(d/2))
+				t.Logf("%d differences: %d bytes beyond the messages", d, beyond)
+				return beyond
+			}
+			for _, d := range []int{0, 2, 40, 1000} {
+				// With two differences chance decides: one meeting in forty needs a second round of symbols, and on a
+				// busy machine TCP sends bare acknowledgements. Either is more than the margin.
+				bound, tries := int64(2048+64*d), 1
+				if d == 2 {
+					tries = 6
+				}
+				for ; differ(d) >= bound; tries-- {
+					if tries == 1 {
+						t.Fatalf("that is over %d", bound)
+					}
 				}
 			}
 		})
