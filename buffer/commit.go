@@ -121,7 +121,13 @@ func (c *Commit) Wait(ctx context.Context) error {
 
 // Commit writes the changes since the last, all or none. Commits that queue up share their syncs. Once they are on
 // disk the store calls then, if it is not nil, with the lock held.
-func (s *Store) Commit(then func()) *Commit {
+func (s *Store) Commit(then func()) *Commit { return s.CommitOrUndo(then, nil) }
+
+// CommitOrUndo is Commit for changes that their maker will be told have failed, and that must then have no effect.
+// If the disk refuses them the store calls undo, once, with the lock held and before Wait returns. What undo changes
+// reaches the disk together with what it reverses, or not at all. Then is still called if that happens.
+func (s *Store) CommitOrUndo(then func(), undo func(cause error)) *Commit {
+	s.saveIncidents()
 	c := &s.changes
 	for e := range c.entries {
 		if !e.Is(Gone) {
@@ -150,6 +156,7 @@ func (s *Store) Commit(then func()) *Commit {
 	if then != nil {
 		job.then = append(job.then, then)
 	}
+	job.undo = undo
 	s.segments.unsynced, s.segments.emptied, s.segments.created = nil, nil, false
 	s.changes, s.lastCommit = changes{deferred: c.deferred}, s.Now()
 	return s.writer.submit(job)

@@ -22,6 +22,7 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/internal/clock"
+	"github.com/jims-mesh/jims/internal/disk"
 	"github.com/jims-mesh/jims/internal/evict"
 	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/kvstore"
@@ -45,6 +46,8 @@ type Options struct {
 	// Lock guards the store. The store takes it to run the function given to Commit.
 	Lock   sync.Locker
 	Keeper Keeper
+	// Faults is nil except in tests.
+	Faults *disk.Faults
 }
 
 // Keeper is the store's owner, which knows what each message is for.
@@ -105,6 +108,7 @@ func Open(options Options) (*Store, error) {
 		return nil, errors.Join(fmt.Errorf("opening the store in %s: %w", options.Dir, err), s.dirLock.Close())
 	}
 	options.Lock.Lock()
+	s.restoreIncidents()
 	first := s.Commit(nil)
 	options.Lock.Unlock()
 	_ = first.Wait(context.Background()) // a disk that refuses is on the health board, and what is held can still be read

@@ -18,6 +18,7 @@ func (s *Store) Tick() {
 		s.age(before, extra)
 	}
 	now := s.Now()
+	s.options.Health.Advance(now) // so that what follows is dated now
 	s.expire(now)
 	s.shed(now)
 	s.trimControl()
@@ -32,7 +33,8 @@ func (s *Store) Tick() {
 		s.lastDeferred = now
 		s.commitDeferred(deferredAtOnce)
 	}
-	if s.changes.count() > 0 || s.usage.Messages > 0 && now-s.lastCommit >= markEvery {
+	s.options.Health.Advance(now) // and logged at once
+	if s.changes.count() > 0 || s.options.Health.Unsaved() || s.usage.Messages > 0 && now-s.lastCommit >= markEvery {
 		s.Commit(nil)
 	}
 	s.writer.nudge()

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/jims-mesh/jims/internal/atomicfile"
+	"github.com/jims-mesh/jims/internal/disk"
 	"github.com/jims-mesh/jims/internal/kvstore"
 	"github.com/jims-mesh/jims/internal/wake"
 )
@@ -25,12 +26,16 @@ type job struct {
 	dirs  []string
 	ops   []kvstore.Op
 	then  []func()
+	undo  func(cause error) // nil once it has been called
 }
 
 // merge makes one commit of several, with only the last change to each key.
 func merge(jobs []job) (all job) {
 	for _, j := range jobs {
-		all = job{append(all.files, j.files...), append(all.dirs, j.dirs...), append(all.ops, j.ops...), append(all.then, j.then...)}
+		all.files = append(all.files, j.files...)
+		all.dirs = append(all.dirs, j.dirs...)
+		all.ops = append(all.ops, j.ops...)
+		all.then = append(all.then, j.then...)
 	}
 	slices.Sort(all.dirs)
 	all.files, all.dirs = slices.Compact(all.files), slices.Compact(all.dirs)
@@ -112,19 +117,47 @@ func (w *writer) run() {
 				then()
 			}
 		}
-		w.store.options.Lock.Unlock()
-		if w.waiting = slices.Clone(w.waiting[written:]); len(w.waiting) > maxWaiting {
-			w.waiting = []job{merge(w.waiting)}
-		}
-
+		w.waiting = slices.Clone(w.waiting[written:])
 		w.mu.Lock()
 		w.err = err
 		w.mu.Unlock()
 		commit.err = w.store.diskError(err)
+		if err != nil {
+			w.undoUnwritten(commit.err)
+		}
+		w.store.options.Lock.Unlock()
+		if len(w.waiting) > maxWaiting {
+			w.waiting = []job{merge(w.waiting)}
+		}
 		if close(commit.done); !closing {
 			w.store.index.Tend()
 		}
 	}
+}
+
+// undoUnwritten takes back whatever can be undone of the commits that are not on disk, the latest first. Those that
+// have not been tried go too, since they may build on the one that failed.
+func (w *writer) undoUnwritten(cause error) {
+	w.takeQueued()
+	undone := false
+	for _, j := range slices.Backward(w.waiting) {
+		if j.undo != nil {
+			j.undo(cause)
+			undone = true
+		}
+	}
+	if undone {
+		w.store.Commit(nil)
+		w.takeQueued()
+		w.waiting = []job{merge(w.waiting)}
+	}
+}
+
+func (w *writer) takeQueued() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.waiting = append(w.waiting, w.queued...)
+	w.queued = nil
 }
 
 // write returns how many of the jobs are on disk.
@@ -132,6 +165,9 @@ func (w *writer) write(jobs []job) (written int, err error) {
 	index := w.store.index
 	if len(jobs) == 0 && index.Behind() {
 		_ = index.CatchUp() // nothing is waiting on it, and it is tried again each second
+	}
+	if err := w.store.options.Faults.Check(disk.Sync); err != nil && len(jobs) > 0 {
+		return 0, err
 	}
 	if err := syncFiles(jobs); err != nil {
 		return 0, err

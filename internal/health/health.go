@@ -36,6 +36,8 @@ type Problem struct {
 	Code   Code   `json:"code"`
 	Cause  string `json:"cause"`
 	Remedy string `json:"remedy"`
+	// Past marks an [Incident], which a person can acknowledge.
+	Past bool `json:"past,omitempty"`
 }
 
 type raised struct {
@@ -47,31 +49,26 @@ type raised struct {
 type Board struct {
 	log *slog.Logger
 
-	mu       sync.Mutex
-	problems map[Code]raised
+	mu        sync.Mutex
+	problems  map[Code]raised
+	incidents map[Code]*incident
+	unsaved   bool          // the incidents have changed since they were last stored
+	now       time.Duration // on the node's own clock
 }
 
 // NewBoard returns an empty board that logs each problem as it begins.
 func NewBoard(log *slog.Logger) *Board {
-	return &Board{log: log, problems: map[Code]raised{}}
+	return &Board{log: log, problems: map[Code]raised{}, incidents: map[Code]*incident{}}
 }
 
 // Raise records a problem until Clear.
 func (b *Board) Raise(code Code, cause, remedy string) {
-	b.put(raised{Problem: Problem{code, cause, remedy}})
-}
-
-// Report is Raise for a problem of which each occurrence must reach the log.
-func (b *Board) Report(code Code, cause, remedy string) {
-	b.mu.Lock()
-	delete(b.problems, code)
-	b.mu.Unlock()
-	b.Raise(code, cause, remedy)
+	b.put(raised{Problem: Problem{Code: code, Cause: cause, Remedy: remedy}})
 }
 
 // RaiseFor records a problem that is known only by its symptoms, and lapses when they stop.
 func (b *Board) RaiseFor(d time.Duration, code Code, cause, remedy string) {
-	b.put(raised{Problem{code, cause, remedy}, time.Now().Add(d)})
+	b.put(raised{Problem{Code: code, Cause: cause, Remedy: remedy}, time.Now().Add(d)})
 }
 
 func (b *Board) put(problem raised) {
@@ -102,6 +99,9 @@ func (b *Board) Problems() []Problem {
 	list := make([]Problem, 0, len(b.problems))
 	for _, problem := range b.problems {
 		list = append(list, problem.Problem)
+	}
+	for _, incident := range b.incidents {
+		list = append(list, incident.problem())
 	}
 	slices.SortFunc(list, func(a, b Problem) int { return cmp.Compare(a.Code, b.Code) })
 	return list

@@ -13,6 +13,7 @@ import (
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/clock"
+	"github.com/jims-mesh/jims/internal/disk"
 	"github.com/jims-mesh/jims/internal/events"
 	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/identity"
@@ -39,6 +40,8 @@ type Options struct {
 	Time        clock.Source
 	Health      *health.Board
 	Log         *slog.Logger
+	// Faults is nil except in tests.
+	Faults *disk.Faults
 }
 
 // Consumers is the broker, as the core sees it. Its methods are called with the lock held.
@@ -123,7 +126,10 @@ func Open(options Options) (*Core, error) {
 	if c.tracker, err = sociability.New(options.Sociability); err != nil {
 		return nil, err
 	}
-	c.store, err = buffer.Open(buffer.Options{Dir: options.StoreDir, Limit: options.Limit, Time: options.Time, Health: options.Health, Lock: c, Keeper: keeper{c}})
+	c.store, err = buffer.Open(buffer.Options{
+		Dir: options.StoreDir, Limit: options.Limit, Time: options.Time, Health: options.Health,
+		Lock: c, Keeper: keeper{c}, Faults: options.Faults,
+	})
 	if err != nil {
 		return nil, err
 	}

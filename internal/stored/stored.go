@@ -67,3 +67,17 @@ type Learned struct {
 	Snapshot    []byte  `msg:"r"`
 	Sociability float64 `msg:"s"`
 }
+
+// Incidents are the past events that the node still shows as problems.
+type Incidents struct {
+	All []Incident `msg:"i"`
+}
+
+// Incident is one kind of past event.
+type Incident struct {
+	Code   string `msg:"c"`
+	Cause  string `msg:"w"`
+	Remedy string `msg:"r"`
+	Count  uint64 `msg:"n"`
+	At     int64  `msg:"t"`
+}
