@@ -209,8 +209,6 @@ func (t *taker) judge(g *offered) {
 			g.wanted.AddSet(*seqs)
 			t.outstanding, t.topAsked = t.outstanding+int(seqs.Len()), max(t.topAsked, g.rank)
 			t.turns.served(g.lane, int(seqs.Len()))
-		case wire.Refused:
-			g.refusals = refusalsToGiveUp
 		}
 		t.verdicts.of(g.number, verdict).AddSet(*seqs)
 	}

@@ -3,10 +3,12 @@ package buffer
 import (
 	"errors"
 	"fmt"
+	"io"
 	"os"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/jims-mesh/jims/internal/disk"
 	"github.com/jims-mesh/jims/internal/message"
 )
 
@@ -16,8 +18,8 @@ func (s *Store) bodyPath(id message.ID) string { return s.path(bodiesDir, id.Str
 
 func isNoSpace(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }
 
-// Spool is a long body on its way in from a program. It takes its room in the buffer as it grows.
-// Its methods are called without the lock.
+// Spool is a long body on its way in from a program. It lies beside the buffer, and takes room there only once it is
+// published, so that an upload which never finishes evicts nothing. Its methods are called without the lock.
 type Spool struct {
 	store    *Store
 	file     *os.File
@@ -26,6 +28,9 @@ type Spool struct {
 
 // NewSpool begins a body. It needs no lock.
 func (s *Store) NewSpool() (*Spool, error) {
+	if err := s.options.Faults.Check(disk.Open); err != nil {
+		return nil, s.diskError(err)
+	}
 	file, err := os.CreateTemp(s.path(bodiesDir), "spool-")
 	if err != nil {
 		return nil, s.diskError(err)
@@ -42,16 +47,12 @@ func (p *Spool) Append(chunk []byte) error {
 	if p.reserved+size > s.options.Limit {
 		return s.tooLarge()
 	}
-	s.options.Lock.Lock()
-	err := s.MakeRoom(size)
-	if err == nil {
-		p.reserved, s.usage.Bytes, s.bodyBytes = p.reserved+size, s.usage.Bytes+size, s.bodyBytes+size
+	p.reserved += size
+	if s.spooled.Add(size) > s.options.Limit {
+		return fmt.Errorf("%w: long messages that are still being sent or wait for a commit take as much as the whole "+
+			"buffer; send fewer at a time, or raise buffer.max_size", ErrFull)
 	}
-	s.options.Lock.Unlock()
-	if err != nil {
-		return err
-	}
-	_, err = p.file.Write(chunk)
+	_, err := p.file.Write(chunk)
 	return s.diskError(err)
 }
 
@@ -60,16 +61,14 @@ func (p *Spool) Finish() error { return p.store.diskError(errors.Join(p.file.Syn
 
 // Discard deletes the body, unless Add has taken it.
 func (p *Spool) Discard() {
-	p.store.options.Lock.Lock()
 	p.release()
-	p.store.options.Lock.Unlock()
 	_ = p.file.Close()
 	_ = os.Remove(p.file.Name())
 }
 
 func (p *Spool) release() {
-	s := p.store
-	s.usage.Bytes, s.bodyBytes, p.reserved = s.usage.Bytes-p.reserved, s.bodyBytes-p.reserved, 0
+	p.store.spooled.Add(-p.reserved)
+	p.reserved = 0
 }
 
 func (p *Spool) keepAs(path string) error {
@@ -94,7 +93,11 @@ func (s *Store) OpenBody(e *Entry, m *message.Message) (*Body, error) {
 	if e.Is(Partial) {
 		mode = os.O_RDWR | os.O_CREATE
 	}
-	file, err := os.OpenFile(s.bodyPath(e.ID()), mode, 0o600)
+	var file *os.File
+	err := s.options.Faults.Check(disk.Open)
+	if err == nil {
+		file, err = os.OpenFile(s.bodyPath(e.ID()), mode, 0o600)
+	}
 	switch {
 	case err == nil:
 		return &Body{s, m, file}, nil
@@ -102,14 +105,23 @@ func (s *Store) OpenBody(e *Entry, m *message.Message) (*Body, error) {
 		return nil, s.diskError(err)
 	case errors.Is(err, os.ErrNotExist):
 		s.Quarantine(e, errors.New("the file of its body is missing"))
+		return nil, err
 	}
-	return nil, err
+	return nil, s.unreadable(e.ID(), err)
 }
 
 // ReadChunk reads and verifies a chunk into a slice whose capacity is message.ChunkSize.
+// An error means damage unless it is ErrUnreadable.
 func (b *Body) ReadChunk(index int, into []byte) ([]byte, error) {
 	chunk := into[:b.message.ChunkLen(index)]
-	if _, err := b.file.ReadAt(chunk, int64(index)*message.ChunkSize); err != nil || !b.message.HasChunk(index, chunk) {
+	err := b.store.options.Faults.Check(disk.Read)
+	if err == nil {
+		_, err = b.file.ReadAt(chunk, int64(index)*message.ChunkSize)
+	}
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, b.store.unreadable(b.message.ID, err)
+	}
+	if err != nil || !b.message.HasChunk(index, chunk) {
 		return nil, fmt.Errorf("chunk %d of its body is damaged", index)
 	}
 	return chunk, nil

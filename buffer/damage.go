@@ -120,7 +120,7 @@ func (l *loader) bodyIsWhole(m *message.Message) bool {
 		return false
 	}
 	defer file.Close()
-	body, chunk := Body{message: m, file: file}, make([]byte, message.ChunkSize)
+	body, chunk := Body{store: l.Store, message: m, file: file}, make([]byte, message.ChunkSize)
 	for index := range m.Chunks() {
 		if _, err := body.ReadChunk(index, chunk); err != nil {
 			return false

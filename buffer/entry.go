@@ -52,7 +52,8 @@ const (
 // indexOverhead is about what an entry takes in Badger.
 const indexOverhead = 96
 
-// Entry is what the store keeps in memory about a message. After changing a field, call Save or SaveLater.
+// Entry is what the store keeps in memory about a message. Only the store's methods change its Flags, or add and drop
+// its Holds. After changing another field, call Save or SaveLater.
 type Entry struct {
 	Stream *Stream
 	// Holds are the queues and durable subscriptions that are still owed the message.
@@ -71,15 +72,7 @@ type Entry struct {
 	Pins     int32
 	Flags    Flags
 	Priority uint8
-}
-
-// Hold is one holder's lasting claim on a message.
-type Hold struct {
-	Holder uint32
-	// Tries counts the deliveries that failed.
-	Tries uint16
-	// Shown is set once a consumer may have seen the message.
-	Shown bool
+	marks    marks
 }
 
 // ID returns the message's ID.
@@ -153,6 +146,12 @@ const (
 	Damaged    Reason = "damaged"
 	// BadlySigned is for a message that was taken on the word of a later one, and that no other node would take.
 	BadlySigned Reason = "badly signed"
+	// Displaced is for a member of an incomplete session whose room was needed. It has had no receipt, and comes again.
+	Displaced Reason = "displaced"
+	// TooLarge is for a member of a session that can never fit.
+	TooLarge Reason = "too large"
+	// Unopenable is for a message that its origin sealed wrongly.
+	Unopenable Reason = "cannot be opened"
 	// Undone is for a message whose sender was told that it had not been stored.
 	Undone Reason = "not stored"
 )

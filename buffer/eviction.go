@@ -30,16 +30,19 @@ func (s *Store) Admit(m *message.Message, value float32, spare bool) bool {
 	return ok
 }
 
-// MakeRoom makes room for bytes that the node promises to keep, or reports ErrFull.
+// FindRoom makes room for bytes that the node promises to keep. It evicts nothing unless that would be enough.
+func (s *Store) FindRoom(size int64) bool {
+	victims, ok := s.planner.MakeRoom(s.Now(), size, s.free())
+	s.evict(victims)
+	return ok
+}
+
+// MakeRoom is FindRoom that reports ErrFull, and tells the user.
 func (s *Store) MakeRoom(size int64) error {
-	if size <= s.free() {
-		return nil
-	}
 	if size > s.usage.Limit {
 		return s.tooLarge()
 	}
-	victims, ok := s.planner.MakeRoom(s.Now(), size, s.free())
-	if s.evict(victims); ok {
+	if s.FindRoom(size) {
 		return nil
 	}
 	const remedy = "wait for them to be delivered or to expire, cancel some (`jims outbox`), or raise buffer.max_size"
@@ -101,11 +104,22 @@ func (s evictable) Lookup(now time.Duration, id message.ID) (evict.Item[message.
 }
 
 func (s evictable) appraise(now time.Duration, e *Entry) (item evict.Item[message.ID], ok bool) {
-	if e == nil || e.Stream.Kind.IsControl() || e.Owed() {
+	if e == nil || e.Stream.Kind.IsControl() {
 		return item, false
 	}
 	scale, spare, ok := s.options.Keeper.Appraise(now, e)
-	return evict.Item[message.ID]{Key: e.ID(), Origin: e.Stream.Origin.Key(), Size: e.Size(), Value: evict.Value(e.Priority, e.Deadline-now, scale), Spare: spare}, ok
+	value := evict.Value(e.Priority, e.Deadline-now, scale)
+	if len(e.Holds) > 0 {
+		value = deadLetterValue(now, e)
+	}
+	return evict.Item[message.ID]{Key: e.ID(), Origin: e.Stream.Origin.Key(), Size: e.Size(), Value: value, Spare: spare}, ok
+}
+
+// deadLetterValue puts a dead letter, which may be the last copy, after every spare copy, and the oldest first.
+func deadLetterValue(now time.Duration, e *Entry) float32 {
+	const aboveAnyCopy = 1 << 40
+	remaining := max(e.EndOf(e.Holds[0])-now, 0)
+	return aboveAnyCopy * float32(1+remaining.Seconds())
 }
 
 // trimControl keeps control messages within their allowance, at the cost of the origins that made the most.

@@ -2,16 +2,40 @@ package buffer
 
 import (
 	"math"
+	"slices"
 	"time"
 )
+
+// Warden is told of messages whose time has come while they still have holds, which would otherwise just go.
+type Warden interface {
+	// Lapsing reports, once, that the message's lifetime is over.
+	Lapsing(e *Entry)
+	// Overdue reports that some of the holds may have ended. It replaces or drops those; the entry stays for the rest.
+	Overdue(now time.Duration, e *Entry)
+}
 
 // due is the soonest that an entry may have to go. The origin of a non-persistent message for others drops it
 // after RU3's waiting time, which is half its life.
 func (e *Entry) due() time.Duration {
+	if e.Lapsed() && len(e.Holds) > 0 {
+		first := time.Duration(math.MaxInt64)
+		for _, hold := range e.Holds {
+			first = min(first, e.EndOf(hold))
+		}
+		return first
+	}
 	if e.Is(Own) && e.Is(Transient) && e.Stream.Node != e.Stream.Origin {
 		return min(e.Deadline, e.Deadline-(e.Deadline-e.Arrived)/2)
 	}
 	return e.Deadline
+}
+
+// schedule makes sure that expiry looks at an entry when it is due.
+func (s *Store) schedule(e *Entry) {
+	number, _, _ := e.Stream.find(e.Seq)
+	page := &e.Stream.pages[number]
+	page.due = min(page.due, e.due())
+	s.nextExpiry = min(s.nextExpiry, page.due)
 }
 
 func (s *Store) expire(now time.Duration) {
@@ -30,8 +54,27 @@ func (s *Store) expire(now time.Duration) {
 		}
 	}
 	for _, e := range expired {
-		s.Remove(e, Expired)
+		s.Expire(e)
 		s.Checkpoint()
+	}
+}
+
+// Expire ends an entry whose time has come, unless the Warden gives it a hold that lasts longer.
+func (s *Store) Expire(e *Entry) {
+	now := s.Now()
+	if s.options.Warden != nil && len(e.Holds) > 0 && !e.Is(Gone) {
+		if !e.Lapsed() {
+			s.options.Warden.Lapsing(e)
+			e.mark(markLapsed, true)
+			s.Save(e)
+		}
+		s.options.Warden.Overdue(now, e)
+	}
+	lasting := slices.ContainsFunc(e.Holds, func(hold Hold) bool { return e.EndOf(hold) > now })
+	if lasting && !e.Is(Gone) {
+		s.schedule(e)
+	} else {
+		s.Remove(e, Expired)
 	}
 }
 
@@ -39,7 +82,8 @@ func (s *Store) expire(now time.Duration) {
 func (p *page) appendExpired(expired []*Entry, now time.Duration) []*Entry {
 	p.due = math.MaxInt64
 	for _, e := range p.entries {
-		if due := e.due(); e.Deadline <= now || due <= now && !e.Owed() {
+		due := e.due()
+		if due <= now && (e.Deadline <= now || !e.Owed()) {
 			expired = append(expired, e)
 		} else {
 			p.due = min(p.due, due)

@@ -1,10 +1,7 @@
 package buffer
 
 import (
-	"cmp"
 	"iter"
-	"maps"
-	"slices"
 	"time"
 
 	"github.com/jims-mesh/jims/internal/message"
@@ -23,14 +20,8 @@ const (
 	fateCount
 )
 
-const (
-	maxHistories     = 1 << 16
-	maxHistoryRanges = 1 << 20
-	// carriedMemory is how long a stream that only passed through is remembered: forgetting it costs a wasted copy at worst.
-	carriedMemory = 7 * 24 * time.Hour
-	// historyPageSpan numbers share a record, so that a commit rewrites little of a long history.
-	historyPageSpan = 4096
-)
+// historyPageSpan numbers share a record, so that a commit rewrites little of a long history.
+const historyPageSpan = 4096
 
 // history is the fates of one stream's messages.
 type history struct {
@@ -38,6 +29,8 @@ type history struct {
 	touched time.Duration
 	here    bool           // some were delivered to this node, so forgetting risks a duplicate
 	own     *message.Route // set if they were published here
+	// aliveUntil is the latest deadline of the messages that were delivered here and have copies elsewhere.
+	aliveUntil time.Duration
 }
 
 type historyPage struct {
@@ -93,7 +86,7 @@ func (s *Store) OwnRoute(stream message.StreamID) (route message.Route, ok bool)
 	return route, false
 }
 
-// SetFate records or corrects the fate of a message that is not held.
+// SetFate records or corrects the fate of a message that is not held, or has lapsed.
 func (s *Store) SetFate(id message.ID, fate Fate) { s.setFate(id, fate) }
 
 func (s *Store) setFate(id message.ID, fate Fate) *history {
@@ -122,6 +115,9 @@ func (s *Store) historyOf(stream message.StreamID) *history {
 func (s *Store) recordFate(e *Entry, fate Fate) {
 	h := s.setFate(e.ID(), fate)
 	h.here = h.here || e.Is(Delivered)
+	if e.Is(Delivered) && (!e.Is(Own) || e.Is(Sent)) {
+		h.aliveUntil = max(h.aliveUntil, e.Deadline)
+	}
 	if e.Is(Own) && h.own == nil && !e.Stream.Kind.IsControl() {
 		route := e.Stream.Route
 		h.own = &route
@@ -133,46 +129,4 @@ func (h *history) ranges() (count int) {
 		count += len(h.fates[i].Ranges())
 	}
 	return count
-}
-
-// pruneHistories keeps the history within its limits. Streams that were delivered here go last, the oldest first.
-func (s *Store) pruneHistories(now time.Duration) {
-	ranges := 0
-	for id, h := range s.histories {
-		if !h.here && h.own == nil && now-h.touched > carriedMemory {
-			s.forget(id)
-		} else {
-			ranges += h.ranges()
-		}
-	}
-	if len(s.histories) <= maxHistories && ranges <= maxHistoryRanges {
-		return
-	}
-	worth := func(h *history) int {
-		if h.here {
-			return 1
-		}
-		return 0
-	}
-	for _, id := range slices.SortedFunc(maps.Keys(s.histories), func(a, b message.StreamID) int {
-		return cmp.Or(worth(s.histories[a])-worth(s.histories[b]), cmp.Compare(s.histories[a].touched, s.histories[b].touched))
-	}) {
-		if len(s.histories) <= maxHistories*15/16 && ranges <= maxHistoryRanges*15/16 {
-			return
-		}
-		ranges -= s.histories[id].ranges()
-		s.forget(id)
-	}
-}
-
-func (s *Store) forget(stream message.StreamID) {
-	for _, set := range s.histories[stream].fates {
-		for _, r := range set.Ranges() {
-			for page := r.First / historyPageSpan; page <= r.Last/historyPageSpan; page++ {
-				s.changes.touchHistory(historyPage{stream, page})
-			}
-		}
-	}
-	delete(s.histories, stream)
-	s.Checkpoint()
 }

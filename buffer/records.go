@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
+	"slices"
 	"time"
 
 	"github.com/jims-mesh/jims/internal/identity"
@@ -85,13 +86,18 @@ func encodeEntry(e *Entry) []byte {
 	record := stored.Entry{
 		Segment: e.at.segment, Offset: e.at.offset, Length: e.at.length, Arrived: int64(e.Arrived), Deadline: int64(e.Deadline),
 		Lifetime: e.lifetime, Serial: e.Serial, BodySize: e.BodySize, Priority: e.Priority, Flags: uint16(e.Flags & storedFlags), Copy: e.Copy,
+		Marks: uint8(e.marks),
 	}
+	extended := slices.ContainsFunc(e.Holds, func(hold Hold) bool { return hold.Cause != NotDead || hold.overtime > 0 })
 	for _, hold := range e.Holds {
 		progress := uint32(hold.Tries) << 1
 		if hold.Shown {
 			progress++
 		}
 		record.Holds = append(record.Holds, hold.Holder, progress)
+		if extended {
+			record.Letters = append(record.Letters, uint32(hold.Cause), hold.From, hold.overtime)
+		}
 	}
 	var space [384]byte // MarshalMsg wants room for the worst case, and a commit may hold thousands
 	encoded, _ := record.MarshalMsg(space[:0])
@@ -106,10 +112,15 @@ func decodeEntry(value []byte) (*Entry, error) {
 	e := &Entry{
 		at: location{record.Segment, record.Offset, record.Length}, Arrived: time.Duration(record.Arrived), Deadline: time.Duration(record.Deadline),
 		lifetime: record.Lifetime, Serial: record.Serial, BodySize: record.BodySize, Priority: min(record.Priority, message.MaxPriority),
-		Flags: Flags(record.Flags) & storedFlags, Copy: record.Copy,
+		Flags: Flags(record.Flags) & storedFlags, Copy: record.Copy, marks: marks(record.Marks),
 	}
 	for i := 0; i+1 < len(record.Holds); i += 2 {
-		e.Holds = append(e.Holds, Hold{record.Holds[i], uint16(record.Holds[i+1] >> 1), record.Holds[i+1]&1 != 0})
+		progress := record.Holds[i+1]
+		hold := Hold{Holder: record.Holds[i], Tries: uint16(progress >> 1), Shown: progress&1 != 0}
+		if letter := record.Letters[min(i/2*3, len(record.Letters)):]; len(letter) >= 3 {
+			hold.Cause, hold.From, hold.overtime = Cause(letter[0]), letter[1], letter[2]
+		}
+		e.Holds = append(e.Holds, hold)
 	}
 	return e, nil
 }
@@ -152,7 +163,7 @@ func (h *history) encodePage(page uint32) []byte {
 	if h == nil {
 		return nil
 	}
-	record, empty := stored.History{Touched: int64(h.touched), Here: h.here}, true
+	record, empty := stored.History{Touched: int64(h.touched), Here: h.here, AliveUntil: int64(h.aliveUntil)}, true
 	for i := range h.fates {
 		part := h.fates[i].Within(seqset.Range{First: page * historyPageSpan, Last: page*historyPageSpan + historyPageSpan - 1})
 		record.Fates, empty = append(record.Fates, part.Spans()), empty && part.Empty()
@@ -180,6 +191,10 @@ func (h *history) decodePage(value []byte) error {
 		h.fates[i].AddSet(part)
 	}
 	h.touched, h.here = max(h.touched, time.Duration(record.Touched)), h.here || record.Here
+	h.aliveUntil = max(h.aliveUntil, time.Duration(record.AliveUntil))
+	if record.Here && record.Own == nil && record.AliveUntil == 0 {
+		h.aliveUntil = max(h.aliveUntil, time.Duration(record.Touched)+assumedLife)
+	}
 	if record.Own != nil {
 		route := routeFrom(record.Own)
 		h.own = &route

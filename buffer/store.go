@@ -11,6 +11,7 @@
 package buffer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,6 +20,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/jims-mesh/jims/internal/clock"
@@ -33,7 +35,7 @@ import (
 // Why a message cannot be stored.
 var (
 	ErrFull = errors.New("buffer full")
-	errDisk = errors.New("cannot write to the disk")
+	ErrDisk = errors.New("cannot write to the disk")
 )
 
 // Options says where a store lives and how large it may grow.
@@ -46,6 +48,8 @@ type Options struct {
 	// Lock guards the store. The store takes it to run the function given to Commit.
 	Lock   sync.Locker
 	Keeper Keeper
+	// Warden may be nil, and then a message goes at its deadline whoever is owed it.
+	Warden Warden
 	// Faults is nil except in tests.
 	Faults *disk.Faults
 }
@@ -53,6 +57,7 @@ type Options struct {
 // Keeper is the store's owner, which knows what each message is for.
 type Keeper interface {
 	// Appraise weighs an entry for eviction. One that the node has promised to keep is not evictable.
+	// Spare entries go before all others.
 	Appraise(now time.Duration, e *Entry) (scale float32, spare, evictable bool)
 	// Removed reports that an entry has left the store.
 	Removed(e *Entry, why Reason)
@@ -73,6 +78,7 @@ type Store struct {
 	loaded    map[string][]byte // state records not yet taken
 	usage     Usage
 	bodyBytes int64
+	spooled   atomic.Int64 // bytes in the spools
 
 	changes      changes
 	record       []byte // space for the one being added
@@ -80,6 +86,8 @@ type Store struct {
 	lastCommit   time.Duration
 	lastDeferred time.Duration
 	lastPrune    time.Duration
+	pruneAbove   int // how many histories call for pruning before its time
+	historyFull  bool
 	nextExpiry   time.Duration
 	nextShed     time.Duration
 	moving       []*Entry // being copied out of a sparse segment
@@ -183,7 +191,7 @@ func (s *Store) diskError(err error) error {
 		code = health.DiskLow
 	}
 	s.options.Health.RaiseFor(3*time.Second, code, "new messages are refused: "+err.Error(), remedy)
-	return fmt.Errorf("%w: %w; %s", errDisk, err, remedy)
+	return fmt.Errorf("%w: %w; %s", ErrDisk, err, remedy)
 }
 
 // Addition is a message to store.
@@ -246,7 +254,11 @@ func (s *Store) Remove(e *Entry, why Reason) {
 		return
 	}
 	e.Flags |= Gone
-	if fate := why.fate(e); fate != NoFate {
+	fate := why.fate(e)
+	if e.Lapsed() && e.Is(Own) {
+		fate = cmp.Or(s.Fate(e.ID()), fate) // it was settled when its lifetime ended
+	}
+	if fate != NoFate {
 		s.recordFate(e, fate)
 	}
 	s.account(e, -1)
@@ -260,27 +272,4 @@ func (s *Store) Remove(e *Entry, why Reason) {
 		s.changes.put(streamKey(e.Stream.ID), nil)
 	}
 	s.options.Keeper.Removed(e, why)
-}
-
-// Read returns an entry's message. A damaged one is set aside, reported and removed.
-func (s *Store) Read(e *Entry) (*message.Message, error) {
-	if e.Is(Gone) {
-		return nil, os.ErrNotExist
-	}
-	record, err := s.segments.read(e.at)
-	if errors.Is(err, os.ErrClosed) {
-		return nil, err
-	}
-	var m *message.Message
-	if err == nil {
-		m, _, err = decodeRecord(record)
-	}
-	if err == nil && m.ID != e.ID() {
-		err = errors.New("another message is in its place")
-	}
-	if err != nil {
-		s.Quarantine(e, err)
-		return nil, err
-	}
-	return m, nil
 }

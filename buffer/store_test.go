@@ -26,8 +26,10 @@ import (
 // owner keeps its own messages and lets the rest go.
 type owner struct{}
 
-func (owner) Appraise(_ time.Duration, e *Entry) (float32, bool, bool) { return 1, false, !e.Is(Own) }
-func (owner) Removed(*Entry, Reason)                                   {}
+func (owner) Appraise(_ time.Duration, e *Entry) (float32, bool, bool) {
+	return 1, false, !e.Is(Own) && !e.Owed()
+}
+func (owner) Removed(*Entry, Reason) {}
 
 type fixture struct {
 	*Store
@@ -254,7 +256,7 @@ func FuzzStoredRecords(f *testing.F) {
 	record := encodeRecord(nil, signed("t", 1, 4, time.Hour, 10).Envelope, 1, 2)
 	f.Add(record)
 	f.Add(record[recordHeaderSize:])
-	f.Add(encodeEntry(&Entry{Holds: []Hold{{1, 2, true}}}))
+	f.Add(encodeEntry(&Entry{Holds: []Hold{{Holder: 1, Tries: 2, Shown: true, Cause: CauseExpired, overtime: 3}}}))
 	h := &history{own: &message.Route{Name: "t"}}
 	h.fates[0].Add(1)
 	f.Add(h.encodePage(0))

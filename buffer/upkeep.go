@@ -22,7 +22,7 @@ func (s *Store) Tick() {
 	s.expire(now)
 	s.shed(now)
 	s.trimControl()
-	if now-s.lastPrune >= pruneEvery || len(s.histories) > maxHistories {
+	if now-s.lastPrune >= pruneEvery || len(s.histories) > max(maxHistories, s.pruneAbove) {
 		s.lastPrune = now
 		s.pruneHistories(now)
 	}

@@ -1,12 +1,10 @@
 package node
 
 import (
-	"fmt"
 	"os"
 	"slices"
 	"time"
 
-	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/health"
 )
 
@@ -14,9 +12,9 @@ import (
 const firstRelease = 2026
 
 // problems adds, to those that the parts have raised, the ones that are found only by looking.
-func (n *Node) problems(usage buffer.Usage) []health.Problem {
+func (n *Node) problems() []health.Problem {
 	n.checkClock()
-	n.checkBuffer(usage)
+	n.checkBuffer()
 	return slices.DeleteFunc(n.health.Problems(), func(p health.Problem) bool {
 		return p.Code == health.NoInterface && n.config.Overlay.On() && len(n.config.Interfaces) == 0 // a server needs no radio
 	})
@@ -38,20 +36,8 @@ func (n *Node) checkClock() {
 	}
 }
 
-func (n *Node) checkBuffer(usage buffer.Usage) {
-	const nearlyFull = 0.9
-	var kept, most int64
-	var worst string
-	if float64(usage.Bytes) >= nearlyFull*float64(usage.Limit) {
-		for _, h := range n.core.Holdings() {
-			bytes := h.Bytes * int64(h.Kept) / int64(h.Messages)
-			if kept += bytes; bytes > most {
-				most, worst = bytes, reporter{n}.destination(h.Kind, h.Name, h.Node, h.NodeName)
-			}
-		}
-	}
-	if float64(kept) >= nearlyFull*float64(usage.Limit) {
-		n.health.RaiseFor(time.Second, health.BufferFull, fmt.Sprintf("%d%% of the buffer is messages that have not been delivered, most of them for %s", 100*kept/usage.Limit, worst),
-			"find out why with `jims outbox` and `jims trace`; start the consumer, cancel them, shorten their TTL, or raise buffer.max_size")
+func (n *Node) checkBuffer() {
+	if crowding := n.core.Crowding(); crowding != nil {
+		n.health.RaiseFor(time.Second, health.BufferFull, crowding.Cause, crowding.Remedy)
 	}
 }

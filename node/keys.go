@@ -67,7 +67,7 @@ func (n *Node) loadKeys(t trust) error {
 		return err
 	}
 	if n.identity = self; source == identity.Replaced {
-		n.health.Raise(health.IdentityLost, "both files of this node's identity were damaged, so it has a new ID",
+		n.health.Report(health.IdentityLost, "both files of this node's identity were damaged, so it has a new ID",
 			"messages sent to the old ID cannot be opened; restore identity.key in "+dir+" from a backup, or carry on as a new node")
 	}
 	if len(t.key) == 0 {

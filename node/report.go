@@ -40,7 +40,7 @@ func (r reporter) Status() controlapi.Status {
 			Contacts: uint64(totals.Contacts), MessagesSent: core.Counters.Sent, MessagesReceived: core.Counters.Received,
 			BytesSent: uint64(totals.BytesSent), BytesReceived: uint64(totals.BytesReceived),
 		},
-		Interests: append([]string{}, core.Interests...), Interfaces: []controlapi.Interface{}, Transfers: []controlapi.Transfer{}, Problems: r.problems(core.Usage),
+		Interests: append([]string{}, core.Interests...), Interfaces: []controlapi.Interface{}, Transfers: []controlapi.Transfer{}, Problems: r.problems(),
 		Gateways: r.gateways.Report(),
 	}
 	for _, link := range r.lan.Links() {

@@ -61,7 +61,7 @@ func environmentOf(m *jms.Message) []string {
 	return environment
 }
 
-// pauseAfterFailure keeps a brief fault from using up all of a message's tries at once.
+// pauseAfterFailure keeps a command that is down from being run on the whole backlog at once.
 func pauseAfterFailure(ctx context.Context) {
 	select {
 	case <-time.After(time.Second):

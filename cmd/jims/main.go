@@ -82,10 +82,10 @@ func (a *app) rootCommand() *cobra.Command {
 		}
 	}
 	group("Topics", a.publishCommand(), a.subscribeCommand(), a.subscriptionsCommand(), a.unsubscribeCommand())
-	group("Queues", a.sendCommand(), a.pullCommand(), a.requestCommand(), a.browseCommand(), a.queuesCommand())
+	group("Queues", a.sendCommand(), a.pullCommand(), a.requestCommand(), a.browseCommand(), a.queuesCommand(), a.retryCommand())
 	group("Sent messages", a.outboxCommand(), a.cancelCommand())
 	group("The node", a.statusCommand(), a.peersCommand(), a.bufferCommand(), a.overlayCommand(), a.keygenCommand())
-	group("Finding out why", a.doctorCommand(), a.traceCommand(), a.pingCommand(), a.watchCommand())
+	group("Finding out why", a.doctorCommand(), a.acknowledgeCommand(), a.traceCommand(), a.pingCommand(), a.watchCommand())
 	group("Planning", a.simCommand())
 	return root
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -61,7 +62,7 @@ func showOutbox(w io.Writer, outbox controlapi.Outbox) error {
 func (a *app) cancelCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:     "cancel MESSAGE-ID...",
-		Short:   "Withdraw messages that have not left this node",
+		Short:   "Withdraw messages that have not left this node, or can never fit their destination",
 		Example: "  id=$(jims send jobs@base 'bring batteries')\n  jims cancel \"$id\"",
 		Args:    takes(1, math.MaxInt),
 		RunE: func(command *cobra.Command, ids []string) error {
@@ -91,8 +92,16 @@ func (a *app) browseCommand() *cobra.Command {
 		return a.control().Browse(ctx, string(destinationOf(jms.Queue, args[0])), *selector, *limit)
 	}, func(w io.Writer, messages []controlapi.Message) error {
 		table := terminal.Table{{"MESSAGE-ID", "ORIGIN", "PRIORITY", "SIZE", "BODY"}}
+		deadLetters := slices.ContainsFunc(messages, func(m controlapi.Message) bool { return m.Headers[stomp.OriginalDestination] != "" })
+		if deadLetters {
+			table[0] = append(table[0], "SENT TO", "WHY")
+		}
 		for _, m := range messages {
-			table.Add(m.Headers[stomp.MessageID], m.Headers[stomp.Origin], m.Headers[stomp.Priority], units.FormatSize(m.Size), preview(m.Body))
+			row := []string{m.Headers[stomp.MessageID], m.Headers[stomp.Origin], m.Headers[stomp.Priority], units.FormatSize(m.Size), preview(m.Body)}
+			if deadLetters {
+				row = append(row, m.Headers[stomp.OriginalDestination], m.Headers[stomp.DeadLetterReason])
+			}
+			table.Add(row...)
 		}
 		return writeListing(w, table, "No messages.")
 	})

@@ -24,7 +24,7 @@ func TestCommandsFlagsAndJSONFieldsKeepTheirNames(t *testing.T) {
 		reflect.TypeFor[controlapi.Outbox](), reflect.TypeFor[controlapi.Message](), reflect.TypeFor[controlapi.Backlog](),
 		reflect.TypeFor[controlapi.Trace](), reflect.TypeFor[controlapi.Sample](), reflect.TypeFor[controlapi.Health](),
 		reflect.TypeFor[controlapi.OverlayStatus](), reflect.TypeFor[controlapi.OverlayReport](),
-		reflect.TypeFor[refusal.Error](), reflect.TypeFor[messageJSON](), reflect.TypeFor[pingResult](),
+		reflect.TypeFor[refusal.Error](), reflect.TypeFor[messageJSON](), reflect.TypeFor[pingResult](), reflect.TypeFor[controlapi.Retried](),
 	} {
 		got += answer.Name() + " {" + fieldsOf(answer) + "}\n"
 	}

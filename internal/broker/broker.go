@@ -22,9 +22,6 @@ import (
 	"github.com/jims-mesh/jims/internal/topic"
 )
 
-// DeadLetterQueue is the name of the queue that takes messages which consumers keep refusing.
-const DeadLetterQueue = "DLQ"
-
 // ReservedPrefix begins the names of the queues that clients make for replies, which need no declaring.
 const ReservedPrefix = "jims."
 
@@ -70,14 +67,17 @@ type Broker struct {
 	durables      map[durableName]*holder
 	byID          map[uint32]*holder // the durables
 	subscriptions map[*holder]struct{}
-	matching      map[string][]*holder // a cache of the subscriptions for each topic
-	waking        map[*holder]struct{} // have entries that are not yet on disk
+	matching      map[string][]*holder      // a cache of the subscriptions for each topic
+	waking        map[*holder]struct{}      // have entries that are not yet on disk
+	pausing       map[*holder]time.Duration // have resting entries or paused consumers; with when the first is due
 	clientIDs     map[string]*Client
 	nextHolder    uint32
 	consumers     int
 	selectorBytes int
 	pings         []*buffer.Entry
-	publisher     *Client // whose messages are being claimed
+	publisher     *Client   // whose messages are being claimed
+	accepting     *undoable // the transaction whose acknowledgements are being applied
+	deadBytes     int64
 	dedup         dedup
 	imports       imports
 	prepared      atomic.Int64 // bytes
@@ -89,6 +89,7 @@ func New(core *mesh.Core, options Options) *Broker {
 		core: core, store: core.Store(), options: options, nextHolder: firstDurableID,
 		queues: map[string]*holder{}, durables: map[durableName]*holder{}, byID: map[uint32]*holder{}, subscriptions: map[*holder]struct{}{},
 		matching: map[string][]*holder{}, waking: map[*holder]struct{}{}, clientIDs: map[string]*Client{},
+		pausing: map[*holder]time.Duration{},
 	}
 	core.Lock()
 	defer core.Unlock()
@@ -118,21 +119,25 @@ func (b *Broker) loadDurables() {
 // loadHolds drops the holds of subscriptions that were being made or removed at a crash, and those on non-persistent
 // messages, which a consumer may have seen.
 func (b *Broker) loadHolds() {
-	var changed []*buffer.Entry
+	var released []*buffer.Entry
 	for e := range b.store.Entries() {
-		before := len(e.Holds)
-		e.Holds = slices.DeleteFunc(e.Holds, func(hold buffer.Hold) bool {
-			b.nextHolder = max(b.nextHolder, hold.Holder+1)
+		dropped := b.store.DropHolds(e, func(hold buffer.Hold) bool {
+			// A dead letter may name a subscription that has gone, whose ID no new one may have.
+			b.nextHolder = max(b.nextHolder, hold.Holder+1, hold.From+1)
 			return e.Is(buffer.Transient) || hold.Holder >= firstDurableID && b.byID[hold.Holder] == nil
 		})
-		if len(e.Holds) != before {
-			changed = append(changed, e)
+		// A transaction leaves the removal of what it has acknowledged to the commit after its own.
+		consumed := e.Stream.Kind == message.KindQueue && e.Is(buffer.Delivered) && len(e.Holds) == 0
+		if dropped || consumed {
+			released = append(released, e)
 		}
-		for _, hold := range e.Holds {
-			b.holderOf(e, hold.Holder).enqueue(e)
+		b.upgradeDeadLetter(e)
+		for _, h := range b.holdersOf(e) {
+			b.count(h, e)
+			h.inbox.push(e)
 		}
 	}
-	for _, e := range changed {
+	for _, e := range released {
 		b.afterRelease(e)
 		b.store.Checkpoint()
 	}
@@ -155,56 +160,4 @@ func (b *Broker) declared(d Destination) error {
 		return nil
 	}
 	return fmt.Errorf("%w: %s is not declared, and this node is in strict mode; add it to %s", ErrUndeclared, d, key)
-}
-
-// consumers is the broker as the core sees it.
-type consumers struct{ *Broker }
-
-func (b consumers) Claim(e *buffer.Entry, m *message.Message) {
-	fields := &fields{broker: b.Broker, entry: e, message: m}
-	if e.Is(buffer.Imported) && !b.admitImport(fields) {
-		return
-	}
-	if e.Stream.Kind == message.KindQueue && e.Stream.Name == topic.PingQueue {
-		b.pings = append(b.pings, e)
-		return
-	}
-	if e.Stream.Kind == message.KindQueue {
-		name := queueOf(e.Stream.Name)
-		if b.declared(Destination{Queue: true, Name: name}) != nil {
-			name = DeadLetterQueue
-		}
-		b.claim(b.queue(name), fields)
-		return
-	}
-	for _, h := range b.subscriptionsTo(e.Stream.Name) {
-		if (!h.noLocal || !h.belongsTo(b.publisher)) && fields.match(h.selector) {
-			b.claim(h, fields)
-		}
-	}
-}
-
-func (b consumers) Revealed() {
-	for _, e := range b.pings {
-		b.store.Remove(e, buffer.Consumed) // its receipt is all the answer that there is
-	}
-	b.pings = nil
-	waking := b.waking
-	b.waking = map[*holder]struct{}{}
-	for h := range waking {
-		b.dispatch(h)
-	}
-}
-
-func (b consumers) Removed(e *buffer.Entry) {
-	for _, hold := range e.Holds {
-		h := b.holderOf(e, hold.Holder)
-		h.owed--
-		b.tidy(h)
-	}
-	if e.Pins > 0 {
-		for _, h := range b.subscriptionsTo(e.Stream.Name) {
-			h.inbox.noteStale(h.waiting)
-		}
-	}
 }

@@ -1,14 +1,11 @@
 package broker
 
 import (
-	"context"
 	"fmt"
 	"io"
-	"slices"
 	"strings"
 	"time"
 
-	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/seqset"
@@ -25,6 +22,7 @@ const sendOverhead = 512
 type Client struct {
 	broker    *Broker
 	id        string
+	peer      Peer
 	consumers map[*Consumer]struct{}
 	published seqset.Set // serials
 	closed    bool
@@ -54,15 +52,42 @@ func (b *Broker) connect(clientID string) (*Client, error) {
 	return c, nil
 }
 
+// Peer is the program at the other end of a client.
+type Peer struct {
+	// Name tells the user which program it is, as in "process 812".
+	Name string
+	// HangUp ends its connection. It is called with the node's lock held, so it must not wait.
+	HangUp func(why error)
+}
+
+// SetPeer says who the client is. Call it before subscribing.
+func (c *Client) SetPeer(peer Peer) { c.peer = peer }
+
+func (c *Client) describe() string {
+	id := "no client-id"
+	if c.id != "" {
+		id = fmt.Sprintf("client-id %q", c.id)
+	}
+	if c.peer.Name == "" {
+		return id
+	}
+	return id + ", " + c.peer.Name
+}
+
 // Close ends the client's subscriptions, and makes what they had not acknowledged available again.
-func (c *Client) Close() {
+func (c *Client) Close() { c.close(false) }
+
+// Lost is Close for a program that has crashed or hung. That counts as a failure of the message that it was working on.
+func (c *Client) Lost() { c.close(true) }
+
+func (c *Client) close(lost bool) {
 	c.broker.core.Lock()
 	defer c.broker.core.Unlock()
 	if c.closed {
 		return
 	}
 	for consumer := range c.consumers {
-		consumer.close()
+		consumer.close(lost)
 	}
 	c.closed = true
 	delete(c.broker.clientIDs, c.id)
@@ -94,6 +119,7 @@ type Send struct {
 	broker  *Broker
 	draft   *mesh.Draft
 	dedup   *dedupKey
+	source  []byte
 	counted int64 // against maxPreparedMemory
 }
 
@@ -106,9 +132,9 @@ func (c *Client) Prepare(out Outgoing, body io.Reader) (*Send, error) {
 	}
 	draft, err := b.core.Draft(routed, body)
 	if err != nil {
-		return nil, err
+		return nil, c.refused(err)
 	}
-	s := &Send{broker: b, draft: draft}
+	s := &Send{broker: b, draft: draft, source: out.source}
 	if out.Transacted {
 		s.counted = int64(draft.Memory()) + sendOverhead
 	}
@@ -163,99 +189,4 @@ func (s *Send) Discard() {
 		s.draft.Discard()
 		s.draft = nil
 	}
-}
-
-// Batch is sends and acknowledgements that share a signature and a sync.
-type Batch struct {
-	Sends []*Send
-	Acks  []Ack
-	// Transaction makes the batch all or nothing, and its sends a session on the mesh.
-	Transaction bool
-	// SessionTimeout is how long a receiver waits for the rest of the session; zero means its longest TTL.
-	SessionTimeout time.Duration
-}
-
-// Apply carries out a batch and returns, once that is on disk, how many of its sends were stored. Outside a
-// transaction those are the ones before the first that failed, and the acknowledgements take effect regardless.
-// Acknowledgements alone succeed even when the disk fails, so that deliveries go on; the health board then says so.
-// Every send is used up.
-func (c *Client) Apply(ctx context.Context, batch Batch) (stored int, err error) {
-	defer func() {
-		for _, s := range batch.Sends {
-			s.Discard()
-		}
-	}()
-	if len(batch.Acks) > MaxAcksInOneCommit {
-		return 0, fmt.Errorf("%w: a transaction may have %d acknowledgements; commit more often", ErrLimit, MaxAcksInOneCommit)
-	}
-	commit, stored, err := c.apply(batch)
-	if commit == nil {
-		return 0, err
-	}
-	if diskErr := commit.Wait(ctx); diskErr != nil && (stored > 0 || ctx.Err() != nil) {
-		return 0, diskErr
-	}
-	return stored, err
-}
-
-func (c *Client) apply(batch Batch) (commit *buffer.Commit, stored int, err error) {
-	b := c.broker
-	b.core.Lock()
-	defer b.core.Unlock()
-	if c.closed {
-		return nil, 0, fmt.Errorf("%w: the connection", ErrClosed)
-	}
-	if err := b.checkAcks(batch); err != nil {
-		return nil, 0, err
-	}
-	if stored, err = c.publish(batch); err != nil && batch.Transaction {
-		return nil, 0, err
-	}
-	for _, ack := range batch.Acks {
-		ack.Consumer.acknowledge(ack.ID, ack.Verdict)
-	}
-	return b.core.Commit(), stored, err
-}
-
-func (c *Client) publish(batch Batch) (stored int, err error) {
-	b := c.broker
-	var fresh []*Send
-	var drafts []*mesh.Draft
-	inBatch := map[dedupKey]bool{}
-	for _, s := range batch.Sends {
-		if s.dedup != nil {
-			_, known := b.dedup.made[*s.dedup]
-			s.Duplicate, inBatch[*s.dedup] = known || inBatch[*s.dedup], true
-		}
-		if !s.Duplicate {
-			fresh, drafts = append(fresh, s), append(drafts, s.draft)
-		}
-	}
-	b.publisher = c
-	published, err := b.core.Publish(drafts, mesh.Grouping{Session: batch.Transaction, Timeout: batch.SessionTimeout})
-	b.publisher = nil
-	for _, s := range fresh[:published] {
-		s.ID = s.draft.ID()
-		if e := b.store.Get(s.ID); e != nil {
-			c.published.Add(e.Serial)
-		}
-	}
-	if ranges := c.published.Ranges(); len(ranges) > maxPublishedRanges {
-		c.published.RemoveRange(seqset.Range{Last: ranges[len(ranges)/2].Last})
-	}
-	if stored = len(batch.Sends); published < len(fresh) {
-		stored = slices.Index(batch.Sends, fresh[published])
-	}
-	// Duplicates are looked up on both sides of remembering, which adds this batch's and forgets the oldest.
-	resolve := func() {
-		for _, s := range batch.Sends[:stored] {
-			if s.Duplicate && s.ID == (message.ID{}) {
-				s.ID = b.dedup.made[*s.dedup]
-			}
-		}
-	}
-	resolve()
-	b.dedup.remember(b.store, fresh[:published])
-	resolve()
-	return stored, err
 }

@@ -1,10 +1,12 @@
 package broker
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
-	"math"
 	"slices"
+	"time"
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/message"
@@ -28,7 +30,10 @@ type Consumer struct {
 	// firstShown are the unacked that no consumer had been given before.
 	firstShown map[*buffer.Entry]struct{}
 	signal     chan struct{}
-	closed     bool
+	// excused are the unacked whose next failure is this node's doing.
+	excused     map[*buffer.Entry]struct{}
+	pausedUntil time.Duration // zero unless it is to be dealt nothing for now
+	ended       error         // why it was closed; nil while it is open
 }
 
 // Verdict is a consumer's word on a message.
@@ -38,7 +43,7 @@ type Verdict uint8
 const (
 	// Accept ends the message's delivery.
 	Accept Verdict = iota
-	// Retry delivers it again, or dead-letters it once it has failed Options.MaxDeliveries times.
+	// Retry delivers it again, after a rest if it has failed before, or dead-letters it once it has failed Options.MaxDeliveries times.
 	Retry
 	// Reject dead-letters it at once.
 	Reject
@@ -68,11 +73,11 @@ func (c *Consumer) Next(ctx context.Context) (*Delivery, error) {
 func (c *Consumer) Ready(ctx context.Context) error {
 	for core := c.client.broker.core; ; {
 		core.Lock()
-		ready, closed := len(c.ready) > 0, c.closed
+		ready, ended := len(c.ready) > 0, c.ended
 		core.Unlock()
 		switch {
-		case closed:
-			return fmt.Errorf("%w: the subscription", ErrClosed)
+		case ended != nil:
+			return ended
 		case ready:
 			return nil
 		}
@@ -88,12 +93,14 @@ func (c *Consumer) Ready(ctx context.Context) error {
 func (c *Consumer) Poll() (*Delivery, error) {
 	for {
 		d, err := c.take()
-		if d == nil || d.verify() == nil {
-			return d, err
+		if d == nil {
+			return nil, err
 		}
-		c.client.broker.core.Lock()
-		c.acknowledgeOne(d.ID, Reject)
-		c.client.broker.core.Unlock()
+		err = d.verify()
+		if err == nil {
+			return d, nil
+		}
+		c.takeBack(d.ID, err)
 	}
 }
 
@@ -101,21 +108,15 @@ func (c *Consumer) take() (*Delivery, error) {
 	b, h := c.client.broker, c.holder
 	b.core.Lock()
 	defer b.core.Unlock()
-	if c.closed {
-		return nil, fmt.Errorf("%w: the subscription", ErrClosed)
+	if c.ended != nil {
+		return nil, c.ended
 	}
 	for len(c.ready) > 0 {
 		e := c.ready[0]
 		c.ready = slices.Delete(c.ready, 0, 1)
-		d, err := b.delivery(h, e)
+		d, err := b.delivery(h, e, cmp.Or(c.selector, h.selector))
 		if err != nil {
-			// It has expired, is damaged, or was sealed so that it cannot be opened.
-			if e.Deadline <= b.store.Now() {
-				b.store.Remove(e, buffer.Expired)
-			}
-			c.window.leave(e)
-			b.release(h, e)
-			b.dispatch(h)
+			c.passOver(e, err)
 			continue
 		}
 		if hold := h.hold(e); hold != nil && !hold.Shown {
@@ -127,6 +128,47 @@ func (c *Consumer) take() (*Delivery, error) {
 		return d, nil
 	}
 	return nil, nil
+}
+
+// takeBack reverses take for a long message whose body could not be read through.
+func (c *Consumer) takeBack(id message.ID, cause error) {
+	c.client.broker.core.Lock()
+	defer c.client.broker.core.Unlock()
+	at := c.find(id)
+	if at < 0 {
+		return
+	}
+	e := c.unacked[at]
+	c.unacked = slices.Delete(c.unacked, at, at+1)
+	c.unshow(e)
+	c.passOver(e, cause)
+}
+
+// unshow records that the program did not see a message after all.
+func (c *Consumer) unshow(e *buffer.Entry) {
+	_, first := c.firstShown[e]
+	delete(c.firstShown, e)
+	if hold := c.holder.hold(e); first && hold != nil && !e.Is(buffer.Gone) {
+		hold.Shown = false
+		c.client.broker.store.SaveLater(e)
+	}
+}
+
+// passOver deals with a message that cannot be delivered, as the cause calls for.
+func (c *Consumer) passOver(e *buffer.Entry, cause error) {
+	b, h := c.client.broker, c.holder
+	switch {
+	case errors.Is(cause, buffer.ErrUnreadable):
+		c.putOff(e, cause)
+	case errors.Is(cause, errNotSelected) && h.queue != "":
+		c.window.leave(e)
+		c.giveBack(e)
+	default:
+		c.window.leave(e)
+		b.endUndeliverable(e, cause)
+		b.release(h, e)
+	}
+	b.dispatch(h)
 }
 
 // Holds reports whether a message has been delivered to the consumer and not acknowledged.
@@ -182,7 +224,7 @@ func (c *Consumer) acknowledge(id message.ID, verdict Verdict) {
 	covered := c.unacked[:count:count]
 	c.unacked = c.unacked[count:]
 	for _, e := range covered {
-		c.settle(e, verdict, true)
+		c.settle(e, verdict)
 	}
 	clear(covered)
 	c.client.broker.dispatch(c.holder)
@@ -199,44 +241,59 @@ func (c *Consumer) acknowledgeOne(id message.ID, verdict Verdict) {
 	} else {
 		c.unacked = slices.Delete(c.unacked, at, at+1)
 	}
-	c.settle(e, verdict, true)
+	c.settle(e, verdict)
 	c.client.broker.dispatch(c.holder)
 }
 
-// settle acts on a verdict. A retry counts toward the dead-letter queue only if the message is to blame.
-func (c *Consumer) settle(e *buffer.Entry, verdict Verdict, blamed bool) {
+// settle acts on the program's verdict.
+func (c *Consumer) settle(e *buffer.Entry, verdict Verdict) {
 	b, h := c.client.broker, c.holder
-	c.window.leave(e)
+	_, excused := c.excused[e]
+	delete(c.excused, e)
 	delete(c.firstShown, e)
-	if verdict == Accept {
-		b.confirm(h, e)
+	c.window.leave(e)
+	if h.plain() {
+		h.lastProgress = b.store.Now()
 	}
-	// A non-persistent message is delivered at most once, so it is never retried.
-	if verdict == Accept || e.Is(buffer.Gone|buffer.Transient) {
+	switch {
+	case verdict == Accept:
+		c.accept(e)
+	case !h.canRedeliver(e):
 		b.release(h, e)
-		return
+	case verdict == Reject && h.queue != DeadLetterQueue:
+		b.bury(e, h.id, buffer.CauseRejected)
+		b.release(h, e)
+	default:
+		c.fail(e, h.triesOf(e), excused)
 	}
+}
+
+func (c *Consumer) accept(e *buffer.Entry) {
+	b, h := c.client.broker, c.holder
+	if b.accepting != nil {
+		b.accepting.noteAccepted(c, e)
+	}
+	b.confirm(h, e)
+	b.noteRead(h, e)
+	b.release(h, e)
+	b.unbury(h, e)
+}
+
+// canRedeliver reports whether a message that was shown can be shown again. One that is not persistent is delivered
+// at most once, and one that has expired meanwhile is no longer the holder's.
+func (h *holder) canRedeliver(e *buffer.Entry) bool {
+	return !e.Is(buffer.Gone|buffer.Transient) && (h.plain() || h.hold(e) != nil)
+}
+
+// triesOf returns where a message's failures are counted.
+func (h *holder) triesOf(e *buffer.Entry) *buffer.Hold {
 	if h.plain() && h.tries[e] == nil {
 		if h.tries == nil {
 			h.tries = map[*buffer.Entry]*buffer.Hold{}
 		}
 		h.tries[e] = &buffer.Hold{Shown: true}
 	}
-	hold := h.hold(e)
-	if blamed && hold.Tries < math.MaxUint16 {
-		hold.Tries++
-	}
-	if h.queue != DeadLetterQueue && (verdict == Reject || int(hold.Tries) >= b.options.MaxDeliveries) {
-		dead := b.queue(DeadLetterQueue)
-		b.claim(dead, &fields{broker: b, entry: e})
-		b.release(h, e)
-		b.dispatch(dead)
-		return
-	}
-	if !h.plain() {
-		b.store.Save(e)
-	}
-	c.giveBack(e)
+	return h.hold(e)
 }
 
 func (c *Consumer) giveBack(e *buffer.Entry) {
@@ -248,7 +305,7 @@ func (c *Consumer) giveBack(e *buffer.Entry) {
 func (c *Consumer) Close() {
 	c.client.broker.core.Lock()
 	defer c.client.broker.core.Unlock()
-	c.close()
+	c.close(false)
 }
 
 // CloseUnread is Close for a client that vouches that its program saw nothing which is still unacknowledged. Those
@@ -259,21 +316,19 @@ func (c *Consumer) CloseUnread() {
 	b.core.Lock()
 	defer b.core.Unlock()
 	for e := range c.firstShown {
-		if hold := c.holder.hold(e); hold != nil && !e.Is(buffer.Gone) {
-			hold.Shown = false
-			b.store.SaveLater(e)
-		}
+		c.unshow(e)
 	}
 	c.ready, c.unacked = append(c.unacked, c.ready...), nil
-	c.close()
+	c.close(false)
 }
 
-func (c *Consumer) close() {
+// close ends the consumer. If it was lost, its program failed on the oldest message that it had.
+func (c *Consumer) close(lost bool) {
 	b, h := c.client.broker, c.holder
-	if c.closed {
+	if c.ended != nil {
 		return
 	}
-	c.closed = true
+	c.ended = fmt.Errorf("%w: the subscription", ErrClosed)
 	wake.Up(c.signal)
 	delete(c.client.consumers, c)
 	b.consumers--
@@ -282,11 +337,15 @@ func (c *Consumer) close() {
 		c.giveBack(e)
 	}
 	for i, e := range c.unacked {
-		if h.plain() {
+		switch {
+		case h.plain() || !h.canRedeliver(e):
 			b.release(h, e)
-		} else {
+		case lost && i == 0:
 			// Only the first can have been what the program failed on; the rest were merely sent ahead.
-			c.settle(e, Retry, i == 0)
+			c.settle(e, Retry)
+		default:
+			b.store.Save(e) // that it has been shown
+			c.giveBack(e)
 		}
 	}
 	c.ready, c.unacked, c.firstShown = nil, nil, nil

@@ -84,6 +84,20 @@ func (d *dedup) remember(store *buffer.Store, sends []*Send) {
 	}
 }
 
+// forget drops the records with numbers from one up to another, whose messages were not stored after all.
+func (d *dedup) forget(store *buffer.Store, from, to uint64) {
+	d.batches = slices.DeleteFunc(d.batches, func(batch dedupBatch) bool {
+		if batch.number < from || batch.number >= to {
+			return false
+		}
+		for _, key := range batch.keys {
+			delete(d.made, key)
+		}
+		store.PutState(batchName(batch.number), nil)
+		return true
+	})
+}
+
 // knows reports whether a send repeats an earlier one.
 func (d *dedup) knows(s *Send) bool {
 	if s.dedup == nil {

@@ -3,14 +3,18 @@ package broker
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"strings"
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/selector"
+	"github.com/jims-mesh/jims/internal/units"
 )
 
 // Delivery is a message on its way to a program.
@@ -19,13 +23,15 @@ type Delivery struct {
 	Destination string
 	// OriginalDestination is where a message in the dead-letter queue was sent.
 	OriginalDestination string
-	Origin              identity.ID
-	OriginName          string // empty until the origin's announcement has come
-	Timestamp           int64  // Unix milliseconds by the origin's clock, which may be wrong
-	Remaining           time.Duration
-	Priority            uint8
-	Persistent          bool
-	Redelivered         bool
+	// DeadReason is why it is there: failed, rejected, expired or undeclared.
+	DeadReason  string
+	Origin      identity.ID
+	OriginName  string // empty until the origin's announcement has come
+	Timestamp   int64  // Unix milliseconds by the origin's clock, which may be wrong
+	Remaining   time.Duration
+	Priority    uint8
+	Persistent  bool
+	Redelivered bool
 	// Failures counts the earlier deliveries that were refused.
 	Failures int
 	// Session describes the session that the message is in, if any.
@@ -36,12 +42,43 @@ type Delivery struct {
 	Body       io.ReadCloser
 }
 
-var errUndeliverable = errors.New("the message has expired")
+// Why a message is not delivered, beside the store's errors.
+var (
+	errExpired     = errors.New("the message has expired")
+	errNotSelected = errors.New("the selector does not pick the message")
+	errUnopenable  = errors.New("the message was sealed wrongly")
+)
 
-func (b *Broker) delivery(h *holder, e *buffer.Entry) (*Delivery, error) {
-	remaining := e.Deadline - b.store.Now()
+// remaining is how long a holder still has to deliver a message.
+func (h *holder) remaining(now time.Duration, e *buffer.Entry) time.Duration {
+	if h.plain() {
+		return e.Deadline - now
+	}
+	if hold := h.hold(e); hold != nil {
+		return e.EndOf(*hold) - now
+	}
+	return 0
+}
+
+// endUndeliverable removes a message that has turned out to be of no use to anyone. The store sets damaged ones aside.
+func (b *Broker) endUndeliverable(e *buffer.Entry, cause error) {
+	switch {
+	case e.Is(buffer.Gone):
+	case errors.Is(cause, errExpired) && e.Deadline <= b.store.Now():
+		b.store.Expire(e)
+	case errors.Is(cause, errUnopenable):
+		latest := fmt.Sprintf("the latest was %s to %s, from node %s", e.ID(), destinationOf(e), e.Stream.Origin.Short())
+		b.core.Health().Tally(health.Unopenable, 1, func(total uint64) string {
+			return fmt.Sprintf("%s could not be decrypted, and had to be dropped; %s", units.Count(total, "message"), latest)
+		}, "check the memory and the software of the node that sent it")
+		b.store.Remove(e, buffer.Unopenable)
+	}
+}
+
+func (b *Broker) delivery(h *holder, e *buffer.Entry, filter *selector.Selector) (*Delivery, error) {
+	remaining := h.remaining(b.store.Now(), e)
 	if remaining <= 0 {
-		return nil, errUndeliverable
+		return nil, errExpired
 	}
 	m, err := b.store.Read(e)
 	if err != nil {
@@ -49,15 +86,19 @@ func (b *Broker) delivery(h *holder, e *buffer.Entry) (*Delivery, error) {
 	}
 	cipher, properties, err := b.open(m)
 	if err != nil {
-		return nil, err
+		return nil, errors.Join(errUnopenable, err)
+	}
+	if !(&fields{message: m, properties: properties, read: true}).mayMatch(filter) {
+		return nil, errNotSelected
 	}
 	d := &Delivery{
 		ID: m.ID, Destination: Destination{Queue: m.Kind == message.KindQueue, Name: m.Name}.String(), Origin: m.Origin, OriginName: b.core.NameOf(m.Origin),
 		Timestamp: m.Timestamp, Remaining: remaining, Priority: m.Priority, Persistent: !m.Transient, Session: m.Session,
-		Properties: properties, Size: m.ContentSize(),
+		Properties: properties, Size: m.ContentSize(), Redelivered: e.Is(buffer.Recovered),
 	}
 	if hold := h.hold(e); hold != nil {
 		d.Redelivered, d.Failures = hold.Shown, int(hold.Tries)
+		d.DeadReason = reasons[hold.Cause]
 	}
 	if h.holdID(e) == deadLetterID {
 		d.OriginalDestination, d.Destination = d.Destination, Destination{Queue: true, Name: DeadLetterQueue}.String()
@@ -69,8 +110,11 @@ func (b *Broker) delivery(h *holder, e *buffer.Entry) (*Delivery, error) {
 	}
 	if !m.Chunked() {
 		content, err := cipher.OpenChunk(0, m.Body)
+		if err != nil {
+			return nil, errors.Join(errUnopenable, err)
+		}
 		d.Body = io.NopCloser(bytes.NewReader(content))
-		return d, err
+		return d, nil
 	}
 	body, err := b.store.OpenBody(e, m)
 	d.Body = &longBody{CheckedBody: mesh.CheckedBody{Core: b.core, Entry: e, Body: body}, cipher: cipher, count: m.Chunks()}
@@ -106,12 +150,13 @@ func (b *longBody) Read(into []byte) (int, error) {
 			b.space = make([]byte, message.ChunkSize)
 		}
 		chunk, err := b.ReadChunk(b.next, b.space)
-		if err == nil {
-			b.unread, err = b.cipher.OpenChunk(b.next, chunk)
-		}
-		if b.next++; err != nil {
+		if err != nil {
 			return 0, err
 		}
+		if b.unread, err = b.cipher.OpenChunk(b.next, chunk); err != nil {
+			return 0, errors.Join(errUnopenable, err)
+		}
+		b.next++
 	}
 	n := copy(into, b.unread)
 	b.unread = b.unread[n:]

@@ -15,11 +15,15 @@ type fields struct {
 	read       bool
 }
 
-func (f *fields) match(s *selector.Selector) bool {
+// mayMatch gives a message that cannot be read for now the benefit of the doubt. Delivering it asks again.
+func (f *fields) mayMatch(s *selector.Selector) bool {
 	if s.String() == "" {
 		return true
 	}
-	return f.load() && s.Matches(f.lookup)
+	if !f.load() {
+		return !f.entry.Is(buffer.Gone)
+	}
+	return s.Matches(f.lookup)
 }
 
 // load reports whether the message can be read.

@@ -1,9 +1,10 @@
 package broker
 
 import (
-	"slices"
+	"time"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/selector"
 	"github.com/jims-mesh/jims/internal/topic"
@@ -38,9 +39,15 @@ type holder struct {
 	inbox     inbox
 	out       map[*buffer.Entry]struct{}     // with a consumer
 	tries     map[*buffer.Entry]*buffer.Hold // a plain subscription's, which has no holds to count in
-	owed      int
+	setbacks  map[*buffer.Entry]*setback
+	owed      int // not counted for a plain subscription
 	consumers []*Consumer
 	turn      int
+
+	// A plain subscription's.
+	began        time.Duration
+	lastProgress time.Duration   // when it last settled a message, or had none to settle
+	backlogRead  []*buffer.Entry // the Unread messages that it has accepted
 }
 
 func (h *holder) plain() bool { return h.queue == "" && h.id == 0 }
@@ -76,12 +83,20 @@ func (h *holder) hold(e *buffer.Entry) *buffer.Hold {
 // waiting reports whether an entry in the inbox is still to be handed out.
 func (h *holder) waiting(e *buffer.Entry) bool {
 	_, out := h.out[e]
-	return !e.Is(buffer.Gone) && !out && (h.plain() || h.hold(e) != nil)
+	return !e.Is(buffer.Gone) && !out && !h.resting(e) && (h.plain() || h.hold(e) != nil)
 }
 
-func (h *holder) enqueue(e *buffer.Entry) {
-	h.owed++
-	h.inbox.push(e)
+// lend records that an entry is with a consumer.
+func (h *holder) lend(e *buffer.Entry) {
+	if h.out == nil {
+		h.out = map[*buffer.Entry]struct{}{}
+	}
+	h.out[e] = struct{}{}
+}
+
+// isSame reports whether a durable subscription is the one that is asked for, rather than one to replace.
+func (h *holder) isSame(s Subscription, d Destination, filter *selector.Selector) bool {
+	return h.pattern == d.Name && h.selector.String() == filter.String() && h.noLocal == s.NoLocal
 }
 
 func (b *Broker) queue(name string) *holder {
@@ -99,6 +114,18 @@ func (b *Broker) holderOf(e *buffer.Entry, id uint32) *holder {
 		return b.queue(DeadLetterQueue)
 	}
 	return b.byID[id]
+}
+
+// holdersOf returns each queue and durable subscription that is owed a message, once.
+func (b *Broker) holdersOf(e *buffer.Entry) (holders []*holder) {
+	dead := false
+	for _, hold := range e.Holds {
+		if hold.Holder != deadLetterID || !dead {
+			holders = append(holders, b.holderOf(e, hold.Holder))
+		}
+		dead = dead || hold.Holder == deadLetterID
+	}
+	return holders
 }
 
 func (b *Broker) subscriptionsTo(name string) []*holder {
@@ -137,13 +164,12 @@ func (b *Broker) claim(h *holder, f *fields) {
 	case h.hold(e) != nil:
 		return
 	default:
-		e.Holds = append(e.Holds, buffer.Hold{Holder: h.holdID(e), Shown: e.Is(buffer.Recovered)})
-		b.store.Save(e)
+		b.store.AddHold(e, buffer.Hold{Holder: h.holdID(e), Shown: e.Is(buffer.Recovered)}, e.Deadline)
+		b.count(h, e)
 		if !e.Is(buffer.Transient) && h.relaysMessage(f) {
-			e.Flags |= buffer.Unconfirmed
+			b.store.SetUnconfirmed(e, true)
 		}
 	}
-	h.owed++
 	b.requeue(h, f)
 	b.waking[h] = struct{}{}
 }
@@ -158,29 +184,61 @@ func (b *Broker) requeue(h *holder, f *fields) {
 	}
 }
 
+// restore makes a holder owed a message again, until a time. It is dealt out with the next that is revealed.
+func (b *Broker) restore(h *holder, e *buffer.Entry, hold buffer.Hold, until time.Duration) {
+	b.store.AddHold(e, hold, until)
+	b.count(h, e)
+	b.requeue(h, &fields{broker: b, entry: e})
+	b.waking[h] = struct{}{}
+}
+
+// count and discount keep the totals of what a queue or a durable subscription is owed.
+func (b *Broker) count(h *holder, e *buffer.Entry) {
+	h.owed++
+	if h.holdID(e) == deadLetterID {
+		b.deadBytes += e.Size()
+	}
+}
+
+func (b *Broker) discount(h *holder, e *buffer.Entry) {
+	h.owed--
+	delete(h.setbacks, e)
+	if h.holdID(e) == deadLetterID {
+		b.deadBytes -= e.Size()
+		if b.deadBytes == 0 {
+			b.core.Health().End(health.DeadLetters)
+		}
+	}
+	b.tidy(h)
+}
+
+// dropHolds drops some of a holder's holds on a message, and reports whether that was the last of them.
+func (b *Broker) dropHolds(h *holder, e *buffer.Entry, drop func(buffer.Hold) bool) bool {
+	if !b.store.DropHolds(e, drop) || h.hold(e) != nil {
+		return false
+	}
+	b.discount(h, e)
+	return true
+}
+
 // release ends a holder's claim on a message.
 func (b *Broker) release(h *holder, e *buffer.Entry) {
 	delete(h.out, e)
 	if h.plain() {
 		delete(h.tries, e)
+		delete(h.setbacks, e)
 		e.Pins--
 		return
 	}
-	if e.Is(buffer.Gone) || h.hold(e) == nil {
-		return
-	}
 	id := h.holdID(e)
-	e.Holds = slices.DeleteFunc(e.Holds, func(hold buffer.Hold) bool { return hold.Holder == id })
-	h.owed--
-	b.afterRelease(e)
-	b.tidy(h)
+	if !e.Is(buffer.Gone) && b.dropHolds(h, e, func(hold buffer.Hold) bool { return hold.Holder == id }) {
+		b.afterRelease(e)
+	}
 }
 
-// afterRelease deletes a queue message that nobody is owed. A topic message stays for others until it is evicted.
+// afterRelease deletes a queue message that nobody is owed. A topic message stays for others while it lives.
 func (b *Broker) afterRelease(e *buffer.Entry) {
-	if len(e.Holds) > 0 || e.Stream.Kind == message.KindTopic {
-		b.store.Save(e)
-	} else {
+	if !e.Owed() && (e.Stream.Kind == message.KindQueue || e.Lapsed()) {
 		b.store.Remove(e, buffer.Consumed)
 	}
 }
@@ -205,7 +263,7 @@ func (b *Broker) dispatch(h *holder) {
 	for idle := 0; idle < len(h.consumers); idle++ {
 		h.turn = (h.turn + 1) % len(h.consumers)
 		c := h.consumers[h.turn]
-		if len(c.ready) >= readyAhead || c.window.full() {
+		if len(c.ready) >= readyAhead || c.window.full() || c.pausedUntil != 0 {
 			continue
 		}
 		source := &h.inbox
@@ -219,10 +277,11 @@ func (b *Broker) dispatch(h *holder) {
 		if e == nil {
 			continue
 		}
-		if h.out == nil {
-			h.out = map[*buffer.Entry]struct{}{}
+		if h.plain() && len(h.out) == 0 {
+			h.lastProgress = b.store.Now()
 		}
-		h.out[e], c.ready, idle = struct{}{}, append(c.ready, e), -1
+		h.lend(e)
+		c.ready, idle = append(c.ready, e), -1
 		c.window.enter(e)
 		wake.Up(c.signal)
 	}

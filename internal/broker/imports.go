@@ -71,6 +71,28 @@ func (im *imports) remember(store *buffer.Store, source sourceKey, id message.ID
 	}
 }
 
+// isFirst reports whether a message is the one that first brought a source here.
+func (im *imports) isFirst(source sourceKey, id message.ID) bool {
+	first, known := im.first[source]
+	return known && first == uint32(id.Key())
+}
+
+// forget drops a source whose message was not stored after all. It is among the latest.
+func (im *imports) forget(store *buffer.Store, source sourceKey) {
+	delete(im.first, source)
+	for i := len(im.pages) - 1; i >= 0; i-- {
+		page := &im.pages[i]
+		for at := 0; at < len(page.records); at += importRecordSize {
+			if sourceKey(page.records[at:]) == source {
+				// A copy, since a commit that is under way has the old bytes.
+				page.records = slices.Concat(page.records[:at], page.records[at+importRecordSize:])
+				store.PutState(page.name(), page.records)
+				return
+			}
+		}
+	}
+}
+
 // repeatsImport reports whether another message has already brought here what this one brings.
 func (b *Broker) repeatsImport(f *fields) bool {
 	if !f.entry.Is(buffer.Imported) || !f.load() {
@@ -87,7 +109,7 @@ func (b *Broker) admitImport(f *fields) bool {
 		return false
 	}
 	if !f.load() {
-		return false
+		return !f.entry.Is(buffer.Gone) // a repeat is better than a loss
 	}
 	source := sourceKey(f.message.Source)
 	if _, known := b.imports.first[source]; !known {

@@ -68,7 +68,7 @@ func (m *model) open(t *rapid.T) {
 	var err error
 	m.core, err = mesh.Open(m.options)
 	must(t, err)
-	m.broker, m.readers = New(m.core, Options{DefaultTTL: time.Hour, MaxDeliveries: 2}), map[string]*reader{}
+	m.broker, m.readers = New(m.core, Options{DefaultTTL: 12 * time.Hour, MaxDeliveries: 2}), map[string]*reader{}
 	m.client, err = m.broker.Connect("model")
 	must(t, err)
 }
@@ -166,7 +166,9 @@ func (m *model) detach(slot string, unread bool) {
 	if delete(m.readers, slot); unread {
 		r.CloseUnread()
 	} else {
-		r.Close()
+		m.core.Lock()
+		r.close(true)
+		m.core.Unlock()
 	}
 }
 
@@ -176,8 +178,27 @@ func (m *model) detachAll() {
 	}
 }
 
+// wait lets every rest end.
+func (m *model) wait(*rapid.T) {
+	m.options.Time.(*clock.Fake).Sleep(longestRest)
+	m.core.Tick()
+}
+
+// outlive lets every message's lifetime end, which makes dead letters of those that wait.
+func (m *model) outlive(*rapid.T) {
+	m.detachAll()
+	m.options.Time.(*clock.Fake).Sleep(m.broker.options.DefaultTTL)
+	m.core.Tick()
+}
+
+func (m *model) retry(t *rapid.T) {
+	_, err := m.broker.Retry(context.Background(), nil)
+	must(t, err)
+}
+
 func (m *model) drain(t *rapid.T) {
 	m.detachAll()
+	m.wait(t)
 	for _, slot := range []string{modelQueue, modelTopic, modelDead} {
 		for r := m.attach(t, slot, "", 1); m.take(t, r); {
 			m.answer(t, r, 0, Accept)
@@ -211,7 +232,8 @@ func TestEachMessageIsAcknowledgedExactlyOnce(t *testing.T) {
 		m.attach(t, modelTopic, "", 2)
 		restarts := 0
 		t.Repeat(map[string]func(*rapid.T){
-			"send": m.send, "consume": m.consume, "consume more": m.consume,
+			"send": m.send, "consume": m.consume, "consume more": m.consume, "wait": m.wait, "retry": m.retry,
+			"outlive": m.outlive,
 			"detach": func(t *rapid.T) {
 				slot, _ := m.pick(t)
 				m.detach(slot, rapid.Bool().Draw(t, "unread"))

@@ -1,9 +1,11 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
+	"errors"
 	"io"
 	"slices"
 	"strings"
@@ -11,7 +13,6 @@ import (
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/selector"
-	"github.com/jims-mesh/jims/internal/topic"
 )
 
 // RelayPrefix begins the client ID of a relay. The queue of that same name also takes the messages of every queue
@@ -153,7 +154,7 @@ func (r *Relay) takeSession(member *buffer.Entry) (group []Parcel) {
 func (r *Relay) take(from int, e *buffer.Entry) Parcel {
 	b, c := r.client.broker, r.consumers[from]
 	c.ready, c.unacked = slices.DeleteFunc(c.ready, func(ready *buffer.Entry) bool { return ready == e }), append(c.unacked, e)
-	c.holder.out[e] = struct{}{}
+	c.holder.lend(e)
 	p := Parcel{Subscription: from, entry: e}
 	if hold := c.holder.hold(e); hold != nil {
 		p.Redelivered, hold.Shown = hold.Shown, true
@@ -163,24 +164,22 @@ func (r *Relay) take(from int, e *buffer.Entry) Parcel {
 	return p
 }
 
-// Read returns a parcel's message, as often as it is asked. One that has expired or is damaged is an error, and
-// is thereby settled. The caller closes the body.
+// Read returns a parcel's message, as often as it is asked. After buffer.ErrUnreadable the parcel is still the relay's,
+// to try again. Any other error means that it has expired or is damaged, and settles it. The caller closes the body.
 func (r *Relay) Read(p Parcel) (*Delivery, error) {
 	b, c := r.client.broker, r.consumers[p.Subscription]
 	b.core.Lock()
-	d, err := b.delivery(c.holder, p.entry)
+	d, err := b.delivery(c.holder, p.entry, cmp.Or(c.selector, c.holder.selector))
 	b.core.Unlock()
 	if err == nil {
-		if err = d.verify(); err == nil {
-			return d, nil
-		}
+		err = d.verify()
 	}
-	b.core.Lock()
-	defer b.core.Unlock()
-	if p.entry.Deadline <= b.store.Now() {
-		b.store.Remove(p.entry, buffer.Expired)
+	if err == nil {
+		return d, nil
 	}
-	c.acknowledgeOne(p.entry.ID(), Reject)
+	if !errors.Is(err, buffer.ErrUnreadable) {
+		c.takeBack(p.entry.ID(), err)
+	}
 	return nil, err
 }
 
@@ -228,17 +227,11 @@ func (r *Relay) Prepare(out Outgoing, id string, body io.Reader) (*Send, error) 
 // Import stores sends and returns, once they are on disk, how many. After buffer.ErrFull the rest can be tried again.
 // The caller discards those that it gives up.
 func (r *Relay) Import(ctx context.Context, sends []*Send) (stored int, err error) {
-	commit, stored, err := r.client.apply(Batch{Sends: sends})
-	if commit == nil {
-		return 0, err
-	}
-	if diskErr := commit.Wait(ctx); diskErr != nil {
-		return 0, diskErr
-	}
+	stored, err = r.client.attempt(ctx, Batch{Sends: sends})
 	for _, s := range sends[:stored] {
 		s.Discard()
 	}
-	return stored, err
+	return stored, r.client.refused(err)
 }
 
 // CanRoute says why not, if the node that a destination names is not known.
@@ -253,7 +246,7 @@ func (r *Relay) CanRoute(destination string) error {
 // Select reports whether a selector picks a message that is yet to be prepared.
 func Select(filter *selector.Selector, out Outgoing) bool {
 	m := &message.Message{Header: message.Header{Priority: out.Priority, Transient: !out.Persistent}}
-	return (&fields{message: m, properties: out.Properties, read: true}).match(filter)
+	return (&fields{message: m, properties: out.Properties, read: true}).mayMatch(filter)
 }
 
 // queueOf returns the queue in which messages to a name wait.
@@ -277,22 +270,17 @@ func (h *holder) relaysMessage(f *fields) bool {
 
 func (c *Consumer) mayTake(e *buffer.Entry) bool { return !e.Is(buffer.Imported) || !c.client.relays() }
 
-func (c *Consumer) selects(f *fields) bool { return c.mayTake(f.entry) && f.match(c.selector) }
+func (c *Consumer) selects(f *fields) bool { return c.mayTake(f.entry) && f.mayMatch(c.selector) }
 
 // beginRelaying adds a relay's subscription. It starts with the held messages that have had no receipt from here, so
 // that changing a mapping neither loses its backlog nor repeats what has gone out.
 func (b *Broker) beginRelaying(h *holder) {
 	b.addSubscription(h)
 	b.core.SetInterests(b.interests())
-	var held []*buffer.Entry
-	for stream := range b.store.Streams() {
-		if stream.Kind == message.KindTopic && topic.Match(h.pattern, stream.Name) {
-			held = slices.AppendSeq(held, stream.Entries())
-		}
-	}
+	held := b.heldOn(h.pattern)
 	b.core.CommitIfDue()
 	for _, e := range held {
-		if f := (&fields{broker: b, entry: e}); e.Is(buffer.Unconfirmed) && f.match(h.selector) {
+		if f := (&fields{broker: b, entry: e}); e.Is(buffer.Unconfirmed) && !e.Lapsed() && f.mayMatch(h.selector) {
 			b.claim(h, f)
 			b.store.Checkpoint()
 		}

@@ -22,20 +22,24 @@ func (b *Broker) Browse(destination, selectorText string) (iter.Seq[*Delivery], 
 	var order inbox
 	b.core.Lock()
 	h := b.queues[d.Name]
+	listed := func(e *buffer.Entry) bool {
+		return (h.waiting(e) || h.resting(e)) && !e.Is(buffer.Pending|buffer.Gone)
+	}
 	if h != nil {
-		for _, e := range b.selectFrom(h, filter, func(e *buffer.Entry) bool { return h.waiting(e) && !e.Is(buffer.Pending) }) {
+		for _, e := range distinct(slices.Concat(h.inbox.all(), h.restingEntries()), listed) {
 			order.push(e)
 		}
 	}
 	b.core.Unlock()
+	// Each message is read for the selector as its turn comes, so the lock is held for only one.
 	next := func() (delivery *Delivery, more bool) {
 		b.core.Lock()
 		defer b.core.Unlock()
-		e, _ := order.next(h.waiting)
+		e, _ := order.next(listed)
 		if e == nil {
 			return nil, false
 		}
-		if delivery, err := b.delivery(h, e); err == nil {
+		if delivery, err := b.delivery(h, e, filter); err == nil {
 			return delivery, true
 		}
 		return nil, true

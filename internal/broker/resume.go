@@ -39,10 +39,10 @@ func (c *Consumer) acceptWaiting(id message.ID) {
 		isIt := func(held *buffer.Entry) bool { return held == e }
 		other.ready, other.unacked = slices.DeleteFunc(other.ready, isIt), slices.DeleteFunc(other.unacked, isIt)
 		delete(other.firstShown, e)
+		delete(other.excused, e)
 		other.window.leave(e)
 	}
-	b.confirm(h, e)
-	b.release(h, e)
+	c.accept(e)
 	b.dispatch(h)
 }
 

@@ -1,16 +1,15 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
 	"strconv"
 
 	"github.com/jims-mesh/jims/buffer"
-	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/selector"
 	"github.com/jims-mesh/jims/internal/stored"
-	"github.com/jims-mesh/jims/internal/topic"
 )
 
 const durablePrefix = "durable/"
@@ -50,14 +49,22 @@ func (c *Client) Subscribe(ctx context.Context, s Subscription) (*Consumer, erro
 	case s.Prefetch == 0:
 		s.Prefetch = defaultPrefetch
 	}
-	consumer, commit, err := c.subscribe(s, d, filter)
-	if commit != nil {
-		if err = commit.Wait(ctx); err != nil {
-			consumer.Close()
-			return nil, err
-		}
+	screened, err := c.screen(ctx, s, d, filter)
+	if err != nil {
+		return nil, err
 	}
-	return consumer, err
+	consumer, commit, err := c.subscribe(s, d, screened)
+	if commit == nil {
+		return consumer, err
+	}
+	waitErr := commit.Wait(ctx)
+	c.broker.core.Lock()
+	defer c.broker.core.Unlock()
+	if err = cmp.Or(consumer.ended, waitErr); err != nil {
+		consumer.close(false)
+		return nil, err
+	}
+	return consumer, nil
 }
 
 // source checks what a program wants to read from.
@@ -78,8 +85,8 @@ func (b *Broker) source(destination, selectorText string) (d Destination, filter
 	return d, filter, err
 }
 
-func (c *Client) subscribe(s Subscription, d Destination, filter *selector.Selector) (*Consumer, *buffer.Commit, error) {
-	b := c.broker
+func (c *Client) subscribe(s Subscription, d Destination, screened screening) (*Consumer, *buffer.Commit, error) {
+	b, filter := c.broker, screened.filter
 	b.core.Lock()
 	defer b.core.Unlock()
 	if c.closed {
@@ -93,7 +100,8 @@ func (c *Client) subscribe(s Subscription, d Destination, filter *selector.Selec
 	}
 	consumer := &Consumer{
 		client: c, window: newWindow(s.Prefetch, s.PrefetchBytes), cumulative: s.Cumulative,
-		firstShown: map[*buffer.Entry]struct{}{}, signal: make(chan struct{}, 1), selectorBytes: len(s.Selector),
+		firstShown: map[*buffer.Entry]struct{}{}, excused: map[*buffer.Entry]struct{}{},
+		signal: make(chan struct{}, 1), selectorBytes: len(s.Selector),
 	}
 	var commit *buffer.Commit
 	switch {
@@ -101,32 +109,37 @@ func (c *Client) subscribe(s Subscription, d Destination, filter *selector.Selec
 		consumer.holder = b.queue(d.Name)
 		if filter.String() != "" || c.relays() {
 			consumer.selector, consumer.selected = filter, new(inbox)
-			wanted := func(e *buffer.Entry) bool { return consumer.holder.waiting(e) && consumer.mayTake(e) }
-			for _, e := range b.selectFrom(consumer.holder, filter, wanted) {
+			wanted := func(e *buffer.Entry) bool {
+				return consumer.holder.waiting(e) && consumer.mayTake(e) && screened.mayMatch(&fields{broker: b, entry: e})
+			}
+			for _, e := range distinct(consumer.holder.inbox.all(), wanted) {
 				consumer.selected.push(e)
 			}
 		}
 	case s.Durable == "":
 		consumer.holder = &holder{pattern: d.Name, selector: filter, noLocal: s.NoLocal}
-		c.begin(consumer.holder, s.FromStart)
+		if err := c.begin(consumer.holder, s.FromStart, screened); err != nil {
+			return nil, nil, err
+		}
 	default:
 		var err error
-		if consumer.holder, commit, err = c.durable(s, d, filter); err != nil {
+		if consumer.holder, commit, err = c.durable(s, d, screened); err != nil {
 			return nil, nil, err
 		}
 	}
 	consumer.holder.consumers, c.consumers[consumer] = append(consumer.holder.consumers, consumer), struct{}{}
 	b.consumers++
 	b.selectorBytes += consumer.selectorBytes
+	consumer.resumeInOrder()
 	b.dispatch(consumer.holder)
 	return consumer, commit, nil
 }
 
-// selectFrom returns a holder's entries that pass a test and a selector.
-func (b *Broker) selectFrom(h *holder, filter *selector.Selector, test func(*buffer.Entry) bool) (entries []*buffer.Entry) {
+// distinct returns the entries that pass a test, each once.
+func distinct(all []*buffer.Entry, test func(*buffer.Entry) bool) (entries []*buffer.Entry) {
 	seen := map[*buffer.Entry]bool{}
-	for _, e := range h.inbox.all() {
-		if !seen[e] && test(e) && (&fields{broker: b, entry: e}).match(filter) {
+	for _, e := range all {
+		if !seen[e] && test(e) {
 			entries = append(entries, e)
 		}
 		seen[e] = true
@@ -135,38 +148,46 @@ func (b *Broker) selectFrom(h *holder, filter *selector.Selector, test func(*buf
 }
 
 // begin adds a topic subscription and, if asked, gives it what the node holds.
-func (c *Client) begin(h *holder, fromStart bool) {
+func (c *Client) begin(h *holder, fromStart bool, screened screening) error {
 	b := c.broker
 	if h.relays() {
 		b.beginRelaying(h)
-		return
+		return nil
 	}
 	// The interest comes first, so that what it brings is the node's past and not this subscription's news.
 	b.core.SetInterests(append(b.interests(), h.pattern))
 	b.addSubscription(h)
-	var held []*buffer.Entry
-	for stream := range b.store.Streams() {
-		if fromStart && stream.Kind == message.KindTopic && topic.Match(h.pattern, stream.Name) {
-			held = slices.AppendSeq(held, stream.Entries())
-		}
-	}
 	b.core.CommitIfDue()
-	for _, e := range b.core.WithoutRemnants(held, h.pattern) {
+	h.began = b.store.Now()
+	if !fromStart {
+		return nil
+	}
+	held, err := b.core.WholeSessionsOnly(b.heldOn(h.pattern), h.pattern)
+	if err != nil {
+		b.removeSubscription(h)
+		return fmt.Errorf("%w; subscribe again", err)
+	}
+	for _, e := range held {
 		own := e.Is(buffer.Own) && e.Stream.Epoch == b.core.Instance() && c.published.Contains(e.Serial)
-		if f := (&fields{broker: b, entry: e}); e.Is(buffer.Delivered) && (!h.noLocal || !own) && !b.repeatsImport(f) && f.match(h.selector) {
+		if !e.Is(buffer.Delivered) || e.Deadline <= h.began || h.noLocal && own {
+			continue
+		}
+		f := &fields{broker: b, entry: e}
+		if !b.repeatsImport(f) && screened.mayMatch(f) {
 			b.claim(h, f)
 			b.store.Checkpoint()
 		}
 	}
+	return nil
 }
 
-func (c *Client) durable(s Subscription, d Destination, filter *selector.Selector) (*holder, *buffer.Commit, error) {
-	b, name := c.broker, durableName{c.id, s.Durable}
+func (c *Client) durable(s Subscription, d Destination, screened screening) (*holder, *buffer.Commit, error) {
+	b, name, filter := c.broker, durableName{c.id, s.Durable}, screened.filter
 	old := b.durables[name]
 	switch {
 	case old != nil && len(old.consumers) > 0:
 		return nil, nil, fmt.Errorf("%w: the durable subscription %q already has a consumer", ErrInUse, s.Durable)
-	case old != nil && old.pattern == d.Name && old.selector.String() == filter.String() && old.noLocal == s.NoLocal:
+	case old != nil && old.isSame(s, d, filter):
 		return old, nil, nil
 	case old == nil && len(b.durables) >= maxDurables:
 		return nil, nil, fmt.Errorf("%w: this node has %d durable subscriptions; remove some", ErrLimit, maxDurables)
@@ -179,11 +200,24 @@ func (c *Client) durable(s Subscription, d Destination, filter *selector.Selecto
 	}
 	h := &holder{id: b.nextHolder, durable: name, pattern: d.Name, selector: filter, noLocal: s.NoLocal}
 	b.nextHolder++
-	c.begin(h, s.FromStart)
+	if err := c.begin(h, s.FromStart, screened); err != nil {
+		return nil, nil, err
+	}
 	// Its record comes after its holds, so that a crash leaves it whole or absent.
 	record, _ := (&stored.Holder{ClientID: c.id, Name: s.Durable, Pattern: d.Name, Selector: filter.String(), NoLocal: s.NoLocal}).MarshalMsg(nil)
 	b.store.PutState(h.recordName(), record)
-	return h, b.core.Commit(), nil
+	return h, b.core.CommitOrUndo(nil, func(cause error) { b.abandon(h, cause) }), nil
+}
+
+// abandon removes a new durable subscription that the disk has refused, so that it does not fill up unknown to anyone.
+func (b *Broker) abandon(h *holder, cause error) {
+	for _, consumer := range slices.Clone(h.consumers) {
+		consumer.close(false)
+		consumer.ended = cause
+	}
+	if b.byID[h.id] == h {
+		b.removeSubscription(h)
+	}
 }
 
 func (h *holder) recordName() string { return durablePrefix + strconv.FormatUint(uint64(h.id), 10) }
@@ -193,7 +227,7 @@ func (b *Broker) removeSubscription(h *holder) {
 	if !h.plain() {
 		b.store.PutState(h.recordName(), nil)
 	}
-	entries := h.inbox.all()
+	entries := slices.Concat(h.inbox.all(), h.restingEntries())
 	h.inbox = inbox{}
 	for _, e := range entries {
 		b.release(h, e)
@@ -203,6 +237,7 @@ func (b *Broker) removeSubscription(h *holder) {
 	delete(b.durables, h.durable)
 	delete(b.byID, h.id)
 	delete(b.waking, h)
+	delete(b.pausing, h)
 	clear(b.matching)
 	b.core.SetInterests(b.interests())
 }

@@ -45,6 +45,8 @@ func NewMux(core *mesh.Core, b *broker.Broker, node Reporter) *http.ServeMux {
 	handle(mux, "DELETE /v1/subscriptions", m.unsubscribe, "client_id", "name")
 	route(mux, "GET /v1/follow", m.follow, "destination", "selector")
 	handle(mux, "POST /v1/messages", m.publish, "destination", "priority", "ttl", "dedup_id")
+	handle(mux, "POST /v1/retry", m.retry)
+	handle(mux, "POST /v1/retry/{id}", m.retry)
 	handleInsight(mux, core, node)
 	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) { refuseRoute(mux, w, r) })
 	return mux

@@ -27,6 +27,8 @@ func handleInsight(mux *http.ServeMux, core *mesh.Core, node Reporter) {
 	handle(mux, "GET /v1/trace/{id}", in.trace)
 	handle(mux, "GET /v1/contacts", func(*http.Request) ([]controlapi.Event, error) { return in.describe(core.Events().Contacts()), nil })
 	handle(mux, "GET /v1/sociability", in.sociability)
+	handle(mux, "DELETE /v1/problems", in.acknowledge)
+	handle(mux, "DELETE /v1/problems/{code}", in.acknowledge)
 	route(mux, "GET /v1/events", in.watch)
 	// Probes and scrapers add parameters of their own.
 	mux.HandleFunc("GET /healthz", in.health)

@@ -59,6 +59,7 @@ func (m messaging) follow(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	defer client.Close()
+	client.SetPeer(broker.Peer{Name: "following over HTTP"})
 	consumer, err := client.Subscribe(r.Context(), broker.Subscription{Destination: destination.String(), Selector: r.FormValue("selector"), FromStart: true})
 	if err != nil {
 		refuse(w, err)

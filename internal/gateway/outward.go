@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/broker"
 	"github.com/jims-mesh/jims/internal/config"
 	"github.com/jims-mesh/jims/internal/controlapi"
@@ -180,6 +181,9 @@ func (d *dispatch) ship(ctx context.Context, batch []*shipment) error {
 	var written []*shipment
 	for _, s := range batch {
 		frames, err := d.framesOf(ctx, s)
+		if errors.Is(err, buffer.ErrUnreadable) {
+			return err // the next connection tries it again
+		}
 		if err != nil {
 			d.reject(ctx, s, err)
 			continue
@@ -231,8 +235,13 @@ func (d *dispatch) vet(confirmsLate bool) error {
 
 // framesOf returns the head of each of a shipment's messages, once it has dropped those that are not to go.
 func (d *dispatch) framesOf(ctx context.Context, s *shipment) (frames []stomp.Frame, fault error) {
+	var unreadable error
 	s.parcels = slices.DeleteFunc(s.parcels, func(p broker.Parcel) bool {
 		m, err := d.relay.Read(p)
+		if errors.Is(err, buffer.ErrUnreadable) {
+			unreadable = err
+			return false
+		}
 		if err != nil {
 			return true
 		}
@@ -251,12 +260,15 @@ func (d *dispatch) framesOf(ctx context.Context, s *shipment) (frames []stomp.Fr
 		}
 		return false
 	})
-	return frames, fault
+	return frames, cmp.Or(unreadable, fault)
 }
 
 func (d *dispatch) write(s *shipment, frames []stomp.Frame, transaction string) error {
 	for i, f := range frames {
 		m, err := d.relay.Read(s.parcels[i])
+		if errors.Is(err, buffer.ErrUnreadable) {
+			return err
+		}
 		if err != nil {
 			return errStartAgain // it has just expired, and the next try leaves it out
 		}

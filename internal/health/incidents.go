@@ -73,13 +73,12 @@ func (b *Board) Advance(now time.Duration) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.now = now
-	for code, i := range b.incidents {
+	for _, i := range b.incidents {
 		if i.unlogged && now >= i.quietTo {
 			b.logIncident(i)
 		}
 		if now-i.At >= IncidentLife {
-			delete(b.incidents, code)
-			b.unsaved = true
+			b.end(i, "problem over")
 		}
 	}
 }
@@ -92,14 +91,8 @@ func (b *Board) Acknowledge(codes ...Code) (ended []Problem) {
 		if len(codes) > 0 && !slices.Contains(codes, code) {
 			continue
 		}
-		i := b.incidents[code]
-		if i.unlogged {
-			b.logIncident(i)
-		}
-		b.log.Info("problem acknowledged", "code", string(code))
-		ended = append(ended, i.problem())
-		delete(b.incidents, code)
-		b.unsaved = true
+		ended = append(ended, b.incidents[code].problem())
+		b.end(b.incidents[code], "problem acknowledged")
 	}
 	return ended
 }
@@ -140,4 +133,22 @@ func (b *Board) TakeUnsaved() (all []Incident, changed bool) {
 		all = append(all, i.Incident)
 	}
 	return all, true
+}
+
+// End ends an incident whose cause has been dealt with.
+func (b *Board) End(code Code) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if i := b.incidents[code]; i != nil {
+		b.end(i, "problem over")
+	}
+}
+
+func (b *Board) end(i *incident, how string) {
+	if i.unlogged {
+		b.logIncident(i)
+	}
+	b.log.Info(how, "code", string(i.Code))
+	delete(b.incidents, i.Code)
+	b.unsaved = true
 }

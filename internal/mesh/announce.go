@@ -38,7 +38,8 @@ type announcer struct {
 // resume adopts the announcement from the last run, so that a restart alone gives the mesh nothing to spread.
 func (a *announcer) resume(c *Core) {
 	if own := c.directory.nodes[c.self]; own != nil {
-		a.announced, a.filter, a.reassert = own.interests, own.filter, a.reassert || own.name != c.options.Name
+		a.announced, a.filter = own.interests, own.filter
+		a.reassert = a.reassert || own.name != c.options.Name || !own.readsPages
 	}
 	a.last = c.store.Now() - announceGap
 	a.review(c, c.store.Now())
@@ -74,7 +75,10 @@ func (a *announcer) review(c *Core, now time.Duration) {
 	if a.version = max(a.version+1, uint64(c.history.Current().Start())<<20); own != nil {
 		a.version = max(a.version, own.version+1)
 	}
-	body := message.Announcement{Version: a.version, Name: c.options.Name, Interests: wanted.Patterns()}
+	body := message.Announcement{Version: a.version, Name: c.options.Name, Interests: wanted.Patterns(), ReadsPages: true}
+	for _, epoch := range c.disowner.epochs {
+		body.Disowned = append(body.Disowned, uint64(epoch))
+	}
 	encoded, _ := body.MarshalMsg(nil)
 	a.reassert = c.publishControl([]*message.Message{{
 		Header:   message.Header{Kind: message.KindAnnouncement, TTL: uint64(announcementTTL.Milliseconds())},

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/identity"
 )
@@ -22,12 +23,16 @@ func (c *Core) recordRun() {
 			c.runs = append(c.runs, identity.Epoch(binary.BigEndian.Uint64(epoch)))
 		}
 	}
+	if len(c.runs) == 0 && len(c.history) > 1 && c.store.Usage() == (buffer.Usage{Limit: c.options.Limit}) {
+		c.reportLostStore("this node has run before, but its store is new: what it held has been lost")
+	}
 	c.runs = append(c.runs[max(0, len(c.runs)-runsKept+1):], c.history.Current())
 	var record []byte
 	for _, epoch := range c.runs {
 		record = binary.BigEndian.AppendUint64(record, uint64(epoch))
 	}
 	c.store.PutState(runsRecord, record)
+	c.beginReceipted()
 }
 
 // NoteEpoch reports whether an epoch seen under this node's ID is another device's, and if so tells the user.
@@ -49,8 +54,18 @@ func (c *Core) noteEpoch(epoch identity.Epoch) bool {
 	if foreign := c.history.Foreign(epoch) && !slices.Contains(c.runs, epoch); !foreign && epoch != c.twin {
 		return false
 	}
-	c.options.Health.RaiseFor(24*time.Hour, health.ClonedIdentity,
-		"another device uses this node's identity, or this node was restored from a backup",
+	// A twin's every beacon comes this way, and each report is written to the card.
+	const reportEvery = 24 * time.Hour
+	now := c.store.Now()
+	if at, reported := c.foreignEpochs[epoch]; reported && now-at < reportEvery {
+		return true
+	}
+	if c.foreignEpochs == nil || len(c.foreignEpochs) >= runsKept {
+		c.foreignEpochs = map[identity.Epoch]time.Duration{}
+	}
+	c.foreignEpochs[epoch] = now
+	const cause = "another device uses this node's identity, or this node was restored from a backup"
+	c.options.Health.Tally(health.ClonedIdentity, 1, func(uint64) string { return cause },
 		"if the card was copied, stop one copy and delete identity.key and identity.key.copy from its data directory; after a restore, do nothing")
 	return true
 }

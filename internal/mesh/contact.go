@@ -6,6 +6,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/jims-mesh/jims/internal/evict"
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/wire"
@@ -89,10 +90,11 @@ func (k *Contact) Profile() []byte {
 	defer c.Unlock()
 	now := c.store.Now()
 	gossip := !k.told || p.usable && c.policy.HasNews(now, p.key)
-	if !gossip && !k.roomNews && bytes.Equal(k.toldOf, c.announcer.filter) {
+	if !gossip && !k.roomNews && !p.mustHearOfDropped() && bytes.Equal(k.toldOf, c.announcer.filter) {
 		return nil
 	}
-	profile := wire.Profile{Standing: c.ownStanding(), Room: c.store.Room()}
+	profile := wire.Profile{Standing: c.ownStanding(), Room: c.room(), Dropped: c.sessions.dropped}
+	p.toldDropped = c.sessions.dropped
 	if gossip && p.id != c.self && p.far == nil {
 		profile.Gossip = c.policy.AppendGossip(now, p.key, nil)
 	}
@@ -102,6 +104,17 @@ func (k *Contact) Profile() []byte {
 	k.told, k.toldOf, k.roomNews = true, c.announcer.filter, false
 	encoded, _ := profile.MarshalMsg(nil)
 	return encoded
+}
+
+// room describes the buffer to a peer.
+func (c *Core) room() evict.Summary {
+	room := c.store.Room()
+	givesWay := len(c.sessions.byMember) > 0 || c.consumers.DeadLetterBytes() > 0
+	if room.Lowest == math.MaxFloat32 && givesWay {
+		// No relay copy can beat this either, but the peer no longer takes Room as the most that may be wanted.
+		room.Lowest = math.Nextafter32(math.MaxFloat32, 0)
+	}
+	return room
 }
 
 // Learn implements antientropy.Holder.
@@ -117,6 +130,10 @@ func (k *Contact) Learn(encoded []byte, shelves *wire.Shelves) error {
 		c.noteEpoch(identity.Epoch(epoch))
 	}
 	p.hear(profile.Standing, true)
+	if profile.Dropped != p.dropped {
+		p.dropped = profile.Dropped
+		p.forget(c.store.Now())
+	}
 	p.stale = p.stale || p.retryAt != 0 && profile.Room.Room > p.room.Room
 	p.roomHolds = c.store.Now() + 2*minRetry
 	if p.wantedRoom = math.MaxInt64; profile.Room.Lowest == math.MaxFloat32 {

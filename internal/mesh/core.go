@@ -49,30 +49,44 @@ type Consumers interface {
 	// Claim is told of a message that has reached this node as its destination, so that it can add holds and pins
 	// in the same commit. m is nil if the message has not been read.
 	Claim(e *buffer.Entry, m *message.Message)
+	// ClaimSession is Claim for the members of a session.
+	ClaimSession(a Assembly)
 	// Revealed is told that claimed entries are on disk and may be shown.
 	Revealed()
 	// Removed is told that an entry which has holds or pins has left the buffer.
-	Removed(e *buffer.Entry)
+	Removed(e *buffer.Entry, why buffer.Reason)
+	// Overdue is buffer.Warden's.
+	Overdue(now time.Duration, e *buffer.Entry)
+	// Tick does the broker's upkeep. It is told whether anything has been refused for lack of room since the last.
+	Tick(now time.Duration, shortOfRoom bool)
+
+	// Subscribers returns the durable subscriptions that would be owed a topic message, and whether any other would.
+	Subscribers(m *message.Message) (durables []uint32, plain bool)
+	// DescribeDurable names a durable subscription for the user, and says how to free the room that it takes.
+	DescribeDurable(holder uint32) (name, remedy string)
+	// DeadLetterBytes is the size of what is in the dead-letter queue.
+	DeadLetterBytes() int64
 }
 
 // Core is a node's state.
 type Core struct {
 	sync.Mutex
-	options    Options
-	self       identity.ID
-	instance   identity.Epoch
-	twin       identity.Epoch
-	history    identity.History
-	runs       []identity.Epoch // as the store has them
-	store      *buffer.Store
-	chunkSpace sync.Pool
-	sealer     *message.Sealer
-	consumers  Consumers
-	policy     routing.Policy
-	tracker    *sociability.Tracker
-	standing   sociability.Status
-	battery    float64
-	denied     map[identity.ID]bool
+	options       Options
+	self          identity.ID
+	instance      identity.Epoch
+	twin          identity.Epoch
+	foreignEpochs map[identity.Epoch]time.Duration // when each was last reported
+	history       identity.History
+	runs          []identity.Epoch // as the store has them
+	store         *buffer.Store
+	chunkSpace    sync.Pool
+	sealer        *message.Sealer
+	consumers     Consumers
+	policy        routing.Policy
+	tracker       *sociability.Tracker
+	standing      sociability.Status
+	battery       float64
+	denied        map[identity.ID]bool
 
 	interests topic.Interests // what is subscribed to now
 	numbers   numbers
@@ -80,7 +94,10 @@ type Core struct {
 	directory directory
 	announcer announcer
 	receipts  receipts
-	sessions  map[message.ID]*waitingSession
+	disowner  disowner
+	refusals  refusals
+	sessions  sessions
+	absence   absence
 	claims    map[message.ID]*Contact
 	partials  map[message.ID]*partial
 	uploads   map[*upload]struct{}
@@ -89,9 +106,14 @@ type Core struct {
 	learning  learning
 	gateway   gateway
 
-	revealing      []*buffer.Entry            // Pending until the next commit is on disk
-	revealedLater  map[*buffer.Entry]struct{} // are among those twice, and wait for the second
-	lending        <-chan struct{}            // the last commit that messages had to wait for before they left
+	census      census
+	turnedAway  map[message.StreamID]*turnedAway
+	shortOfRoom bool            // something has been refused since the last tick
+	unread      []*buffer.Entry // could not be read when they were to be acted on
+
+	revealing      []*buffer.Entry       // Pending until the next commit is on disk
+	revealedLater  map[*buffer.Entry]int // how many commits after the next must be on disk before an entry is revealed
+	lending        <-chan struct{}       // the last commit that messages had to wait for before they left
 	outboxWatchers chan struct{}
 	watchers       []chan struct{}
 	events         events.Log
@@ -109,10 +131,12 @@ type Counters struct {
 func Open(options Options) (*Core, error) {
 	c := &Core{
 		options: options, self: options.Identity.ID(), sealer: message.NewSealer(options.Identity), battery: options.Battery(),
-		denied: map[identity.ID]bool{}, sessions: map[message.ID]*waitingSession{}, claims: map[message.ID]*Contact{},
+		denied: map[identity.ID]bool{}, sessions: newSessions(), claims: map[message.ID]*Contact{},
 		partials: map[message.ID]*partial{}, meetings: map[uint64]Meeting{}, uploads: map[*upload]struct{}{}, peers: map[*Peer]struct{}{}, directory: newDirectory(), receipts: newReceipts(),
 	}
-	c.gateway.distance, c.revealedLater = noUplink, map[*buffer.Entry]struct{}{}
+	c.gateway.distance, c.revealedLater = noUplink, map[*buffer.Entry]int{}
+	c.turnedAway = map[message.StreamID]*turnedAway{}
+	c.refusals = refusals{bySource: map[message.StreamID]*refusal{}, owed: map[run]*owedRefusal{}}
 	c.chunkSpace.New = func() any { return new([message.ChunkSize + 1]byte) }
 	for _, id := range options.Denied {
 		c.denied[id] = true
@@ -128,11 +152,12 @@ func Open(options Options) (*Core, error) {
 	}
 	c.store, err = buffer.Open(buffer.Options{
 		Dir: options.StoreDir, Limit: options.Limit, Time: options.Time, Health: options.Health,
-		Lock: c, Keeper: keeper{c}, Faults: options.Faults,
+		Lock: c, Keeper: keeper{c}, Warden: keeper{c}, Faults: options.Faults,
 	})
 	if err != nil {
 		return nil, err
 	}
+	c.loadReceipted()
 	c.beginEpoch()
 	c.instance = c.history.Current()
 	return c, nil
@@ -178,6 +203,12 @@ func (c *Core) Tick() {
 	c.standing = c.tracker.Status(now, sociability.Resources{FreeBuffer: max(0, 1-float64(usage.Bytes)/float64(usage.Limit)), Battery: c.battery})
 	c.policy.Tick(now, routing.Self{Sociable: c.standing.Sociable, Score: c.standing.Score})
 	c.series.Add(events.Sample{At: now, Score: c.standing.Score, Threshold: c.standing.Threshold})
+	c.census.exact = false
+	c.consumers.Tick(now, c.shortOfRoom)
+	c.shortOfRoom = false
+	c.retryUnread()
+	c.forgetTurnedAway(now)
+	c.issueRefusals(now)
 	c.timeOutSessions(now)
 	c.announcer.review(c, now)
 	c.saveLearning(now, false)
@@ -212,6 +243,9 @@ func (c *Core) Denied(id identity.ID) bool { return c.denied[id] }
 // Store returns the buffer, which the core's lock guards.
 func (c *Core) Store() *buffer.Store { return c.store }
 
+// Health returns the board on which the node's problems are shown.
+func (c *Core) Health() *health.Board { return c.options.Health }
+
 // Sealer opens messages that are sealed to this node.
 func (c *Core) Sealer() *message.Sealer { return c.sealer }
 
@@ -237,24 +271,39 @@ func (c *Core) signal() {
 
 // Commit writes every change since the last, with the receipts that they call for, and then reveals the new entries.
 // The caller holds the lock.
-func (c *Core) Commit() *buffer.Commit {
+func (c *Core) Commit() *buffer.Commit { return c.CommitOrUndo(nil, nil) }
+
+// CommitOrUndo is Commit with the functions of buffer.Store.CommitOrUndo. The caller holds the lock.
+func (c *Core) CommitOrUndo(then func(), undo func(cause error)) *buffer.Commit {
 	c.issueReceipts()
+	c.census.exact = false
 	revealing := c.revealing
 	c.revealing = nil
 	if len(revealing) == 0 {
-		return c.store.Commit(nil)
+		return c.store.CommitOrUndo(then, undo)
 	}
-	return c.store.Commit(func() {
-		for _, e := range revealing {
-			if _, later := c.revealedLater[e]; later {
-				delete(c.revealedLater, e)
-			} else if e.Flags &^= buffer.Pending; !e.Is(buffer.Gone) {
-				c.share(e)
-			}
+	return c.store.CommitOrUndo(func() {
+		if then != nil {
+			then()
 		}
-		c.consumers.Revealed()
-		c.signal()
-	})
+		c.reveal(revealing)
+	}, undo)
+}
+
+func (c *Core) reveal(entries []*buffer.Entry) {
+	for _, e := range entries {
+		if c.revealedLater[e] > 0 {
+			c.revealedLater[e]--
+			continue
+		}
+		delete(c.revealedLater, e)
+		c.store.Reveal(e)
+		if !e.Is(buffer.Gone) {
+			c.share(e)
+		}
+	}
+	c.consumers.Revealed()
+	c.signal()
 }
 
 // CommitIfDue commits only if deliveries are waiting on it. The caller holds the lock.

@@ -21,9 +21,15 @@ import (
 
 type noConsumers struct{}
 
-func (noConsumers) Claim(*buffer.Entry, *message.Message) {}
-func (noConsumers) Revealed()                             {}
-func (noConsumers) Removed(*buffer.Entry)                 {}
+func (noConsumers) Claim(*buffer.Entry, *message.Message)         {}
+func (noConsumers) Revealed()                                     {}
+func (noConsumers) ClaimSession(Assembly)                         {}
+func (noConsumers) Removed(*buffer.Entry, buffer.Reason)          {}
+func (noConsumers) Overdue(time.Duration, *buffer.Entry)          {}
+func (noConsumers) Tick(time.Duration, bool)                      {}
+func (noConsumers) Subscribers(*message.Message) ([]uint32, bool) { return nil, false }
+func (noConsumers) DescribeDurable(uint32) (string, string)       { return "", "" }
+func (noConsumers) DeadLetterBytes() int64                        { return 0 }
 
 // withContact runs a test in virtual time on a core that subscribes to the topic "t".
 func withContact(t *testing.T, test func(t *testing.T, c *Core, k *Contact)) {
@@ -131,8 +137,8 @@ func TestASessionIsDroppedOnceAMemberHasExpired(t *testing.T) {
 	withContact(t, func(t *testing.T, c *Core, k *Contact) {
 		k.Take(context.Background(), session(time.Hour, time.Minute, time.Hour)[:2])
 		time.Sleep(time.Minute + time.Second)
-		if c.Tick(); len(c.sessions) != 0 || c.Status().Usage.Messages != 0 {
-			t.Errorf("%d sessions wait, with %d messages", len(c.sessions), c.Status().Usage.Messages)
+		if c.Tick(); len(c.sessions.byKey) != 0 || c.Status().Usage.Messages != 0 {
+			t.Errorf("%d sessions wait, with %d messages", len(c.sessions.byKey), c.Status().Usage.Messages)
 		}
 	})
 }

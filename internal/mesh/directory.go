@@ -35,11 +35,13 @@ type directory struct {
 }
 
 type listing struct {
-	version   uint64
-	name      string
-	interests topic.Interests
-	filter    topic.Filter
-	source    *buffer.Entry
+	version    uint64
+	name       string
+	interests  topic.Interests
+	filter     topic.Filter
+	readsPages bool
+	disowned   []identity.Epoch
+	source     *buffer.Entry
 }
 
 func newDirectory() directory {
@@ -85,7 +87,18 @@ func (c *Core) learnAnnouncement(e *buffer.Entry, m *message.Message) {
 		return
 	}
 	interests := topic.NewInterests(slices.DeleteFunc(body.Interests, func(pattern string) bool { return topic.CheckPattern(pattern) != nil }))
-	latest, loser := &listing{body.Version, body.Name, interests, interests.Filter(), e}, c.directory.nodes[m.Origin]
+	latest := &listing{
+		version: body.Version, name: body.Name, interests: interests, filter: interests.Filter(),
+		readsPages: body.ReadsPages, source: e,
+	}
+	for _, epoch := range body.Disowned[:min(len(body.Disowned), maxDisowned)] {
+		latest.disowned = append(latest.disowned, identity.Epoch(epoch))
+	}
+	loser := c.directory.nodes[m.Origin]
+	disownedChange := len(latest.disowned) > 0 || loser != nil && len(loser.disowned) > 0
+	if m.Origin == c.self && !e.Is(buffer.Own) {
+		c.heardDisowned(latest.disowned)
+	}
 	if m.Origin == c.self && !e.Is(buffer.Own) && c.noteEpoch(identity.Epoch(m.Epoch)) {
 		c.announcer.heardTwin(identity.Epoch(m.Epoch), interests)
 	}
@@ -94,6 +107,9 @@ func (c *Core) learnAnnouncement(e *buffer.Entry, m *message.Message) {
 	}
 	c.directory.nodes[m.Origin] = latest
 	clear(c.directory.byTopic)
+	if disownedChange {
+		c.reviewDisowned(m.Origin)
+	}
 	c.view.targetsChanged()
 	c.outboxChanged()
 	if loser != nil && loser.source.Stream != latest.source.Stream {

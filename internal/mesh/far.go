@@ -6,7 +6,6 @@ import (
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/identity"
-	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/routing"
 	"github.com/jims-mesh/jims/internal/topic"
 	"github.com/jims-mesh/jims/internal/wire"
@@ -89,12 +88,24 @@ func (c *Core) farCopy(now time.Duration, view *routing.Message) routing.Copy {
 
 // passesOver reports whether a control message can wait until an edge is in contact for some other reason.
 func (p *Peer) passesOver(e *buffer.Entry) bool {
-	if p.far == nil || !p.far.Edge || p.contact != nil || e.Stream.Kind != message.KindReceipt ||
-		p.far.holdsOurs || p.known[p.core.receipts.subject[e]] != nil {
+	if p.far == nil || !p.far.Edge || p.contact != nil || p.far.holdsOurs {
+		return false
+	}
+	r := p.core.receipts.bySource[e.Stream.ID]
+	if r == nil || p.concerns(r) {
 		return false
 	}
 	p.far.skipped = true
 	return true
+}
+
+// concerns reports whether an edge may hold the messages that a receipt names.
+func (p *Peer) concerns(r *receipt) bool {
+	if !r.subject.isPage() {
+		return p.known[r.subject.stream] != nil
+	}
+	_, carriesForOrigin := slices.BinarySearch(p.far.Group, r.subject.run.node.Key())
+	return carriesForOrigin || r.subject.run.node == p.id
 }
 
 func (p *Peer) openFar() {

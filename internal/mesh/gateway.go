@@ -89,8 +89,7 @@ func (p *Peer) noteArrival(e *buffer.Entry) {
 	if _, acquainted := c.policy.(routing.Acquainted); p.far == nil && !acquainted {
 		c.noteMember(c.store.Now(), e.Stream.Origin.Key())
 	} else if p.far != nil && !e.Stream.Kind.IsControl() {
-		e.Flags |= buffer.Far
-		c.store.Save(e)
+		c.store.MarkFar(e)
 	}
 }
 

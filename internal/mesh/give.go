@@ -1,6 +1,7 @@
 package mesh
 
 import (
+	"errors"
 	"sync/atomic"
 	"time"
 
@@ -145,7 +146,7 @@ type CheckedBody struct {
 // ReadChunk is buffer.Body's. The caller does not hold the lock.
 func (b CheckedBody) ReadChunk(index int, into []byte) ([]byte, error) {
 	chunk, err := b.Body.ReadChunk(index, into)
-	if err != nil {
+	if err != nil && !errors.Is(err, buffer.ErrUnreadable) {
 		b.Core.Lock()
 		b.Core.store.Quarantine(b.Entry, err)
 		b.Core.Unlock()
@@ -191,9 +192,13 @@ func (k *Contact) Settle(id message.StreamID, seqs seqset.Set, verdict wire.Verd
 			p.noRoom(now)
 		}
 	}
+	wanted := stream != nil && verdict != wire.Gone && p.audienceFor(stream).wants
 	for _, r := range seqs.Ranges() {
 		k.offered.of(id).RemoveRange(r)
 		for e := range stream.Between(r.First, r.Last) {
+			if wanted {
+				c.store.SetFoundNoRoom(e, answer == routing.Refused)
+			}
 			if !e.Stream.Kind.IsControl() {
 				k.settleEntry(now, e, verdict, answer)
 			}

@@ -1,6 +1,7 @@
 package mesh
 
 import (
+	"errors"
 	"slices"
 	"time"
 
@@ -8,7 +9,6 @@ import (
 	"github.com/jims-mesh/jims/internal/events"
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/seqset"
 	"github.com/jims-mesh/jims/internal/topic"
 	"github.com/jims-mesh/jims/internal/wire"
 )
@@ -31,18 +31,28 @@ func shelfOf(kind message.Kind) wire.Shelf {
 }
 
 func (c *Core) share(e *buffer.Entry) {
-	if e.Is(buffer.Shared|buffer.Partial) || e.Stream.Kind == message.KindQueue && e.Stream.Node == c.self {
+	if e.Is(buffer.Shared|buffer.Partial) || e.Lapsed() || e.Stream.Kind == message.KindQueue && e.Stream.Node == c.self {
 		return
 	}
 	s, shelf := &c.shelves, shelfOf(e.Stream.Kind)
 	s.Digests[shelf] ^= e.ID().Key()
 	s.Counts[shelf]++
 	s.order++
-	e.Flags, e.Order = e.Flags|buffer.Shared, s.order
+	c.store.Share(e, s.order)
 	if len(s.fresh) == 2*freshKept {
 		s.fresh = slices.Delete(s.fresh, 0, freshKept)
 	}
 	s.fresh = append(s.fresh, e)
+}
+
+func (c *Core) unshare(e *buffer.Entry) {
+	if !e.Is(buffer.Shared) {
+		return
+	}
+	s, shelf := &c.shelves, shelfOf(e.Stream.Kind)
+	s.Digests[shelf] ^= e.ID().Key()
+	s.Counts[shelf]--
+	c.store.Unshare(e)
 }
 
 // wants reports whether this node is a destination of a route's messages.
@@ -72,15 +82,32 @@ func (c *Core) arrived(e *buffer.Entry, m *message.Message) {
 
 // deliver hands a message to the broker, which shows it only once the next commit has made that lasting.
 func (c *Core) deliver(e *buffer.Entry, m *message.Message) {
-	if last := len(c.revealing) - 1; last < 0 || c.revealing[last] != e {
-		if c.revealing = append(c.revealing, e); e.Is(buffer.Pending) {
-			c.revealedLater[e] = struct{}{} // the commit that stores it may be under way, and does not have this
-		}
+	c.markDelivered(e)
+	c.consumers.Claim(e, m)
+	c.confirmUnlessPutOff(e)
+}
+
+// hide keeps an entry from being shown until the next commit is on disk.
+func (c *Core) hide(e *buffer.Entry) {
+	if last := len(c.revealing) - 1; last >= 0 && c.revealing[last] == e {
+		return
 	}
-	e.Flags |= buffer.Delivered | buffer.Pending
+	c.revealing = append(c.revealing, e)
+	if e.Is(buffer.Pending) {
+		c.revealedLater[e]++ // the commit that stores it may be under way, and does not have this
+	}
+	c.store.Hide(e)
+}
+
+func (c *Core) markDelivered(e *buffer.Entry) {
+	c.hide(e)
+	c.store.MarkDelivered(e)
 	c.counters.Delivered++
 	c.note(events.Delivered, e, identity.ID{}, "")
-	if c.consumers.Claim(e, m); !e.Is(buffer.Unconfirmed) {
+}
+
+func (c *Core) confirmUnlessPutOff(e *buffer.Entry) {
+	if !e.Is(buffer.Unconfirmed) {
 		c.Confirm(e)
 	}
 }
@@ -88,12 +115,11 @@ func (c *Core) deliver(e *buffer.Entry, m *message.Message) {
 // Confirm tells a delivered message's origin, in the next commit, that it has arrived. The broker puts that off by
 // marking the entry Unconfirmed as it claims it, and then calls this itself. The caller holds the lock.
 func (c *Core) Confirm(e *buffer.Entry) {
-	e.Flags &^= buffer.Unconfirmed
-	c.store.Save(e)
+	c.store.SetUnconfirmed(e, false)
 	if e.Is(buffer.Own) {
 		c.outboxChanged()
 	} else {
-		c.receipts.owe(e.Stream.ID, e.Stream.Route, seqset.Range{First: e.Seq, Last: e.Seq}, e.Deadline)
+		c.owe(e)
 	}
 }
 
@@ -102,6 +128,10 @@ func (c *Core) Confirm(e *buffer.Entry) {
 func (c *Core) SetInterests(patterns []string) {
 	before := c.interests
 	c.interests = topic.NewInterests(patterns)
+	if !slices.Equal(before.Patterns(), c.interests.Patterns()) {
+		c.view.targetsChanged()
+	}
+	c.census.discard()
 	var wanted []*buffer.Entry
 	for stream := range c.store.Streams() {
 		if stream.Kind == message.KindTopic && c.interests.Wants(stream.Name) && !before.Wants(stream.Name) {
@@ -121,11 +151,15 @@ func (c *Core) deliverHeld(entries []*buffer.Entry, since func(*buffer.Entry) ti
 		switch {
 		case e.Is(buffer.Delivered|buffer.Partial|buffer.Gone) || e.Deadline <= now:
 		case e.Is(buffer.InSession) && !e.Is(buffer.Own):
-			if m, err := c.store.Read(e); err == nil {
+			if m := c.readOrRetry(e); m != nil {
 				c.await(e, m, since(e))
 			}
 		default:
-			if c.deliver(e, nil); len(c.revealing) >= perCommit {
+			if e.Is(buffer.Own) && e.Stream.Kind == message.KindTopic {
+				c.store.SetUnread(e, true)
+			}
+			c.deliver(e, nil)
+			if len(c.revealing) >= perCommit {
 				c.Commit()
 			}
 		}
@@ -140,7 +174,7 @@ func (c *Core) resume() {
 		wants := c.wants(&stream.Route)
 		for e := range stream.Entries() {
 			if e.Is(buffer.Recovered) && stream.Origin == c.self {
-				e.Flags |= buffer.Own | buffer.Sent
+				c.store.Reclaim(e)
 			}
 			switch c.share(e); {
 			case c.denied[stream.Origin] && !e.Is(buffer.Delivered):
@@ -156,65 +190,52 @@ func (c *Core) resume() {
 		c.store.Remove(e, buffer.Evicted)
 		c.store.Checkpoint()
 	}
-	for _, e := range control {
-		if m, err := c.store.Read(e); err == nil {
-			c.learn(e, m)
+	// Announcements come first, since they say which receipts count.
+	isAnnouncement := func(e *buffer.Entry) bool { return e.Stream.Kind == message.KindAnnouncement }
+	for _, first := range []bool{true, false} {
+		for _, e := range control {
+			if isAnnouncement(e) == first {
+				c.learnHeld(e)
+			}
 		}
 	}
 	c.deliverHeld(wanted, func(e *buffer.Entry) time.Duration { return e.Arrived })
 }
 
-// keeper is the core as its buffer sees it.
-type keeper struct{ *Core }
-
-func (c keeper) Appraise(now time.Duration, e *buffer.Entry) (scale float32, spare, evictable bool) {
-	view := c.viewOf(now, e)
-	switch {
-	case e.Deadline <= now:
-		return 1, true, true
-	case e.Is(buffer.Partial):
-		evictable = c.claims[e.ID()] == nil
-	case e.Is(buffer.Own):
-		evictable = view.Spare || e.Is(buffer.Transient)
-	default:
-		evictable = !e.Is(buffer.InSession) || e.Is(buffer.Delivered) || !c.wants(&e.Stream.Route)
+// readOrRetry reads a message that is to be acted on. If that cannot be done now, the next tick takes it up.
+func (c *Core) readOrRetry(e *buffer.Entry) *message.Message {
+	m, err := c.store.Read(e)
+	if errors.Is(err, buffer.ErrUnreadable) {
+		c.unread = append(c.unread, e)
 	}
-	return c.policy.Scale(now, view), view.Spare, evictable
+	return m
 }
 
-func (c keeper) Removed(e *buffer.Entry, why buffer.Reason) {
-	if s, shelf := &c.shelves, shelfOf(e.Stream.Kind); e.Is(buffer.Shared) {
-		s.Digests[shelf] ^= e.ID().Key()
-		s.Counts[shelf]--
-	}
-	if e.Stream.Kind.IsControl() {
-		c.unlearn(e)
-		return
-	}
-	switch why {
-	case buffer.Evicted:
-		c.counters.Evicted++
-	case buffer.Expired:
-		c.counters.Expired++
-	}
-	c.note(events.Removed, e, identity.ID{}, string(why))
-	delete(c.partials, e.ID())
-	if e.Is(buffer.Own) {
-		if (why == buffer.Expired || why == buffer.Evicted) && e.Stream.Kind == message.KindTopic && !e.Is(buffer.Unconfirmed) && c.viewOf(0, e).Spare {
-			c.store.SetFate(e.ID(), buffer.FateDelivered)
+func (c *Core) retryUnread() {
+	unread := c.unread
+	c.unread = nil
+	for _, e := range unread {
+		if e.Stream.Kind.IsControl() {
+			c.learnHeld(e)
+		} else if c.wants(&e.Stream.Route) {
+			c.deliverHeld([]*buffer.Entry{e}, func(e *buffer.Entry) time.Duration { return c.store.Now() })
 		}
-		c.outboxChanged()
 	}
-	if e.Owed() && c.consumers != nil {
-		c.consumers.Removed(e)
+}
+
+func (c *Core) learnHeld(e *buffer.Entry) {
+	if m := c.readOrRetry(e); m != nil {
+		c.learn(e, m)
 	}
 }
 
 // learn acts on a control message, which replaces any before it in its stream.
 func (c *Core) learn(e *buffer.Entry, m *message.Message) {
 	switch m.Kind {
-	case message.KindReceipt:
+	case message.KindReceipt, message.KindPageReceipt:
 		c.learnReceipt(e, m)
+	case message.KindRefusal:
+		c.learnRefusal(e, m)
 	case message.KindAnnouncement:
 		c.learnAnnouncement(e, m)
 	}
@@ -227,9 +248,11 @@ func (c *Core) learn(e *buffer.Entry, m *message.Message) {
 
 func (c *Core) unlearn(e *buffer.Entry) {
 	switch e.Stream.Kind {
-	case message.KindReceipt:
+	case message.KindReceipt, message.KindPageReceipt:
 		c.receipts.forget(e)
 		c.view.receiptsChanged()
+	case message.KindRefusal:
+		c.refusals.forget(e)
 	case message.KindAnnouncement:
 		c.directory.forget(e)
 		c.view.targetsChanged()

@@ -1,6 +1,7 @@
 package mesh
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/jims-mesh/jims/internal/stored"
@@ -21,8 +22,13 @@ type learning struct {
 
 func (c *Core) restoreLearning() {
 	now := c.store.Now()
+	c.absence.lastMet = now
 	var learned stored.Learned
 	if _, err := learned.UnmarshalMsg(c.store.TakeState(learnedRecord)[""]); err == nil {
+		c.absence.lastMet = time.Duration(cmp.Or(learned.LastMet, learned.At))
+		for _, gap := range learned.Gaps {
+			c.absence.gaps = append(c.absence.gaps, time.Duration(gap))
+		}
 		c.tracker.Restore(min(time.Duration(learned.At), now), learned.Sociability)
 		if learned.Policy == c.policy.Name() {
 			if err := c.policy.Restore(now, learned.Snapshot); err != nil {
@@ -40,6 +46,10 @@ func (c *Core) saveLearning(now time.Duration, stopping bool) {
 	}
 	*l = learning{revision: c.policy.Revision(), saved: now}
 	learned := stored.Learned{At: int64(now), Policy: c.policy.Name(), Snapshot: c.policy.AppendSnapshot(now, nil), Sociability: c.tracker.History(now)}
+	learned.LastMet = int64(c.absence.lastMet)
+	for _, gap := range c.absence.gaps {
+		learned.Gaps = append(learned.Gaps, int64(gap))
+	}
 	encoded, _ := learned.MarshalMsg(nil)
 	c.store.PutState(learnedRecord, encoded)
 }

@@ -43,7 +43,8 @@ type audience struct {
 	stream                 *buffer.Stream
 	wants                  bool
 	has, declined, offered *seqset.Set
-	received               seqset.Set
+	receipts               []*receipt // the peer's, for the stream
+	byPage                 bool       // and its receipts by page count too
 	sameUpTo               uint32
 }
 
@@ -58,7 +59,7 @@ func (p *Peer) audienceFor(stream *buffer.Stream) audience {
 	case message.KindTopic:
 		a.wants = p.wantsTopic(stream.Name)
 		if p.id != p.core.self {
-			a.received = p.core.receipts.from(stream.ID, p.key)
+			a.receipts, a.byPage = p.core.receipts.from(stream.ID, p.key), true
 		}
 	}
 	return a
@@ -131,7 +132,7 @@ func (p *Peer) consider(now time.Duration, e *buffer.Entry, a *audience) (rank u
 	if e.Flags&(buffer.Shared|buffer.Gone) != buffer.Shared || e.Deadline <= now || in(a.offered, e.Seq) || in(a.declined, e.Seq) {
 		return 0, false
 	}
-	if e.Order <= a.sameUpTo || in(a.has, e.Seq) || a.received.Contains(e.Seq) {
+	if e.Order <= a.sameUpTo || in(a.has, e.Seq) || p.hasReceipted(e, a) {
 		if e.Copy.Owes(p.key) {
 			p.settle(now, e, routing.AlreadyHeld)
 		}
@@ -143,6 +144,10 @@ func (p *Peer) consider(now time.Duration, e *buffer.Entry, a *audience) (rank u
 	return p.rank(now, e, a.wants)
 }
 
+func (p *Peer) hasReceipted(e *buffer.Entry, a *audience) bool {
+	return anyCovers(a.receipts, e) || a.byPage && anyCovers(signedBy(p.core.receipts.onPageOf(e), p.key), e)
+}
+
 // rank decides on a topic or queue message that the peer is not known to have.
 func (p *Peer) rank(now time.Duration, e *buffer.Entry, wanted bool) (rank uint32, ok bool) {
 	c := p.core
@@ -152,6 +157,7 @@ func (p *Peer) rank(now time.Duration, e *buffer.Entry, wanted bool) (rank uint3
 		rank -= min(uint32(e.Copy.Handed), lastTurn)
 	}
 	if wanted && e.Size() > p.wantedRoom {
+		c.store.SetFoundNoRoom(e, true)
 		p.noRoom(now)
 		return 0, false
 	}

@@ -55,7 +55,9 @@ func fateState(fate buffer.Fate) State {
 
 func (c *Core) stateOf(now time.Duration, e *buffer.Entry) State {
 	switch {
-	case !e.Is(buffer.Unconfirmed) && (e.Stream.Node == c.self || c.viewOf(now, e).Spare):
+	case e.Lapsed():
+		return fateState(c.store.Fate(e.ID()))
+	case c.delivered(now, e), c.isBeingRead(now, e):
 		return Delivered
 	case e.Deadline <= now:
 		return Expired
@@ -63,6 +65,12 @@ func (c *Core) stateOf(now time.Duration, e *buffer.Entry) State {
 		return Handed
 	}
 	return Queued
+}
+
+// isBeingRead reports whether a topic message's only subscriber is one here that has come for the backlog. Whoever waits
+// for delivery is answered by that, although the message is kept, and is pending again if the subscriber soon goes.
+func (c *Core) isBeingRead(now time.Duration, e *buffer.Entry) bool {
+	return e.Unread() && !e.Is(buffer.Unconfirmed) && len(c.viewOf(now, e).Targets) == 0 && c.view.wantedHere
 }
 
 func (c *Core) describe(now time.Duration, e *buffer.Entry) Sent {
@@ -206,7 +214,7 @@ func (c *Core) outboxChanged() {
 	}
 }
 
-// Cancel withdraws a message that has not begun to leave, and with it the rest of its session.
+// Cancel withdraws a message that has not begun to leave or can never fit, and with it the rest of its session.
 // It returns how many messages that is.
 func (c *Core) Cancel(ctx context.Context, id message.ID) (int, error) {
 	c.Lock()
@@ -241,6 +249,10 @@ func (c *Core) cancellable(id message.ID) ([]*buffer.Entry, error) {
 				members = append(members, stream.Get(part.First+i))
 			}
 		}
+	}
+	held := slices.DeleteFunc(slices.Clone(members), func(e *buffer.Entry) bool { return e == nil || e.Owed() })
+	if slices.ContainsFunc(held, func(e *buffer.Entry) bool { return c.refusedForGood(e) != nil }) {
+		return held, nil
 	}
 	if slices.ContainsFunc(members, func(e *buffer.Entry) bool { return e == nil || e.Is(buffer.Sent|buffer.Delivered) }) {
 		return nil, fmt.Errorf("%w: %s, or part of its session, has already been passed on or has expired; its state is %q", ErrTooLate, id, sent.State)

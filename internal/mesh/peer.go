@@ -55,6 +55,10 @@ type Peer struct {
 	declined marks                   // it had no room for these
 	trusted  time.Duration           // since when those have been gathered
 
+	// dropped is its latest wire.Profile.Dropped, and toldDropped this node's as it last heard it.
+	dropped, toldDropped uint32
+	gaveMembers          bool // of a session
+
 	cursor      uint32 // the Order up to which fresh entries have been considered
 	stale       bool   // everything must be considered again
 	generations [2]uint64
@@ -67,7 +71,7 @@ type Peer struct {
 func (c *Core) Meet(id identity.ID) *Peer {
 	c.Lock()
 	defer c.Unlock()
-	p := &Peer{core: c, id: id, key: id.Key(), retryWait: minRetry}
+	p := &Peer{core: c, id: id, key: id.Key(), retryWait: minRetry, toldDropped: c.sessions.dropped}
 	p.forget(c.store.Now())
 	c.peers[p], c.learning.newcomers = struct{}{}, true
 	return p
@@ -126,6 +130,7 @@ func (p *Peer) Heard(standing wire.Standing, digests [wire.ShelfCount]uint64, re
 
 func (p *Peer) hear(standing wire.Standing, reachable bool) {
 	c, now := p.core, p.core.store.Now()
+	c.absence.met(now)
 	if topics := standing.Topics[:min(len(standing.Topics), topic.MaxFilter)]; !bytes.Equal(p.topics, topics) {
 		p.topics = bytes.Clone(topics)
 		p.forget(now)
@@ -166,6 +171,11 @@ func (p *Peer) noRoom(now time.Duration) {
 	}
 }
 
+// mustHearOfDropped reports whether the peer may believe that this node has members which it has since displaced.
+func (p *Peer) mustHearOfDropped() bool {
+	return p.toldDropped != p.core.sessions.dropped && (p.far == nil || p.gaveMembers)
+}
+
 // Need is how soon a connection to a peer is called for.
 type Need uint8
 
@@ -190,7 +200,7 @@ func (p *Peer) Need() (need Need) {
 		return NoNeed
 	}
 	now := c.store.Now()
-	if p.usable && c.policy.HasNews(now, p.key) {
+	if p.usable && c.policy.HasNews(now, p.key) || p.mustHearOfDropped() {
 		need = Background
 	}
 	const enough = 64 // a long backlog must not be walked on every beacon

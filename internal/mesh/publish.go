@@ -114,7 +114,7 @@ func (c *Core) Draft(out Outgoing, body io.Reader) (*Draft, error) {
 	if d.spool, err = c.store.NewSpool(); err != nil {
 		return nil, err
 	}
-	if err := d.spoolBody(cipher, head, body); err != nil {
+	if err := c.spoolBody(d, cipher, head, body); err != nil {
 		d.Discard()
 		return nil, err
 	}
@@ -134,7 +134,7 @@ func readUpTo(r io.Reader, into []byte) (n int, err error) {
 	return n, err
 }
 
-func (d *Draft) spoolBody(cipher message.Cipher, head []byte, rest io.Reader) error {
+func (c *Core) spoolBody(d *Draft, cipher message.Cipher, head []byte, rest io.Reader) error {
 	space, total := make([]byte, message.ChunkSize), 0
 	for index := 0; ; index++ {
 		content := space[:cipher.ChunkContent()]
@@ -150,6 +150,9 @@ func (d *Draft) spoolBody(cipher message.Cipher, head []byte, rest io.Reader) er
 		if n > 0 {
 			chunk := cipher.SealChunk(index, content[:n])
 			d.message.Body, d.message.Size = message.AppendChunkHash(d.message.Body, chunk), d.message.Size+uint32(len(chunk))
+			if err := c.checkUpload(int64(d.message.Size)); err != nil {
+				return err
+			}
 			if err := d.spool.Append(chunk); err != nil {
 				return err
 			}
@@ -211,36 +214,94 @@ func (c *Core) Publish(drafts []*Draft, grouping Grouping) (published int, err e
 
 // makeRoomFor returns how many of the messages fit.
 func (c *Core) makeRoomFor(messages []*message.Message, grouping Grouping) (int, error) {
-	const headerAndProof = 440 // at most, with a sealing key, a previous batch and a full batch's path
-	var total, sessionSize int64
-	if grouping.Session {
-		for _, part := range partsOf(messages) {
-			sessionSize += int64(len(part.Name)+len(part.Node)) + 16
-		}
-	}
-	sums := make([]int64, len(messages))
-	for i, m := range messages {
-		if total += buffer.SizeOf(m) + headerAndProof + int64(len(m.Name)+2*len(m.Source)) + sessionSize; m.Chunked() {
-			total -= int64(m.Size) // its spool has taken that much already
-		}
-		sums[i] = total
-	}
-	if err := c.store.Writable(total); err != nil {
+	sizes, total := mostSizes(messages, grouping)
+	if err := c.store.Writable(total - spooledSize(messages)); err != nil {
 		return 0, err
 	}
-	err := c.store.MakeRoom(total)
-	if err == nil {
+	if c.plentiful(total) {
+		c.census.discard()
 		return len(messages), nil
 	}
-	if grouping.Session {
-		return 0, err
+	requests := make([]request, len(messages))
+	for i, m := range messages {
+		requests[i] = request{size: sizes[i], parties: c.partiesOf(m, true)}
 	}
-	for i, sum := range sums {
-		if err := c.store.MakeRoom(sum); err != nil {
-			return i, err
+	if !grouping.Session {
+		return c.grant(requests)
+	}
+	whole := request{size: total}
+	for _, r := range requests {
+		for _, p := range r.parties {
+			if !slices.Contains(whole.parties, p) {
+				whole.parties = append(whole.parties, p)
+			}
 		}
 	}
-	return len(messages), nil
+	granted, err := c.grant([]request{whole})
+	return granted * len(messages), err
+}
+
+// grant makes room for requests in turn, and returns how many come before the first that does not fit.
+func (c *Core) grant(requests []request) (granted int, err error) {
+	now := c.store.Now()
+	var ahead int64
+	var blame party
+	for _, r := range requests {
+		var ok bool
+		if blame, ok = c.fits(now, r, ahead); !ok {
+			break
+		}
+		ahead += r.size
+		granted++
+	}
+	if granted > 0 && !c.clearRoom(now, ahead, nil) {
+		return 0, c.noRoom(now, ahead, party{})
+	}
+	for _, r := range requests[:granted] {
+		c.census.add(r.size, r.parties)
+	}
+	if granted < len(requests) {
+		return granted, c.noRoom(now, requests[granted].size, blame)
+	}
+	return granted, nil
+}
+
+// mostSizes returns the most that each message will take once it is signed, and their sum.
+func mostSizes(messages []*message.Message, grouping Grouping) (sizes []int64, total int64) {
+	const (
+		headerAndProof = 440 // at most, with a sealing key, a previous batch and a full batch's path
+		partOverhead   = 25  // at most, beside its name and node
+	)
+	var sessionSize int
+	if grouping.Session {
+		parts := partsOf(messages)
+		sessionSize = sessionOverhead(parts) + partOverhead*len(parts)
+	}
+	for _, m := range messages {
+		size := buffer.SizeOf(m) + int64(headerAndProof+len(m.Name)+2*len(m.Source)+sessionSize)
+		sizes, total = append(sizes, size), total+size
+	}
+	return sizes, total
+}
+
+// spooledSize returns the bytes of the long bodies, which are on disk already.
+func spooledSize(messages []*message.Message) (bytes int64) {
+	for _, m := range messages {
+		if m.Chunked() {
+			bytes += int64(m.Size)
+		}
+	}
+	return bytes
+}
+
+// Unpublish takes back messages whose commit has failed. The caller holds the lock.
+func (c *Core) Unpublish(ids []message.ID) {
+	for _, id := range ids {
+		if e := c.store.Get(id); e != nil {
+			c.store.Remove(e, buffer.Undone)
+		}
+	}
+	c.counters.Published -= uint64(len(ids))
 }
 
 func (c *Core) storeOwn(drafts []*Draft) (entries []*buffer.Entry, err error) {
@@ -280,13 +341,17 @@ func (c *Core) publishControl(messages []*message.Message) int {
 
 func partsOf(messages []*message.Message) (parts []message.Part) {
 	for _, m := range messages {
-		at := slices.IndexFunc(parts, func(p message.Part) bool { return p.Name == m.Name && slices.Equal(p.Node, m.Node) })
+		at := partIndex(parts, m)
 		if at < 0 {
 			at, parts = len(parts), append(parts, message.Part{Name: m.Name, Node: m.Node, First: m.Seq})
 		}
 		parts[at].Count++
 	}
 	return parts
+}
+
+func partIndex(parts []message.Part, m *message.Message) int {
+	return slices.IndexFunc(parts, func(p message.Part) bool { return p.Name == m.Name && slices.Equal(p.Node, m.Node) })
 }
 
 func checkSession(messages []*message.Message) error {
@@ -299,7 +364,9 @@ func checkSession(messages []*message.Message) error {
 
 func bindSession(messages []*message.Message, timeout time.Duration) {
 	session := &message.Session{Timeout: uint64(min(timeout, message.MaxTTL).Milliseconds()), Parts: partsOf(messages)}
+	session.Sizes = make([]uint64, len(session.Parts))
 	for _, m := range messages {
+		session.Sizes[partIndex(session.Parts, m)] += uint64(len(m.Meta)) + uint64(m.Size)
 		if m.Session, session.Priority = session, max(session.Priority, m.Priority); timeout <= 0 {
 			session.Timeout = max(session.Timeout, m.TTL)
 		}

@@ -1,175 +1,256 @@
 package mesh
 
 import (
-	"encoding/hex"
-	"math"
+	"cmp"
 	"slices"
-	"time"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/events"
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/seqset"
 )
 
-const (
-	// receiptGrace lets a receipt outlive its messages, so that their origin can still learn that they arrived.
-	receiptGrace = time.Minute
-	// maxReceiptRanges bounds a receipt; past it the lowest numbers, which earlier receipts named, are left out.
-	maxReceiptRanges = 2048
-)
-
-// receipts is who is known to have received what. A node's receipt for a stream is cumulative and replaces its last,
-// so the mesh carries one for each stream and receiver, however many messages there are.
+// receipts is who is known to have received what. A receipt is cumulative, and replaces the last that its signer made
+// in that epoch on the same subject. The subject is a stream or, where streams are many, a page of an origin's serials.
 type receipts struct {
-	known   map[message.StreamID][]receipt
-	subject map[*buffer.Entry]message.StreamID
-	owed    map[message.StreamID]*owedReceipt
+	// bySubject lists each subject's receipts in order of node.
+	bySubject map[subject][]*receipt
+	// bySource finds a receipt by the stream of the messages that carry it.
+	bySource map[message.StreamID]*receipt
+	// pages counts the receipts whose subject is a page, and ownStreams this node's whose subject is a stream.
+	pages, ownStreams int
+	owed              map[subject]*owedReceipt
 }
+
+// subject is a stream, or else a page.
+type subject struct {
+	stream message.StreamID
+	run    run
+	page   uint32
+}
+
+// run is one epoch of one node.
+type run struct {
+	node  identity.ID
+	epoch identity.Epoch
+}
+
+func runOf(route *message.Route) run { return run{route.Origin, route.Epoch} }
+
+func pageOf(e *buffer.Entry) subject {
+	return subject{run: runOf(&e.Stream.Route), page: e.Serial / message.PageSpan}
+}
+
+func (s subject) isPage() bool { return s.run != run{} }
 
 type receipt struct {
-	node   uint64
-	queue  bool
-	seqs   seqset.Set
-	source *buffer.Entry // the longest-lived message that says so
-}
-
-type owedReceipt struct {
-	route    message.Route
-	seqs     seqset.Set
-	deadline time.Duration
+	subject subject
+	node    uint64
+	queue   bool       // its subject is a queue's stream
+	numbers seqset.Set // in the stream; for a page, serials
+	// disowned is set if its signer has lost the store in which the messages arrived.
+	disowned bool
+	source   *buffer.Entry // the latest message that says so
 }
 
 func newReceipts() receipts {
-	return receipts{map[message.StreamID][]receipt{}, map[*buffer.Entry]message.StreamID{}, map[message.StreamID]*owedReceipt{}}
+	return receipts{
+		bySubject: map[subject][]*receipt{},
+		bySource:  map[message.StreamID]*receipt{},
+		owed:      map[subject]*owedReceipt{},
+	}
 }
 
-func (r *receipts) find(stream message.StreamID, node uint64) *receipt {
-	known := r.known[stream]
-	for i := range known {
-		if known[i].node == node {
-			return &known[i]
+func (r *receipt) signer() identity.ID { return r.source.Stream.Origin }
+
+// names reports whether the receipt lists a message of its subject.
+func (r *receipt) names(e *buffer.Entry) bool {
+	if r.subject.isPage() {
+		return r.numbers.Contains(e.Serial)
+	}
+	return r.numbers.Contains(e.Seq)
+}
+
+// covers reports whether the receipt shows that its signer has a message of its subject. A queue message is not sent
+// again to a node that has lost it: its copies are gone, and it may have been consumed.
+func (r *receipt) covers(e *buffer.Entry) bool {
+	if e.Stream.Kind == message.KindQueue {
+		return r.signer() == e.Stream.Node && r.names(e)
+	}
+	return !r.disowned && r.names(e)
+}
+
+func anyCovers(list []*receipt, e *buffer.Entry) bool {
+	for _, r := range list {
+		if r.covers(e) {
+			return true
 		}
 	}
-	return nil
+	return false
 }
 
-// from returns the numbers in a stream that a node has receipted.
-func (r *receipts) from(stream message.StreamID, node uint64) seqset.Set {
-	if known := r.find(stream, node); known != nil {
-		return known.seqs
+// signedBy returns the part of a subject's list that is one node's.
+func signedBy(list []*receipt, node uint64) []*receipt {
+	first, _ := slices.BinarySearchFunc(list, node, func(r *receipt, node uint64) int { return cmp.Compare(r.node, node) })
+	end := first
+	for end < len(list) && list[end].node == node {
+		end++
 	}
-	return seqset.Set{}
+	return list[first:end]
 }
 
-// finished reports whether a queue message has reached its node.
+// from returns a node's receipts for a stream. Like the other lists, it holds until the receipts next change.
+func (r *receipts) from(stream message.StreamID, node uint64) []*receipt {
+	return signedBy(r.bySubject[subject{stream: stream}], node)
+}
+
+func (r *receipts) onPageOf(e *buffer.Entry) []*receipt {
+	if r.pages == 0 {
+		return nil
+	}
+	return r.bySubject[pageOf(e)]
+}
+
+// has reports whether a node is known to have received a message.
+func (r *receipts) has(e *buffer.Entry, node uint64) bool {
+	return anyCovers(r.from(e.Stream.ID, node), e) || anyCovers(signedBy(r.onPageOf(e), node), e)
+}
+
+// about returns the receipts that cover a message.
+func (r *receipts) about(e *buffer.Entry) []*receipt {
+	all := slices.Concat(r.bySubject[subject{stream: e.Stream.ID}], r.onPageOf(e))
+	return slices.DeleteFunc(all, func(each *receipt) bool { return !each.covers(e) })
+}
+
+// finished reports whether a stream's receipt says that a queue message has reached its node.
 func (r *receipts) finished(id message.ID) bool {
-	return slices.ContainsFunc(r.known[id.Stream], func(known receipt) bool { return known.queue && known.seqs.Contains(id.Seq) })
+	return slices.ContainsFunc(r.bySubject[subject{stream: id.Stream}], func(each *receipt) bool {
+		return each.queue && each.numbers.Contains(id.Seq)
+	})
 }
 
-// owe makes numbers part of a stream's next receipt, which will outlive a deadline.
-func (r *receipts) owe(stream message.StreamID, route message.Route, seqs seqset.Range, deadline time.Duration) {
-	owed := r.owed[stream]
-	if owed == nil {
-		owed = &owedReceipt{route: route}
-		r.owed[stream] = owed
+func (r *receipts) count(each *receipt, change int) {
+	if each.subject.isPage() {
+		r.pages += change
+	} else if each.source.Is(buffer.Own) {
+		r.ownStreams += change
 	}
-	owed.seqs.AddRange(seqs)
-	owed.deadline = max(owed.deadline, deadline+receiptGrace)
 }
 
+// merge adds a receipt to the one that it replaces, which may name numbers that it has had to leave out.
+func (r *receipts) merge(latest *receipt) (merged *receipt, news seqset.Set) {
+	news = latest.numbers.Clone()
+	earlier := r.bySource[latest.source.Stream.ID]
+	if earlier != nil {
+		r.forget(earlier.source)
+	}
+	if earlier != nil && earlier.subject == latest.subject {
+		news.RemoveSet(earlier.numbers)
+		latest.numbers.AddSet(earlier.numbers)
+		if earlier.source.Seq > latest.source.Seq {
+			latest.source = earlier.source
+		}
+	}
+	list := r.bySubject[latest.subject]
+	at, _ := slices.BinarySearchFunc(list, latest, func(a, b *receipt) int { return cmp.Compare(a.node, b.node) })
+	r.bySubject[latest.subject] = slices.Insert(list, at, latest)
+	r.bySource[latest.source.Stream.ID] = latest
+	r.count(latest, +1)
+	return latest, news
+}
+
+// forget drops the receipt whose latest message has left the buffer.
 func (r *receipts) forget(e *buffer.Entry) {
-	stream, ok := r.subject[e]
-	if !ok {
+	gone := r.bySource[e.Stream.ID]
+	if gone == nil || gone.source != e {
 		return
 	}
-	delete(r.subject, e)
-	if r.known[stream] = slices.DeleteFunc(r.known[stream], func(known receipt) bool { return known.source == e }); len(r.known[stream]) == 0 {
-		delete(r.known, stream)
+	delete(r.bySource, e.Stream.ID)
+	r.count(gone, -1)
+	rest := slices.DeleteFunc(r.bySubject[gone.subject], func(each *receipt) bool { return each == gone })
+	if len(rest) == 0 {
+		delete(r.bySubject, gone.subject)
+	} else {
+		r.bySubject[gone.subject] = rest
 	}
 }
 
-// outlivedReceipt reports whether a message was delivered here, and its receipt has expired. A copy of it is then from
-// a node that was switched off for long, and may be its origin, which would otherwise never learn that it arrived.
-func (c *Core) outlivedReceipt(id message.ID) bool {
-	delivered, receipted := c.store.DeliveredHere(id.Stream), c.receipts.from(id.Stream, c.self.Key())
-	owed := c.receipts.owed[id.Stream]
-	return delivered.Contains(id.Seq) && !receipted.Contains(id.Seq) && (owed == nil || !owed.seqs.Contains(id.Seq))
-}
-
-// receiptAgain owes a receipt for such a copy, and for the rest of its stream, so that no more need be fetched.
-func (c *Core) receiptAgain(m *message.Message, deadline time.Duration) {
-	delivered := c.store.DeliveredHere(m.ID.Stream)
-	rest := delivered.Within(seqset.Range{First: m.Seq, Last: math.MaxUint32})
-	for _, r := range rest.Ranges() {
-		c.receipts.owe(m.ID.Stream, m.Route(), r, deadline)
+// parseReceipt reads either kind of receipt. It returns nil for one that is malformed.
+func parseReceipt(m *message.Message) *receipt {
+	signer := identity.ID(m.Origin)
+	r := &receipt{node: signer.Key()}
+	var spans []uint32
+	var err error
+	if m.Kind == message.KindPageReceipt {
+		var body message.PageReceipt
+		_, err = body.UnmarshalMsg(m.Body)
+		r.subject, spans = subject{run: run{body.Origin, identity.Epoch(body.Epoch)}, page: body.Page}, body.Spans
+	} else {
+		var body message.Receipt
+		_, err = body.UnmarshalMsg(m.Body)
+		r.subject.stream, r.queue, spans = body.Stem, body.Queue, body.Spans
 	}
-}
-
-// issueReceipts signs what is owed. Those that the disk refuses stay owed.
-func (c *Core) issueReceipts() {
-	if len(c.receipts.owed) == 0 {
-		return
+	if err != nil {
+		return nil
 	}
-	now := c.store.Now()
-	var streams []message.StreamID
-	var messages []*message.Message
-	for stream, owed := range c.receipts.owed {
-		seqs, deadline := owed.seqs.Clone(), owed.deadline
-		if earlier := c.receipts.find(stream, c.self.Key()); earlier != nil {
-			seqs.AddSet(earlier.seqs)
-			deadline = max(deadline, earlier.source.Deadline)
-		}
-		if ranges := seqs.Ranges(); len(ranges) > maxReceiptRanges {
-			seqs.RemoveRange(seqset.Range{Last: ranges[len(ranges)-maxReceiptRanges-1].Last})
-			for _, r := range owed.seqs.Ranges()[:min(len(owed.seqs.Ranges()), maxReceiptRanges)] {
-				seqs.AddRange(r)
-			}
-		}
-		body, _ := (&message.Receipt{Stem: owed.route.Stem(), Queue: owed.route.Kind == message.KindQueue, Spans: seqs.Spans()}).MarshalMsg(nil)
-		ttl := min(max(deadline-now, 0)+time.Millisecond, message.MaxTTL)
-		streams, messages = append(streams, stream), append(messages, &message.Message{
-			Header:   message.Header{Kind: message.KindReceipt, Name: hex.EncodeToString(stream[:]), TTL: uint64(ttl.Milliseconds())},
-			Envelope: message.Envelope{Body: body},
-		})
+	if r.queue {
+		r.subject.stream = r.subject.stream.At(signer)
 	}
-	for _, stream := range streams[:c.publishControl(messages)] {
-		delete(c.receipts.owed, stream)
+	if r.numbers, err = seqset.FromSpans(spans); err != nil {
+		return nil
 	}
+	return r
 }
 
 func (c *Core) learnReceipt(e *buffer.Entry, m *message.Message) {
-	var body message.Receipt
-	if _, err := body.UnmarshalMsg(m.Body); err != nil {
+	r := parseReceipt(m)
+	if r == nil {
 		return
 	}
-	seqs, err := seqset.FromSpans(body.Spans)
-	if err != nil {
-		return
+	r.source = e
+	if m.Origin == c.self && !c.remembers(e) {
+		c.disown(e.Stream.Epoch)
 	}
-	signer, stream := identity.ID(m.Origin), message.StreamID(body.Stem)
-	if body.Queue {
-		stream = stream.At(signer)
-	}
-	known := c.receipts.find(stream, signer.Key())
-	if known == nil {
-		c.receipts.known[stream] = append(c.receipts.known[stream], receipt{node: signer.Key(), queue: body.Queue, source: e})
-		known = c.receipts.find(stream, signer.Key())
-	}
-	if known.queue != body.Queue {
-		return
-	}
-	if e.Deadline >= known.source.Deadline || e.Stream == known.source.Stream && e.Seq > known.source.Seq {
-		known.source = e
-	}
-	c.noteReceipt(stream, signer, seqs, known.seqs)
-	known.seqs.AddSet(seqs)
-	c.receipts.subject[e] = stream
+	r.disowned = c.isDisowned(runOf(&e.Stream.Route))
+	r, news := c.receipts.merge(r)
 	c.view.receiptsChanged()
-	if body.Queue && signer != c.self {
-		c.clearDelivered(stream, seqs)
-	}
 	c.outboxChanged()
+	switch {
+	case m.Origin == c.self:
+	case r.subject.isPage():
+		c.applyPage(r, news)
+	default:
+		c.noteReceipt(r, news)
+		if r.queue {
+			c.clearDelivered(r.subject.stream, news)
+		}
+	}
+}
+
+// applyPage drops the copies of the queue messages that a page's receipt newly names.
+func (c *Core) applyPage(r *receipt, news seqset.Set) {
+	if news.Empty() {
+		return
+	}
+	var named []*buffer.Entry
+	for stream := range c.store.Streams() {
+		isOurs := stream.Origin == c.self && stream.Kind == message.KindTopic
+		if runOf(&stream.Route) != r.subject.run || !isOurs && stream.Node != r.signer() {
+			continue
+		}
+		for e := range stream.Entries() {
+			if news.Contains(e.Serial) && pageOf(e) == r.subject {
+				named = append(named, e)
+			}
+		}
+	}
+	for _, e := range named {
+		c.note(events.Receipt, e, r.signer(), "")
+		if e.Stream.Kind == message.KindQueue {
+			c.store.Remove(e, buffer.Receipted)
+		}
+	}
 }
 
 // clearDelivered drops the copies of queue messages that have reached their node.

@@ -2,12 +2,14 @@ package mesh
 
 import (
 	"cmp"
+	"context"
 	"maps"
 	"slices"
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/events"
+	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/sociability"
@@ -27,6 +29,17 @@ func (c *Core) Status() Status {
 	c.Lock()
 	defer c.Unlock()
 	return Status{c.policy.Name(), c.standing, c.store.Usage(), c.interests.Patterns(), c.counters}
+}
+
+// Acknowledge ends the problems that report past events and have the given codes, or all such if none is given.
+// It returns them once that is on disk, or the disk has failed.
+func (c *Core) Acknowledge(ctx context.Context, codes []health.Code) []health.Problem {
+	c.Lock()
+	ended := c.options.Health.Acknowledge(codes...)
+	commit := c.Commit()
+	c.Unlock()
+	_ = commit.Wait(ctx) // a failing disk is a problem of its own
+	return ended
 }
 
 // Node is another node that has announced itself.
@@ -117,15 +130,14 @@ func (c *Core) Holdings() (list []Holding) {
 		}
 		h := &list[places[destination]]
 		for e := range stream.Entries() {
-			_, spare, evictable := keeper{c}.Appraise(now, e)
-			owed := e.Owed()
+			duty, owed := c.dutyTo(now, e), e.Owed()
 			h.Messages, h.Bytes, h.FirstExpiry = h.Messages+1, h.Bytes+e.Size(), min(h.FirstExpiry, max(0, e.Deadline-now))
 			h.ByPriority[e.Priority]++
 			count(&h.Own, e.Is(buffer.Own))
 			count(&h.Owed, owed)
-			count(&h.Spare, spare && !owed)
+			count(&h.Spare, duty == noDuty && c.released(now, e))
 			count(&h.Partial, e.Is(buffer.Partial))
-			count(&h.Kept, owed || !evictable)
+			count(&h.Kept, duty != noDuty && duty != toDeadLetters)
 		}
 	}
 	slices.SortFunc(list, func(a, b Holding) int { return cmp.Or(cmp.Compare(b.Bytes, a.Bytes), cmp.Compare(a.Name, b.Name)) })

@@ -2,20 +2,48 @@ package mesh
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"iter"
 	"slices"
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/topic"
+	"github.com/jims-mesh/jims/internal/units"
 )
 
-// waitingSession is a session of which some members have come (SU5). Only the parts that this node wants count.
+// maxEmptySessions bounds those that are remembered although every member that came has been displaced.
+const maxEmptySessions = 1024
+
+// sessions is those of which some members have come (SU5).
+type sessions struct {
+	byKey    map[message.ID]*waitingSession
+	byMember map[*buffer.Entry]*waitingSession
+	places   uint64
+	// displacedAt is when members were last displaced, until dropped has been raised to tell the peers.
+	displacedAt time.Duration
+	dropped     uint32
+}
+
+// waitingSession is an incomplete session. Only the parts that this node wants count.
 type waitingSession struct {
+	key      message.ID
 	parts    []sessionPart
 	deadline time.Duration
 	grown    bool // since it was last found incomplete
+
+	members map[*buffer.Entry]struct{} // that wait here
+	bytes   int64
+
+	// priority, and then the lower place, decide which session makes way for which.
+	priority    uint8
+	place       uint64
+	lastArrival time.Duration
+	patience    time.Duration
+	displaced   bool // since its last arrival
 }
 
 type sessionPart struct {
@@ -24,31 +52,93 @@ type sessionPart struct {
 	first, count uint32
 }
 
+// Assembly is a session that has become whole.
+type Assembly struct {
+	// Fresh are the members that are delivered now, in their sender's order.
+	Fresh []*buffer.Entry
+	// Earlier are the topic members that were delivered before, when the node wanted no more than those.
+	Earlier []*buffer.Entry
+	// Spent are the topics of earlier members that are no longer held.
+	Spent []string
+}
+
+func newSessions() sessions {
+	return sessions{byKey: map[message.ID]*waitingSession{}, byMember: map[*buffer.Entry]*waitingSession{}}
+}
+
+// sessionKey names a session by its first member.
+func sessionKey(m *message.Message) message.ID {
+	first := m.Session.Parts[0]
+	return message.ID{Stream: m.PartRoute(first).Stream(), Seq: first.First}
+}
+
+func inSendersOrder(a, b *buffer.Entry) int { return cmp.Compare(a.Serial, b.Serial) }
+
+func (w *sessions) nextPlace() uint64 {
+	w.places++
+	return w.places
+}
+
+// drop stops counting a member as waiting.
+func (w *sessions) drop(e *buffer.Entry) {
+	session := w.byMember[e]
+	if session == nil {
+		return
+	}
+	delete(w.byMember, e)
+	delete(session.members, e)
+	session.bytes -= e.Size()
+	if len(session.members) == 0 && len(w.byKey) > maxEmptySessions {
+		delete(w.byKey, session.key)
+	}
+}
+
+func (w *sessions) end(session *waitingSession) {
+	for e := range session.members {
+		delete(w.byMember, e)
+	}
+	delete(w.byKey, session.key)
+}
+
 // await notes a wanted member. The time-out runs from the first, and waiting is of no use once any has expired.
 func (c *Core) await(e *buffer.Entry, m *message.Message, since time.Duration) {
-	first := m.Session.Parts[0]
-	key := message.ID{Stream: m.PartRoute(first).Stream(), Seq: first.First}
+	w, now := &c.sessions, c.store.Now()
 	deadline := min(since+time.Duration(m.Session.Timeout)*time.Millisecond, e.Deadline)
-	session := c.sessions[key]
+	key := sessionKey(m)
+	session := w.byKey[key]
 	if session == nil {
-		session = &waitingSession{deadline: deadline}
+		session = &waitingSession{
+			key: key, deadline: deadline, members: map[*buffer.Entry]struct{}{},
+			priority: m.Urgency(), place: w.nextPlace(), patience: leastPatience,
+		}
 		for _, part := range m.Session.Parts {
 			route := m.PartRoute(part)
 			session.parts = append(session.parts, sessionPart{route, route.Stream(), part.First, part.Count})
 		}
-		c.sessions[key] = session
+		w.byKey[key] = session
 	}
-	session.deadline, session.grown = min(session.deadline, deadline), true
+	if session.displaced {
+		// It had only paused. Without more patience, two sessions that come by turns could displace each other for ever.
+		session.patience = max(session.patience, 2*(now-session.lastArrival))
+	}
+	session.deadline = min(session.deadline, deadline)
+	session.grown, session.displaced, session.lastArrival = true, false, now
+	if w.byMember[e] == nil {
+		w.byMember[e], session.members[e] = session, struct{}{}
+		session.bytes += e.Size()
+	}
 }
 
-func (c *Core) wantedMembers(session *waitingSession) iter.Seq[message.ID] {
-	return func(yield func(message.ID) bool) {
-		for _, part := range session.parts {
+// wantedMembers yields each with its part.
+func (c *Core) wantedMembers(session *waitingSession) iter.Seq2[message.ID, *sessionPart] {
+	return func(yield func(message.ID, *sessionPart) bool) {
+		for i := range session.parts {
+			part := &session.parts[i]
 			if !c.wants(&part.route) {
 				continue
 			}
 			for i := range part.count {
-				if !yield(message.ID{Stream: part.stream, Seq: part.first + i}) {
+				if !yield(message.ID{Stream: part.stream, Seq: part.first + i}, part) {
 					return
 				}
 			}
@@ -59,91 +149,130 @@ func (c *Core) wantedMembers(session *waitingSession) iter.Seq[message.ID] {
 // releaseSessions delivers each session that has become whole, in one commit and in its sender's order.
 func (c *Core) releaseSessions() {
 	now := c.store.Now()
-	for key, session := range c.sessions {
+	for _, session := range c.sessions.byKey {
 		if !session.grown || now >= session.deadline {
 			continue
 		}
 		session.grown = false
-		if members, whole := c.gather(session, now); whole {
-			delete(c.sessions, key)
-			slices.SortFunc(members, func(a, b *buffer.Entry) int { return cmp.Compare(a.Serial, b.Serial) })
-			for _, e := range members {
-				c.deliver(e, nil)
-			}
+		if assembly, whole := c.gather(session, now); whole {
+			c.sessions.end(session)
+			c.deliverSession(assembly)
 		}
 	}
 }
 
-// gather returns a session's undelivered members, if none is missing.
-func (c *Core) gather(session *waitingSession, now time.Duration) (members []*buffer.Entry, whole bool) {
-	for id := range c.wantedMembers(session) {
-		switch e := c.store.Get(id); {
-		case e == nil && c.store.Fate(id) == buffer.FateDelivered, e != nil && e.Is(buffer.Delivered):
-		case e == nil || e.Is(buffer.Partial) || e.Deadline <= now:
-			return nil, false
+// gather sorts a session's members, if none is missing.
+func (c *Core) gather(session *waitingSession, now time.Duration) (a Assembly, whole bool) {
+	for id, part := range c.wantedMembers(session) {
+		e := c.store.Get(id)
+		alive := e != nil && now < e.Deadline
+		delivered := e == nil && c.store.Fate(id) == buffer.FateDelivered || e != nil && e.Is(buffer.Delivered)
+		switch {
+		case delivered && part.route.Kind == message.KindQueue:
+		case delivered && alive:
+			a.Earlier = append(a.Earlier, e)
+		case delivered:
+			a.Spent = append(a.Spent, part.route.Name)
+		case !alive || e.Is(buffer.Partial):
+			return Assembly{}, false
 		default:
-			members = append(members, e)
+			a.Fresh = append(a.Fresh, e)
 		}
 	}
-	return members, true
+	slices.SortFunc(a.Fresh, inSendersOrder)
+	a.Spent = slices.Compact(a.Spent)
+	return a, true
 }
 
-// WithoutRemnants leaves out of some topic entries each session that has lost a member on a pattern's topics, by
-// expiry or eviction, so that a late subscriber is not shown the rest. The caller holds the lock.
-func (c *Core) WithoutRemnants(entries []*buffer.Entry, pattern string) []*buffer.Entry {
-	remnant := map[*buffer.Entry]bool{}
-	return slices.DeleteFunc(entries, func(e *buffer.Entry) bool {
-		if _, known := remnant[e]; !known && e.Is(buffer.InSession) {
-			members, lost := c.membersOn(e, pattern)
-			for _, member := range append(members, e) {
-				remnant[member] = lost
+func (c *Core) deliverSession(a Assembly) {
+	if len(a.Fresh) == 0 {
+		return
+	}
+	for _, e := range a.Earlier {
+		c.hide(e)
+	}
+	for _, e := range a.Fresh {
+		c.markDelivered(e)
+	}
+	c.consumers.ClaimSession(a)
+	for _, e := range a.Fresh {
+		c.confirmUnlessPutOff(e)
+	}
+	c.census.discard()
+}
+
+// WholeSessionsOnly leaves out of some topic entries each session that is not whole on a pattern's topics, so that a
+// late subscriber is not shown a part. One that becomes whole later is given to it then. The caller holds the lock.
+func (c *Core) WholeSessionsOnly(entries []*buffer.Entry, pattern string) ([]*buffer.Entry, error) {
+	whole := map[*buffer.Entry]bool{}
+	var kept []*buffer.Entry
+	for _, e := range entries {
+		if _, known := whole[e]; !known && e.Is(buffer.InSession) {
+			m, err := c.store.Read(e)
+			if errors.Is(err, buffer.ErrUnreadable) {
+				return nil, err
+			}
+			if err == nil {
+				c.noteWhole(whole, m, pattern)
 			}
 		}
-		return remnant[e]
-	})
+		if whole[e] || !e.Is(buffer.InSession) {
+			kept = append(kept, e)
+		}
+	}
+	return kept, nil
 }
 
-// membersOn returns what is held of an entry's session on a pattern's topics, and whether any of it has gone for good.
-func (c *Core) membersOn(e *buffer.Entry, pattern string) (members []*buffer.Entry, lost bool) {
-	m, err := c.store.Read(e)
-	if err != nil {
-		return nil, true
-	}
-	now := c.store.Now()
+// noteWhole records, for the held members of a message's session on a pattern's topics, whether all of them are here.
+func (c *Core) noteWhole(whole map[*buffer.Entry]bool, m *message.Message, pattern string) {
+	now, complete := c.store.Now(), true
+	var members []*buffer.Entry
 	for _, part := range m.Session.Parts {
 		if len(part.Node) > 0 || !topic.Match(pattern, part.Name) {
 			continue
 		}
-		stream := m.PartRoute(part).Stream()
+		stream := c.store.Stream(m.PartRoute(part).Stream())
 		for i := range part.Count {
-			id := message.ID{Stream: stream, Seq: part.First + i}
-			if member := c.store.Get(id); member != nil {
-				members, lost = append(members, member), lost || member.Deadline <= now
-			} else {
-				lost = lost || c.store.Fate(id) != buffer.NoFate
-			}
+			member := stream.Get(part.First + i)
+			complete = complete && member != nil && member.Is(buffer.Delivered) && now < member.Deadline
+			members = append(members, member)
 		}
 	}
-	return members, lost
+	for _, member := range members {
+		whole[member] = complete
+	}
 }
 
 // timeOutSessions rolls back sessions that stayed incomplete, and refuses their late members.
 func (c *Core) timeOutSessions(now time.Duration) {
-	for key, session := range c.sessions {
+	for _, session := range c.sessions.byKey {
 		if now < session.deadline {
 			session.grown = true // a subscription may have ended, leaving the rest whole
-			continue
+		} else {
+			c.timeOut(session)
 		}
-		delete(c.sessions, key)
-		for id := range c.wantedMembers(session) {
-			if e := c.store.Get(id); e != nil && !e.Is(buffer.Delivered) {
-				c.store.Remove(e, buffer.Incomplete)
-			} else if e == nil && c.store.Fate(id) == buffer.NoFate {
-				c.store.SetFate(id, buffer.FateExpired)
-			}
-		}
-		c.options.Log.Info("a session timed out incomplete and was dropped", "first", key.String())
 	}
 	c.releaseSessions()
+	c.sessions.announceDisplaced(now)
 	c.CommitIfDue()
+}
+
+func (c *Core) timeOut(session *waitingSession) {
+	c.sessions.end(session)
+	came, all := 0, 0
+	for id := range c.wantedMembers(session) {
+		all++
+		e := c.store.Get(id)
+		if e != nil && !e.Is(buffer.Delivered) {
+			came++
+			c.store.Remove(e, buffer.Incomplete)
+		} else if e == nil && c.store.Fate(id) == buffer.NoFate {
+			c.store.SetFate(id, buffer.FateExpired)
+		}
+	}
+	origin := c.label(session.parts[0].route.Origin)
+	c.options.Health.Tally(health.SessionTimedOut, 1, func(total uint64) string {
+		return fmt.Sprintf("%s timed out incomplete and had to be dropped; of the latest, %s from %s, %d of %d messages were here",
+			units.Count(total, "session"), session.key, origin, came, all)
+	}, "have the sender send it again, with a longer session-timeout and TTL, or in smaller parts")
 }

@@ -30,7 +30,7 @@ func (c *Core) standingOf(id message.ID) wire.Verdict {
 		return wire.Want
 	case e != nil && e.Is(buffer.Pending):
 		return wire.Busy
-	case e != nil, c.store.Fate(id) != buffer.NoFate, c.receipts.finished(id),
+	case e != nil, c.store.Fate(id) != buffer.NoFate, c.receipts.finished(id), c.barred(id),
 		stream != nil && stream.Kind.IsControl() && stream.Last().Seq > id.Seq:
 		return wire.Held
 	}
@@ -54,6 +54,9 @@ func (k *Contact) Judge(stream message.StreamID, offered seqset.Set, limit int) 
 				verdict = wire.Want
 			}
 		}
+		if e := c.store.Get(id); e != nil && verdict == wire.Held {
+			c.renewReceipt(e)
+		}
 		if verdict == wire.Want {
 			if wanted == 0 && diskErr == nil {
 				diskErr = c.store.Writable(0)
@@ -63,6 +66,8 @@ func (k *Contact) Judge(stream message.StreamID, offered seqset.Set, limit int) 
 				verdict = wire.Refused
 			case other != nil && (other == k || now-other.progress < stalledAfter):
 				verdict = wire.Busy
+			case c.stillNoRoom(now, id):
+				verdict = wire.Refused
 			default:
 				c.claims[id], k.progress, wanted = k, now, wanted+1
 			}
@@ -117,6 +122,9 @@ func (k *Contact) Take(ctx context.Context, parcels []antientropy.Parcel) []wire
 func (k *Contact) finish(ctx context.Context, verdicts []wire.Verdict) []wire.Verdict {
 	c := k.core
 	c.releaseSessions()
+	if c.announcer.reassert {
+		c.announcer.review(c, c.store.Now()) // an epoch has been disowned, which the peer should hear at once
+	}
 	commit := c.Commit()
 	usage := c.store.Usage()
 	k.roomNews = k.roomNews || !evict.Roomy(usage.Limit-usage.Bytes, usage.Limit)
@@ -133,8 +141,9 @@ func (k *Contact) finish(ctx context.Context, verdicts []wire.Verdict) []wire.Ve
 func (k *Contact) admit(parcel antientropy.Parcel) (*buffer.Entry, wire.Verdict) {
 	c, now := k.core, k.core.store.Now()
 	deadline := now + parcel.Lifetime() - max(parcel.Age, 0)
+	newcomer := c.entryFor(parcel, deadline)
 	if c.outlivedReceipt(parcel.ID) {
-		c.receiptAgain(parcel.Message, deadline)
+		c.receiptAgain(newcomer)
 	}
 	if c.standingOf(parcel.ID) != wire.Want || c.denied[parcel.Origin] || parcel.Age >= parcel.Lifetime() {
 		return nil, wire.Held
@@ -142,12 +151,20 @@ func (k *Contact) admit(parcel antientropy.Parcel) (*buffer.Entry, wire.Verdict)
 	if c.store.Get(parcel.ID) != nil {
 		return nil, wire.Refused // a long message has been begun under this number, so its origin has used it twice
 	}
+	if parcel.Kind == message.KindQueue && anyCovers(c.receipts.onPageOf(newcomer), newcomer) {
+		c.store.SetFate(parcel.ID, buffer.FateDelivered) // so that it is not fetched again
+		return nil, wire.Held
+	}
+	if c.wants(&newcomer.Stream.Route) && c.refuseIfNeverFits(now, newcomer, parcel.Message) {
+		return nil, wire.Held
+	}
 	if parcel.Origin == c.self {
 		c.noteEpoch(identity.Epoch(parcel.Epoch))
 	}
-	addition := buffer.Addition{Message: parcel.Message, Deadline: deadline, Copy: parcel.Copy.Received()}
-	if c.findRoom(now, addition) {
+	addition := buffer.Addition{Message: parcel.Message, Deadline: deadline, Copy: newcomer.Copy}
+	if c.findRoom(now, newcomer, parcel.Message) {
 		if e, err := c.store.Add(addition); err == nil {
+			c.letIn(parcel.ID)
 			return e, wire.Stored
 		}
 	}
@@ -158,19 +175,26 @@ func (k *Contact) admit(parcel antientropy.Parcel) (*buffer.Entry, wire.Verdict)
 	return nil, wire.Refused
 }
 
-func (c *Core) findRoom(now time.Duration, a buffer.Addition) bool {
-	m, route := a.Message, a.Message.Route()
-	if route.Kind.IsControl() {
+// entryFor returns the entry that a parcel would have, for the questions that are asked before it is stored.
+func (c *Core) entryFor(parcel antientropy.Parcel, deadline time.Duration) *buffer.Entry {
+	stream := c.store.Stream(parcel.ID.Stream)
+	if stream == nil {
+		stream = &buffer.Stream{ID: parcel.ID.Stream, Route: parcel.Route()}
+	}
+	return &buffer.Entry{
+		Stream: stream, Seq: parcel.Seq, Serial: parcel.Serial, Priority: parcel.Urgency(),
+		Deadline: deadline, Copy: parcel.Copy.Received(),
+	}
+}
+
+func (c *Core) findRoom(now time.Duration, newcomer *buffer.Entry, m *message.Message) bool {
+	if m.Kind.IsControl() {
 		return c.store.Admit(m, 0, false)
 	}
-	if c.wants(&route) {
-		return c.store.MakeRoom(buffer.SizeOf(m)) == nil
+	if c.wants(&newcomer.Stream.Route) {
+		return c.roomForWanted(now, newcomer, m)
 	}
-	stream := c.store.Stream(m.ID.Stream)
-	if stream == nil {
-		stream = &buffer.Stream{ID: m.ID.Stream, Route: route}
-	}
-	view := c.viewOf(now, &buffer.Entry{Stream: stream, Seq: m.Seq, Priority: m.Urgency(), Deadline: a.Deadline, Copy: a.Copy})
+	view := c.viewOf(now, newcomer)
 	view.Size, view.Age = buffer.SizeOf(m), m.Lifetime()-view.Remaining
 	// Time in transit is not counted, so a later arrival looks a little younger. Without a margin, messages of one
 	// age would keep displacing each other, and a carrier would end up with a random part of a session.
@@ -186,6 +210,10 @@ func (k *Contact) received(e *buffer.Entry, parcel antientropy.Parcel) {
 	if !parcel.Kind.IsControl() {
 		k.tally.Received++
 		k.core.counters.Received++
+		k.peer.gaveMembers = k.peer.gaveMembers || e.Is(buffer.InSession)
+		if k.core.signedForBefore(e) {
+			k.core.store.MarkRedelivered(e)
+		}
 	}
 	k.core.note(events.Received, e, k.peer.id, "")
 	k.peer.noteArrival(e)

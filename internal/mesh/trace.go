@@ -11,6 +11,7 @@ import (
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/seqset"
+	"github.com/jims-mesh/jims/internal/units"
 )
 
 // Events returns what the node has done lately.
@@ -23,16 +24,31 @@ func (c *Core) note(kind events.Kind, e *buffer.Entry, node identity.ID, detail 
 }
 
 // noteReceipt records the part of a cumulative receipt that is news, if it is about messages held here.
-func (c *Core) noteReceipt(id message.StreamID, signer identity.ID, seqs, known seqset.Set) {
-	stream := c.store.Stream(id)
-	if stream == nil || signer == c.self {
+func (c *Core) noteReceipt(r *receipt, news seqset.Set) {
+	stream := c.store.Stream(r.subject.stream)
+	if stream == nil {
 		return
 	}
-	news := seqs.Clone()
-	news.RemoveSet(known)
-	for _, r := range news.Ranges() {
-		c.events.Add(events.Event{Kind: events.Receipt, Stream: id, Seqs: r, Route: &stream.Route, Node: signer})
+	for _, seqs := range news.Ranges() {
+		c.events.Add(events.Event{Kind: events.Receipt, Stream: stream.ID, Seqs: seqs, Route: &stream.Route, Node: r.signer()})
 	}
+}
+
+// receivers names the nodes that are known to have got a message.
+func (c *Core) receivers(id message.ID) (names []string) {
+	var list []*receipt
+	if e := c.store.Get(id); e != nil {
+		list = c.receipts.about(e)
+	} else {
+		list = slices.DeleteFunc(slices.Clone(c.receipts.bySubject[subject{stream: id.Stream}]), func(r *receipt) bool {
+			return !r.numbers.Contains(id.Seq)
+		})
+	}
+	for _, r := range slices.CompactFunc(list, func(a, b *receipt) bool { return a.node == b.node }) {
+		names = append(names, c.label(r.signer()))
+	}
+	slices.Sort(names)
+	return names
 }
 
 // Trace is what this node knows of one message.
@@ -54,12 +70,7 @@ func (c *Core) Trace(id message.ID) (Trace, error) {
 	c.Lock()
 	defer c.Unlock()
 	t, now := Trace{Events: c.events.About(id)}, c.store.Now()
-	for _, receipt := range c.receipts.known[id.Stream] {
-		if receipt.seqs.Contains(id.Seq) {
-			t.Receipts = append(t.Receipts, c.label(receipt.source.Stream.Origin))
-		}
-	}
-	slices.Sort(t.Receipts)
+	t.Receipts = c.receivers(id)
 	if e := c.store.Get(id); e != nil {
 		t.Route, t.Held, t.Since, t.Remaining, t.Carriers = &e.Stream.Route, true, now-e.Arrived, max(0, e.Deadline-now), int(e.Copy.Handed)
 		targets := c.targetsOf(now, e)
@@ -123,12 +134,16 @@ func (c *Core) whyHeld(e *buffer.Entry, targets []identity.ID) string {
 		return "Only part of its body has come. Any node that holds it can supply the rest."
 	case e.Is(buffer.InSession) && !e.Is(buffer.Delivered) && c.wants(&e.Stream.Route):
 		return "It has reached this node, and waits for the rest of its session."
+	case c.dutyTo(c.store.Now(), e) == toDeadLetters:
+		return "It is in this node's dead-letter queue. `jims browse DLQ` says why, and `jims retry` sends it back."
 	case e.Is(buffer.Unconfirmed):
 		return "It has reached this node's gateway, and waits for the broker's receipt. `jims status` shows the gateway."
 	case e.Owed():
 		return "It has reached this node, and waits for a program here to take and acknowledge it."
-	case len(targets) == 0 && c.viewOf(0, e).Spare:
+	case len(targets) == 0 && c.released(0, e):
 		return "Every known subscriber has it. It is kept for later ones until it expires or the room is needed."
+	case len(targets) == 0 && (e.Is(buffer.Delivered) || len(c.receipts.about(e)) > 0):
+		return "No lasting subscriber has it: those that it reached have gone, or have only just come. It waits for one."
 	case len(targets) == 0:
 		return "No subscriber to its topic has been heard of. It waits for one."
 	}
@@ -136,13 +151,14 @@ func (c *Core) whyHeld(e *buffer.Entry, targets []identity.ID) string {
 }
 
 func (c *Core) whyUndelivered(e *buffer.Entry, targets []identity.ID) string {
+	if why := c.whyNoRoom(e, targets); why != "" {
+		return why
+	}
 	for p := range c.peers {
 		switch name := c.label(p.id); {
 		case !slices.Contains(targets, p.id):
 		case !p.usable:
 			return name + " is heard but cannot be connected to. `jims doctor` says more."
-		case in(p.declined[e.Stream.ID], e.Seq):
-			return name + " is in range but had no room for it. It is offered again every so often."
 		default:
 			return name + " is in range: the message is on its way, or its receipt is."
 		}
@@ -162,6 +178,25 @@ func (c *Core) whyUndelivered(e *buffer.Entry, targets []identity.ID) string {
 	return fmt.Sprintf("It waits for %s: the %s policy has chosen none of the nodes in range as a carrier, or they have no room.", first, c.policy.Name())
 }
 
+// whyNoRoom explains a message that a destination has refused, and returns nothing for any other.
+func (c *Core) whyNoRoom(e *buffer.Entry, targets []identity.ID) string {
+	const again = " had no room for it. It is offered again every so often; `jims doctor` there says what takes the room."
+	if r := c.refusedForGood(e); r != nil {
+		return fmt.Sprintf("%s has no room for it: with its session it takes %s or more, and can never fit a buffer of %s. "+
+			"Raise buffer.max_size there, or cancel it and send smaller parts.",
+			c.label(r.signer()), units.FormatSize(r.size), units.FormatSize(r.limit))
+	}
+	switch r := c.refusedForNow(e); {
+	case r != nil:
+		return c.label(r.signer()) + again
+	case !e.FoundNoRoom():
+		return ""
+	case len(targets) > 1:
+		return "A subscriber's node" + again
+	}
+	return c.label(targets[0]) + again
+}
+
 func (c *Core) whyGone(id message.ID, last events.Event, receipted bool) string {
 	switch why, fate := buffer.Reason(last.Detail), c.store.Fate(id); {
 	case why == buffer.Consumed:
@@ -170,10 +205,18 @@ func (c *Core) whyGone(id message.ID, last events.Event, receipted bool) string 
 		return "It was damaged on this node's disk, and set aside."
 	case why == buffer.BadlySigned:
 		return "Its origin had signed it wrongly, so it was dropped."
+	case why == buffer.Unopenable:
+		return "Its origin had sealed it wrongly, so it was dropped."
+	case why == buffer.Undone:
+		return "The disk refused it, and its sender was told so."
+	case why == buffer.Displaced:
+		return "Its session was incomplete, and made way for other messages. It will be fetched again."
+	case why == buffer.TooLarge || c.barred(id):
+		return "With its session it can never fit this node's buffer, so it was refused."
 	case why == buffer.Incomplete:
 		return "The rest of its session did not come in time, so it was dropped."
 	case fate == buffer.FateCancelled:
-		return "It was cancelled before it left."
+		return "It was cancelled."
 	case fate == buffer.FateDelivered || receipted:
 		return "It was delivered, so this node holds no copy."
 	case why == buffer.Evicted:

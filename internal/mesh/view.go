@@ -1,12 +1,12 @@
 package mesh
 
 import (
+	"slices"
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/routing"
-	"github.com/jims-mesh/jims/internal/seqset"
 )
 
 // viewer shows entries to the routing policy without allocating. Scans go stream by stream, so it keeps what it
@@ -14,14 +14,16 @@ import (
 type viewer struct {
 	stream  *buffer.Stream
 	targets []target
-	message routing.Message
+	// wantedHere is set if this node is a destination of the stream.
+	wantedHere bool
+	message    routing.Message
 	// generation changes when any message may have gained a target.
 	generation uint64
 }
 
 type target struct {
 	node     uint64
-	received seqset.Set
+	receipts []*receipt // for the stream
 }
 
 // targetsChanged calls for a new look at every message. A receipt does not: fewer targets never mean more offers.
@@ -39,17 +41,25 @@ func (c *Core) viewOf(now time.Duration, e *buffer.Entry) *routing.Message {
 	m.Age = max(0, e.Lifetime()-m.Remaining)
 	m.Targets = m.Targets[:0]
 	for i := range v.targets {
-		if !v.targets[i].received.Contains(e.Seq) {
+		if !anyCovers(v.targets[i].receipts, e) {
 			m.Targets = append(m.Targets, v.targets[i].node)
 		}
 	}
-	m.Spare = m.Topic != "" && len(m.Targets) == 0 && (len(v.targets) > 0 || e.Is(buffer.Delivered))
+	if len(m.Targets) > 0 && e.Stream.Kind == message.KindTopic {
+		for _, r := range c.receipts.onPageOf(e) {
+			if r.covers(e) {
+				m.Targets = slices.DeleteFunc(m.Targets, func(node uint64) bool { return node == r.node })
+			}
+		}
+	}
+	m.Spare = v.served(e)
 	return m
 }
 
 func (c *Core) findTargets(stream *buffer.Stream) {
 	v := &c.view
 	v.stream, v.targets, v.message.Origin, v.message.Topic = stream, v.targets[:0], stream.Origin.Key(), ""
+	v.wantedHere = c.wants(&stream.Route)
 	if stream.Kind == message.KindQueue {
 		v.targets = append(v.targets, target{node: stream.Node.Key()})
 		return

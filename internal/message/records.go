@@ -2,7 +2,7 @@ package message
 
 //go:generate msgp -io=false -tests=false
 //msgp:limit arrays:65536 maps:256
-//msgp:tuple Part Envelope
+//msgp:tuple Part Envelope Run
 
 // Kind says what a message is for.
 type Kind uint8
@@ -13,6 +13,8 @@ const (
 	KindQueue        Kind = 2
 	KindReceipt      Kind = 3
 	KindAnnouncement Kind = 4
+	KindPageReceipt  Kind = 5
+	KindRefusal      Kind = 6
 )
 
 // Header is the signed description of a message. Fields that seldom change come first, because an exchange sends
@@ -45,6 +47,8 @@ type Session struct {
 	Timeout  uint64 `msg:"t"` // milliseconds from the first member's arrival
 	Priority uint8  `msg:"p"` // the highest of its members'; they all travel and queue at this one
 	Parts    []Part `msg:"d"`
+	// Sizes has the bytes of each part's properties and bodies. The first release leaves it out.
+	Sizes []uint64 `msg:"z,omitempty"`
 }
 
 // Part is the members of a session that go to one destination; their numbers are consecutive.
@@ -76,9 +80,44 @@ type Receipt struct {
 	Spans []uint32 `msg:"r"`
 }
 
+// PageSpan is how many serials a PageReceipt covers.
+const PageSpan = 4096
+
+// PageReceipt is the body of a receipt for many streams at once. It names, by their serials, every message on one
+// page of an origin's epoch that has reached the signer. For a queue message it counts only if the signer is its node.
+type PageReceipt struct {
+	Origin [32]byte `msg:"o"`
+	Epoch  uint64   `msg:"e"`
+	Page   uint32   `msg:"g"`
+	Spans  []uint32 `msg:"r"`
+}
+
+// Refusal is the body of a node's word that it wants some of an origin's messages and has no room for them.
+type Refusal struct {
+	Origin [32]byte `msg:"o"`
+	Epoch  uint64   `msg:"e"`
+	// Spans has the serials of messages that must wait until there is room.
+	Spans []uint32 `msg:"r,omitempty"`
+	// Never has a session, or one message, that takes at least Size bytes and can never fit a buffer of Limit bytes.
+	Never []Run  `msg:"n,omitempty"`
+	Size  uint64 `msg:"z,omitempty"`
+	Limit uint64 `msg:"l,omitempty"`
+}
+
+// Run is consecutive messages of one stream.
+type Run struct {
+	Stream [12]byte
+	First  uint32
+	Count  uint32
+}
+
 // Announcement is the body of an announcement. The highest version replaces the others.
 type Announcement struct {
 	Version   uint64   `msg:"v"`
 	Name      string   `msg:"n"`
 	Interests []string `msg:"i,omitempty"`
+	// ReadsPages is set by a node that understands a PageReceipt.
+	ReadsPages bool `msg:"p,omitempty"`
+	// Disowned are epochs whose store the node has lost. Its receipts from them no longer count for topic messages.
+	Disowned []uint64 `msg:"x,omitempty"`
 }

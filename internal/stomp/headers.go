@@ -23,6 +23,8 @@ const (
 	Redelivered         = "redelivered"
 	DeliveryCount       = "delivery-count"
 	OriginalDestination = "original-destination"
+	// DeadLetterReason is written only on dead letters, so that elsewhere it can still be a sender's property.
+	DeadLetterReason = "dead-letter-reason"
 
 	ClientID       = "client-id"
 	ConnectionID   = "connection-id"

@@ -16,6 +16,7 @@ import (
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/refusal"
 	"github.com/jims-mesh/jims/internal/stomp"
+	"github.com/jims-mesh/jims/internal/unixsock"
 	"github.com/jims-mesh/jims/internal/version"
 )
 
@@ -38,6 +39,7 @@ type connection struct {
 	// The reading goroutine's.
 	reader   *stomp.Reader
 	patience time.Duration // for each read; zero leaves the deadline alone
+	lost     bool          // the client went without a word, or fell silent
 
 	writing sync.Mutex
 	writer  *stomp.Writer
@@ -104,11 +106,29 @@ func (c *connection) converse(access Access) stomp.Frame {
 	if c.client, err = c.server.broker.Connect(c.clientID); err != nil {
 		return errorFrame("", err)
 	}
-	defer c.client.Close()
+	c.client.SetPeer(broker.Peer{Name: peerName(c.conn), HangUp: c.stop})
+	defer c.leave()
 	c.server.clients.Add(1)
 	defer c.server.clients.Add(-1)
 	c.welcome()
 	return c.serve()
+}
+
+// leave tells the broker whether the program failed, or the connection was ended on purpose by either side.
+func (c *connection) leave() {
+	if c.lost {
+		c.client.Lost()
+	} else {
+		c.client.Close()
+	}
+}
+
+// peerName tells the user which program is at the other end.
+func peerName(conn net.Conn) string {
+	if pid, known := unixsock.PeerProcess(conn); known {
+		return "process " + strconv.Itoa(pid)
+	}
+	return "at " + conn.RemoteAddr().String()
 }
 
 func (c *connection) readHello(access Access) (stomp.Frame, error) {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/jims-mesh/jims/internal/broker"
 	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/refusal"
 	"github.com/jims-mesh/jims/internal/stomp"
 )
 
@@ -33,10 +34,11 @@ func MessageFrame(d *broker.Delivery) stomp.Frame {
 		stomp.Origin, origin, stomp.OriginID, d.Origin.String(), stomp.Timestamp, strconv.FormatInt(d.Timestamp, 10),
 		stomp.Expires, strconv.FormatInt(time.Now().Add(d.Remaining).UnixMilli(), 10), stomp.Priority, strconv.Itoa(int(d.Priority)),
 		stomp.Persistent, strconv.FormatBool(d.Persistent), stomp.Redelivered, strconv.FormatBool(d.Redelivered),
-		stomp.DeliveryCount, strconv.Itoa(count), stomp.OriginalDestination, d.OriginalDestination)
+		stomp.DeliveryCount, strconv.Itoa(count), stomp.OriginalDestination, d.OriginalDestination,
+		stomp.DeadLetterReason, d.DeadReason)
 	for _, p := range d.Properties {
 		// Another node could put anything here, and must not be able to speak for this one.
-		if p.Name != "" && !stomp.IsFraming(p.Name) {
+		if p.Name != "" && !stomp.IsFraming(p.Name) && (p.Name != stomp.DeadLetterReason || d.DeadReason == "") {
 			f.Add(p.Name, p.Value)
 		}
 	}
@@ -87,6 +89,7 @@ func (c *connection) writeMessage(sub *subscription, d *broker.Delivery) error {
 	if err != nil && c.writer.Flush() == nil {
 		// The socket is sound, so the body failed, and nothing can follow half a frame.
 		c.server.log.Warn("a message could not be read while it was being delivered", "message", d.ID, "error", err)
+		c.stop(refusal.New(refusal.Unavailable, "a message could not be read; connect again"))
 		c.conn.Close()
 	}
 	return err

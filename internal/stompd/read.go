@@ -2,6 +2,7 @@ package stompd
 
 import (
 	"cmp"
+	"errors"
 	"io"
 	"slices"
 	"strings"
@@ -22,6 +23,7 @@ func (c *connection) readFrames(ahead *readAhead) {
 	for {
 		s, err := c.readStep()
 		if err != nil {
+			c.lost = c.life.Err() == nil && !errors.Is(err, stomp.ErrMalformed) && !errors.Is(err, stomp.ErrTooLarge)
 			s = step{farewell: new(c.readFailure(s.Get("receipt"), err))}
 		}
 		if !ahead.push(s) || err != nil || s.Command == stomp.Disconnect {
@@ -37,7 +39,7 @@ func (c *connection) readStep() (s step, err error) {
 	if s.Frame, err = c.reader.Next(); err != nil {
 		return s, err
 	}
-	// A long body takes room in the buffer as it comes, so it may not stall for ever.
+	// A long body takes room on the disk as it comes, so it may not stall for ever.
 	c.patience = max(c.patience, bodyTimeout)
 	if s.Command == stomp.Send {
 		s.send, s.refused = c.prepare(s.Frame)

@@ -31,6 +31,9 @@ type Entry struct {
 	Flags    uint16       `msg:"f,omitempty"`
 	Copy     routing.Copy `msg:"c"`
 	Holds    []uint32     `msg:"h,omitempty"` // each holder, then twice its tries, plus one once shown
+	// Letters has three numbers for each hold, or none: its cause, the holder that it came from, and its overtime.
+	Letters []uint32 `msg:"x,omitempty"`
+	Marks   uint8    `msg:"k,omitempty"`
 }
 
 // Route is what a stream's messages share.
@@ -49,6 +52,8 @@ type History struct {
 	Touched int64      `msg:"t"`
 	Here    bool       `msg:"h,omitempty"`
 	Own     *Route     `msg:"o,omitempty"`
+	// AliveUntil is the latest deadline of the messages that were delivered here and have copies elsewhere.
+	AliveUntil int64 `msg:"u,omitempty"`
 }
 
 // Holder is a durable subscription.
@@ -66,6 +71,9 @@ type Learned struct {
 	Policy      string  `msg:"p"`
 	Snapshot    []byte  `msg:"r"`
 	Sociability float64 `msg:"s"`
+	// LastMet is when a neighbour was last heard, and Gaps are the latest long times without one.
+	LastMet int64   `msg:"m,omitempty"`
+	Gaps    []int64 `msg:"g,omitempty"`
 }
 
 // Incidents are the past events that the node still shows as problems.

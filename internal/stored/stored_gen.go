@@ -16,8 +16,8 @@ const (
 func (z *Entry) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(12)
-	var zb0001Mask uint16 /* 12 bits */
+	zb0001Len := uint32(14)
+	var zb0001Mask uint16 /* 14 bits */
 	_ = zb0001Mask
 	if z.Flags == 0 {
 		zb0001Len--
@@ -26,6 +26,14 @@ func (z *Entry) MarshalMsg(b []byte) (o []byte, err error) {
 	if z.Holds == nil {
 		zb0001Len--
 		zb0001Mask |= 0x800
+	}
+	if z.Letters == nil {
+		zb0001Len--
+		zb0001Mask |= 0x1000
+	}
+	if z.Marks == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x2000
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -78,6 +86,19 @@ func (z *Entry) MarshalMsg(b []byte) (o []byte, err error) {
 			for za0001 := range z.Holds {
 				o = msgp.AppendUint32(o, z.Holds[za0001])
 			}
+		}
+		if (zb0001Mask & 0x1000) == 0 { // if not omitted
+			// string "x"
+			o = append(o, 0xa1, 0x78)
+			o = msgp.AppendArrayHeader(o, uint32(len(z.Letters)))
+			for za0002 := range z.Letters {
+				o = msgp.AppendUint32(o, z.Letters[za0002])
+			}
+		}
+		if (zb0001Mask & 0x2000) == 0 { // if not omitted
+			// string "k"
+			o = append(o, 0xa1, 0x6b)
+			o = msgp.AppendUint8(o, z.Marks)
 		}
 	}
 	return
@@ -194,6 +215,35 @@ func (z *Entry) UnmarshalMsg(bts []byte) (o []byte, err error) {
 					return
 				}
 			}
+		case "x":
+			var zb0003 uint32
+			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Letters")
+				return
+			}
+			if zb0003 > zd3e68540limitArrays {
+				err = msgp.ErrLimitExceeded
+				return
+			}
+			if cap(z.Letters) >= int(zb0003) {
+				z.Letters = (z.Letters)[:zb0003]
+			} else {
+				z.Letters = make([]uint32, zb0003)
+			}
+			for za0002 := range z.Letters {
+				z.Letters[za0002], bts, err = msgp.ReadUint32Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Letters", za0002)
+					return
+				}
+			}
+		case "k":
+			z.Marks, bts, err = msgp.ReadUint8Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Marks")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -208,7 +258,7 @@ func (z *Entry) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Entry) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint32Size + 2 + msgp.Uint32Size + 2 + msgp.Uint32Size + 2 + msgp.Int64Size + 2 + msgp.Int64Size + 2 + msgp.Uint32Size + 2 + msgp.Uint32Size + 2 + msgp.Uint32Size + 2 + msgp.Uint8Size + 2 + msgp.Uint16Size + 2 + z.Copy.Msgsize() + 2 + msgp.ArrayHeaderSize + (len(z.Holds) * (msgp.Uint32Size))
+	s = 1 + 2 + msgp.Uint32Size + 2 + msgp.Uint32Size + 2 + msgp.Uint32Size + 2 + msgp.Int64Size + 2 + msgp.Int64Size + 2 + msgp.Uint32Size + 2 + msgp.Uint32Size + 2 + msgp.Uint32Size + 2 + msgp.Uint8Size + 2 + msgp.Uint16Size + 2 + z.Copy.Msgsize() + 2 + msgp.ArrayHeaderSize + (len(z.Holds) * (msgp.Uint32Size)) + 2 + msgp.ArrayHeaderSize + (len(z.Letters) * (msgp.Uint32Size)) + 2 + msgp.Uint8Size
 	return
 }
 
@@ -216,8 +266,8 @@ func (z *Entry) Msgsize() (s int) {
 func (z *History) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(4)
-	var zb0001Mask uint8 /* 4 bits */
+	zb0001Len := uint32(5)
+	var zb0001Mask uint8 /* 5 bits */
 	_ = zb0001Mask
 	if z.Here == false {
 		zb0001Len--
@@ -226,6 +276,10 @@ func (z *History) MarshalMsg(b []byte) (o []byte, err error) {
 	if z.Own == nil {
 		zb0001Len--
 		zb0001Mask |= 0x8
+	}
+	if z.AliveUntil == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x10
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -261,6 +315,11 @@ func (z *History) MarshalMsg(b []byte) (o []byte, err error) {
 					return
 				}
 			}
+		}
+		if (zb0001Mask & 0x10) == 0 { // if not omitted
+			// string "u"
+			o = append(o, 0xa1, 0x75)
+			o = msgp.AppendInt64(o, z.AliveUntil)
 		}
 	}
 	return
@@ -357,6 +416,12 @@ func (z *History) UnmarshalMsg(bts []byte) (o []byte, err error) {
 					return
 				}
 			}
+		case "u":
+			z.AliveUntil, bts, err = msgp.ReadInt64Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "AliveUntil")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -381,6 +446,7 @@ func (z *History) Msgsize() (s int) {
 	} else {
 		s += z.Own.Msgsize()
 	}
+	s += 2 + msgp.Int64Size
 	return
 }
 
@@ -693,19 +759,49 @@ func (z *Incidents) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *Learned) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 4
-	// string "t"
-	o = append(o, 0x84, 0xa1, 0x74)
-	o = msgp.AppendInt64(o, z.At)
-	// string "p"
-	o = append(o, 0xa1, 0x70)
-	o = msgp.AppendString(o, z.Policy)
-	// string "r"
-	o = append(o, 0xa1, 0x72)
-	o = msgp.AppendBytes(o, z.Snapshot)
-	// string "s"
-	o = append(o, 0xa1, 0x73)
-	o = msgp.AppendFloat64(o, z.Sociability)
+	// check for omitted fields
+	zb0001Len := uint32(6)
+	var zb0001Mask uint8 /* 6 bits */
+	_ = zb0001Mask
+	if z.LastMet == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x10
+	}
+	if z.Gaps == nil {
+		zb0001Len--
+		zb0001Mask |= 0x20
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "t"
+		o = append(o, 0xa1, 0x74)
+		o = msgp.AppendInt64(o, z.At)
+		// string "p"
+		o = append(o, 0xa1, 0x70)
+		o = msgp.AppendString(o, z.Policy)
+		// string "r"
+		o = append(o, 0xa1, 0x72)
+		o = msgp.AppendBytes(o, z.Snapshot)
+		// string "s"
+		o = append(o, 0xa1, 0x73)
+		o = msgp.AppendFloat64(o, z.Sociability)
+		if (zb0001Mask & 0x10) == 0 { // if not omitted
+			// string "m"
+			o = append(o, 0xa1, 0x6d)
+			o = msgp.AppendInt64(o, z.LastMet)
+		}
+		if (zb0001Mask & 0x20) == 0 { // if not omitted
+			// string "g"
+			o = append(o, 0xa1, 0x67)
+			o = msgp.AppendArrayHeader(o, uint32(len(z.Gaps)))
+			for za0001 := range z.Gaps {
+				o = msgp.AppendInt64(o, z.Gaps[za0001])
+			}
+		}
+	}
 	return
 }
 
@@ -771,6 +867,35 @@ func (z *Learned) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Sociability")
 				return
 			}
+		case "m":
+			z.LastMet, bts, err = msgp.ReadInt64Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "LastMet")
+				return
+			}
+		case "g":
+			var zb0003 uint32
+			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Gaps")
+				return
+			}
+			if zb0003 > zd3e68540limitArrays {
+				err = msgp.ErrLimitExceeded
+				return
+			}
+			if cap(z.Gaps) >= int(zb0003) {
+				z.Gaps = (z.Gaps)[:zb0003]
+			} else {
+				z.Gaps = make([]int64, zb0003)
+			}
+			for za0001 := range z.Gaps {
+				z.Gaps[za0001], bts, err = msgp.ReadInt64Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Gaps", za0001)
+					return
+				}
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -785,7 +910,7 @@ func (z *Learned) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Learned) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Int64Size + 2 + msgp.StringPrefixSize + len(z.Policy) + 2 + msgp.BytesPrefixSize + len(z.Snapshot) + 2 + msgp.Float64Size
+	s = 1 + 2 + msgp.Int64Size + 2 + msgp.StringPrefixSize + len(z.Policy) + 2 + msgp.BytesPrefixSize + len(z.Snapshot) + 2 + msgp.Float64Size + 2 + msgp.Int64Size + 2 + msgp.ArrayHeaderSize + (len(z.Gaps) * (msgp.Int64Size))
 	return
 }
 

@@ -62,6 +62,8 @@ type Profile struct {
 	Gossip   []byte        `msg:"g,omitempty"`
 	// Epochs are the latest two of the peer's own that the sender holds messages of, by which it can tell that it is a copy.
 	Epochs []uint64 `msg:"e,omitempty,limit=16"`
+	// Dropped changes when the sender has dropped messages that it wants, so that the peer offers them again.
+	Dropped uint32 `msg:"d,omitempty"`
 }
 
 // Hello opens an exchange.

@@ -1110,8 +1110,8 @@ func (z *Parcel) Msgsize() (s int) {
 func (z *Profile) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(4)
-	var zb0001Mask uint8 /* 4 bits */
+	zb0001Len := uint32(5)
+	var zb0001Mask uint8 /* 5 bits */
 	_ = zb0001Mask
 	if z.Gossip == nil {
 		zb0001Len--
@@ -1120,6 +1120,10 @@ func (z *Profile) MarshalMsg(b []byte) (o []byte, err error) {
 	if z.Epochs == nil {
 		zb0001Len--
 		zb0001Mask |= 0x8
+	}
+	if z.Dropped == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x10
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -1152,6 +1156,11 @@ func (z *Profile) MarshalMsg(b []byte) (o []byte, err error) {
 			for za0001 := range z.Epochs {
 				o = msgp.AppendUint64(o, z.Epochs[za0001])
 			}
+		}
+		if (zb0001Mask & 0x10) == 0 { // if not omitted
+			// string "d"
+			o = append(o, 0xa1, 0x64)
+			o = msgp.AppendUint32(o, z.Dropped)
 		}
 	}
 	return
@@ -1236,6 +1245,12 @@ func (z *Profile) UnmarshalMsg(bts []byte) (o []byte, err error) {
 					return
 				}
 			}
+		case "d":
+			z.Dropped, bts, err = msgp.ReadUint32Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Dropped")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -1250,7 +1265,7 @@ func (z *Profile) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Profile) Msgsize() (s int) {
-	s = 1 + 2 + z.Standing.Msgsize() + 2 + z.Room.Msgsize() + 2 + msgp.BytesPrefixSize + len(z.Gossip) + 2 + msgp.ArrayHeaderSize + (len(z.Epochs) * (msgp.Uint64Size))
+	s = 1 + 2 + z.Standing.Msgsize() + 2 + z.Room.Msgsize() + 2 + msgp.BytesPrefixSize + len(z.Gossip) + 2 + msgp.ArrayHeaderSize + (len(z.Epochs) * (msgp.Uint64Size)) + 2 + msgp.Uint32Size
 	return
 }
 

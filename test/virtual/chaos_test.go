@@ -11,6 +11,7 @@ import (
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/broker"
+	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/message"
 )
 
@@ -22,6 +23,7 @@ var (
 // sent is what a sender was promised.
 type sent struct {
 	out       broker.Outgoing
+	from      *node
 	body      string
 	at        time.Time
 	receivers []*node
@@ -127,7 +129,7 @@ func (c *chaos) send(from *node) {
 		if c.sent[id] != nil {
 			c.t.Fatalf("the ID %s was used twice", id)
 		}
-		if c.sent[id] = (&sent{out: out, body: bodies[i], at: time.Now(), receivers: receivers}); batch.Transaction {
+		if c.sent[id] = (&sent{out: out, from: from, body: bodies[i], at: time.Now(), receivers: receivers}); batch.Transaction {
 			c.sent[id].session = ids
 		}
 	}
@@ -174,6 +176,20 @@ func (c *chaos) heal() {
 	c.t.Errorf("ten minutes after the network healed, %s", waiting)
 }
 
+// expectedProblems allows for expiry only where a message with a short life could cause it.
+func (c *chaos) expectedProblems(n *node) []health.Code {
+	codes := []health.Code{health.BufferFull, health.Unreachable}
+	for _, s := range c.sent {
+		if s.out.TTL < day && s.out.Persistent && s.from == n {
+			codes = append(codes, health.ExpiredUndelivered)
+		}
+		if s.out.TTL < day && slices.Contains(s.receivers, n) {
+			codes = append(codes, health.DeadLetters, health.SessionTimedOut)
+		}
+	}
+	return codes
+}
+
 func (c *chaos) check() {
 	const transit = 3 * time.Second // a message does not age while it is in the air
 	for _, n := range c.nodes {
@@ -204,7 +220,7 @@ func (c *chaos) check() {
 			c.t.Errorf("%s is over its limit: %+v", n.name, usage)
 		}
 		for _, problem := range n.current.health.Problems() {
-			if problem.Code != "buffer-full" && problem.Code != "neighbour-unreachable" {
+			if !slices.Contains(c.expectedProblems(n), problem.Code) {
 				c.t.Errorf("%s reports %+v", n.name, problem)
 			}
 		}

@@ -16,7 +16,8 @@ func TestAFullDestinationIsNotSentWhatItWouldRefuse(t *testing.T) {
 		if _, after := alice.current.contacts.Neighbours(); after.BytesSent-before.BytesSent > 50<<10 {
 			t.Errorf("%d KiB were sent in five minutes", (after.BytesSent-before.BytesSent)>>10)
 		}
+		held := bob.held()
 		alice.send(to("/queue/q@"+bob.id()), "small enough")
-		a.await(time.Minute, "the message that fits", func() bool { return bob.held() == 10 })
+		a.await(time.Minute, "the message that fits", func() bool { return bob.held() == held+1 })
 	})
 }

@@ -1,0 +1,163 @@
+package broker
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/seqset"
+)
+
+// Batch is sends and acknowledgements that share a signature and a sync.
+type Batch struct {
+	Sends []*Send
+	Acks  []Ack
+	// Transaction makes the batch all or nothing, and its sends a session on the mesh.
+	Transaction bool
+	// SessionTimeout is how long a receiver waits for the rest of the session; zero means its longest TTL.
+	SessionTimeout time.Duration
+}
+
+// Apply carries out a batch and returns, once that is on disk, how many of its sends were stored. Outside a
+// transaction those are the ones before the first that failed, and the acknowledgements take effect regardless.
+// A send that was not stored has no effect, unless the error is the context's.
+// Acknowledgements alone succeed even when the disk fails, so that deliveries go on; the health board then says so.
+// Every send is used up.
+func (c *Client) Apply(ctx context.Context, batch Batch) (stored int, err error) {
+	for _, s := range batch.Sends {
+		defer s.Discard()
+	}
+	if len(batch.Acks) > MaxAcksInOneCommit {
+		return 0, fmt.Errorf("%w: a transaction may have %d acknowledgements; commit more often", ErrLimit, MaxAcksInOneCommit)
+	}
+	patience := patience{client: c}
+	for {
+		more, err := c.attempt(ctx, batch)
+		stored += more
+		if more > 0 {
+			patience.reset()
+		}
+		if !errors.Is(err, buffer.ErrFull) || !patience.wait(ctx) {
+			return stored, c.refused(err)
+		}
+		if !batch.Transaction {
+			batch.Sends, batch.Acks = batch.Sends[more:], nil
+		}
+	}
+}
+
+// refused follows the failure of a send, if there was one, and returns it.
+func (c *Client) refused(err error) error {
+	var noRoom *mesh.NoRoomError
+	if errors.As(err, &noRoom) {
+		c.broker.core.ReportRefusal(noRoom)
+	}
+	if errors.Is(err, buffer.ErrFull) || errors.Is(err, buffer.ErrDisk) {
+		c.broker.core.Lock()
+		c.excuse()
+		c.broker.core.Unlock()
+	}
+	return err
+}
+
+// attempt is one try at a batch.
+func (c *Client) attempt(ctx context.Context, batch Batch) (stored int, err error) {
+	u := &undoable{broker: c.broker}
+	commit, stored, err := c.apply(batch, u)
+	if commit == nil {
+		return 0, err
+	}
+	waitErr := commit.Wait(ctx)
+	if stored == 0 {
+		return 0, cmp.Or(err, ctx.Err())
+	}
+	// Commits that share a sync share its error too, so only the callbacks tell what became of this one.
+	c.broker.core.Lock()
+	defer c.broker.core.Unlock()
+	if u.cause != nil || !u.onDisk {
+		return 0, cmp.Or(u.cause, waitErr)
+	}
+	return stored, err
+}
+
+func (c *Client) apply(batch Batch, u *undoable) (commit *buffer.Commit, stored int, err error) {
+	b := c.broker
+	b.core.Lock()
+	defer b.core.Unlock()
+	if c.closed {
+		return nil, 0, fmt.Errorf("%w: the connection", ErrClosed)
+	}
+	if err := b.checkAcks(batch); err != nil {
+		return nil, 0, err
+	}
+	stored, err = c.publish(batch, u)
+	if err != nil && (batch.Transaction || stored+len(batch.Acks) == 0) {
+		return nil, 0, err
+	}
+	if batch.Transaction && stored > 0 {
+		b.accepting = u
+	}
+	for _, ack := range batch.Acks {
+		ack.Consumer.acknowledge(ack.ID, ack.Verdict)
+	}
+	b.accepting = nil
+	if stored == 0 {
+		return b.core.Commit(), 0, err
+	}
+	return b.core.CommitOrUndo(u.confirm, u.undo), stored, err
+}
+
+func (c *Client) publish(batch Batch, u *undoable) (stored int, err error) {
+	b := c.broker
+	var fresh []*Send
+	var drafts []*mesh.Draft
+	inBatch := map[dedupKey]bool{}
+	for _, s := range batch.Sends {
+		if s.dedup != nil {
+			_, known := b.dedup.made[*s.dedup]
+			s.Duplicate, inBatch[*s.dedup] = known || inBatch[*s.dedup], true
+		}
+		if !s.Duplicate {
+			fresh, drafts = append(fresh, s), append(drafts, s.draft)
+		}
+	}
+	b.publisher = c
+	published, err := b.core.Publish(drafts, mesh.Grouping{Session: batch.Transaction, Timeout: batch.SessionTimeout})
+	b.publisher = nil
+	for _, s := range fresh[:published] {
+		s.ID = s.draft.ID()
+		u.published = append(u.published, s.ID)
+		if s.source != nil && b.imports.isFirst(sourceKey(s.source), s.ID) {
+			u.sources = append(u.sources, sourceKey(s.source))
+		}
+		if e := b.store.Get(s.ID); e != nil {
+			c.published.Add(e.Serial)
+		}
+	}
+	if ranges := c.published.Ranges(); len(ranges) > maxPublishedRanges {
+		c.published.RemoveRange(seqset.Range{Last: ranges[len(ranges)/2].Last})
+	}
+	if stored = len(batch.Sends); published < len(fresh) {
+		stored = slices.Index(batch.Sends, fresh[published])
+	}
+	// Duplicates are looked up on both sides of remembering, which adds this batch's and forgets the oldest.
+	resolve := func() {
+		for _, s := range batch.Sends[:stored] {
+			if s.Duplicate && s.ID == (message.ID{}) {
+				s.ID = b.dedup.made[*s.dedup]
+			}
+		}
+	}
+	resolve()
+	u.dedupFrom = b.dedup.next
+	b.dedup.remember(b.store, fresh[:published])
+	u.dedupTo = b.dedup.next
+	resolve()
+	return stored, err
+}

@@ -1,0 +1,218 @@
+package broker
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/health"
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/units"
+)
+
+// DeadLetterQueue is the name of the queue that takes persistent messages which consumers keep refusing, or never take.
+const DeadLetterQueue = "DLQ"
+
+// deadLetterLife is how long a dead letter waits for a person, if its room is not needed.
+const deadLetterLife = 30 * 24 * time.Hour
+
+// reasons are the values of Delivery.DeadReason. Programs rely on these strings.
+var reasons = map[buffer.Cause]string{
+	buffer.CauseFailed:     "failed",
+	buffer.CauseRejected:   "rejected",
+	buffer.CauseExpired:    "expired",
+	buffer.CauseUndeclared: "undeclared",
+}
+
+var explanations = map[buffer.Cause]string{
+	buffer.CauseFailed:     "failed every try",
+	buffer.CauseRejected:   "was rejected by its consumer",
+	buffer.CauseExpired:    "expired unread",
+	buffer.CauseUndeclared: "was for a queue that messages.queues does not declare",
+}
+
+// bury puts a message in the dead-letter queue. It is from the holder with an ID, which for a topic may be none.
+func (b *Broker) bury(e *buffer.Entry, from uint32, cause buffer.Cause) {
+	if slices.ContainsFunc(e.Holds, func(hold buffer.Hold) bool { return hold.Holder == deadLetterID && hold.From == from }) {
+		return
+	}
+	first := !e.DeadLetter()
+	hold := buffer.Hold{Holder: deadLetterID, Cause: cause, From: from, Shown: e.Is(buffer.Recovered)}
+	b.store.AddHold(e, hold, b.store.Now()+deadLetterLife)
+	if !first {
+		return
+	}
+	dead := b.queue(DeadLetterQueue)
+	b.count(dead, e)
+	b.requeue(dead, &fields{broker: b, entry: e})
+	b.dispatch(dead)
+	b.reportBuried(e, from, cause)
+}
+
+func (b *Broker) reportBuried(e *buffer.Entry, from uint32, cause buffer.Cause) {
+	latest := fmt.Sprintf("the latest, %s to %s, %s", e.ID(), destinationOf(e), explanations[cause])
+	if h := b.byID[from]; h != nil {
+		latest += fmt.Sprintf(" in the durable subscription %q", h.durable.name)
+	}
+	b.core.Health().Tally(health.DeadLetters, 1, func(total uint64) string {
+		return fmt.Sprintf("the dead-letter queue (DLQ) has taken %s; %s", units.Count(total, "message"), latest)
+	}, "start or mend the consumer, and send them back with `jims retry`; `jims browse DLQ` lists them, and `jims pull DLQ` takes them")
+}
+
+func (b *Broker) reportDropped(e *buffer.Entry, why string) {
+	latest := fmt.Sprintf("the latest, %s to %s, went because %s", e.ID(), destinationOf(e), why)
+	b.core.Health().Tally(health.DeadLettersDropped, 1, func(total uint64) string {
+		return fmt.Sprintf("the dead-letter queue (DLQ) has lost %s for good; %s", units.Count(total, "message"), latest)
+	}, "deal with dead letters sooner, with `jims retry` or `jims pull DLQ`, or raise buffer.max_size")
+}
+
+func destinationOf(e *buffer.Entry) Destination {
+	return Destination{Queue: e.Stream.Kind == message.KindQueue, Name: e.Stream.Name}
+}
+
+func (b consumers) DeadLetterBytes() int64 { return b.deadBytes }
+
+// Overdue ends the holds whose time has come. What a queue or a durable subscription never took becomes a dead letter.
+func (b consumers) Overdue(now time.Duration, e *buffer.Entry) {
+	ended := func(hold buffer.Hold) bool { return e.EndOf(hold) <= now }
+	for _, h := range b.holdersOf(e) {
+		id := h.holdID(e)
+		if !b.dropHolds(h, e, func(hold buffer.Hold) bool { return hold.Holder == id && ended(hold) }) {
+			continue
+		}
+		switch {
+		case h.queue == DeadLetterQueue:
+			b.reportDropped(e, "nobody took it in time")
+		case missed(h, e):
+			b.bury(e, id, buffer.CauseExpired)
+		}
+	}
+}
+
+// missed reports whether anyone would miss a message that expires in a holder. Nobody waits any more for a reply, and the
+// sender of what a gateway could not pass on has had no receipt, and is told by its own node.
+func missed(h *holder, e *buffer.Entry) bool {
+	isReply := strings.HasPrefix(h.queue, ReservedPrefix) && !strings.HasPrefix(h.queue, RelayPrefix)
+	isGateways := e.Is(buffer.Unconfirmed) && (h.queue != "" || h.relays())
+	return !e.Is(buffer.Transient) && !isReply && !isGateways
+}
+
+// unbury takes back a dead letter that expired while a consumer had it, now that the consumer has accepted it.
+func (b *Broker) unbury(h *holder, e *buffer.Entry) {
+	if h.queue == DeadLetterQueue || h.plain() || !e.DeadLetter() || e.Is(buffer.Gone) {
+		return
+	}
+	fromHere := func(hold buffer.Hold) bool { return hold.Cause == buffer.CauseExpired && hold.From == h.id }
+	if b.dropHolds(b.queue(DeadLetterQueue), e, fromHere) {
+		b.afterRelease(e)
+	}
+}
+
+// upgradeDeadLetter gives a hold from the first release, which recorded no cause, what dead letters now have.
+func (b *Broker) upgradeDeadLetter(e *buffer.Entry) {
+	isBare := func(hold buffer.Hold) bool { return hold.Holder == deadLetterID && hold.Cause == buffer.NotDead }
+	at := slices.IndexFunc(e.Holds, isBare)
+	if at < 0 {
+		return
+	}
+	hold := e.Holds[at]
+	hold.Cause = buffer.CauseFailed
+	b.store.DropHolds(e, isBare)
+	b.store.AddHold(e, hold, b.store.Now()+deadLetterLife)
+	b.reportBuried(e, namedQueueID, hold.Cause)
+}
+
+// Retried is what became of the dead letters that were to be sent back.
+type Retried struct {
+	// Returned are in their queues and durable subscriptions again.
+	Returned int
+	// Left have nowhere to go back to, or are with a consumer of the dead-letter queue.
+	Left int
+}
+
+// Retry sends dead letters back to where they came from, with new tries and a new lifetime. With no IDs it sends all.
+// It returns once that is on disk.
+func (b *Broker) Retry(ctx context.Context, ids []message.ID) (Retried, error) {
+	b.core.Lock()
+	letters, err := b.deadLetters(ids)
+	if err == nil {
+		err = b.store.Writable(0)
+	}
+	if err != nil {
+		b.core.Unlock()
+		return Retried{}, err
+	}
+	var result Retried
+	for _, e := range letters {
+		if b.sendBack(e) {
+			result.Returned++
+		} else {
+			result.Left++
+		}
+		b.store.Checkpoint()
+	}
+	// They are dealt out only now, so that each consumer gets them in order.
+	consumers{b}.Revealed()
+	commit := b.core.Commit()
+	b.core.Unlock()
+	return result, commit.Wait(ctx)
+}
+
+func (b *Broker) deadLetters(ids []message.ID) (letters []*buffer.Entry, err error) {
+	if len(ids) == 0 {
+		for e := range b.store.Entries() {
+			if e.DeadLetter() {
+				letters = append(letters, e)
+			}
+		}
+		return letters, nil
+	}
+	for _, id := range ids {
+		e := b.store.Get(id)
+		if e == nil || !e.DeadLetter() {
+			return nil, fmt.Errorf("%w: %s is not a dead letter; `jims browse DLQ` lists those that are", ErrNotFound, id)
+		}
+		if !slices.Contains(letters, e) {
+			letters = append(letters, e)
+		}
+	}
+	return letters, nil
+}
+
+// sendBack reports whether the message has gone back to any holder.
+func (b *Broker) sendBack(e *buffer.Entry) (returned bool) {
+	dead := b.queue(DeadLetterQueue)
+	if dead.isShown(e) {
+		return false
+	}
+	until := b.store.Now() + max(e.Lifetime(), b.options.DefaultTTL)
+	for _, letter := range slices.Clone(e.Holds) {
+		home := b.homeOf(e, letter)
+		if home == nil {
+			continue
+		}
+		if home.hold(e) == nil {
+			b.restore(home, e, buffer.Hold{Holder: home.id, Shown: letter.Cause != buffer.CauseUndeclared}, until)
+		}
+		b.dropHolds(dead, e, func(hold buffer.Hold) bool { return hold == letter })
+		returned = true
+	}
+	return returned
+}
+
+// homeOf returns the holder that a dead letter came from, if it is still there.
+func (b *Broker) homeOf(e *buffer.Entry, letter buffer.Hold) *holder {
+	name := queueOf(e.Stream.Name)
+	switch {
+	case letter.Holder != deadLetterID:
+		return nil
+	case e.Stream.Kind == message.KindTopic:
+		return b.byID[letter.From]
+	case b.declared(Destination{Queue: true, Name: name}) != nil:
+		return nil
+	}
+	return b.queue(name)
+}
