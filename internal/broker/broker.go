@@ -77,7 +77,9 @@ type Broker struct {
 	pings         []*buffer.Entry
 	publisher     *Client   // whose messages are being claimed
 	accepting     *undoable // the transaction whose acknowledgements are being applied
+	deadCount     int
 	deadBytes     int64
+	latestBuried  string // ends the problem's cause
 	dedup         dedup
 	imports       imports
 	prepared      atomic.Int64 // bytes
@@ -131,10 +133,13 @@ func (b *Broker) loadHolds() {
 		if dropped || consumed {
 			released = append(released, e)
 		}
-		b.upgradeDeadLetter(e)
+		upgraded := b.upgradeDeadLetter(e)
 		for _, h := range b.holdersOf(e) {
 			b.count(h, e)
 			h.inbox.push(e)
+		}
+		if upgraded {
+			b.reportBuried(e, namedQueueID, buffer.CauseFailed)
 		}
 	}
 	for _, e := range released {

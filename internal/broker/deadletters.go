@@ -57,9 +57,24 @@ func (b *Broker) reportBuried(e *buffer.Entry, from uint32, cause buffer.Cause) 
 	if h := b.byID[from]; h != nil {
 		latest += fmt.Sprintf(" in the durable subscription %q", h.durable.name)
 	}
-	b.core.Health().Tally(health.DeadLetters, 1, func(total uint64) string {
-		return fmt.Sprintf("the dead-letter queue (DLQ) has taken %s; %s", units.Count(total, "message"), latest)
-	}, "start or mend the consumer, and send them back with `jims retry`; `jims browse DLQ` lists them, and `jims pull DLQ` takes them")
+	b.latestBuried = "; " + latest
+	b.core.Health().Tally(health.DeadLetters, 1, func(uint64) string { return b.describeDeadLetters() },
+		"start or mend the consumer, and send them back with `jims retry`; `jims browse DLQ` lists them, and `jims pull DLQ` takes them")
+}
+
+func (b *Broker) describeDeadLetters() string {
+	return "the dead-letter queue (DLQ) holds " + units.Count(uint64(b.deadCount), "message") + b.latestBuried
+}
+
+// noteUnburied keeps the problem's count true, and ends it with the last dead letter.
+func (b *Broker) noteUnburied(e *buffer.Entry) {
+	b.deadCount--
+	b.deadBytes -= e.Size()
+	if b.deadCount == 0 {
+		b.core.Health().End(health.DeadLetters)
+	} else {
+		b.core.Health().Reword(health.DeadLetters, b.describeDeadLetters())
+	}
 }
 
 func (b *Broker) reportDropped(e *buffer.Entry, why string) {
@@ -112,17 +127,17 @@ func (b *Broker) unbury(h *holder, e *buffer.Entry) {
 }
 
 // upgradeDeadLetter gives a hold from the first release, which recorded no cause, what dead letters now have.
-func (b *Broker) upgradeDeadLetter(e *buffer.Entry) {
+func (b *Broker) upgradeDeadLetter(e *buffer.Entry) (upgraded bool) {
 	isBare := func(hold buffer.Hold) bool { return hold.Holder == deadLetterID && hold.Cause == buffer.NotDead }
 	at := slices.IndexFunc(e.Holds, isBare)
 	if at < 0 {
-		return
+		return false
 	}
 	hold := e.Holds[at]
 	hold.Cause = buffer.CauseFailed
 	b.store.DropHolds(e, isBare)
 	b.store.AddHold(e, hold, b.store.Now()+deadLetterLife)
-	b.reportBuried(e, namedQueueID, hold.Cause)
+	return true
 }
 
 // Retried is what became of the dead letters that were to be sent back.

@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
-	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/selector"
 	"github.com/jims-mesh/jims/internal/topic"
@@ -196,6 +195,7 @@ func (b *Broker) restore(h *holder, e *buffer.Entry, hold buffer.Hold, until tim
 func (b *Broker) count(h *holder, e *buffer.Entry) {
 	h.owed++
 	if h.holdID(e) == deadLetterID {
+		b.deadCount++
 		b.deadBytes += e.Size()
 	}
 }
@@ -204,10 +204,7 @@ func (b *Broker) discount(h *holder, e *buffer.Entry) {
 	h.owed--
 	delete(h.setbacks, e)
 	if h.holdID(e) == deadLetterID {
-		b.deadBytes -= e.Size()
-		if b.deadBytes == 0 {
-			b.core.Health().End(health.DeadLetters)
-		}
+		b.noteUnburied(e)
 	}
 	b.tidy(h)
 }

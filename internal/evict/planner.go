@@ -16,6 +16,8 @@ const (
 	trustPerItem = 100 * time.Microsecond
 	// A largeStore takes too long to scan as a contact begins, so its spare copies are used up first, however old the scan.
 	largeStore = 10000
+	// A smallStore is scanned often, and its items take little memory.
+	smallStore = 4096
 	// With ampleRoom free, which few contacts fill, a peer need not know what could be evicted.
 	ampleRoom = 16 << 20
 	// An origin's share is 1/minShares of the evictable bytes, or less where that
@@ -277,7 +279,11 @@ func (p *Planner[K]) scan(now time.Duration, atLeast int) {
 	p.spareBytes = 0
 	var count int
 	var total int64
-	for item := range p.store.Evictable(now) {
+	items := p.store.Evictable(now)
+	if p.store.Len() < smallStore {
+		items = slices.Values(slices.Collect(items)) // each is then valued once, not twice
+	}
+	for item := range items {
 		p.account(item, item.Size)
 		total += item.Size
 		count++
@@ -296,7 +302,7 @@ func (p *Planner[K]) scan(now time.Duration, atLeast int) {
 			p.batch, p.complete = slices.Delete(p.batch, 0, len(p.batch)-size), false
 		}
 	}
-	for item := range p.store.Evictable(now) {
+	for item := range items {
 		c := candidate[K]{item.Key, item.Value, p.tierOf(item)}
 		if !p.complete && lastFirst(c, p.batch[0]) <= 0 {
 			continue

@@ -135,6 +135,16 @@ func (b *Board) TakeUnsaved() (all []Incident, changed bool) {
 	return all, true
 }
 
+// Reword changes the cause of an incident that is still shown, without counting as a new occurrence.
+func (b *Board) Reword(code Code, cause string) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if i := b.incidents[code]; i != nil {
+		i.Cause = cause
+		b.unsaved = true
+	}
+}
+
 // End ends an incident whose cause has been dealt with.
 func (b *Board) End(code Code) {
 	b.mu.Lock()

@@ -19,16 +19,17 @@ type Contact struct {
 	changed chan struct{}
 	yield   <-chan struct{}
 
-	offered    marks // and not yet answered
-	loans      map[message.ID]loan
-	lanes      map[uint64]uint8 // by origin
-	relayFrom  time.Duration    // zero until the first offers
-	passedOver time.Duration    // since when control messages have been left for a later contact; zero if none has
-	told       bool
-	toldOf     []byte // our topics, as the peer last heard them
-	roomNews   bool
-	progress   time.Duration // when the peer last sent something that we asked for
-	tally      Tally
+	offered       marks // and not yet answered
+	loans         map[message.ID]loan
+	lanes         map[uint64]uint8 // by origin
+	relayFrom     time.Duration    // zero until the first offers
+	passedOver    time.Duration    // since when control messages have been left for a later contact; zero if none has
+	told          bool
+	toldOf        []byte // our topics, as the peer last heard them
+	roomNews      bool
+	progress      time.Duration // when the peer last sent something that we asked for
+	diskGoodUntil time.Duration
+	tally         Tally
 }
 
 // Tally counts the topic and queue messages that a contact moved.

@@ -59,7 +59,7 @@ func (k *Contact) Judge(stream message.StreamID, offered seqset.Set, limit int) 
 		}
 		if verdict == wire.Want {
 			if wanted == 0 && diskErr == nil {
-				diskErr = c.store.Writable(0)
+				diskErr = k.checkDisk(now)
 			}
 			switch other := c.claims[id]; {
 			case diskErr != nil:
@@ -81,6 +81,19 @@ func (k *Contact) Judge(stream message.StreamID, offered seqset.Set, limit int) 
 		k.peer.known.of(stream).AddSet(*held)
 	}
 	return verdicts
+}
+
+// checkDisk asks the system only now and then, since an offer may have thousands of streams. Take asks again.
+func (k *Contact) checkDisk(now time.Duration) error {
+	const trusted = 100 * time.Millisecond
+	if now < k.diskGoodUntil {
+		return nil
+	}
+	err := k.core.store.Writable(0)
+	if err == nil {
+		k.diskGoodUntil = now + trusted
+	}
+	return err
 }
 
 // Forgo implements antientropy.Taker.

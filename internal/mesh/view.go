@@ -65,9 +65,10 @@ func (c *Core) findTargets(stream *buffer.Stream) {
 		return
 	}
 	v.message.Topic = stream.Name
+	receipts := c.receipts.bySubject[subject{stream: stream.ID}]
 	for _, node := range c.directory.subscribers(stream.Name) {
 		if node != v.message.Origin && node != c.self.Key() {
-			v.targets = append(v.targets, target{node, c.receipts.from(stream.ID, node)})
+			v.targets = append(v.targets, target{node, signedBy(receipts, node)})
 		}
 	}
 }
