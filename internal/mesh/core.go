@@ -157,6 +157,7 @@ func Open(options Options) (*Core, error) {
 	if err != nil {
 		return nil, err
 	}
+	c.loadSilent()
 	c.loadReceipted()
 	c.beginEpoch()
 	c.instance = c.history.Current()
@@ -208,6 +209,7 @@ func (c *Core) Tick() {
 	c.shortOfRoom = false
 	c.retryUnread()
 	c.forgetTurnedAway(now)
+	c.forgetSilent(func(_ identity.ID, node *silentNode) bool { return node.until <= now })
 	c.issueRefusals(now)
 	c.timeOutSessions(now)
 	c.announcer.review(c, now)

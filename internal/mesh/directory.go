@@ -32,6 +32,7 @@ var (
 type directory struct {
 	nodes   map[identity.ID]*listing
 	byTopic map[string][]uint64
+	silent  map[identity.ID]*silentNode
 }
 
 type listing struct {
@@ -45,7 +46,7 @@ type listing struct {
 }
 
 func newDirectory() directory {
-	return directory{map[identity.ID]*listing{}, map[string][]uint64{}}
+	return directory{map[identity.ID]*listing{}, map[string][]uint64{}, map[identity.ID]*silentNode{}}
 }
 
 // subscribers returns the keys of the nodes that want a topic.
@@ -66,11 +67,15 @@ func (d *directory) subscribers(name string) []uint64 {
 	return nodes
 }
 
-func (d *directory) forget(e *buffer.Entry) {
-	if node := d.nodes[e.Stream.Origin]; node != nil && node.source == e {
-		delete(d.nodes, e.Stream.Origin)
+// forgetAnnouncement follows one that has left the buffer.
+func (c *Core) forgetAnnouncement(e *buffer.Entry) {
+	d, id := &c.directory, e.Stream.Origin
+	if node := d.nodes[id]; node != nil && node.source == e {
+		delete(d.nodes, id)
 		clear(d.byTopic)
+		c.noteSilent(id, node)
 	}
+	c.view.targetsChanged()
 }
 
 // outranks settles equal versions, which clones can make, in the same way on every node.
@@ -107,6 +112,8 @@ func (c *Core) learnAnnouncement(e *buffer.Entry, m *message.Message) {
 	}
 	c.directory.nodes[m.Origin] = latest
 	clear(c.directory.byTopic)
+	// A new node under a silent one's name is its replacement.
+	c.forgetSilent(func(id identity.ID, node *silentNode) bool { return id == m.Origin || node.name == latest.name })
 	if disownedChange {
 		c.reviewDisowned(m.Origin)
 	}
@@ -162,6 +169,9 @@ func (c *Core) NameOf(id identity.ID) string {
 		return c.options.Name
 	}
 	if node := c.directory.nodes[id]; node != nil {
+		return node.name
+	}
+	if node := c.directory.silent[id]; node != nil {
 		return node.name
 	}
 	return ""

@@ -254,7 +254,6 @@ func (c *Core) unlearn(e *buffer.Entry) {
 	case message.KindRefusal:
 		c.refusals.forget(e)
 	case message.KindAnnouncement:
-		c.directory.forget(e)
-		c.view.targetsChanged()
+		c.forgetAnnouncement(e)
 	}
 }

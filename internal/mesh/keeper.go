@@ -88,10 +88,10 @@ func (c *Core) howFar(e *buffer.Entry) string {
 		return "was never confirmed by the gateway's broker"
 	case len(c.viewOf(0, e).Targets) == 0:
 		return "had no subscriber that this node had heard of"
-	case e.Is(buffer.Sent):
-		return "was passed on, and may have arrived"
+	case !e.Is(buffer.Sent):
+		return "never left this node"
 	}
-	return "never left this node"
+	return "was passed on and may have arrived, but no receipt came back from " + c.label(c.targetsOf(0, e)[0])
 }
 
 // destinationOf writes a route's destination as a program would.

@@ -191,7 +191,7 @@ func parseReceipt(m *message.Message) *receipt {
 		_, err = body.UnmarshalMsg(m.Body)
 		r.subject.stream, r.queue, spans = body.Stem, body.Queue, body.Spans
 	}
-	if err != nil {
+	if err != nil || m.Kind == message.KindPageReceipt && !r.subject.isPage() {
 		return nil
 	}
 	if r.queue {

@@ -2,6 +2,7 @@ package mesh
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -117,7 +118,7 @@ func (c *Core) targetsOf(now time.Duration, e *buffer.Entry) (targets []identity
 		return []identity.ID{e.Stream.Node}
 	}
 	keys := c.viewOf(now, e).Targets
-	for id := range c.directory.nodes {
+	for _, id := range slices.Concat(slices.Collect(maps.Keys(c.directory.nodes)), slices.Collect(maps.Keys(c.directory.silent))) {
 		if id != c.self && slices.Contains(keys, id.Key()) {
 			targets = append(targets, id)
 		}
@@ -168,6 +169,9 @@ func (c *Core) whyUndelivered(e *buffer.Entry, targets []identity.ID) string {
 		first = fmt.Sprintf("%s and %d more", first, len(targets)-1)
 	}
 	switch {
+	case c.directory.silent[targets[0]] != nil:
+		return "It waits for " + first + ", of which nothing has been heard for a month. If that node has gone for good, " +
+			"add its ID, " + targets[0].String() + ", to trust.deny."
 	case e.Copy.Handed > 0:
 		return "It has been passed on, and no receipt has come back from " + first + "."
 	case c.directory.nodes[targets[0]] == nil:

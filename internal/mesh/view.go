@@ -66,7 +66,7 @@ func (c *Core) findTargets(stream *buffer.Stream) {
 	}
 	v.message.Topic = stream.Name
 	receipts := c.receipts.bySubject[subject{stream: stream.ID}]
-	for _, node := range c.directory.subscribers(stream.Name) {
+	for _, node := range c.subscribersOf(&stream.Route) {
 		if node != v.message.Origin && node != c.self.Key() {
 			v.targets = append(v.targets, target{node, signedBy(receipts, node)})
 		}

@@ -89,3 +89,10 @@ type Incident struct {
 	Count  uint64 `msg:"n"`
 	At     int64  `msg:"t"`
 }
+
+// Silent is a subscriber whose announcement has expired.
+type Silent struct {
+	Name      string   `msg:"n"`
+	Interests []string `msg:"i"`
+	Until     int64    `msg:"t"`
+}

@@ -67,8 +67,8 @@ func TestLinksLeadSomewhere(t *testing.T) {
 
 func TestUseCasesNameTestsThatExist(t *testing.T) {
 	var defined []string
-	err := fs.WalkDir(tree, ".", func(file string, _ fs.DirEntry, err error) error {
-		if file == ".git" || file == ".tools" {
+	err := fs.WalkDir(tree, ".", func(file string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.IsDir() && (file == ".git" || file == ".tools") {
 			return fs.SkipDir
 		}
 		if strings.HasSuffix(file, "_test.go") {

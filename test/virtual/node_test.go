@@ -15,6 +15,7 @@ import (
 	"github.com/jims-mesh/jims/internal/broker"
 	"github.com/jims-mesh/jims/internal/clock"
 	"github.com/jims-mesh/jims/internal/contact"
+	"github.com/jims-mesh/jims/internal/disk"
 	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/mesh"
@@ -32,7 +33,12 @@ type node struct {
 	limit   int64
 	denied  []identity.ID
 	sources []string // what its program consumes: queues, and topics durably
-	current *run     // guarded by the air
+	// identity is its ID, which is known also while it is switched off.
+	identity      string
+	maxDeliveries int
+	faults        *disk.Faults
+	started       func() // is called at each start, if it is set
+	current       *run   // guarded by the air
 
 	mu       sync.Mutex
 	received []delivery
@@ -63,7 +69,7 @@ type run struct {
 }
 
 func (a *air) add(name string, tune ...func(*node)) *node {
-	n := &node{air: a, name: name, dir: a.t.TempDir(), clock: clock.NewFake(), policy: "adaptive", limit: 64 << 20}
+	n := &node{air: a, name: name, dir: a.t.TempDir(), clock: clock.NewFake(), policy: "adaptive", limit: 64 << 20, maxDeliveries: 1000}
 	for _, change := range tune {
 		change(n)
 	}
@@ -105,8 +111,10 @@ func (n *node) start() {
 	r.core = must(mesh.Open(mesh.Options{
 		Identity: must(self, err), BeginEpoch: func() identity.History { return identity.Begin(n.dir) }, Name: n.name, StoreDir: filepath.Join(n.dir, "store"),
 		Limit: n.limit, Policy: n.policy, Sociability: sociability.DefaultConfig(), Denied: n.denied, Battery: func() float64 { return 1 }, Time: n.clock, Health: r.health, Log: log,
+		Faults: n.faults,
 	}))
-	r.broker = broker.New(r.core, broker.Options{DefaultTTL: 24 * time.Hour, MaxDeliveries: 1000})
+	n.identity = r.core.ID().String()
+	r.broker = broker.New(r.core, broker.Options{DefaultTTL: 24 * time.Hour, MaxDeliveries: n.maxDeliveries})
 	r.contacts = contact.New(contact.Options{Core: r.core, Identity: self, Keys: []identity.NetworkKey{n.air.key}, RetryFor: 30 * time.Second, MaxContacts: 16, Health: r.health, Log: log})
 	r.client = must(r.broker.Connect("program"))
 	n.air.mu.Lock()
@@ -114,6 +122,9 @@ func (n *node) start() {
 	n.air.mu.Unlock()
 	for _, source := range n.sources {
 		r.consume(source)
+	}
+	if n.started != nil {
+		n.started()
 	}
 	r.spawn(func() { _ = r.core.Run(r.ctx) })
 	r.spawn(func() { _ = r.contacts.Run(r.ctx) })

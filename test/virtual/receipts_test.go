@@ -1,9 +1,13 @@
 package virtual
 
 import (
+	"fmt"
+	"slices"
 	"testing"
 	"time"
 
+	"github.com/jims-mesh/jims/internal/broker"
+	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/mesh"
 )
 
@@ -35,4 +39,57 @@ func TestAnOriginThatWasOffForMonthsStillLearnsOfDelivery(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestARestoredSubscriberIsSentOnlyWhatItsBackupLacksEvenByCarrier(t *testing.T) {
+	// With many topics the receipts are by page.
+	for _, topics := range []int{1, 600} {
+		inVirtualTime(t, func(a *air) {
+			alice, bob := a.add("alice", policy("epidemic")), a.add("bob", consuming("/topic/t.>"))
+			var outs []broker.Outgoing
+			for i := range topics {
+				outs = append(outs, to(fmt.Sprint("/topic/t.", i)))
+			}
+			a.meet(visit, alice, bob)
+			must(alice.trySend(broker.Batch{}, outs, numbered("before", 600, 10)))
+			a.meet(visit, alice, bob)
+			backup := bob.image() // while it runs
+			after := numbered("after", 600, 10)
+			must(alice.trySend(broker.Batch{}, outs, after))
+			a.meet(visit, alice, bob)
+			bob.stop()
+			bob.dir, bob.received = backup, nil
+			bob.start()
+
+			carrier := a.add("carrier", policy("epidemic"))
+			for _, end := range []*node{alice, bob, alice, bob, alice} {
+				a.meet(visit, end, carrier)
+			}
+			got := bob.deliveries()
+			unmarked := slices.ContainsFunc(got, func(d delivery) bool { return !d.redelivered || !slices.Contains(after, string(d.body)) })
+			if len(got) != len(after) || unmarked || alice.pending() != 0 {
+				t.Errorf("on %d topics bob got %d (some unmarked or old: %v), and %d are pending", topics, len(got), unmarked, alice.pending())
+			}
+			bob.problem(health.StoreLost)
+		})
+	}
+}
+
+func TestTwinsDoNotDisownEachOthersReceiptsForEver(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		original, alice := a.add("card", consuming("/topic/t")), a.add("alice")
+		card := original.image()
+		twin := a.add("copy", func(n *node) { n.dir = card }, consuming("/topic/t"))
+		a.join(original, alice)
+		a.join(twin, alice)
+		for i := range 5 {
+			alice.send(to("/topic/t"), fmt.Sprint(i))
+			time.Sleep(10 * time.Second)
+		}
+		_, before := alice.current.contacts.Neighbours()
+		time.Sleep(time.Minute)
+		if _, after := alice.current.contacts.Neighbours(); after.BytesSent != before.BytesSent || alice.pending() != 0 {
+			t.Errorf("%d bytes were sent in an idle minute, and %d are pending", after.BytesSent-before.BytesSent, alice.pending())
+		}
+	})
 }

@@ -1,8 +1,14 @@
 package virtual
 
 import (
+	"context"
+	"fmt"
+	"strings"
 	"testing"
 	"time"
+
+	"github.com/jims-mesh/jims/internal/broker"
+	"github.com/jims-mesh/jims/internal/health"
 )
 
 func TestAFullDestinationIsNotSentWhatItWouldRefuse(t *testing.T) {
@@ -19,5 +25,53 @@ func TestAFullDestinationIsNotSentWhatItWouldRefuse(t *testing.T) {
 		held := bob.held()
 		alice.send(to("/queue/q@"+bob.id()), "small enough")
 		a.await(time.Minute, "the message that fits", func() bool { return bob.held() == held+1 })
+	})
+}
+
+func TestASenderThatNeverMeetsAFullDestinationIsToldWhy(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		alice, carrier, bob := a.add("alice", policy("epidemic")), a.add("carrier"), a.add("bob", limit(100<<10))
+		waiting := alice.send(to("/queue/q@"+bob.id()), numbered("m", 20, 10<<10)...)
+		tooLarge := must(alice.trySend(broker.Batch{Transaction: true}, []broker.Outgoing{to("/queue/other@" + bob.id())}, numbered("s", 20, 10<<10)))
+		for _, end := range []*node{alice, bob, alice} {
+			a.meet(visit, end, carrier)
+		}
+		if reason := alice.reason(waiting[19]); !strings.Contains(reason, "bob had no room") {
+			t.Error(reason)
+		}
+		if reason := alice.reason(tooLarge[19]); !strings.Contains(reason, "can never fit") {
+			t.Error(reason)
+		}
+		alice.problem(health.SessionRefused)
+		bob.problem(health.SessionRefused)
+
+		bob.stop()
+		bob.limit, bob.sources = 1<<20, []string{"/queue/other"}
+		bob.start()
+		a.meet(visit, carrier, bob)
+		bob.expect(numbered("s", 20, 10<<10)...)
+	})
+}
+
+func TestASessionThatCanNeverFitMayBeCancelled(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		alice, bob := a.add("alice"), a.add("bob", limit(100<<10))
+		ids := must(alice.trySend(broker.Batch{Transaction: true}, []broker.Outgoing{to("/queue/q@" + bob.id())}, numbered("s", 20, 10<<10)))
+		a.meet(visit, alice, bob)
+		if count := must(alice.current.core.Cancel(context.Background(), ids[0])); count != 20 || alice.held()+bob.held() != 0 {
+			t.Errorf("%d were cancelled; alice holds %d and bob %d", count, alice.held(), bob.held())
+		}
+	})
+}
+
+func TestManyStuckDestinationsLeaveRoomForAnotherPriority(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		alice := a.add("alice", limit(256<<10))
+		for i := 0; len(alice.fill(to(fmt.Sprint("/topic/t", i)), "m", 1)) > 0; i++ {
+		}
+		if used := alice.current.core.Status().Usage.Bytes; used < 240<<10 {
+			t.Errorf("it refused with only %d bytes used", used)
+		}
+		alice.send(urgent(to("/topic/alarm"), 9), "fire")
 	})
 }

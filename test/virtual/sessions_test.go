@@ -30,3 +30,54 @@ func TestALateSubscriberIsNotShownTheRemainsOfASession(t *testing.T) {
 		}
 	})
 }
+
+func TestASessionWhoseSenderHasGoneMakesWay(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		a.rate = 100 << 10
+		gone, second, bob := a.add("gone"), a.add("second"), a.add("bob", limit(400<<10), consuming("/queue/q"))
+		outs := []broker.Outgoing{to("/queue/q@" + bob.id())}
+		first, other := numbered("first", 30, 10<<10), numbered("second", 30, 10<<10)
+		must(gone.trySend(broker.Batch{Transaction: true}, outs, first))
+		must(second.trySend(broker.Batch{Transaction: true}, outs, other))
+		a.join(gone, bob)
+		a.await(time.Minute, "most of the first", func() bool { return bob.held() >= 20 })
+		a.part(gone, bob)
+		a.meet(30*time.Second, second, bob)
+		bob.expect(other...)
+		a.meet(30*time.Second, gone, bob)
+		bob.expect(slices.Concat(other, first)...)
+	})
+}
+
+func TestTwoSessionsThatComeInSmallPartsByTurnsBothArrive(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		a.rate = 30 << 10
+		bob := a.add("bob", limit(400<<10), consuming("/queue/q"))
+		senders := []*node{a.add("one"), a.add("two")}
+		for _, n := range senders {
+			must(n.trySend(broker.Batch{Transaction: true}, []broker.Outgoing{lasting(to("/queue/q@"+bob.id()), year)}, numbered(n.name, 30, 10<<10)))
+		}
+		for turn := 0; turn < 40 && len(bob.bodies()) < 60; turn++ {
+			a.meet(visit, senders[turn%2], bob)
+			a.pass(day)
+		}
+		if got := len(bob.bodies()); got != 60 {
+			t.Errorf("bob got %d of 60", got)
+		}
+	})
+}
+
+func TestAWiderSubscriptionGetsAllOfASessionWhenTheRestComesAfterARestart(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		alice, bob := a.add("alice", policy("direct")), a.add("bob", consuming("/topic/s.debit"))
+		must(alice.trySend(broker.Batch{Transaction: true}, []broker.Outgoing{to("/topic/s.debit"), to("/topic/s.credit")}, []string{"debit", "credit"}))
+		a.meet(visit, alice, bob)
+		bob.subscribe("/topic/s.>")
+		time.Sleep(time.Second)
+		bob.expect("debit")
+		bob.crash()
+		bob.start()
+		a.meet(visit, alice, bob)
+		bob.expect("debit", "debit", "credit")
+	})
+}

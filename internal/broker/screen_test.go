@@ -1,0 +1,63 @@
+package broker
+
+import (
+	"context"
+	"log/slog"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/jims-mesh/jims/internal/clock"
+	"github.com/jims-mesh/jims/internal/disk"
+	"github.com/jims-mesh/jims/internal/health"
+	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/sociability"
+)
+
+func TestABacklogIsReadForASelectorInPartsAndNotAgainUnderTheLock(t *testing.T) {
+	check := func(err error) {
+		t.Helper()
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	log, faults := slog.New(slog.DiscardHandler), new(disk.Faults)
+	core, err := mesh.Open(mesh.Options{
+		Identity: identity.New(), BeginEpoch: identity.History{}.Next, StoreDir: t.TempDir(), Limit: 1 << 20, Policy: "direct",
+		Sociability: sociability.DefaultConfig(), Battery: func() float64 { return 1 }, Time: clock.NewFake(),
+		Health: health.NewBoard(log), Log: log, Faults: faults,
+	})
+	check(err)
+	defer core.Close()
+	b := New(core, Options{DefaultTTL: time.Hour})
+	client, err := b.Connect("")
+	check(err)
+	for _, destination := range []string{modelQueue, modelTopic} {
+		var batch Batch
+		for range 3 * screenedAtOnce {
+			send, err := client.Prepare(Outgoing{Destination: destination, Persistent: true}, strings.NewReader("m"))
+			check(err)
+			batch.Sends = append(batch.Sends, send)
+		}
+		_, err = client.Apply(context.Background(), batch)
+		check(err)
+
+		s := Subscription{Destination: destination, Selector: "JMSPriority = 9", FromStart: true, Prefetch: 1}
+		d, filter, err := b.source(s.Destination, s.Selector)
+		check(err)
+		screened, err := client.screen(context.Background(), s, d, filter)
+		check(err)
+		if inOneHold := b.screenSome(screened, client.backlogFor(s, d, filter)); inOneHold != screenedAtOnce {
+			t.Errorf("%d messages were read in one hold of the lock", inOneHold)
+		}
+		faults.Set(disk.Read, syscall.EIO) // so that any further read shows
+		_, _, err = client.subscribe(s, d, screened)
+		check(err)
+		faults.Set(disk.Read, nil)
+		if core.Health().Has(health.ReadFailing) {
+			t.Errorf("subscribing to %s read the backlog again", destination)
+		}
+	}
+}
