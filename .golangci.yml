@@ -1,7 +1,7 @@
 version: "2"
 run:
   tests: true
-  build-tags: [field, interop, radio, packaging, browser, soak, bench]
+  build-tags: [field, interop, radio, packaging, browser, soak, bench, release]
 linters:
   default: standard
   enable: [bodyclose, copyloopvar, errorlint, misspell, nilerr, unconvert, usestdlibvars, wastedassign]

@@ -9,7 +9,7 @@ LDFLAGS := -s -w -X github.com/jims-mesh/jims/internal/version.stamped=$(VERSION
 # Nothing here speaks HTTP/2, and leaving it out saves a third of a megabyte.
 BUILD   := $(GO) build -tags nethttpomithttp2 -ldflags '$(LDFLAGS)'
 # The build tags of the suites that need root or other programs; .golangci.yml lists the same.
-TAGS    := field,interop,radio,packaging,browser,soak,bench
+TAGS    := field,interop,radio,packaging,browser,soak,bench,release
 
 .PHONY: build test test-race lint generate install arm clean
 

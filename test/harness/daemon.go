@@ -118,6 +118,8 @@ type Daemon struct {
 	ConfigFile string
 	// Command runs the program, which is its last word; what comes before may enter a namespace or an emulator.
 	Command []string
+	// Tool is the jims program to run against the daemon, if not the one under bin/.
+	Tool string
 	// Settings are given to --set.
 	Settings []string
 
@@ -238,7 +240,8 @@ func (d *Daemon) TryJims(stdin string, args ...string) (string, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), 2*Patience)
 	defer cancel()
 	var stderr bytes.Buffer
-	tool := exec.CommandContext(ctx, Binary(d.T, "jims"), append([]string{"--socket", d.Socket}, args...)...)
+	program := cmp.Or(d.Tool, Binary(d.T, "jims"))
+	tool := exec.CommandContext(ctx, program, append([]string{"--socket", d.Socket}, args...)...)
 	tool.Stdin, tool.Stderr = strings.NewReader(stdin), &stderr
 	out, err := tool.Output()
 	if err != nil {

@@ -1,0 +1,78 @@
+//go:build release
+
+package release
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/jims-mesh/jims/test/harness"
+)
+
+const modulePath = "github.com/jims-mesh/jims"
+
+func TestNoExportedNameHasChanged(t *testing.T) {
+	againstEachRelease(t, func(t *testing.T, old release) {
+		changes := breakingChanges(t, old.source, harness.Root())
+		if changes != "" {
+			t.Errorf("programs written for %s may no longer compile:\n%s", old.name, changes)
+		}
+	})
+}
+
+// apidiff passes a tree by printing nothing, which it would also do if it looked at nothing.
+func TestAChangedNameWouldBeNoticed(t *testing.T) {
+	t.Parallel()
+	before := writeModule(t, map[string]string{
+		"kept":            "func Removed() {}; type Entry struct{ Flags uint8 }",
+		"gone":            "func Any() {}",
+		"internal/hidden": "func Private() {}",
+	})
+	after := writeModule(t, map[string]string{
+		"kept":            "func Added() {}; type Entry struct{ Flags uint16 }",
+		"internal/hidden": "",
+	})
+	changes := breakingChanges(t, before, after)
+	for _, breaking := range []string{"Removed", "Entry.Flags", "gone"} {
+		if !strings.Contains(changes, breaking) {
+			t.Errorf("%s is missing from:\n%s", breaking, changes)
+		}
+	}
+	for _, harmless := range []string{"Added", "Private"} {
+		if strings.Contains(changes, harmless) {
+			t.Errorf("%s is among:\n%s", harmless, changes)
+		}
+	}
+}
+
+// breakingChanges lists the exported names that were removed or changed between two trees, a line for each.
+// New names and internal packages are left out.
+func breakingChanges(t *testing.T, before, after string) string {
+	t.Helper()
+	apidiff := filepath.Join(harness.Root(), ".tools", "apidiff")
+	if _, err := os.Stat(apidiff); err != nil {
+		t.Fatalf("%v; run this suite through its make target", err)
+	}
+	oldAPI := filepath.Join(t.TempDir(), "api")
+	_, err := run(before, apidiff, "-m", "-w", oldAPI, modulePath)
+	check(t, err)
+	changes, err := run(after, apidiff, "-m", "-incompatible", oldAPI, modulePath)
+	check(t, err)
+	return changes
+}
+
+// writeModule makes a module from the declarations of each of its packages.
+func writeModule(t *testing.T, packages map[string]string) (top string) {
+	t.Helper()
+	top = t.TempDir()
+	check(t, os.WriteFile(filepath.Join(top, "go.mod"), []byte("module "+modulePath+"\n\ngo 1.26\n"), 0o600))
+	for path, declarations := range packages {
+		dir := filepath.Join(top, path)
+		source := "package " + filepath.Base(path) + "\n" + declarations
+		check(t, os.MkdirAll(dir, 0o700))
+		check(t, os.WriteFile(filepath.Join(dir, "source.go"), []byte(source), 0o600))
+	}
+	return top
+}
