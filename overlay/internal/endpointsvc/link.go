@@ -256,7 +256,10 @@ func (l *link) write(context.Context) {
 		l.queue[0], l.queue = nil, l.queue[1:]
 		l.mu.Unlock()
 		l.service.countOut(len(encoded))
-		if err := l.conn.Write(encoded); err != nil {
+		err := l.conn.Write(encoded)
+		// After a hang-up the reader closes the connection, once it has the neighbour's last words. They may
+		// cancel a lease.
+		if err != nil && !errors.Is(err, transport.ErrHungUp) {
 			l.conn.Close()
 		}
 		l.mu.Lock()

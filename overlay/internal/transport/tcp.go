@@ -3,10 +3,12 @@ package transport
 import (
 	"bufio"
 	"context"
+	"errors"
 	"io"
 	"net"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/jims-mesh/jims/overlay/message"
@@ -132,5 +134,9 @@ func (c *tcpConn) Read() (message.Message, error) {
 }
 
 func (c *tcpConn) Write(encoded []byte) error {
-	return writeRecord(c.Conn, append(packageHeader(len(encoded)), encoded...))
+	err := writeRecord(c.Conn, append(packageHeader(len(encoded)), encoded...))
+	if errors.Is(err, syscall.EPIPE) || errors.Is(err, syscall.ECONNRESET) {
+		return ErrHungUp
+	}
+	return err
 }

@@ -3,6 +3,7 @@ package transport
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/url"
@@ -22,6 +23,10 @@ const (
 	// MaxConnections is how many connections one listener holds.
 	MaxConnections = 4096
 )
+
+// ErrHungUp is how a Write fails when the neighbour has closed the connection. Read still returns what the neighbour
+// sent before that, and then fails too.
+var ErrHungUp = errors.New("the neighbour has hung up")
 
 // Conn is a two-way connection to one neighbour. One goroutine may read while another writes.
 type Conn interface {
