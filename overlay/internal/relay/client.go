@@ -20,37 +20,63 @@ const (
 	answerTimeout  = 3 * time.Second
 )
 
-// ErrRefused reports a peer that could be dialled but gave no relay lease. The connection to it stays open.
+// ErrRefused reports a peer that could be dialled but gave no relay lease in time. The connection to it stays open.
 var ErrRefused = errors.New("no relay lease was granted")
 
 // Connect dials a relay and takes a lease, which is renewed for as long as the connection lasts.
+// It waits only a moment, since a peer that is no relay says nothing, but a lease that comes later is still taken.
 func (s *Service) Connect(ctx context.Context, address string) (id.ID, error) {
 	// The answer may come before Dial says who gave it.
 	answers := make(chan answer, 16)
-	defer s.answers.Add(func(a answer) {
+	stopListening := s.answers.Add(func(a answer) {
 		select {
 		case answers <- a:
 		default:
 		}
-	})()
+	})
 	peer, err := s.endpoint.Dial(ctx, transport.Scoped(address, names.Relay, connectRequest))
 	if err != nil {
+		stopListening()
 		return "", err
 	}
-	for timeout := time.After(answerTimeout); ; {
+	leased := make(chan bool, 1)
+	started := s.endpoint.Go(func(running context.Context) {
+		defer stopListening()
+		a := awaitAnswer(running, peer, answers)
+		// A caller that has moved on may have a lease from another relay by now.
+		superseded := ctx.Err() != nil && s.Relay() != ""
+		take := a.lease > 0 && !superseded
+		if take {
+			s.hold(a)
+		}
+		leased <- take
+	})
+	if !started {
+		stopListening()
+		return "", endpoint.ErrClosed
+	}
+	select {
+	case taken := <-leased:
+		if taken {
+			return peer, nil
+		}
+	case <-time.After(answerTimeout):
+	case <-ctx.Done():
+	}
+	return peer, fmt.Errorf("%s: %w", address, ErrRefused)
+}
+
+// awaitAnswer returns a peer's next answer, or a refusal if the context ends first.
+func awaitAnswer(ctx context.Context, peer id.ID, answers <-chan answer) answer {
+	for {
 		select {
 		case a := <-answers:
-			if a.relay.Peer != peer {
-				continue
+			if a.relay.Peer == peer {
+				return a
 			}
-			if a.lease > 0 {
-				s.hold(a)
-				return peer, nil
-			}
-		case <-timeout:
 		case <-ctx.Done():
+			return answer{}
 		}
-		return peer, fmt.Errorf("%s: %w", address, ErrRefused)
 	}
 }
 

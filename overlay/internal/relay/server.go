@@ -189,6 +189,7 @@ func (s *Service) keep(peer id.ID, size int, resend func()) bool {
 func (s *Service) hearEndpoint(e endpoint.Event) {
 	if e.Kind == endpoint.Unlinked {
 		s.release(e.Peer)
+		s.answers.Tell(answer{relay: adv.AccessPoint{Peer: e.Peer}}) // a request that was open is thereby refused
 	}
 	s.mu.Lock()
 	if c := s.clients[e.Peer]; c != nil && e.Kind == endpoint.Unlinked {
