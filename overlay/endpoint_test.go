@@ -1,7 +1,7 @@
 package overlay_test
 
 import (
-	"crypto/rand"
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -32,38 +32,29 @@ func TestRouteQueryFindsAnEdgeOfAnotherRendezvous(t *testing.T) {
 	t.Parallel()
 	servers := backbone(t, 4)
 	from, to := edge(t, "from", tcpOf(servers[1])), edge(t, "to", tcpOf(servers[3]))
-	greet(t, from, to, 20, func() {})
+	greet(t, from, to, 20)
 }
 
-// greet checks that messages which wait for a route arrive in order. It begins again if the search runs out of time.
-func greet(t *testing.T, from, to *overlay.Peer, count int, prepare func()) {
+// greet checks that messages which wait for a route all arrive, in order.
+func greet(t *testing.T, from, to *overlay.Peer, count int) {
 	t.Helper()
 	lost := unreachable(from)
-	persist(t, func() error {
-		service := rand.Text()
-		heard := hear(to, service)
-		prepare()
-		for n := range count {
-			check(t, from.Endpoint.Send(to.ID(), service, "", text(fmt.Sprint(n))))
-		}
-		for n := range count {
-			select {
-			case got := <-heard:
-				if got == fmt.Sprint(n) {
-					continue
-				}
-				if len(lost) == 0 {
-					t.Fatalf("message %s came in place %d", got, n)
-				}
-				return errors.New("the route was found too late for the first messages")
-			case <-lost:
-				return errors.New("no route was found")
-			case <-time.After(patience):
-				return errors.New("nothing came")
+	heard := hear(to, "greeting")
+	for n := range count {
+		check(t, from.Endpoint.Send(to.ID(), "greeting", "", text(fmt.Sprint(n))))
+	}
+	for n := range count {
+		select {
+		case got := <-heard:
+			if got != fmt.Sprint(n) {
+				t.Fatalf("message %s came in place %d", got, n)
 			}
+		case <-lost:
+			t.Fatal("no route was found")
+		case <-time.After(patience):
+			t.Fatal("nothing came")
 		}
-		return nil
-	})
+	}
 }
 
 func TestForwardingAlongAChain(t *testing.T) {
@@ -118,9 +109,9 @@ func TestRouterDialsAKnownAddressOfEitherTransport(t *testing.T) {
 	other := start(t, overlay.Config{}, listening)
 	for _, address := range other.Endpoint.Addresses() {
 		sender := start(t, overlay.Config{})
-		greet(t, sender, other, 1, func() {
-			sender.Endpoint.Learn(adv.Route{AccessPoint: adv.AccessPoint{Peer: other.ID(), Addresses: []string{"cbjx://skipped", address}}})
-		})
+		at := adv.AccessPoint{Peer: other.ID(), Addresses: []string{"cbjx://skipped", address}}
+		sender.Endpoint.Learn(adv.Route{AccessPoint: at})
+		greet(t, sender, other, 1)
 		if got, _ := sender.Endpoint.Neighbour(other.ID()); got != address {
 			t.Errorf("connected to %q, not %s", got, address)
 		}
@@ -130,18 +121,46 @@ func TestRouterDialsAKnownAddressOfEitherTransport(t *testing.T) {
 func TestAnAddressIsDialledOnceHoweverItIsWritten(t *testing.T) {
 	t.Parallel()
 	server, client := start(t, overlay.Config{}, listening), start(t, overlay.Config{})
-	var links atomic.Int32 // since the last time that there was none
-	client.Endpoint.Subscribe(func(e endpoint.Event) {
-		if links.Add(1); e.Kind == endpoint.Unlinked {
-			links.Store(0)
-		}
-	})
+	var links atomic.Int32
+	client.Endpoint.Subscribe(func(endpoint.Event) { links.Add(1) })
 	for range 2 {
-		persist(t, func() error { return errorOf(client.Endpoint.Dial(t.Context(), tcpOf(server)+"/")) })
+		check(t, errorOf(client.Endpoint.Dial(t.Context(), tcpOf(server)+"/")))
 	}
 	client.Close() // which waits for the events
-	if links.Load() > 1 {
+	if links.Load() != 1 {
 		t.Fatalf("%d connections", links.Load())
+	}
+}
+
+// An edge's last word is the cancellation of its lease, which must not be lost to an answer that is on its way.
+func TestLastWordsOfANeighbourThatHangsUpAreHeard(t *testing.T) {
+	t.Parallel()
+	server, client := start(t, overlay.Config{}, listening), start(t, overlay.Config{})
+	dial(t, client.Endpoint, server)
+	heard := hear(server, "farewell")
+	// The server reads no further until it is told to resume.
+	busy := make(chan struct{})
+	paused, resume := context.WithCancel(t.Context())
+	defer resume()
+	server.Endpoint.Listen("pause", "", func(endpoint.Incoming) {
+		close(busy)
+		<-paused.Done()
+	})
+	check(t, client.Endpoint.Send(server.ID(), "pause", "", nil))
+	next(t, busy)
+	check(t, client.Endpoint.Send(server.ID(), "farewell", "", text("goodbye")))
+	client.Endpoint.HangUp(server.ID())
+
+	// The first write draws a reset, and the second fails. The third is counted only after that.
+	const writes = 3
+	for range writes {
+		check(t, server.Endpoint.Send(client.ID(), "any", "", nil))
+	}
+	eventually(t, "the writes", func() bool { return server.Endpoint.Traffic().MessagesOut == writes })
+	resume()
+	eventually(t, "the connection to end", func() bool { return !linked(server, client) })
+	if len(heard) == 0 {
+		t.Fatal("the farewell was lost")
 	}
 }
 
@@ -221,13 +240,7 @@ func TestHTTPEdgeWorksThroughAProxyAndARelay(t *testing.T) {
 	})
 	t.Cleanup(proxy.Close)
 	web := edge(t, "web", httpOf(servers[0]), secret("key"), useRelay, func(c *overlay.Config) { c.Endpoint.HTTPProxy = must(url.Parse(proxy.URL)) })
-	persist(t, func() error { // an edge does without a relay lease that is slow to come
-		if _, relayed := web.Relay(); relayed {
-			return nil
-		}
-		web.Rendezvous.Disconnect()
-		return errors.Join(errors.New("no relay lease"), web.Rendezvous.Connect(t.Context()))
-	})
+	awaitRelay(t, web, servers[0])
 	other := edge(t, "other", tcpOf(servers[1]), secret("key"))
 	converse(t, other, web)
 	converse(t, web, other)
@@ -237,13 +250,34 @@ func TestHTTPEdgeWorksThroughAProxyAndARelay(t *testing.T) {
 	}
 }
 
+// awaitRelay waits for a relay lease, which an edge does not let hold up its rendezvous lease.
+func awaitRelay(t *testing.T, client, server *overlay.Peer) {
+	t.Helper()
+	eventually(t, "a relay lease", func() bool {
+		granter, _ := client.Relay()
+		return granter == server.ID()
+	})
+}
+
+func TestRelayLeaseThatComesLateIsTaken(t *testing.T) {
+	t.Parallel()
+	server := backbone(t, 1)[0]
+	server.Endpoint.Listen(names.Relay, "", func(endpoint.Incoming) {}) // the test answers in the relay's place
+	client := edge(t, "edge", tcpOf(server), useRelay)
+	if _, leased := client.Relay(); leased {
+		t.Fatal("the edge has a relay lease that was never granted")
+	}
+	grant := message.Message{message.Text("relay", "response", "connected"), message.Text("relay", "lease", "3600000")}
+	check(t, server.Parts().Endpoint.SendDirect(client.ID(), names.Relay, server.ID().Unique(), grant))
+	awaitRelay(t, client, server)
+}
+
 func TestRelayKeepsMessagesWhileItsClientIsAway(t *testing.T) {
 	t.Parallel()
 	server := backbone(t, 1)[0]
 	client, sender := start(t, overlay.Config{}), edge(t, "sender", tcpOf(server))
 	heard := hear(client, "mail")
-	connect := func() error { return errorOf(client.Parts().Relay.Connect(t.Context(), tcpOf(server))) }
-	persist(t, connect)
+	check(t, errorOf(client.Parts().Relay.Connect(t.Context(), tcpOf(server))))
 	sender.Endpoint.Learn(client.Endpoint.Route())
 	client.Endpoint.HangUp(server.ID())
 	eventually(t, "the relay to notice", func() bool { return !linked(server, client) })
@@ -253,7 +287,7 @@ func TestRelayKeepsMessagesWhileItsClientIsAway(t *testing.T) {
 	lost := unreachable(server)
 	check(t, server.Endpoint.Send(id.New(id.Peer), "mail", "", nil))
 	next(t, lost)
-	persist(t, connect)
+	check(t, errorOf(client.Parts().Relay.Connect(t.Context(), tcpOf(server))))
 	if got := next(t, heard); got != "kept" {
 		t.Fatal(got)
 	}
@@ -270,7 +304,9 @@ func TestOnlyHoldersOfTheSecretGetLeases(t *testing.T) {
 
 	for _, seed := range []string{tcpOf(closed), httpOf(closed)} {
 		wrong := unconnectedEdge(t, "wrong", seed, manual, secret("other"))
-		failsWith(t, endpoint.ErrNotAdmitted.Error(), func() error { return wrong.Rendezvous.Connect(t.Context()) })
+		if err := wrong.Rendezvous.Connect(t.Context()); !errors.Is(err, endpoint.ErrNotAdmitted) {
+			t.Errorf("with the wrong secret at %s: %v", seed, err)
+		}
 	}
 	stranger := unconnectedEdge(t, "stranger", tcpOf(closed), manual)
 	intruder := start(t, overlay.Config{Serve: true, Rendezvous: rendezvous.Config{Seeds: []string{tcpOf(closed)}}}, listening)

@@ -98,46 +98,26 @@ func unconnectedEdge(t testing.TB, name, seed string, options ...option) *overla
 func edge(t testing.TB, name, seed string, options ...option) *overlay.Peer {
 	t.Helper()
 	peer := unconnectedEdge(t, name, seed, options...)
-	persist(t, func() error { return peer.Rendezvous.Connect(t.Context()) })
+	check(t, peer.Rendezvous.Connect(t.Context()))
 	return peer
 }
 
-// persist repeats a call that gives up after a few seconds, which a busy machine may need for one round trip.
-func persist(t testing.TB, attempt func() error) {
+func failsWith(t testing.TB, want string, err error) {
 	t.Helper()
-	deadline := time.Now().Add(patience)
-	for err := attempt(); err != nil; err = attempt() {
-		if time.Now().After(deadline) {
-			t.Fatal(err)
-		}
-		time.Sleep(50 * time.Millisecond)
+	if err == nil || !strings.Contains(err.Error(), want) {
+		t.Errorf("got %v, want %q", err, want)
 	}
-}
-
-// failsWith is persist for a call that should fail, and might first do so by running out of time.
-func failsWith(t testing.TB, want string, attempt func() error) {
-	t.Helper()
-	persist(t, func() error {
-		if err := attempt(); err == nil {
-			t.Fatalf("it succeeded, where %q was due", want)
-		} else if !strings.Contains(err.Error(), want) {
-			return fmt.Errorf("got %w, want %q", err, want)
-		}
-		return nil
-	})
 }
 
 func errorOf[T any](_ T, err error) error { return err }
 
-// dial returns when both ends have the connection: the one that is called may give up while the caller does not.
+// dial returns when both ends have the connection. Dial itself waits only for the caller's end.
 func dial(t testing.TB, from endpoint.Service, to *overlay.Peer) {
 	t.Helper()
-	persist(t, func() error {
-		_, err := from.Dial(t.Context(), tcpOf(to))
-		if _, connected := to.Endpoint.Neighbour(from.Route().Peer); err == nil && !connected {
-			return errors.New("the connection was not taken")
-		}
-		return err
+	check(t, errorOf(from.Dial(t.Context(), tcpOf(to))))
+	eventually(t, "the other end to have the connection", func() bool {
+		_, connected := to.Endpoint.Neighbour(from.Route().Peer)
+		return connected
 	})
 }
 

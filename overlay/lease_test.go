@@ -25,27 +25,28 @@ func TestLeaseIsGrantedAndCancelled(t *testing.T) {
 	serverEvents := events(server)
 	client := unconnectedEdge(t, "edge", tcpOf(server), manual)
 	clientEvents := events(client)
-	eventually(t, "a cancellation that leaves before the edge hangs up", func() bool {
-		persist(t, func() error { return client.Rendezvous.Connect(t.Context()) })
-		await(t, clientEvents, rendezvous.Connected)
-		await(t, serverEvents, rendezvous.ClientConnected)
-		if held, _ := client.Rendezvous.Lease(); held.Peer.ID != server.ID() || time.Until(held.Expires).Round(10*time.Minute) != 20*time.Minute {
-			t.Fatalf("%+v", held)
-		}
-		if cached(server, peerWithID(client)) != 1 || cached(client, peerWithID(server)) != 1 {
-			t.Fatal("the two have not published each other's advertisements")
-		}
-		client.Rendezvous.Disconnect()
-		await(t, clientEvents, rendezvous.Disconnected)
-		ending := next(t, serverEvents)
-		for ending == rendezvous.ClientRenewed { // a slow grant is asked for again
-			ending = next(t, serverEvents)
-		}
-		return ending == rendezvous.ClientDisconnected
-	})
-	eventually(t, "the rendezvous to have no client", func() bool { return len(server.Rendezvous.Clients()) == 0 })
-	if linked(client, server) {
-		t.Error("the edge kept its connection")
+	check(t, client.Rendezvous.Connect(t.Context()))
+	await(t, clientEvents, rendezvous.Connected)
+	await(t, serverEvents, rendezvous.ClientConnected)
+	held, _ := client.Rendezvous.Lease()
+	if held.Peer.ID != server.ID() || time.Until(held.Expires).Round(10*time.Minute) != 20*time.Minute {
+		t.Fatalf("%+v", held)
+	}
+	if cached(server, peerWithID(client)) != 1 || cached(client, peerWithID(server)) != 1 {
+		t.Fatal("the two have not published each other's advertisements")
+	}
+
+	client.Rendezvous.Disconnect()
+	await(t, clientEvents, rendezvous.Disconnected)
+	ending := next(t, serverEvents)
+	for ending == rendezvous.ClientRenewed { // an edge repeats its request each second until it is answered
+		ending = next(t, serverEvents)
+	}
+	if ending != rendezvous.ClientDisconnected {
+		t.Errorf("the rendezvous saw %s, and not the cancellation", ending)
+	}
+	if linked(client, server) || len(server.Rendezvous.Clients()) != 0 {
+		t.Error("the edge kept its connection, or the rendezvous its lease")
 	}
 }
 
@@ -93,7 +94,7 @@ func TestFullRendezvousRefuses(t *testing.T) {
 	server := backbone(t, 1, func(c *overlay.Config) { c.Rendezvous.MaxClients = 1 })[0]
 	edge(t, "first", tcpOf(server))
 	second := unconnectedEdge(t, "second", tcpOf(server), manual)
-	failsWith(t, "full", func() error { return second.Rendezvous.Connect(t.Context()) })
+	failsWith(t, "full", second.Rendezvous.Connect(t.Context()))
 }
 
 func TestRendezvousChoosesLeasesAndCancelsThem(t *testing.T) {
@@ -118,10 +119,10 @@ func TestEdgeMovesToARendezvousThatItDiscovers(t *testing.T) {
 	t.Parallel()
 	servers := backbone(t, 3)
 	mover := start(t, overlay.Config{}) // with no seeds
-	persist(t, func() error { return mover.Rendezvous.ConnectTo(t.Context(), "relay://skipped", tcpOf(servers[0])) })
+	check(t, mover.Rendezvous.ConnectTo(t.Context(), "relay://skipped", tcpOf(servers[0])))
 	for _, found := range find(t, mover, discovery.Query{Type: discovery.Others, Field: "RdvGroupId", Value: string(id.NetGroup), Limit: 3}) {
 		route := must(adv.ParseRendezvous(found.Advertisement)).Route
-		persist(t, func() error { return mover.Rendezvous.ConnectTo(t.Context(), route.Addresses...) })
+		check(t, mover.Rendezvous.ConnectTo(t.Context(), route.Addresses...))
 		eventually(t, "a lease from that rendezvous alone", func() bool {
 			return rendezvousOf(mover) == route.Peer &&
 				!slices.ContainsFunc(servers, func(p *overlay.Peer) bool { return p.Rendezvous.HasClient(mover.ID()) != (p.ID() == route.Peer) })
@@ -132,7 +133,7 @@ func TestEdgeMovesToARendezvousThatItDiscovers(t *testing.T) {
 func TestEdgeReturnsToTheRendezvousThatItWasGiven(t *testing.T) {
 	t.Parallel()
 	server, client := backbone(t, 1)[0], start(t, overlay.Config{})
-	persist(t, func() error { return client.Rendezvous.ConnectTo(t.Context(), tcpOf(server)) })
+	check(t, client.Rendezvous.ConnectTo(t.Context(), tcpOf(server)))
 	kinds := events(client)
 	server.Endpoint.HangUp(client.ID())
 	await(t, kinds, rendezvous.Failed, rendezvous.Connected)
@@ -143,10 +144,10 @@ func TestConnectSaysWhyItCannot(t *testing.T) {
 	server, gone, client := backbone(t, 1)[0], backbone(t, 1)[0], start(t, overlay.Config{}, manual)
 	gone.Close()
 	otherEdge := start(t, overlay.Config{}, listening)
-	failsWith(t, "give it seeds", func() error { return client.Rendezvous.Connect(t.Context()) })
-	failsWith(t, "BecomeEdge", func() error { return server.Rendezvous.Connect(t.Context()) })
+	failsWith(t, "give it seeds", client.Rendezvous.Connect(t.Context()))
+	failsWith(t, "BecomeEdge", server.Rendezvous.Connect(t.Context()))
 	for want, address := range map[string]string{"can be dialled": "hub:9701", "connection refused": tcpOf(gone), "is no rendezvous": tcpOf(otherEdge)} {
-		failsWith(t, want, func() error { return client.Rendezvous.ConnectTo(t.Context(), address) })
+		failsWith(t, want, client.Rendezvous.ConnectTo(t.Context(), address))
 	}
 }
 
