@@ -34,11 +34,66 @@ func scatter(n *harness.Node, bodies [][]byte, topics int) {
 	}
 }
 
+// meetingCost is what both nodes send in one meeting.
+type meetingCost struct {
+	// exchange is what the daemons write to their connection.
+	exchange int64
+	// wire adds the packets' headers and TCP's bare acknowledgements, of which a busy machine sends more.
+	wire int64
+}
+
+// meet brings two nodes together until each holds so many messages. It then restarts them, so that they remember
+// nothing of this meeting at the next, and count their traffic from zero.
+func meet(f *harness.Field, a, b *harness.Node, total int) meetingCost {
+	a.T.Helper()
+	before := f.TCPBytes()
+	f.Join(a, b)
+	a.AwaitHeld(total)
+	b.AwaitHeld(total)
+	awaitQuiet(a, b)
+	cost := meetingCost{
+		exchange: int64(a.Status().Traffic.BytesSent + b.Status().Traffic.BytesSent),
+		wire:     f.TCPBytes() - before,
+	}
+	f.Part(a, b)
+	for _, n := range []*harness.Node{a, b} {
+		n.Stop()
+		n.Start()
+	}
+	return cost
+}
+
+// awaitQuiet waits until two neighbours have let a few beacons pass without calling each other.
+func awaitQuiet(a, b *harness.Node) {
+	a.T.Helper()
+	const fewBeacons = 400 // bytes
+	quietFrom := a.SentBytes()
+	harness.Eventually(a.T, "the nodes to fall quiet", func() bool {
+		if slices.Contains(connections(a), "ESTAB") || a.Status().Neighbours+b.Status().Neighbours < 2 {
+			quietFrom = a.SentBytes()
+		}
+		return a.SentBytes() > quietFrom+fewBeacons
+	})
+}
+
+// messageSize adds to a body its header, a signature, and the path to that signature within its batch.
+func messageSize(body, batch int) int {
+	const header, signature, pathStep, maxBatch = 105, 64, 21, 64
+	steps := max(0, bits.Len(uint(min(batch, maxBatch)))-2)
+	return body + header + signature + pathStep*steps
+}
+
+// The bounds are those of docs/performance.md. They leave room for a second round of sketch symbols in each
+// direction, so every meeting must keep to them.
 func TestComparingCostsInProportionToTheDifference(t *testing.T) {
 	t.Parallel()
-	const held, bodySize = 10000, 100
-	// A message is its body, its header, a signature, and the path to that signature within the batch that it was sent in.
-	messageSize := func(batch int) int { return bodySize + 105 + 64 + 21*max(0, bits.Len(uint(min(batch, 64)))-2) }
+	const (
+		held          = 10000
+		bodySize      = 100
+		exchangeBase  = 2 << 10
+		wireBase      = 4 << 10
+		perDifference = 64
+	)
 	for _, topics := range []int{1, 2000} {
 		t.Run(fmt.Sprint(topics, " topics"), func(t *testing.T) {
 			t.Parallel()
@@ -46,47 +101,26 @@ func TestComparingCostsInProportionToTheDifference(t *testing.T) {
 			a, b := f.Start("a", "routing.policy=epidemic"), f.Start("b", "routing.policy=epidemic")
 			scatter(a, harness.Bodies("shared", held, bodySize), topics)
 			total := held
-			// meet returns the bytes that a meeting takes, between nodes that remember nothing of their last.
-			meet := func() int64 {
-				before := f.TCPBytes()
-				f.Join(a, b)
-				a.AwaitHeld(total)
-				b.AwaitHeld(total)
-				beacons := a.SentBytes()
-				harness.Eventually(t, "the nodes to fall quiet", func() bool {
-					if slices.Contains(connections(a), "ESTAB") || a.Status().Neighbours+b.Status().Neighbours < 2 {
-						beacons = a.SentBytes()
-					}
-					return a.SentBytes() > beacons+400
-				})
-				spent := f.TCPBytes() - before
-				f.Part(a, b)
-				for _, n := range []*harness.Node{a, b} {
-					n.Stop()
-					n.Start()
-				}
-				return spent
-			}
-			meet()
-			differ := func(d int) (beyond int64) {
+			meet(f, a, b, total)
+			for _, d := range []int{0, 2, 40, 1000} {
 				scatter(a, harness.Bodies(fmt.Sprint("a", total), d/2, bodySize), topics)
 				scatter(b, harness.Bodies(fmt.Sprint("b", total), d/2, bodySize), topics)
 				total += d
-				beyond = meet() - int64(d*messageSize(d/2))
-				t.Logf("%d differences: %d bytes beyond the messages", d, beyond)
-				return beyond
-			}
-			for _, d := range []int{0, 2, 40, 1000} {
-				// With two differences chance decides: one meeting in forty needs a second round of symbols, and on a
-				// busy machine TCP sends bare acknowledgements. Either is more than the margin.
-				bound, tries := int64(2048+64*d), 1
-				if d == 2 {
-					tries = 6
+				cost := meet(f, a, b, total)
+				if cost.exchange < int64(d*bodySize) || cost.wire < cost.exchange {
+					t.Fatalf("%d differences: %+v cannot be the whole meeting", d, cost)
 				}
-				for ; differ(d) >= bound; tries-- {
-					if tries == 1 {
-						t.Fatalf("that is over %d", bound)
-					}
+
+				messages := int64(d * messageSize(bodySize, d/2))
+				exchange := cost.exchange - messages
+				wire := cost.wire - messages
+				t.Logf("%d differences: %d bytes beyond the messages, and %d on the wire", d, exchange, wire)
+				allowance := int64(perDifference * d)
+				if exchange >= exchangeBase+allowance {
+					t.Errorf("the exchange is not under %d", exchangeBase+allowance)
+				}
+				if wire >= wireBase+allowance {
+					t.Errorf("the wire is not under %d", wireBase+allowance)
 				}
 			}
 		})
