@@ -52,10 +52,16 @@ func TestLeaseIsGrantedAndCancelled(t *testing.T) {
 
 func TestLeaseIsRenewed(t *testing.T) {
 	t.Parallel()
-	server := backbone(t, 1, lease(2*time.Second))[0]
-	serverEvents, clientEvents := events(server), events(unconnectedEdge(t, "edge", tcpOf(server)))
-	await(t, clientEvents, rendezvous.Renewed, rendezvous.Renewed)
-	await(t, serverEvents, rendezvous.ClientRenewed, rendezvous.ClientRenewed)
+	server := backbone(t, 1, lease(10*time.Second))[0]
+	client := edge(t, "edge", tcpOf(server), manual) // so that a lease which lapses is not replaced
+	first, _ := client.Rendezvous.Lease()
+	serverEvents, clientEvents := events(server), events(client)
+	await(t, serverEvents, rendezvous.ClientRenewed)
+	await(t, clientEvents, rendezvous.Renewed)
+	renewed, held := client.Rendezvous.Lease()
+	if !held || !renewed.Expires.After(first.Expires) {
+		t.Fatalf("a lease that ended at %v was renewed as %+v", first.Expires, renewed)
+	}
 }
 
 func TestLeaseExpires(t *testing.T) {
