@@ -7,6 +7,9 @@ import (
 	"github.com/jims-mesh/jims/overlay/internal/resolversvc"
 )
 
+// StartOn is Start with a stand-in for the system's TCP.
+var StartOn = startOn
+
 // Parts is what tests need of a peer, and programs do not.
 type Parts struct {
 	Endpoint   *endpointsvc.Service

@@ -18,6 +18,7 @@ import (
 	"github.com/jims-mesh/jims/overlay/discovery"
 	"github.com/jims-mesh/jims/overlay/endpoint"
 	"github.com/jims-mesh/jims/overlay/id"
+	"github.com/jims-mesh/jims/overlay/internal/transport"
 	"github.com/jims-mesh/jims/overlay/message"
 	"github.com/jims-mesh/jims/overlay/pipe"
 	"github.com/jims-mesh/jims/overlay/rendezvous"
@@ -27,12 +28,24 @@ const patience = 2 * time.Minute
 
 type option func(*overlay.Config)
 
+// start starts a peer on the network in memory.
 func start(t testing.TB, config overlay.Config, options ...option) *overlay.Peer {
+	t.Helper()
+	return startOn(t, inMemory, config, options...)
+}
+
+// startOnSockets starts a peer on the system's TCP.
+func startOnSockets(t testing.TB, config overlay.Config, options ...option) *overlay.Peer {
+	t.Helper()
+	return startOn(t, nil, config, options...)
+}
+
+func startOn(t testing.TB, network transport.Network, config overlay.Config, options ...option) *overlay.Peer {
 	t.Helper()
 	for _, apply := range options {
 		apply(&config)
 	}
-	peer, err := overlay.Start(config)
+	peer, err := overlay.StartOn(network, config)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -42,15 +55,20 @@ func start(t testing.TB, config overlay.Config, options ...option) *overlay.Peer
 
 var hosts atomic.Uint32
 
-// listening gives each peer a loopback address of its own. On a shared one, a peer that goes on dialling a closed
-// port could meet another test's peer there.
-func listening(c *overlay.Config) {
+// newLoopbackAddress returns a host that no other peer has, with any port. On a shared host, a peer that goes on
+// dialling a closed port could meet another test's peer there.
+func newLoopbackAddress() string {
 	n := hosts.Add(1)
-	address := fmt.Sprintf("127.%d.%d.%d:0", 1+os.Getpid()%250, byte(n>>8), byte(n))
+	return fmt.Sprintf("127.%d.%d.%d:0", 1+os.Getpid()%250, byte(n>>8), byte(n))
+}
+
+func listening(c *overlay.Config) {
+	address := newLoopbackAddress()
 	c.Endpoint.ListenTCP, c.Endpoint.ListenHTTP = address, address
 }
 
 // sharedLAN returns an option that puts peers in one multicast group, on the loopback interface.
+// The sockets are real, and so is the time, so a test that uses it runs alone and not in parallel.
 func sharedLAN() option {
 	spare := must(net.ListenPacket("udp4", "127.0.0.1:0"))
 	defer spare.Close()

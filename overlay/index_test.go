@@ -69,99 +69,114 @@ func inRankOrder(peers []*overlay.Peer) []*overlay.Peer {
 }
 
 func TestIndexIsReplicatedAndRemovedWhenThePeerLeaves(t *testing.T) {
-	t.Parallel()
-	servers, key := backbone(t, 4), keyFor("value")
-	x := newIndexed(servers...)
-	replica, others := byRole(servers, key)
-	home := others[0]
-	for _, way := range []struct {
-		name    string
-		options []option
-		leave   func(*overlay.Peer)
-	}{
-		{"withdrawal", nil, func(p *overlay.Peer) { x.indexes[p.ID()].Push(srdi.Entry{Key: key}) }},
-		{"cancelling", nil, func(p *overlay.Peer) { p.Rendezvous.Disconnect() }},
-		{"dismissal", nil, func(p *overlay.Peer) { home.Rendezvous.Dismiss(p.ID()) }},
-		{"a lost connection", nil, crash},
-		{"a failed send", []option{listening}, func(p *overlay.Peer) {
-			crash(p)
-			eventually(t, "the connection to close", func() bool { return !linked(home, p) })
-			check(t, home.Endpoint.Send(p.ID(), "any", "", nil))
-		}},
-	} {
-		holder := edge(t, "holder", tcpOf(home), append(way.options, manual)...)
-		x.attach(holder).Push(srdi.Entry{Key: key, Lifetime: time.Hour})
-		eventually(t, "the entry at its rendezvous and its replica only", x.knownAt(key, home, replica))
-		way.leave(holder)
-		eventually(t, "removal after "+way.name, x.knownAt(key))
-	}
+	inVirtualTime(t, func(t *testing.T) {
+		servers, key := backbone(t, 4), keyFor("value")
+		x := newIndexed(servers...)
+		replica, others := byRole(servers, key)
+		home := others[0]
+		for _, way := range []struct {
+			name    string
+			options []option
+			leave   func(*overlay.Peer)
+		}{
+			{"withdrawal", nil, func(p *overlay.Peer) { x.indexes[p.ID()].Push(srdi.Entry{Key: key}) }},
+			{"cancelling", nil, func(p *overlay.Peer) { p.Rendezvous.Disconnect() }},
+			{"dismissal", nil, func(p *overlay.Peer) { home.Rendezvous.Dismiss(p.ID()) }},
+			{"a lost connection", nil, crash},
+			{"a failed send", []option{listening}, func(p *overlay.Peer) {
+				crash(p)
+				eventually(t, "the connection to close", func() bool { return !linked(home, p) })
+				check(t, home.Endpoint.Send(p.ID(), "any", "", nil))
+			}},
+		} {
+			holder := edge(t, "holder", tcpOf(home), append(way.options, manual)...)
+			x.attach(holder).Push(srdi.Entry{Key: key, Lifetime: time.Hour})
+			eventually(t, "the entry at its rendezvous and its replica only", x.knownAt(key, home, replica))
+			way.leave(holder)
+			eventually(t, "removal after "+way.name, x.knownAt(key))
+		}
+	})
 }
 
 func TestIndexFollowsThePeerView(t *testing.T) {
-	t.Parallel()
-	servers, key := backbone(t, 4), keyFor("value")
-	x := newIndexed(servers...)
-	replica, others := byRole(servers, key)
-	successor, rest := byRole(others, key)
-	home := rest[0]
-	x.attach(edge(t, "holder", tcpOf(home), manual)).Push(srdi.Entry{Key: key, Lifetime: time.Hour})
-	eventually(t, "the first replica", x.knownAt(key, home, replica))
-	replica.Rendezvous.BecomeEdge()
-	eventually(t, "the next replica", x.knownAt(key, home, successor))
-	crash(home)
-	eventually(t, "the copy to go with its source", func() bool { return len(x.indexes[successor.ID()].Holders(key)) == 0 })
+	inVirtualTime(t, func(t *testing.T) {
+		servers, key := backbone(t, 4), keyFor("value")
+		x := newIndexed(servers...)
+		replica, others := byRole(servers, key)
+		successor, rest := byRole(others, key)
+		home := rest[0]
+		x.attach(edge(t, "holder", tcpOf(home), manual)).Push(srdi.Entry{Key: key, Lifetime: time.Hour})
+		eventually(t, "the first replica", x.knownAt(key, home, replica))
+		replica.Rendezvous.BecomeEdge()
+		eventually(t, "the next replica", x.knownAt(key, home, successor))
+		crash(home)
+		eventually(t, "the copy to go with its source", func() bool {
+			return len(x.indexes[successor.ID()].Holders(key)) == 0
+		})
+	})
 }
 
 func TestIndexIsFilledOnlyByClientsAndMembers(t *testing.T) {
-	t.Parallel()
-	log := make(logLines, 64)
-	server, key := backbone(t, 1, log.attach)[0], keyFor("value")
-	x, outsider := newIndexed(server), start(t, overlay.Config{})
-	dial(t, outsider.Endpoint, server)
-	entries := document.New("jxta:GenSRDI", document.Text("PID", outsider.ID()), document.Text("PKey", key.Table),
-		&document.Element{Name: "Entry", Text: key.Value, Attributes: []document.Attribute{{Name: "SKey", Value: key.Field}, {Name: "Expiration", Value: "999999"}}})
-	for handler, reason := range map[string]string{"test": "neither a client nor a member", "unknown": "no such resolver handler"} {
-		check(t, outsider.Parts().Resolver.SendIndex(server.ID(), handler, entries.String()))
-		log.await(t, reason)
-	}
-	if !x.knownAt(key)() {
-		t.Fatal("the entry was taken")
-	}
+	inVirtualTime(t, func(t *testing.T) {
+		log := make(logLines, 64)
+		server, key := backbone(t, 1, log.attach)[0], keyFor("value")
+		x, outsider := newIndexed(server), start(t, overlay.Config{})
+		dial(t, outsider.Endpoint, server)
+		entries := document.New(
+			"jxta:GenSRDI",
+			document.Text("PID", outsider.ID()),
+			document.Text("PKey", key.Table),
+			&document.Element{
+				Name:       "Entry",
+				Text:       key.Value,
+				Attributes: []document.Attribute{{Name: "SKey", Value: key.Field}, {Name: "Expiration", Value: "999999"}},
+			},
+		)
+		reasons := map[string]string{"test": "neither a client nor a member", "unknown": "no such resolver handler"}
+		for handler, reason := range reasons {
+			check(t, outsider.Parts().Resolver.SendIndex(server.ID(), handler, entries.String()))
+			log.await(t, reason)
+		}
+		if !x.knownAt(key)() {
+			t.Fatal("the entry was taken")
+		}
+	})
 }
 
 func TestQueryGoesToTheHolderOrTheReplicaOrOnAWalk(t *testing.T) {
-	t.Parallel()
-	servers, key := backbone(t, 4), keyFor("value")
-	x := newIndexed(servers...)
-	replica, others := byRole(servers, key)
-	home, third := others[0], others[1]
-	holder := edge(t, "holder", tcpOf(home))
-	x.attach(holder).Push(srdi.Entry{Key: key, Lifetime: time.Hour})
-	eventually(t, "the entry", x.knownAt(key, home, replica))
-	ask := func(server *overlay.Peer, value string) {
-		asker := edge(t, "asker", tcpOf(server))
-		check(t, asker.Resolver.Walk(asker.Resolver.NewQuery("test", value)))
-	}
-	for _, path := range [][]*overlay.Peer{{home, holder}, {replica, holder}, {third, replica, holder}} {
-		ask(path[0], key.Value)
-		for hops, peer := range path {
-			if got := next(t, x.visits); got != (visit{peer.ID(), hops, false}) {
-				t.Fatalf("step %d of %d is %+v", hops, len(path), got)
+	inVirtualTime(t, func(t *testing.T) {
+		servers, key := backbone(t, 4), keyFor("value")
+		x := newIndexed(servers...)
+		replica, others := byRole(servers, key)
+		home, third := others[0], others[1]
+		holder := edge(t, "holder", tcpOf(home))
+		x.attach(holder).Push(srdi.Entry{Key: key, Lifetime: time.Hour})
+		eventually(t, "the entry", x.knownAt(key, home, replica))
+		ask := func(server *overlay.Peer, value string) {
+			asker := edge(t, "asker", tcpOf(server))
+			check(t, asker.Resolver.Walk(asker.Resolver.NewQuery("test", value)))
+		}
+		for _, path := range [][]*overlay.Peer{{home, holder}, {replica, holder}, {third, replica, holder}} {
+			ask(path[0], key.Value)
+			for hops, peer := range path {
+				if got := next(t, x.visits); got != (visit{peer.ID(), hops, false}) {
+					t.Fatalf("step %d of %d is %+v", hops, len(path), got)
+				}
 			}
 		}
-	}
 
-	replica, others = byRole(servers, keyFor("absent"))
-	ask(others[0], "absent")
-	want := map[visit]bool{{others[0].ID(), 0, false}: true, {replica.ID(), 1, false}: true}
-	for _, other := range others {
-		want[visit{other.ID(), 1, true}] = true
-	}
-	for len(want) > 0 {
-		got := next(t, x.visits)
-		if !want[got] {
-			t.Fatalf("%+v is a detour", got)
+		replica, others = byRole(servers, keyFor("absent"))
+		ask(others[0], "absent")
+		want := map[visit]bool{{others[0].ID(), 0, false}: true, {replica.ID(), 1, false}: true}
+		for _, other := range others {
+			want[visit{other.ID(), 1, true}] = true
 		}
-		delete(want, got)
-	}
+		for len(want) > 0 {
+			got := next(t, x.visits)
+			if !want[got] {
+				t.Fatalf("%+v is a detour", got)
+			}
+			delete(want, got)
+		}
+	})
 }

@@ -28,6 +28,7 @@ import (
 	"github.com/jims-mesh/jims/overlay/internal/resolversvc"
 	"github.com/jims-mesh/jims/overlay/internal/router"
 	"github.com/jims-mesh/jims/overlay/internal/secure"
+	"github.com/jims-mesh/jims/overlay/internal/transport"
 	"github.com/jims-mesh/jims/overlay/peerinfo"
 	"github.com/jims-mesh/jims/overlay/pipe"
 	"github.com/jims-mesh/jims/overlay/rendezvous"
@@ -65,6 +66,11 @@ type Peer struct {
 
 // Start opens the peer's ports and starts its services.
 func Start(config Config) (*Peer, error) {
+	return startOn(nil, config)
+}
+
+// startOn is Start on a given network, of which nil is the system's.
+func startOn(network transport.Network, config Config) (*Peer, error) {
 	key := config.Key
 	if key == nil {
 		_, key, _ = ed25519.GenerateKey(nil) // the system's random source does not fail
@@ -72,7 +78,7 @@ func Start(config Config) (*Peer, error) {
 	if len(key) != ed25519.PrivateKeySize {
 		return nil, errors.New("the peer's key is not an Ed25519 private key")
 	}
-	ep, err := endpointsvc.New(id.OfKey(key.Public().(ed25519.PublicKey)), config.Endpoint)
+	ep, err := endpointsvc.New(id.OfKey(key.Public().(ed25519.PublicKey)), config.Endpoint, network)
 	if err != nil {
 		return nil, err
 	}

@@ -57,8 +57,8 @@ type Service struct {
 	traffic    endpoint.Traffic
 }
 
-// New opens the configured ports. Nothing is accepted on them until Start.
-func New(self id.ID, config endpoint.Config) (*Service, error) {
+// New opens the configured ports. Nothing is accepted on them until Start. A nil network is the system's.
+func New(self id.ID, config endpoint.Config, network transport.Network) (*Service, error) {
 	switch {
 	case config.KeepAlive < 0:
 		return nil, errors.New("the keep-alive time cannot be negative")
@@ -67,9 +67,15 @@ func New(self id.ID, config endpoint.Config) (*Service, error) {
 	case config.MulticastInterface != "" && len(config.Secrets) > 0 && !config.AdmitStrangers:
 		return nil, errors.New("multicast cannot check the secret: turn it off, or admit strangers")
 	}
+	options := transport.Options{
+		Self:      self,
+		KeepAlive: cmp.Or(config.KeepAlive, 8*time.Second),
+		Proxy:     config.HTTPProxy,
+		Network:   network,
+	}
 	s := &Service{
 		config:    config,
-		options:   transport.Options{Self: self, KeepAlive: cmp.Or(config.KeepAlive, 8*time.Second), Proxy: config.HTTPProxy},
+		options:   options,
 		self:      self,
 		log:       cmp.Or(config.Log, slog.New(slog.DiscardHandler)),
 		routes:    expiring.New[id.ID, route](maxRoutes, routeLifetime),

@@ -27,7 +27,10 @@ func keepAlive(idle time.Duration) net.KeepAliveConfig {
 	return net.KeepAliveConfig{Enable: true, Idle: idle, Interval: max(time.Second, idle/8), Count: 2}
 }
 
-func dialer(options Options) *net.Dialer {
+func dialer(options Options) Dialler {
+	if options.Network != nil {
+		return options.Network
+	}
 	return &net.Dialer{
 		Timeout:         GreetingTimeout,
 		KeepAliveConfig: keepAlive(options.KeepAlive),
@@ -37,6 +40,9 @@ func dialer(options Options) *net.Dialer {
 
 // Listen opens a port for either transport.
 func Listen(ctx context.Context, options Options, hostPort string) (net.Listener, error) {
+	if options.Network != nil {
+		return options.Network.Listen(hostPort)
+	}
 	config := net.ListenConfig{
 		KeepAliveConfig: keepAlive(3 * options.KeepAlive),
 		Control:         limitUnacknowledged(options.KeepAlive * 5 / 4),

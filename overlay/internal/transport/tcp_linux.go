@@ -24,7 +24,12 @@ func limitUnacknowledged(limit time.Duration) func(network, address string, raw 
 // writeRecord keeps the kernel from packing the next message into the last segment of this one. Wireshark's JXTA
 // dissector can lose its place when a long message begins in mid-segment.
 func writeRecord(socket net.Conn, data []byte) error {
-	raw, err := socket.(syscall.Conn).SyscallConn()
+	kernel, inKernel := socket.(syscall.Conn)
+	if !inKernel {
+		_, err := socket.Write(data)
+		return err
+	}
+	raw, err := kernel.SyscallConn()
 	if err != nil {
 		return err
 	}

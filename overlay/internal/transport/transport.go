@@ -50,6 +50,18 @@ type Options struct {
 	Public    string // the tcp:// address at which it listens, if any
 	KeepAlive time.Duration
 	Proxy     *url.URL
+	Network   Network // nil for the system's TCP
+}
+
+// Dialler opens streams, as net.Dialer does.
+type Dialler interface {
+	DialContext(ctx context.Context, network, hostPort string) (net.Conn, error)
+}
+
+// Network stands in for the system's TCP under both transports, so that tests can run in virtual time.
+type Network interface {
+	Dialler
+	Listen(hostPort string) (net.Listener, error)
 }
 
 // Address is an endpoint address: protocol://host[/service[/param]].
