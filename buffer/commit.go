@@ -109,7 +109,7 @@ type Commit struct {
 func (c *Commit) Done() <-chan struct{} { return c.done }
 
 // Wait returns when the changes are on disk. After an error they are still in memory, and are written when the
-// disk allows. The caller does not hold the lock.
+// disk allows. If ctx ends first, they may yet be written or refused. The caller does not hold the lock.
 func (c *Commit) Wait(ctx context.Context) error {
 	select {
 	case <-c.done:
@@ -124,14 +124,19 @@ func (c *Commit) Wait(ctx context.Context) error {
 func (s *Store) Commit(then func()) *Commit { return s.CommitOrUndo(then, nil) }
 
 // CommitOrUndo is Commit for changes that their maker will be told have failed, and that must then have no effect.
-// If the disk refuses them the store calls undo, once, with the lock held and before Wait returns. What undo changes
-// reaches the disk together with what it reverses, or not at all. Then is still called if that happens.
+// If the disk refuses them the store calls undo, once, with the lock held and before Wait returns the error. What undo
+// changes reaches the disk together with what it reverses, or not at all. Then is still called if that happens.
+// Undo cannot bring back an entry that was removed. Once Close has begun nothing is written, and neither is called.
 func (s *Store) CommitOrUndo(then func(), undo func(cause error)) *Commit {
 	s.saveIncidents()
 	c := &s.changes
+	var added []*Entry
 	for e := range c.entries {
 		if !e.Is(Gone) {
 			c.put(entryKey(e.ID()), encodeEntry(e))
+		}
+		if undo != nil && !e.at.before(s.segments.committed) {
+			added = append(added, e)
 		}
 	}
 	for _, stream := range c.streams {
@@ -143,7 +148,7 @@ func (s *Store) CommitOrUndo(then func(), undo func(cause error)) *Commit {
 		c.put(numberedKey(historyTag, page.stream, page.page), s.histories[page.stream].encodePage(page.page))
 	}
 	s.index.Expect(int64(s.usage.Messages) * indexOverhead)
-	job := job{ops: c.ops, files: s.segments.unsynced}
+	job := job{ops: c.ops, segments: s.segments.unsynced, undo: undo, added: added}
 	if s.segments.created {
 		job.dirs = append(job.dirs, s.segments.dir)
 	}
@@ -156,7 +161,7 @@ func (s *Store) CommitOrUndo(then func(), undo func(cause error)) *Commit {
 	if then != nil {
 		job.then = append(job.then, then)
 	}
-	job.undo = undo
+	s.segments.committed = s.segments.end()
 	s.segments.unsynced, s.segments.emptied, s.segments.created = nil, nil, false
 	s.changes, s.lastCommit = changes{deferred: c.deferred}, s.Now()
 	return s.writer.submit(job)
@@ -170,10 +175,9 @@ func (s *Store) Checkpoint() {
 }
 
 // deleteFiles waits for the commit, because until then a restart would look for the files.
-func (s *Store) deleteFiles(segments []*os.File, bodies []message.ID) {
-	for _, file := range segments {
-		_ = file.Close()
-		_ = os.Remove(file.Name())
+func (s *Store) deleteFiles(segments []*segment, bodies []message.ID) {
+	for _, emptied := range segments {
+		s.segments.delete(emptied)
 	}
 	for _, id := range bodies {
 		if s.Get(id) == nil {

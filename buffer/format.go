@@ -10,7 +10,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/jims-mesh/jims/internal/atomicfile"
+	"github.com/jims-mesh/jims/internal/disk"
 )
+
+const formatName = "FORMAT"
 
 // formatVersion is raised when older code could no longer use a store safely.
 const formatVersion = 1
@@ -24,21 +27,33 @@ func formatLine(version int) string {
 	return fmt.Sprintf("%s %08x\n", text, crc32.Checksum([]byte(text), castagnoli))
 }
 
-// CheckFormat fails if this release must not touch the store in dir. It changes nothing.
+// CheckFormat fails if this release must not touch the store in dir, or cannot tell. It changes nothing.
 func CheckFormat(dir string) error {
-	content, _ := os.ReadFile(filepath.Join(dir, "FORMAT"))
+	_, err := readFormat(dir)
+	return err
+}
+
+// readFormat reports whether the store already says that it has this release's format.
+func readFormat(dir string) (current bool, err error) {
+	card := disk.Card{Dir: dir}
+	content, err := card.ReadFile(filepath.Join(dir, formatName))
+	// Whoever makes the directory says what is wrong with a path that is not one.
+	if err != nil && !disk.IsVerdict(err) && !errors.Is(err, unix.ENOTDIR) {
+		return false, fmt.Errorf("cannot read the store's format: %w", err)
+	}
 	var version int
 	_, _ = fmt.Sscanf(string(content), "jims store %d", &version)
 	if version > formatVersion && string(content) == formatLine(version) {
-		return fmt.Errorf("%w: %s has format %d and this release reads %d; install the newer release, or choose another data directory",
-			errNewerFormat, dir, version, formatVersion)
+		return false, fmt.Errorf("%w: %s has format %d and this release reads %d; "+
+			"install the newer release, or choose another data directory", errNewerFormat, dir, version, formatVersion)
 	}
-	return nil
+	return string(content) == formatLine(formatVersion), nil
 }
 
 // claimDir prepares a store's directory and locks it. The lock is the kernel's, so it cannot go stale.
 func claimDir(dir string) (*os.File, error) {
-	if err := CheckFormat(dir); err != nil {
+	current, err := readFormat(dir)
+	if err != nil {
 		return nil, err
 	}
 	for _, sub := range []string{segmentsDir, bodiesDir} {
@@ -50,12 +65,18 @@ func claimDir(dir string) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
-		return nil, errors.Join(fmt.Errorf("another node is using %s; stop it, or give this one its own --data-dir", dir), lock.Close())
+	err = unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+	if errors.Is(err, unix.EWOULDBLOCK) {
+		err = fmt.Errorf("another node is using %s; stop it, or give this one its own --data-dir", dir)
+	} else if err != nil {
+		err = fmt.Errorf("cannot lock %s: %w", dir, err)
 	}
-	path := filepath.Join(dir, "FORMAT")
-	if content, _ := os.ReadFile(path); string(content) != formatLine(formatVersion) {
-		_ = atomicfile.Write(path, []byte(formatLine(formatVersion))) // a disk that refuses this is reported when a message comes
+	if err != nil {
+		return nil, errors.Join(err, lock.Close())
+	}
+	if !current {
+		// A disk that refuses these is reported when a message comes.
+		_ = atomicfile.Write(filepath.Join(dir, formatName), []byte(formatLine(formatVersion)))
 		_ = atomicfile.SyncDir(filepath.Dir(dir))
 	}
 	return lock, nil

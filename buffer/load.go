@@ -8,30 +8,38 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/internal/clock"
+	"github.com/jims-mesh/jims/internal/disk"
 	"github.com/jims-mesh/jims/internal/kvstore"
 	"github.com/jims-mesh/jims/internal/message"
 )
 
 const segmentsDir = "segments"
 
-// loader gathers what reading the index finds.
+// loader gathers what reading the index finds. It acts only on what is proven: any other error ends the start, before
+// anything has been committed or deleted.
 type loader struct {
 	*Store
+	card       *disk.Card
 	mark       clock.Mark
 	unreadable int
 	lost       []message.ID // their records are not where the index says
 }
 
 func (s *Store) load() (err error) {
-	if s.segments, err = openSegments(s.path(segmentsDir), s.options.Limit); err != nil {
+	s.damaged.dir = s.path(damagedDir)
+	l := &loader{Store: s, card: &disk.Card{Dir: s.options.Dir, Faults: s.options.Faults}}
+	if s.segments, err = openSegments(l.card, s.options.Limit); err != nil {
 		return err
 	}
-	l := &loader{Store: s}
-	if s.index, err = kvstore.Open(s.options.Dir, s.setAside, l.visit); err != nil {
+	if s.index, err = kvstore.Open(l.card, s.setAside, l.visit); err != nil {
 		return errors.Join(err, s.segments.close())
 	}
-	l.countIn()
-	l.reportDamage()
+	if err = l.countIn(); err == nil {
+		err = l.reportDamage()
+	}
+	if err != nil {
+		return errors.Join(err, s.index.Close(), s.segments.close())
+	}
 	// After damage the mark may be older than the messages, and the clock must not run back past them.
 	if int64(s.lastArrival) > l.mark.Elapsed+int64(clockSlack) {
 		l.mark = clock.Mark{Elapsed: int64(s.lastArrival)}
@@ -68,28 +76,30 @@ func (l *loader) visit(key, value []byte) {
 		held := l.streams[message.StreamID(key[1:])]
 		if held != nil {
 			err = held.decode(value)
-		}
-		if held == nil || err != nil {
+		} else {
 			l.changes.put(bytes.Clone(key), nil)
 		}
 	}
 	if err != nil {
 		l.unreadable++
+		l.changes.put(bytes.Clone(key), nil) // or it would be reported at every start
 	}
 }
 
 // visitEntry runs before the stream's own record is read, since keys come in order.
 func (l *loader) visitEntry(id message.ID, value []byte) error {
 	e, err := decodeEntry(value)
-	if err != nil || !l.segments.holds(e.at) {
-		l.changes.put(entryKey(id), nil)
-		if err == nil {
-			l.lost = append(l.lost, id)
-			l.segments.newest, l.segments.sealed = max(l.segments.newest, e.at.segment), true
-		}
+	if err != nil {
 		return err
 	}
-	if e.Stream, e.Seq = l.streams[id.Stream], id.Seq; e.Stream == nil {
+	if !l.segments.holds(e.at) {
+		l.lose(id)
+		l.segments.newest = max(l.segments.newest, e.at.segment)
+		l.segments.sealed = true
+		return nil
+	}
+	e.Stream, e.Seq = l.streams[id.Stream], id.Seq
+	if e.Stream == nil {
 		e.Stream = &Stream{ID: id.Stream}
 		l.streams[id.Stream] = e.Stream
 	}
@@ -97,10 +107,17 @@ func (l *loader) visitEntry(id message.ID, value []byte) error {
 	return nil
 }
 
-func (l *loader) countIn() {
+func (l *loader) lose(id message.ID) {
+	l.lost = append(l.lost, id)
+	l.changes.put(entryKey(id), nil)
+}
+
+func (l *loader) countIn() error {
 	for id, stream := range l.streams {
 		if stream.Kind == 0 {
-			l.findRoute(stream)
+			if err := l.findRoute(stream); err != nil {
+				return err
+			}
 		}
 		if stream.Len() == 0 {
 			delete(l.streams, id)
@@ -111,21 +128,27 @@ func (l *loader) countIn() {
 			l.lastArrival = max(l.lastArrival, e.Arrived)
 		}
 	}
+	return nil
 }
 
 // findRoute takes a stream's route from one of its messages, when its own record is lost.
-func (l *loader) findRoute(stream *Stream) {
+func (l *loader) findRoute(stream *Stream) error {
 	for _, e := range slices.Collect(stream.Entries()) {
-		record, _ := l.segments.read(e.at)
-		if m, _, err := decodeRecord(record); err == nil && m.ID == e.ID() {
+		record := make([]byte, e.at.length)
+		err := l.card.ReadAt(l.segments.all[e.at.segment].file, record, int64(e.at.offset))
+		if err != nil && !disk.IsVerdict(err) {
+			return err
+		}
+		m, _, err := decodeRecord(record)
+		if err == nil && m.ID == e.ID() {
 			stream.Route = m.Route()
 			for e := range stream.Entries() {
 				l.MarkSent(e) // for all that is known
 			}
-			return
+			break
 		}
 		stream.remove(e)
-		l.lost = append(l.lost, e.ID())
-		l.changes.put(entryKey(e.ID()), nil)
+		l.lose(e.ID())
 	}
+	return nil
 }

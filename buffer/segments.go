@@ -3,82 +3,165 @@ package buffer
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
+
+	"github.com/jims-mesh/jims/internal/disk"
 )
+
+// restAfterFailure is how long compaction leaves a segment alone after failing to read it, and tends the others.
+const restAfterFailure = time.Minute
 
 // location is where a message's record lies.
 type location struct{ segment, offset, length uint32 }
 
 type segment struct {
 	file       *os.File
+	faults     *disk.Faults
 	size, live int64
+	tail       unsynced
+	restsUntil time.Duration
 }
 
 // segments is the append-only files that hold message records. A file is deleted when nothing in it is live.
 type segments struct {
+	card    *disk.Card
 	dir     string
 	maxSize int64
 	all     map[uint32]*segment
 	newest  uint32
 	sealed  bool  // the newest takes no more
 	total   int64 // bytes in all
+	// unopened are the files, or their directory, that a bad sector kept from opening.
+	unopened []string
+	// dying are emptied, and are deleted when that is on disk.
+	dying map[*segment]struct{}
 	// What the next commit must do.
-	unsynced []*os.File
+	unsynced []*segment
 	created  bool
-	emptied  []*os.File
+	emptied  []*segment
+	// committed is where the records end that earlier commits have covered.
+	committed location
 }
 
-func openSegments(dir string, limit int64) (*segments, error) {
-	g := &segments{dir: dir, maxSize: min(max(limit/32, 256<<10), 64<<20), all: map[uint32]*segment{}}
-	files, _ := os.ReadDir(dir)
-	for _, name := range files {
-		digits, isSegment := strings.CutSuffix(name.Name(), ".seg")
+func openSegments(card *disk.Card, limit int64) (*segments, error) {
+	g := &segments{
+		card:    card,
+		dir:     filepath.Join(card.Dir, segmentsDir),
+		maxSize: min(max(limit/32, 256<<10), 64<<20),
+		all:     map[uint32]*segment{},
+		dying:   map[*segment]struct{}{},
+	}
+	files, err := card.ReadDir(g.dir)
+	if errors.Is(err, disk.ErrBadSector) {
+		g.unopened = append(g.unopened, g.dir)
+		return g, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	for _, file := range files {
+		digits, isSegment := strings.CutSuffix(file.Name(), ".seg")
 		id, err := strconv.ParseUint(digits, 10, 32)
 		if !isSegment || err != nil {
 			continue
 		}
-		file, err := os.OpenFile(filepath.Join(dir, name.Name()), os.O_RDWR, 0)
-		if err != nil {
-			g.sealed = true
-			if file, err = os.Open(filepath.Join(dir, name.Name())); err != nil {
-				return nil, errors.Join(err, g.close())
-			}
+		if err := g.open(uint32(id), filepath.Join(g.dir, file.Name())); err != nil {
+			return nil, errors.Join(err, g.close())
 		}
-		info, err := file.Stat()
-		if err != nil {
-			return nil, errors.Join(err, file.Close(), g.close())
-		}
-		g.all[uint32(id)], g.total, g.newest = &segment{file: file, size: info.Size()}, g.total+info.Size(), max(g.newest, uint32(id))
 	}
+	g.committed = g.end()
 	return g, nil
+}
+
+func (g *segments) open(id uint32, path string) error {
+	g.newest = max(g.newest, id)
+	file, err := g.card.Faults.OpenFile(path, os.O_RDWR)
+	if err != nil && !errors.Is(err, fs.ErrPermission) {
+		g.sealed = true // the disk may be read-only
+		file, err = g.card.Open(path, os.O_RDONLY)
+	}
+	if errors.Is(err, disk.ErrBadSector) {
+		g.unopened = append(g.unopened, path)
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	info, err := file.Stat()
+	if err != nil {
+		return errors.Join(err, file.Close())
+	}
+	g.all[id] = &segment{file: file, faults: g.card.Faults, size: info.Size()}
+	g.total += info.Size()
+	return nil
 }
 
 func (g *segments) append(record []byte) (location, error) {
 	active := g.all[g.newest]
 	if active == nil || g.sealed || active.size >= g.maxSize {
-		file, err := os.OpenFile(filepath.Join(g.dir, fmt.Sprintf("%08d.seg", g.newest+1)), os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)
-		if err != nil {
+		if err := g.begin(); err != nil {
 			return location{}, err
 		}
-		active = &segment{file: file}
-		g.newest++
-		g.all[g.newest], g.sealed, g.created = active, false, true
-		g.dropIfEmpty(g.newest - 1)
+		active = g.all[g.newest]
 	}
-	if _, err := active.file.WriteAt(record, active.size); err != nil {
+	if err := active.write(record); err != nil {
 		return location{}, err
 	}
-	if !slices.Contains(g.unsynced, active.file) {
-		g.unsynced = append(g.unsynced, active.file)
-	}
+	g.markUnsynced(active)
 	at := location{g.newest, uint32(active.size), uint32(len(record))}
 	active.size += int64(len(record))
 	g.total += int64(len(record))
 	return at, nil
+}
+
+// begin makes a new segment. It never takes over a file, which could only be one that the start failed to see.
+func (g *segments) begin() error {
+	path := filepath.Join(g.dir, fmt.Sprintf("%08d.seg", g.newest+1))
+	file, err := g.card.Faults.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL)
+	if err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	g.newest++
+	g.dropIfEmpty(g.newest - 1)
+	if err != nil {
+		return g.begin()
+	}
+	g.all[g.newest] = &segment{file: file, faults: g.card.Faults}
+	g.sealed, g.created = false, true
+	return nil
+}
+
+func (g *segments) markUnsynced(s *segment) {
+	if !slices.Contains(g.unsynced, s) {
+		g.unsynced = append(g.unsynced, s)
+	}
+}
+
+// end returns a place after every record so far, and not after any to come.
+func (g *segments) end() location {
+	end := location{segment: g.newest}
+	if active := g.all[g.newest]; active != nil {
+		end.offset = uint32(active.size)
+	}
+	return end
+}
+
+func (at location) before(other location) bool {
+	return at.segment < other.segment || at.segment == other.segment && at.offset < other.offset
+}
+
+// spoil keeps a dead record from being found again when a damaged index is rebuilt. The next commit syncs that.
+func (g *segments) spoil(at location) {
+	if s := g.all[at.segment]; s != nil {
+		s.spoil(int64(at.offset))
+		g.markUnsynced(s)
+	}
 }
 
 func (g *segments) holds(at location) bool {
@@ -86,10 +169,14 @@ func (g *segments) holds(at location) bool {
 	return s != nil && int64(at.offset)+int64(at.length) <= s.size
 }
 
-// read returns a slice of the record's length even after an error, when its checksum will not match.
+// read returns a slice of the record's length even after an error, which says nothing of whether it is damaged.
 func (g *segments) read(at location) ([]byte, error) {
 	record := make([]byte, at.length)
-	_, err := g.all[at.segment].file.ReadAt(record, int64(at.offset))
+	s := g.all[at.segment]
+	if s.tail.read(record, int64(at.offset)) {
+		return record, s.faults.Check(disk.Read)
+	}
+	_, err := s.faults.ReadAt(s.file, record, int64(at.offset))
 	return record, err
 }
 
@@ -104,14 +191,22 @@ func (g *segments) dropIfEmpty(id uint32) {
 	if s := g.all[id]; s != nil && s.live == 0 && id != g.newest {
 		delete(g.all, id)
 		g.total -= s.size
-		g.emptied = append(g.emptied, s.file)
+		g.emptied = append(g.emptied, s)
+		g.dying[s] = struct{}{}
 	}
 }
 
+func (g *segments) delete(emptied *segment) {
+	delete(g.dying, emptied)
+	_ = emptied.file.Close()
+	_ = os.Remove(emptied.file.Name()) // otherwise the next start does
+}
+
 // sparsest returns the finished segment with the least share of live bytes, if that is under a given share.
-func (g *segments) sparsest(under float64) (id uint32, found bool) {
+func (g *segments) sparsest(now time.Duration, under float64) (id uint32, found bool) {
 	for candidate, s := range g.all {
-		if share := float64(s.live) / float64(s.size); candidate != g.newest && share < under {
+		share := float64(s.live) / float64(s.size)
+		if candidate != g.newest && share < under && now >= s.restsUntil {
 			id, under, found = candidate, share, true
 		}
 	}
@@ -120,6 +215,9 @@ func (g *segments) sparsest(under float64) (id uint32, found bool) {
 
 func (g *segments) close() (err error) {
 	for _, s := range g.all {
+		err = errors.Join(err, s.file.Close())
+	}
+	for s := range g.dying {
 		err = errors.Join(err, s.file.Close())
 	}
 	return err
@@ -133,10 +231,17 @@ func (s *Store) compact(budget int64) {
 			return
 		}
 		e := s.moving[0]
-		if s.moving = s.moving[1:]; e.Is(Gone) {
+		s.moving = s.moving[1:]
+		if e.Is(Gone) {
 			continue
 		}
-		record, _ := s.segments.read(e.at) // damage moves with the record, and is reported when that is next read
+		// Damage moves with the record, and is reported when that is next read. What could not be read stays.
+		record, err := s.segments.read(e.at)
+		if err != nil {
+			s.segments.all[e.at.segment].restsUntil = s.Now() + restAfterFailure
+			s.moving = nil
+			return
+		}
 		to, err := s.segments.append(record)
 		if err != nil {
 			s.moving = nil
@@ -155,7 +260,7 @@ func (s *Store) chooseMoves() bool {
 	if s.segments.total+s.bodyBytes+s.index.Size() > s.usage.Limit*5/4+s.usage.ControlBytes+2*s.segments.maxSize {
 		under = 0.9
 	}
-	id, found := s.segments.sparsest(under)
+	id, found := s.segments.sparsest(s.Now(), under)
 	if !found {
 		return false
 	}

@@ -71,6 +71,7 @@ type Store struct {
 	index    *kvstore.Store
 	segments *segments
 	writer   *writer
+	damaged  damagedArea
 	planner  *evict.Planner[message.ID]
 
 	streams   map[message.StreamID]*Stream

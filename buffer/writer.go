@@ -2,43 +2,35 @@ package buffer
 
 import (
 	"errors"
-	"os"
 	"slices"
 	"sync"
 
-	"golang.org/x/sys/unix"
-
-	"github.com/jims-mesh/jims/internal/atomicfile"
-	"github.com/jims-mesh/jims/internal/disk"
 	"github.com/jims-mesh/jims/internal/kvstore"
 	"github.com/jims-mesh/jims/internal/wake"
 )
 
-// opsPerWrite fits in one Badger transaction.
-const opsPerWrite = 1100
-
 // maxWaiting commits may wait apart for a failing disk. Then they are merged, since it may fail for months.
 const maxWaiting = 64
 
-// job is one commit. Its files and directories are synced before the index points at them.
+var errStopping = errors.New("the node is stopping")
+
+// job is one commit. Its segments and directories are synced before the index points at them.
 type job struct {
-	files []*os.File
-	dirs  []string
-	ops   []kvstore.Op
-	then  []func()
-	undo  func(cause error) // nil once it has been called
+	segments []*segment
+	dirs     []string
+	ops      []kvstore.Op
+	then     []func()
+	undo     func(cause error)
+	added    []*Entry // whose records are new, if there is an undo
 }
 
-// merge makes one commit of several, with only the last change to each key.
+// merge makes one commit of several, with only the last change to each key. It cannot be undone.
 func merge(jobs []job) (all job) {
+	all.segments, all.dirs = toSync(jobs)
 	for _, j := range jobs {
-		all.files = append(all.files, j.files...)
-		all.dirs = append(all.dirs, j.dirs...)
 		all.ops = append(all.ops, j.ops...)
 		all.then = append(all.then, j.then...)
 	}
-	slices.Sort(all.dirs)
-	all.files, all.dirs = slices.Compact(all.files), slices.Compact(all.dirs)
 	seen := map[string]bool{}
 	slices.Reverse(all.ops)
 	all.ops = slices.DeleteFunc(all.ops, func(op kvstore.Op) bool {
@@ -50,7 +42,22 @@ func merge(jobs []job) (all job) {
 	return all
 }
 
-// writer puts commits on disk in order, as many at a time as have queued up.
+// toSync lists each segment and directory of some jobs once.
+func toSync(jobs []job) (segments []*segment, dirs []string) {
+	for _, j := range jobs {
+		for _, s := range j.segments {
+			if !slices.Contains(segments, s) {
+				segments = append(segments, s)
+			}
+		}
+		dirs = append(dirs, j.dirs...)
+	}
+	slices.Sort(dirs)
+	return segments, slices.Compact(dirs)
+}
+
+// writer puts commits on disk in order. Those that have queued up go together, all or none, because they share a
+// Commit and so are all told the same.
 type writer struct {
 	store   *Store
 	wake    chan struct{}
@@ -62,18 +69,26 @@ type writer struct {
 	commit  *Commit // shared by the queued jobs
 	err     error   // why some are still waiting
 	closing bool
+	closed  bool // the last jobs have been taken
 }
 
 func startWriter(store *Store) *writer {
-	w := &writer{store: store, wake: make(chan struct{}, 1), stopped: make(chan struct{}), commit: &Commit{done: make(chan struct{})}}
+	w := &writer{store: store, wake: make(chan struct{}, 1), stopped: make(chan struct{}), commit: newCommit()}
 	go w.run()
 	return w
+}
+
+func newCommit() *Commit { return &Commit{done: make(chan struct{})} }
+
+func (c *Commit) finish(err error) {
+	c.err = err
+	close(c.done)
 }
 
 func (w *writer) submit(j job) *Commit {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.commit.err == nil {
+	if !w.closed {
 		w.queued = append(w.queued, j)
 		w.nudge()
 	}
@@ -99,110 +114,132 @@ func (w *writer) stop() {
 
 func (w *writer) run() {
 	defer close(w.stopped)
-	for closing := false; !closing; {
+	for {
 		<-w.wake
-		w.mu.Lock()
-		commit := w.commit
-		w.waiting, w.queued, closing = append(w.waiting, w.queued...), nil, w.closing
-		if w.commit = (&Commit{done: make(chan struct{})}); closing {
-			w.commit.err = errors.New("the node is stopping")
-			close(w.commit.done)
+		commit, last := w.takeQueued()
+		if err := w.write(); err != nil {
+			w.refuse(commit, err)
+		} else {
+			w.confirm(commit)
 		}
-		w.mu.Unlock()
-
-		written, err := w.write(w.waiting)
-		w.store.options.Lock.Lock()
-		for _, j := range w.waiting[:written] {
-			for _, then := range j.then {
-				then()
-			}
+		if last {
+			return
 		}
-		w.waiting = slices.Clone(w.waiting[written:])
-		w.mu.Lock()
-		w.err = err
-		w.mu.Unlock()
-		commit.err = w.store.diskError(err)
-		if err != nil {
-			w.undoUnwritten(commit.err)
-		}
-		w.store.options.Lock.Unlock()
-		if len(w.waiting) > maxWaiting {
-			w.waiting = []job{merge(w.waiting)}
-		}
-		if close(commit.done); !closing {
-			w.store.index.Tend()
+		w.store.index.Tend()
+		if damage := w.store.index.TakeDamage(); damage != nil {
+			w.store.mendIndex(damage)
 		}
 	}
 }
 
-// undoUnwritten takes back whatever can be undone of the commits that are not on disk, the latest first. Those that
-// have not been tried go too, since they may build on the one that failed.
-func (w *writer) undoUnwritten(cause error) {
-	w.takeQueued()
-	undone := false
-	for _, j := range slices.Backward(w.waiting) {
-		if j.undo != nil {
-			j.undo(cause)
-			undone = true
-		}
-	}
-	if undone {
-		w.store.Commit(nil)
-		w.takeQueued()
-		w.waiting = []job{merge(w.waiting)}
-	}
-}
-
-func (w *writer) takeQueued() {
+// takeQueued begins a round, and returns the Commit of the jobs that join it. After the last round none is accepted.
+func (w *writer) takeQueued() (commit *Commit, last bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	commit = w.drainQueue()
+	if w.closing {
+		w.closed = true
+		w.commit.finish(errStopping)
+	}
+	return commit, w.closing
+}
+
+// drainQueue moves the queued jobs to those that wait, and returns their Commit. The caller holds mu.
+func (w *writer) drainQueue() *Commit {
+	commit := w.commit
 	w.waiting = append(w.waiting, w.queued...)
 	w.queued = nil
+	w.commit = newCommit()
+	return commit
 }
 
-// write returns how many of the jobs are on disk.
-func (w *writer) write(jobs []job) (written int, err error) {
-	index := w.store.index
-	if len(jobs) == 0 && index.Behind() {
-		_ = index.CatchUp() // nothing is waiting on it, and it is tried again each second
+func (w *writer) write() error {
+	if len(w.waiting) == 0 {
+		return nil
 	}
-	if err := w.store.options.Faults.Check(disk.Sync); err != nil && len(jobs) > 0 {
-		return 0, err
-	}
-	if err := syncFiles(jobs); err != nil {
-		return 0, err
-	}
-	for written < len(jobs) {
-		mark := w.store.clock.Mark()
-		encoded, _ := mark.MarshalMsg(nil)
-		ops, next := []kvstore.Op{{Key: []byte{clockTag}, Value: encoded}}, written
-		for next < len(jobs) && (next == written || len(ops)+len(jobs[next].ops) <= opsPerWrite) {
-			ops, next = append(ops, jobs[next].ops...), next+1
-		}
-		if err := index.Write(ops); err != nil {
-			return written, err
-		}
-		written = next
-	}
-	return written, nil
-}
-
-func syncFiles(jobs []job) error {
-	var files []*os.File
-	var dirs []string
-	for _, j := range jobs {
-		files, dirs = append(files, j.files...), append(dirs, j.dirs...)
-	}
-	for _, file := range slices.Compact(files) {
-		if err := unix.Fdatasync(int(file.Fd())); err != nil {
+	segments, dirs := toSync(w.waiting)
+	for _, s := range segments {
+		if err := s.sync(); err != nil {
 			return err
 		}
 	}
-	slices.Sort(dirs)
-	for _, dir := range slices.Compact(dirs) {
-		if err := atomicfile.SyncDir(dir); err != nil {
+	for _, dir := range dirs {
+		if err := w.store.options.Faults.SyncDir(dir); err != nil {
 			return err
 		}
 	}
-	return nil
+	mark := w.store.clock.Mark()
+	encoded, _ := mark.MarshalMsg(nil)
+	ops := []kvstore.Op{{Key: []byte{clockTag}, Value: encoded}}
+	for _, j := range w.waiting {
+		ops = append(ops, j.ops...)
+	}
+	return w.store.index.Write(ops)
+}
+
+func (w *writer) setFailure(err error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.err = err
+}
+
+func (w *writer) confirm(commit *Commit) {
+	w.store.options.Lock.Lock()
+	for _, j := range w.waiting {
+		for _, then := range j.then {
+			then()
+		}
+	}
+	w.setFailure(nil)
+	w.store.options.Lock.Unlock()
+	w.waiting = nil
+	commit.finish(nil)
+}
+
+// refuse fails a round. The jobs that have queued up since fail with it, because they may build on it: it would not do
+// to undo them and then tell their makers that they were written.
+func (w *writer) refuse(commit *Commit, failure error) {
+	w.store.options.Lock.Lock()
+	w.setFailure(failure)
+	cause := w.store.diskError(failure)
+	refused := append([]*Commit{commit}, w.takeLatecomers()...)
+	undone := w.undoWaiting(cause)
+	if undone {
+		w.store.Commit(nil)
+		refused = append(refused, w.takeLatecomers()...)
+	}
+	w.store.options.Lock.Unlock()
+	if undone || len(w.waiting) > maxWaiting {
+		w.waiting = []job{merge(w.waiting)}
+	}
+	for _, commit := range refused {
+		commit.finish(cause)
+	}
+}
+
+// takeLatecomers adds the queued jobs to the round, and returns their Commit if there are any.
+func (w *writer) takeLatecomers() []*Commit {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if len(w.queued) == 0 {
+		return nil
+	}
+	return []*Commit{w.drainQueue()}
+}
+
+// undoWaiting takes back whatever can be undone of the commits that are not on disk, the latest first.
+func (w *writer) undoWaiting(cause error) (undone bool) {
+	for _, j := range slices.Backward(w.waiting) {
+		if j.undo == nil {
+			continue
+		}
+		j.undo(cause)
+		undone = true
+		for _, e := range j.added {
+			if e.Is(Gone) {
+				w.store.segments.spoil(e.at)
+			}
+		}
+	}
+	return undone
 }

@@ -1,145 +1,188 @@
 package kvstore
 
 import (
-	"encoding/binary"
+	"bytes"
 	"errors"
 	"hash/crc32"
-	"io"
 	"os"
 	"path/filepath"
 
-	"github.com/tinylib/msgp/msgp"
 	"golang.org/x/sys/unix"
 
-	"github.com/jims-mesh/jims/internal/atomicfile"
+	"github.com/jims-mesh/jims/internal/disk"
 )
 
 const (
-	journalSize       = 2 << 20
-	journalHeaderSize = 8
+	// flushAt is how much gathers in the journal before it goes to the tables.
+	flushAt = 1 << 20
+	// journalSize leaves the rest for acknowledgements while the disk is full.
+	journalSize = flushAt + 2<<20
 )
 
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+var errJournalFull = errors.New("the journal is full")
 
-// journal is a file of fixed size that holds commits which Badger has not yet taken. Each is a 32-bit length, a
-// CRC-32C that continues from the commit before (so leftovers never pass as current), and MessagePack keys and values in turn.
+// journal is a file of fixed size that holds the commits which the tables lack, as frames from its start.
 type journal struct {
-	path    string
-	file    *os.File
-	end     int64
-	crc     uint32
-	pending []Op
-	// unsure is set after a failed write, which may have reached the disk all the same and must not be replayed.
-	unsure bool
+	faults *disk.Faults
+	path   string
+	file   *os.File // nil until the disk has allowed it to be written
+	// frames is a copy of the commits in the file, so that a flush does not depend on reading them back.
+	frames []byte
+	sum    uint32 // of the last frame
+	// refused is where a frame lies whose sync failed. It may be on the card all the same, and must not be replayed.
+	refused span
+	// failed is set once the card has failed a write. The file's blocks may be bad.
+	failed bool
+	damage error
+
+	// As found at the start: the numbers of the first and last commit, and what follows them in the file.
+	first, last uint64
+	rest        []byte
 }
 
-func openJournal(path string) *journal {
-	j := &journal{path: path}
-	file, err := os.Open(path)
-	if err != nil {
-		return j
+type span struct{ offset, length int }
+
+func readJournal(card *disk.Card, path string) (*journal, error) {
+	j := &journal{faults: card.Faults, path: path}
+	content, err := card.ReadFile(path)
+	if errors.Is(err, disk.ErrBadSector) {
+		j.damage = err
+	} else if err != nil && !disk.IsVerdict(err) {
+		return nil, err
 	}
-	defer file.Close()
-	for j.readCommit(file) {
-	}
-	return j
+	j.decode(content)
+	return j, nil
 }
 
-func (j *journal) readCommit(file io.ReaderAt) bool {
-	var header [journalHeaderSize]byte
-	if _, err := file.ReadAt(header[:], j.end); err != nil {
+func (j *journal) decode(content []byte) {
+	j.rest = content
+	for j.decodeFrame() {
+	}
+	j.frames = bytes.Clone(content[:len(content)-len(j.rest)])
+}
+
+func (j *journal) decodeFrame() bool {
+	payload, sum, ok := splitFrame(j.rest)
+	if !ok || crc32.Update(j.sum, castagnoli, payload) != sum {
 		return false
 	}
-	length := binary.BigEndian.Uint32(header[:])
-	if length == 0 || length > journalSize {
+	ops, sound := decodeOps(nil, payload)
+	if !sound {
 		return false
 	}
-	payload := make([]byte, length)
-	if _, err := file.ReadAt(payload, j.end+journalHeaderSize); err != nil {
-		return false
+	for _, op := range ops {
+		j.last = max(j.last, commitIn(op.Key, op.Value))
 	}
-	crc := crc32.Update(j.crc, castagnoli, payload)
-	ops, err := decodeOps(payload)
-	if crc != binary.BigEndian.Uint32(header[4:]) || err != nil {
-		return false
+	if j.first == 0 {
+		j.first = j.last
 	}
-	j.end, j.crc, j.pending = j.end+journalHeaderSize+int64(length), crc, append(j.pending, ops...)
+	j.sum = sum
+	j.rest = j.rest[frameHeaderSize+len(payload):]
 	return true
 }
 
-func decodeOps(payload []byte) (ops []Op, err error) {
-	for len(payload) > 0 && err == nil {
-		var op Op
-		if op.Key, payload, err = msgp.ReadBytesZC(payload); err != nil {
-			break
-		}
-		if msgp.IsNil(payload) {
-			payload = payload[1:]
-		} else {
-			op.Value, payload, err = msgp.ReadBytesZC(payload)
-		}
-		ops = append(ops, op)
+func (j *journal) length() int { return len(j.frames) }
+
+func (j *journal) needsRenewal() bool { return j.failed || j.damage != nil }
+
+// ops returns the changes in the journal, the oldest first.
+func (j *journal) ops() (ops []Op) {
+	for rest := j.frames; len(rest) > 0; {
+		payload, _, _ := splitFrame(rest) // they have been checked
+		ops, _ = decodeOps(ops, payload)
+		rest = rest[frameHeaderSize+len(payload):]
 	}
-	return ops, err
+	return ops
 }
 
-// prepare allocates the file's blocks while there are some to be had.
-func (j *journal) prepare() (err error) {
+// prepare opens the file for writing.
+func (j *journal) prepare() error {
 	if j.file != nil {
 		return nil
 	}
-	if j.file, err = os.OpenFile(j.path, os.O_RDWR|os.O_CREATE, 0o600); err != nil {
+	file, err := j.faults.OpenFile(j.path, os.O_RDWR|os.O_CREATE)
+	if err != nil {
 		return err
+	}
+	if err := j.faults.SyncDir(filepath.Dir(j.path)); err != nil {
+		return errors.Join(err, file.Close())
+	}
+	j.file = file
+	j.allocate()
+	disk.Uncache(file) // reading it through has left large pages, each of which a small commit would dirty whole
+	return nil
+}
+
+// allocate takes the file's blocks, if there are some to be had. Without them it works until the disk is full.
+func (j *journal) allocate() {
+	if !errors.Is(unix.Fallocate(int(j.file.Fd()), 0, 0, journalSize), unix.EOPNOTSUPP) {
+		return
 	}
 	info, err := j.file.Stat()
-	if err != nil || info.Size() >= journalSize {
-		return err
+	if err == nil && info.Size() < journalSize {
+		_, _ = j.file.WriteAt(make([]byte, journalSize-info.Size()), info.Size())
 	}
-	if unix.Fallocate(int(j.file.Fd()), 0, 0, journalSize) != nil {
-		_, err = j.file.WriteAt(make([]byte, journalSize-info.Size()), info.Size())
-	}
-	return errors.Join(err, j.file.Sync(), atomicfile.SyncDir(filepath.Dir(j.path)))
 }
 
-func (j *journal) append(ops []Op) error {
-	frame := make([]byte, journalHeaderSize)
-	for _, op := range ops {
-		if frame = msgp.AppendBytes(frame, op.Key); op.Value == nil {
-			frame = msgp.AppendNil(frame)
-		} else {
-			frame = msgp.AppendBytes(frame, op.Value)
-		}
+// append puts a commit on the card. After a failure the next one is written whole in the same place, so nothing
+// depends on the pages that a failed sync has left marked as clean.
+func (j *journal) append(commit uint64, parts ...[]Op) error {
+	end := len(j.frames)
+	frames, sum, fits := appendFrame(j.frames, j.sum, commit, parts...)
+	if !fits || len(frames) > journalSize {
+		return errJournalFull
 	}
-	if j.end+int64(len(frame)) > journalSize {
-		return ErrDiskFull
-	}
-	crc := crc32.Update(j.crc, castagnoli, frame[journalHeaderSize:])
-	binary.BigEndian.PutUint32(frame, uint32(len(frame)-journalHeaderSize))
-	binary.BigEndian.PutUint32(frame[4:], crc)
-	if err := j.write(frame, j.end); err != nil {
-		j.unsure = true
-		return err
-	}
-	j.end, j.crc, j.pending = j.end+int64(len(frame)), crc, append(j.pending, ops...)
-	return nil
-}
-
-func (j *journal) reset() error {
-	if err := j.write(make([]byte, journalHeaderSize), 0); err != nil {
-		return err
-	}
-	j.end, j.crc, j.pending, j.unsure = 0, 0, nil, false
-	return nil
-}
-
-func (j *journal) write(data []byte, at int64) error {
 	if err := j.prepare(); err != nil {
 		return err
 	}
-	if _, err := j.file.WriteAt(data, at); err != nil {
+	if err := j.faults.WriteAt(j.file, frames[end:], int64(end)); err != nil {
+		return j.noteFailure(err)
+	}
+	if err := j.faults.SyncData(j.file); err != nil {
+		j.refused = span{end, len(frames) - end}
+		_ = j.settle() // Tend tries again
+		return j.noteFailure(err)
+	}
+	j.frames, j.sum = frames, sum
+	j.refused = span{}
+	return nil
+}
+
+func (j *journal) noteFailure(err error) error {
+	j.failed = j.failed || errors.Is(err, unix.EIO)
+	return err
+}
+
+// settle wipes a refused frame.
+func (j *journal) settle() error {
+	if j.refused.length == 0 {
+		return nil
+	}
+	if err := j.faults.WriteAt(j.file, make([]byte, j.refused.length), int64(j.refused.offset)); err != nil {
 		return err
 	}
-	return unix.Fdatasync(int(j.file.Fd()))
+	if err := j.faults.SyncData(j.file); err != nil {
+		return err
+	}
+	j.refused = span{}
+	return nil
+}
+
+// forget drops commits that the tables have.
+func (j *journal) forget() {
+	j.frames, j.sum = nil, 0
+	j.first, j.last = 0, 0
+}
+
+// restart empties the journal after a flush. That need not reach the card, since the tables now have a later commit
+// than any here, but the first release would not notice.
+func (j *journal) restart() {
+	j.forget()
+	if j.damage != nil || j.prepare() != nil {
+		return
+	}
+	_ = j.faults.WriteAt(j.file, make([]byte, frameHeaderSize), 0)
+	j.allocate()
 }
 
 func (j *journal) close() error {

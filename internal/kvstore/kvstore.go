@@ -1,31 +1,39 @@
-// Package kvstore is Badger made safe for an SD card that may be full, read-only, damaged or switched off at any moment.
+// Package kvstore is Badger made safe for an SD card that may be full, read-only, damaged or switched off at any time.
 //
-// Badger writes through sparse memory maps, so a full disk kills the process. It is therefore touched only while the
-// disk has room; otherwise changes go to a journal whose blocks are already allocated. Badger also drops damaged data
-// silently, so its files are checked before it opens them, and what can be read of damaged ones is copied to new ones.
+// Badger writes its logs and tables through sparse memory maps, in goroutines of its own. There a full disk kills the
+// process, and other errors are fatal or are retried for ever. No check for room can prevent that, since another
+// program may take the room a moment later. So Badger builds the tables and reads the database, but is never opened
+// for writing: a commit goes to a journal, whose blocks are allocated beforehand, and from time to time the journal is
+// flushed to a table. Both are ordinary writes, whose failures are ordinary errors.
+//
+// Badger also drops damaged data silently, so its files are checked before it opens them, and what can be read of
+// damaged ones is copied to new ones.
 package kvstore
 
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
-	"maps"
-	"os"
 	"path/filepath"
 	"slices"
 	"sync/atomic"
+	"time"
 
-	"github.com/dgraph-io/badger/v4"
-
-	"github.com/jims-mesh/jims/internal/atomicfile"
+	"github.com/jims-mesh/jims/internal/disk"
 )
 
 // The caller's keys must not begin with a zero byte.
 const (
-	commitKey = "\x00c" // the number of the latest commit
-	// continuityKey is set by every Badger transaction, so a gap in its versions shows that a file is missing.
+	// commitKey holds the number of the latest commit.
+	commitKey = "\x00c"
+	// continuityKey is in every table and every transaction of a Badger log, so a gap in its versions shows that a
+	// file is missing.
 	continuityKey = "\x00t"
+	// damageKey describes damage that has been repaired here, but that the caller has yet to deal with.
+	damageKey = "\x00d"
 )
+
+// retryAfter spares a failing disk a new table at every commit.
+const retryAfter = time.Second
 
 // Op sets a key, or deletes it if Value is nil.
 type Op struct{ Key, Value []byte }
@@ -33,192 +41,141 @@ type Op struct{ Key, Value []byte }
 // Store is a key-value store that is read once, when it opens, and only written after that.
 // Of its methods only Room, Expect and Size are safe for concurrent use.
 type Store struct {
-	dir      string
-	index    string // Badger's directory
+	card     *disk.Card
 	setAside func(path string) error
-	db       *badger.DB // nil while the disk has not allowed it to open
+	index    *index
 	journal  *journal
 	witness  *witness
-	commit   uint64
-	logs     map[string]bool // write-ahead logs whose blocks are allocated
-	size     atomic.Int64    // of Badger's tables
-	sweep    *sweep
+	commit   uint64 // the number of the latest
+	carried  []Op   // the store's own changes, which go before the next commit's
+	damage   error  // found, and not yet taken
+	failedAt time.Time
+
+	size  atomic.Int64 // of the tables
+	sweep *sweep
 	// The live keys take about expected and unexpected bytes together; the second is what the last sweep found.
 	expected   atomic.Int64
 	unexpected int64
-	// Damage says what was wrong with the files when they were opened, if anything.
-	Damage error
 }
 
-// Open visits every key in dir in order; the bytes are valid only during the call. Damaged files are handed to
-// setAside, which must move them.
-func Open(dir string, setAside func(path string) error, visit func(key, value []byte)) (*Store, error) {
-	s := &Store{dir: dir, index: filepath.Join(dir, "index"), setAside: setAside, journal: openJournal(filepath.Join(dir, "journal")), witness: openWitness(filepath.Join(dir, "witness"))}
-	s.finishRebuild()
-	_ = s.adoptSwept() // attach tries again
-	_ = os.RemoveAll(s.index + ".building")
-	s.Damage = s.inspect()
-	each := func(key, value []byte) {
-		if string(key) == commitKey && len(value) == 8 {
-			s.commit = binary.BigEndian.Uint64(value)
-		} else if string(key) != continuityKey {
-			visit(key, value)
-		}
-	}
-	if s.Room(0) == nil && s.attach(s.Damage) == nil {
-		if err := s.db.View(func(txn *badger.Txn) error {
-			return scan(txn, func(key, value []byte) error { each(key, value); return nil })
-		}); err != nil {
-			return nil, errors.Join(fmt.Errorf("reading the index: %w", err), s.Close())
-		}
-		return s, nil
-	}
-	contents := salvage(s.readable(), s.Damage != nil)
-	for _, op := range s.journal.pending {
-		if contents[string(op.Key)] = op.Value; op.Value == nil {
-			delete(contents, string(op.Key))
-		}
-	}
-	for _, key := range slices.Sorted(maps.Keys(contents)) {
-		each([]byte(key), contents[key])
-	}
-	return s, nil
-}
+func (s *Store) path(name string) string { return filepath.Join(s.card.Dir, name) }
 
 // Room reports why the disk cannot take extra bytes and still leave the reserve, if it cannot.
-func (s *Store) Room(extra int64) error { return checkRoom(s.dir, reserve+extra) }
+func (s *Store) Room(extra int64) error { return checkRoom(s.card.Dir, reserve+extra) }
 
-// Behind reports whether changes are waiting in the journal for the disk to have room.
-func (s *Store) Behind() bool { return s.db == nil || len(s.journal.pending) > 0 }
+// TakeDamage says, once, what has been found wrong with the files. It may be found by Open or by Tend.
+// Every later Open finds it again, until DamageHandled has been written.
+func (s *Store) TakeDamage() error {
+	damage := s.damage
+	s.damage = nil
+	return damage
+}
 
-// Write puts ops on disk, all or none. Only a set larger than both a Badger transaction and the journal may be
-// cut short by a crash.
+// DamageHandled belongs in the commit in which the caller makes good what damage has cost.
+func DamageHandled() Op { return Op{Key: []byte(damageKey)} }
+
+func (s *Store) noteDamage(damage error) {
+	s.damage = damage
+	s.carried = append(s.carried, Op{[]byte(damageKey), []byte(damage.Error())})
+}
+
+// Write puts ops on disk, all or none, however many they are. If it fails, it takes back whatever reached the disk all
+// the same. Only if the disk refuses that too, until the node stops, may the next Open find the whole commit.
 func (s *Store) Write(ops []Op) error {
-	ops = append(slices.Clip(ops), Op{[]byte(commitKey), binary.BigEndian.AppendUint64(nil, s.commit+1)})
-	err := s.CatchUp()
-	if err == nil {
-		// A file system that has stopped after an error does not say so, and would fault a write through a map.
-		err = s.witness.probe()
-	}
-	if err == nil {
-		if err = s.update(ops); errors.Is(err, badger.ErrTxnTooBig) {
-			if err = s.journal.append(ops); err == nil {
-				_ = s.CatchUp() // they are safe in the journal either way
-			} else {
-				err = s.updateInParts(ops)
-			}
-		}
-	}
-	if err != nil && s.journal.append(ops) != nil {
+	if err := s.index.settle(); err != nil {
 		return err
 	}
+	err := s.journal.append(s.commit+1, s.carried, ops)
+	if errors.Is(err, errJournalFull) {
+		return s.flush(ops)
+	}
+	if err != nil {
+		return err
+	}
+	s.committed()
+	return nil
+}
+
+func (s *Store) committed() {
 	s.commit++
-	if !s.Behind() {
-		_ = s.witness.record(s.commit) // one that lags only proves less
+	s.carried = nil
+	s.witness.record(s.index.commit, s.commit)
+}
+
+// Tend does the upkeep that is due. Call it between writes, and about once a second.
+func (s *Store) Tend() {
+	s.tendSweep()
+	if s.sweep != nil || time.Since(s.failedAt) < retryAfter {
+		return
+	}
+	err := errors.Join(s.journal.settle(), s.index.settle())
+	if s.journal.length() >= flushAt || s.needsRepair() {
+		err = s.flush(nil)
+	}
+	if err != nil {
+		s.failedAt = time.Now()
+	} else if s.sweepIsDue() {
+		s.beginSweep()
+	}
+}
+
+// flush moves the journal's commits to the tables, as one more commit that also has some new ops.
+func (s *Store) flush(ops []Op) error {
+	s.finishSweep()
+	if err := s.repair(); err != nil {
+		return err
+	}
+	if len(ops) > 0 {
+		// A refused commit in the journal would have the same number as this one, and would be replayed over it.
+		if err := s.journal.settle(); err != nil {
+			return err
+		}
+	}
+	if len(ops) > 0 || len(s.carried) > 0 || s.journal.length() > 0 {
+		if err := s.index.add(s.commit+1, s.unflushed(ops)); err != nil {
+			return err
+		}
+		s.flushed()
+	}
+	if s.renewJournal() != nil {
+		s.failedAt = time.Now() // the commit stands, and Tend tries again
 	}
 	return nil
 }
 
-// CatchUp moves what is in the journal to Badger, if the disk now allows.
-func (s *Store) CatchUp() error {
-	if err := s.Room(0); err != nil {
-		return err
-	}
-	if s.db == nil {
-		return s.attach(s.inspect())
-	}
-	return s.replayJournal()
+// unflushed returns the last change to each key that the tables lack, with some new ones, in the order of the keys.
+func (s *Store) unflushed(ops []Op) []Op {
+	return latest(slices.Concat(s.journal.ops(), s.carried, ops, []Op{
+		commitOp(s.commit + 1),
+		{[]byte(continuityKey), []byte{}},
+	}))
 }
 
-func (s *Store) replayJournal() error {
-	if len(s.journal.pending) == 0 && !s.journal.unsure {
-		return nil
-	}
-	if err := s.witness.probe(); err != nil {
-		return err
-	}
-	if err := s.updateInParts(s.journal.pending); err != nil {
-		return err
-	}
-	return s.journal.reset()
+func (s *Store) flushed() {
+	s.committed()
+	s.journal.restart()
+	s.size.Store(s.index.size)
 }
 
-// attach opens Badger, on new files if the old ones are damaged.
-func (s *Store) attach(damage error) (err error) {
-	if err := s.witness.probe(); err != nil {
-		return err
-	}
-	if err := s.adoptSwept(); err != nil {
-		return err
-	}
-	if damage == nil {
-		if damage = s.openDB(); damage != nil && !blamesFiles(damage) {
-			return damage
-		}
-	}
-	if damage != nil {
-		s.Damage = damage
-		if err = s.rebuild(); err != nil {
-			return err
-		}
-		if err = s.openDB(); err != nil {
-			return err
-		}
-	}
-	if err = s.journal.prepare(); err == nil {
-		err = s.replayJournal()
-	}
-	if err != nil {
-		err = errors.Join(err, s.closeDB())
-	}
-	return err
+func commitOp(commit uint64) Op {
+	return Op{[]byte(commitKey), binary.BigEndian.AppendUint64(nil, commit)}
 }
 
-// rebuild copies what can be read to new files, and only then sets the old ones aside.
-func (s *Store) rebuild() error {
-	built := s.index + ".built"
-	var ops []Op
-	for key, value := range salvage(s.index, true) {
-		ops = append(ops, Op{[]byte(key), value})
+// commitIn returns the number that a record of commitKey holds, or 0 for any other.
+func commitIn(key, value []byte) uint64 {
+	if string(key) != commitKey || len(value) != 8 {
+		return 0
 	}
-	fresh, err := s.beginCopy()
-	if err != nil {
-		return err
-	}
-	if err := errors.Join(fresh.updateInParts(ops), fresh.closeDB()); err != nil {
-		return err
-	}
-	if err := os.Rename(fresh.index, built); err != nil {
-		return err
-	}
-	s.finishRebuild()
-	if _, err := os.Stat(built); err == nil {
-		return errors.New("the damaged index could not be set aside")
-	}
-	return nil
+	return binary.BigEndian.Uint64(value)
 }
 
-// finishRebuild swaps in a rebuilt index; a power cut may have come between the steps.
-func (s *Store) finishRebuild() {
-	built := s.index + ".built"
-	if _, err := os.Stat(built); err != nil {
-		return
-	}
-	if _, err := os.Stat(s.index); err == nil && s.setAside(s.index) != nil {
-		return
-	}
-	s.witness.forget()
-	if os.Rename(built, s.index) == nil {
-		_ = atomicfile.SyncDir(s.dir)
-	}
-}
-
-// Close releases the files.
+// Close releases the files, whatever the state of the disk.
 func (s *Store) Close() error {
 	s.abandonSweep()
-	var err error
-	if s.db != nil && s.witness.probe() == nil {
-		err = s.closeDB()
-	}
-	return errors.Join(err, s.journal.close(), s.witness.close())
+	_ = s.journal.settle() // nothing more can be done about a refused commit
+	_ = s.index.settle()
+	_ = s.flush(nil) // otherwise the next start does it
+	return s.release()
 }
+
+func (s *Store) release() error { return errors.Join(s.journal.close(), s.witness.close()) }

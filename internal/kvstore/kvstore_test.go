@@ -7,21 +7,73 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"reflect"
+	"slices"
 	"testing"
+
+	"github.com/dgraph-io/badger/v4"
+
+	"github.com/jims-mesh/jims/internal/disk"
 )
 
-func open(t testing.TB, dir string) (*Store, map[string]string) {
-	t.Helper()
+func tryOpen(t testing.TB, dir string, faults *disk.Faults) (*Store, map[string]string, error) {
 	got := map[string]string{}
 	setAside := func(path string) error { return os.Rename(path, filepath.Join(t.TempDir(), "aside")) }
-	store, err := Open(dir, setAside, func(key, value []byte) { got[string(key)] = string(value) })
+	var previous string
+	store, err := Open(&disk.Card{Dir: dir, Faults: faults}, setAside, func(key, value []byte) {
+		if string(key) <= previous {
+			t.Errorf("%q came after %q", key, previous)
+		}
+		previous = string(key)
+		got[previous] = string(value)
+	})
+	return store, got, err
+}
+
+func openFaulty(t testing.TB, dir string, faults *disk.Faults) (*Store, map[string]string) {
+	t.Helper()
+	store, got, err := tryOpen(t, dir, faults)
 	if err != nil {
 		t.Fatal(err)
 	}
 	return store, got
 }
 
-// crashed returns a copy of the files of a running store that has both tables and a log, and what it holds.
+func open(t testing.TB, dir string) (*Store, map[string]string) {
+	t.Helper()
+	return openFaulty(t, dir, nil)
+}
+
+func write(t testing.TB, store *Store, ops ...Op) {
+	t.Helper()
+	if err := store.Write(ops); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func set(key, value string) Op { return Op{[]byte(key), []byte(value)} }
+
+// snapshot returns what a kill would leave.
+func snapshot(t testing.TB, dir string) string {
+	t.Helper()
+	copied := t.TempDir()
+	if err := os.CopyFS(copied, os.DirFS(dir)); err != nil {
+		t.Fatal(err)
+	}
+	return copied
+}
+
+// expectSound opens a directory, which must have no damage and hold exactly what is wanted.
+func expectSound(t testing.TB, when, dir string, want map[string]string) {
+	t.Helper()
+	store, got := open(t, dir)
+	defer store.Close()
+	if damage := store.TakeDamage(); damage != nil || !maps.Equal(got, want) {
+		t.Fatalf("%s: damage %v, and %d keys where these %d are wanted: %.100v", when, damage, len(got), len(want), want)
+	}
+}
+
+// crashed returns a copy of the files of a running store that has both tables and a journal, and what it holds.
 func crashed(t testing.TB, keys int) (string, map[string]string) {
 	dir, want := t.TempDir(), map[string]string{}
 	store, _ := open(t, dir)
@@ -43,30 +95,52 @@ func crashed(t testing.TB, keys int) (string, map[string]string) {
 		}
 	}
 	defer store.Close()
-	copied := t.TempDir()
-	if err := os.CopyFS(copied, os.DirFS(dir)); err != nil {
-		t.Fatal(err)
-	}
-	return copied, want
+	return snapshot(t, dir), want
 }
 
 func TestOwnReaderAgreesWithBadger(t *testing.T) {
 	dir, want := crashed(t, 3000)
-	salvaged := map[string]string{}
-	for key, value := range salvage(filepath.Join(dir, "index"), false) {
-		salvaged[key] = string(value)
+	expectSound(t, "after a crash", dir, want)
+	x, err := inspect(&disk.Card{Dir: dir}, filepath.Join(dir, indexName))
+	if err != nil {
+		t.Fatal(err)
 	}
-	delete(salvaged, commitKey)
-	delete(salvaged, continuityKey)
-	store, got := open(t, dir)
-	defer store.Close()
-	if store.Damage != nil || !maps.Equal(got, want) || !maps.Equal(salvaged, want) {
-		t.Fatalf("damage %v; Badger has %d keys and the reader %d, of %d", store.Damage, len(got), len(salvaged), len(want))
+	db, err := badger.Open(readOnly(x.dir))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer db.Close()
+	readers := map[string]func(visitor) error{
+		"own":    x.salvage,
+		"Badger": func(visit visitor) error { return scanBadger(db, visit) },
+	}
+	for name, read := range readers {
+		got := map[string]string{}
+		err := read(func(key, value []byte) error {
+			if key[0] != 0 {
+				got[string(key)] = string(value)
+			}
+			return nil
+		})
+		if err != nil || !maps.Equal(got, want) {
+			t.Errorf("the %s reader found %d of %d keys: %v", name, len(got), len(want), err)
+		}
 	}
 }
 
 func TestDamageIsNoticedAndCostsLittle(t *testing.T) {
-	pristine, want := crashed(t, 3000)
+	for name, build := range map[string]func(testing.TB, int) (string, map[string]string){
+		"this release":      crashed,
+		"the first release": crashedFirstRelease,
+	} {
+		t.Run(name, func(t *testing.T) {
+			pristine, want := build(t, 3000)
+			damageEachFile(t, pristine, want)
+		})
+	}
+}
+
+func damageEachFile(t *testing.T, pristine string, want map[string]string) {
 	random := rand.New(rand.NewPCG(1, 2))
 	files, _ := filepath.Glob(filepath.Join(pristine, "index", "*"))
 	for _, path := range append(files, filepath.Join(pristine, "journal"), filepath.Join(pristine, "witness")) {
@@ -76,27 +150,23 @@ func TestDamageIsNoticedAndCostsLittle(t *testing.T) {
 		flipped[random.IntN(used)] ^= 4
 		for kind, damaged := range map[string][]byte{"emptied": nil, "cut": content[:used/2], "flipped": flipped} {
 			name, _ := filepath.Rel(pristine, path)
-			dir := t.TempDir()
-			if err := os.CopyFS(dir, os.DirFS(pristine)); err != nil {
-				t.Fatal(err)
-			}
+			dir := snapshot(t, pristine)
 			if err := os.WriteFile(filepath.Join(dir, name), damaged, 0o600); err != nil {
 				t.Fatal(err)
 			}
 			store, got := open(t, dir)
-			if store.Damage == nil && !maps.Equal(got, want) {
+			if store.TakeDamage() == nil && !maps.Equal(got, want) {
 				t.Errorf("%s %s: %d of %d keys, and no damage reported", name, kind, len(got), len(want))
 			}
 			if kind == "flipped" && len(got) < len(want)-150 || kind == "cut" && len(got) < len(want)/3 {
 				t.Errorf("%s %s: only %d of %d keys kept", name, kind, len(got), len(want))
 			}
-			if err := store.Write([]Op{{[]byte("after"), []byte("x")}}); err != nil || store.Close() != nil {
+			write(t, store, set("after", "x"), DamageHandled())
+			if err := store.Close(); err != nil {
 				t.Fatalf("%s %s: %v", name, kind, err)
 			}
-			store, again := open(t, dir)
-			if _ = store.Close(); store.Damage != nil || len(again) != len(got)+1 {
-				t.Errorf("%s %s: the repair did not last: %v", name, kind, store.Damage)
-			}
+			got["after"] = "x"
+			expectSound(t, name+" "+kind+" and repaired", dir, got)
 		}
 	}
 }
@@ -104,30 +174,24 @@ func TestDamageIsNoticedAndCostsLittle(t *testing.T) {
 func TestJournalledCommitsAreReplayedOnce(t *testing.T) {
 	dir := t.TempDir()
 	store, _ := open(t, dir)
-	if err := store.journal.append([]Op{{[]byte("a"), []byte("old")}, {[]byte("b"), []byte("kept")}}); err != nil {
-		t.Fatal(err)
-	}
-	_ = store.Close()
-	store, _ = open(t, dir)
-	large := []Op{{[]byte("a"), []byte("new")}}
-	for i := range 5000 {
-		large = append(large, Op{fmt.Append(nil, "n", i), []byte("too many for one transaction")})
-	}
-	if err := store.Write(large); err != nil || store.Behind() {
-		t.Fatal(err)
-	}
-	_ = store.Close()
-	store, got := open(t, dir)
-	if _ = store.Close(); got["a"] != "new" || got["b"] != "kept" || len(got) != 5002 {
-		t.Fatalf("a=%q b=%q, %d keys", got["a"], got["b"], len(got))
-	}
+	defer store.Close()
+	write(t, store, set("a", "old"), set("b", "kept"))
+	journal := readAll(t, store.journal.path)
+	large, want := manyOps(60000, "too many for the journal")
+	write(t, store, append(large, set("a", "new"))...)
+	want["a"], want["b"] = "new", "kept"
+
+	// The power fails before the emptying of the journal has reached the card.
+	cut := snapshot(t, dir)
+	writeAll(t, filepath.Join(cut, "journal"), journal)
+	expectSound(t, "after the cut", cut, want)
 }
 
 func TestSweepsBoundTheFilesAndACrashAtAnyPointLosesNothing(t *testing.T) {
 	dir, want, sweeps, largest := t.TempDir(), map[string]string{}, 0, int64(0)
 	store, _ := open(t, dir)
 	defer store.Close()
-	for round := range 150 {
+	for round := range 300 {
 		ops := []Op{{Key: fmt.Append(nil, "once", round-7)}, {fmt.Append(nil, "once", round), []byte("x")}}
 		for i := range 40 {
 			ops = append(ops, Op{fmt.Append(nil, "often", (round*13+i)%300), fmt.Appendf(nil, "%02000d", round)})
@@ -148,14 +212,12 @@ func TestSweepsBoundTheFilesAndACrashAtAnyPointLosesNothing(t *testing.T) {
 		<-store.sweep.done
 		store.Tend()
 		sweeps++
-		crashed := t.TempDir()
-		if err := errors.Join(os.CopyFS(crashed, os.DirFS(dir)), os.Rename(crashed+"/index", crashed+"/index.swept"), os.Mkdir(crashed+"/index", 0o700)); err != nil {
+		crashed := snapshot(t, dir)
+		index := filepath.Join(crashed, indexName)
+		if err := errors.Join(os.Rename(index, index+".swept"), os.Mkdir(index, 0o700)); err != nil {
 			t.Fatal(err)
 		}
-		reopened, got := open(t, crashed)
-		if _ = reopened.Close(); reopened.Damage != nil || !maps.Equal(got, want) {
-			t.Fatalf("after sweep %d: %v, and %d of %d keys", sweeps, reopened.Damage, len(got), len(want))
-		}
+		expectSound(t, fmt.Sprint("after sweep ", sweeps), crashed, want)
 	}
 	if sweeps < 2 || largest > 2*sweepSlack {
 		t.Errorf("%d sweeps, and the tables reached %d bytes", sweeps, largest)
@@ -163,10 +225,13 @@ func TestSweepsBoundTheFilesAndACrashAtAnyPointLosesNothing(t *testing.T) {
 }
 
 func FuzzStoredFiles(f *testing.F) {
-	dir, _ := crashed(f, 20)
-	for _, path := range append(filesEnding(filepath.Join(dir, "index"), ".sst"), filesEnding(filepath.Join(dir, "index"), ".mem")...) {
-		content, _ := os.ReadFile(path)
-		f.Add(content[:min(len(content), 2000)])
+	for _, build := range []func(testing.TB, int) (string, map[string]string){crashed, crashedFirstRelease} {
+		dir, _ := build(f, 20)
+		paths, _ := filepath.Glob(filepath.Join(dir, indexName, "*"))
+		for _, path := range append(paths, filepath.Join(dir, "journal")) {
+			content := readAll(f, path)
+			f.Add(content[:min(len(content), 2000)])
+		}
 	}
 	f.Fuzz(func(t *testing.T, content []byte) {
 		check := func(r record) {
@@ -179,25 +244,61 @@ func FuzzStoredFiles(f *testing.F) {
 		if len(content) >= 4 {
 			readBlock(content, check)
 		}
-		_, _ = decodeOps(content)
+		j := new(journal)
+		j.decode(content)
+		decoded, _ := decodeOps(nil, content)
+		salvaged, _ := salvagePieces(content, 0)
+		for _, op := range slices.Concat(j.ops(), decoded, salvaged) {
+			check(record{key: op.Key})
+		}
+		if tables, sound := decodeManifest(content); sound {
+			again, _ := decodeManifest(encodeManifest(tables))
+			if !slices.Equal(tables, again) {
+				t.Fatalf("the tables %v read back as %v", tables, again)
+			}
+		}
 	})
 }
 
-func TestAJournalWriteThatFailedYetLandedUndoesNoLaterCommit(t *testing.T) {
-	dir := t.TempDir()
-	store, _ := open(t, dir)
-	old := []Op{{[]byte("a"), []byte("old")}}
-	_ = store.journal.close()
-	failed, card := store.journal.append(old), openJournal(store.journal.path)
-	if err := card.append(old); err != nil || failed == nil {
-		t.Fatal(err, failed)
-	}
-	store.journal.file = card.file
-	if err := store.Write([]Op{{[]byte("a"), []byte("new")}}); err != nil || store.Close() != nil {
+func FuzzFramesReadBack(f *testing.F) {
+	f.Add([]byte("key"), []byte("value"), uint8(200))
+	f.Fuzz(func(t *testing.T, key, value []byte, count uint8) {
+		op := Op{append([]byte{'k'}, key...), append([]byte{}, value...)}
+		ops := slices.Repeat([]Op{op, {Key: op.Key}}, int(count))
+		frame, _, fits := appendFrame(nil, 0, 7, ops)
+		if !fits {
+			return
+		}
+		j := new(journal)
+		j.decode(frame)
+		if got := j.ops(); j.last != 7 || !reflect.DeepEqual(got, append(ops, commitOp(7))) {
+			t.Fatalf("commit %d, with %d ops of %d", j.last, len(got), len(ops))
+		}
+	})
+}
+
+func readAll(t testing.TB, path string) []byte {
+	t.Helper()
+	content, err := os.ReadFile(path)
+	if err != nil {
 		t.Fatal(err)
 	}
-	store, got := open(t, dir)
-	if _ = store.Close(); got["a"] != "new" {
-		t.Errorf("a=%q", got["a"])
+	return content
+}
+
+func writeAll(t testing.TB, path string, content []byte) {
+	t.Helper()
+	if err := os.WriteFile(path, content, 0o600); err != nil {
+		t.Fatal(err)
 	}
+}
+
+func manyOps(count int, value string) (ops []Op, contents map[string]string) {
+	contents = map[string]string{}
+	for i := range count {
+		key := fmt.Sprintf("many-%09d", i)
+		ops = append(ops, set(key, value))
+		contents[key] = value
+	}
+	return ops, contents
 }

@@ -7,6 +7,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// reserve is the free space that is kept for flushing the journal and for copying the index.
+const reserve = 8 << 20
+
 // Why a disk takes no more.
 var (
 	ErrDiskFull = errors.New("the disk is full")

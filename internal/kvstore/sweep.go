@@ -1,36 +1,30 @@
 package kvstore
 
 import (
-	"bytes"
 	"context"
-	"errors"
+	"fmt"
 	"os"
-
-	"github.com/dgraph-io/badger/v4"
-
-	"github.com/jims-mesh/jims/internal/atomicfile"
 )
 
-// Badger's own compaction is off. It takes 4 MiB of scratch space for each of a dozen tables at once, which is much
-// on a small device, and it wakes forty times a second. Nothing here reads after the start, so unmerged tables
-// cost only space, and a sweep wins that back by copying the live keys to new files.
+// Badger's own compaction writes through maps, takes 4 MiB of scratch space for each of a dozen tables at once, and
+// wakes forty times a second. Nothing here reads after the start, so unmerged tables cost only space, and a sweep wins
+// that back by copying the live keys to new files.
 
 const (
 	// sweepSlack is the dead bytes that are never worth a sweep.
 	sweepSlack = 3 << 20
-	// maxOpsBehind is how far writes may run ahead of a sweep before they wait for it.
-	maxOpsBehind = 20000
-	partSize     = 100 << 10
+	// maxAhead is how much may gather in the journal before writes wait for a sweep.
+	maxAhead = 2 * flushAt
 )
 
-// sweep is a copy of the index that is being made while writes go on.
+// sweep is a copy of the index that is being made while commits go to the journal. The index stands still meanwhile.
 type sweep struct {
-	fresh    *Store
 	cancel   context.CancelFunc
 	done     chan struct{}
-	err      error
 	expected int64
-	since    []Op // written after the copy's snapshot
+	// When it is done it has one of these, or neither if it failed.
+	fresh  *index
+	damage error
 }
 
 // Expect says roughly how many bytes the bulk of the live keys take. It is safe for concurrent use.
@@ -39,118 +33,75 @@ func (s *Store) Expect(bytes int64) { s.expected.Store(bytes) }
 // Size returns the bytes in Badger's tables. It is safe for concurrent use.
 func (s *Store) Size() int64 { return s.size.Load() }
 
-// Tend begins a sweep if one is due, and finishes one whose copy is made. Call it between writes.
-func (s *Store) Tend() {
-	if s.sweep == nil {
-		live := s.expected.Load() + s.unexpected
-		if !s.Behind() && s.Size() > live*3/2+sweepSlack && s.Room(live) == nil && s.witness.probe() == nil {
-			s.beginSweep()
-		}
-		return
+func (s *Store) sweepIsDue() bool {
+	live := s.expected.Load() + s.unexpected
+	return s.Size() > live*3/2+sweepSlack && !s.needsRepair() && s.Room(live) == nil
+}
+
+func (s *Store) beginSweep() {
+	ctx, cancel := context.WithCancel(context.Background())
+	w := &sweep{cancel: cancel, done: make(chan struct{}), expected: s.expected.Load()}
+	s.sweep = w
+	go w.run(ctx, *s.index)
+}
+
+// run inspects the files first. They may have lain unread for months, and Badger would skip what has gone bad.
+func (w *sweep) run(ctx context.Context, written index) {
+	defer close(w.done)
+	found, err := inspect(written.card, written.dir)
+	switch {
+	case err != nil:
+	case found.damage != nil:
+		w.damage = found.damage
+	case found.commit < written.commit:
+		w.damage = fmt.Errorf("the index ends at commit %d of %d", found.commit, written.commit)
+	default:
+		w.fresh, _ = found.copy(ctx, nil) // a failure costs only space
 	}
-	if len(s.sweep.since) > maxOpsBehind {
-		<-s.sweep.done
+}
+
+// tendSweep finishes a sweep whose copy is made, or that writes have run too far ahead of.
+func (s *Store) tendSweep() {
+	if s.sweep == nil {
+		return
 	}
 	select {
 	case <-s.sweep.done:
 		s.finishSweep()
 	default:
-	}
-}
-
-// beginCopy opens an empty index beside the real one.
-func (s *Store) beginCopy() (fresh *Store, err error) {
-	fresh = &Store{dir: s.dir, index: s.index + ".building"}
-	if err = os.RemoveAll(fresh.index); err == nil {
-		err = fresh.openDB()
-	}
-	return fresh, err
-}
-
-func (s *Store) beginSweep() {
-	fresh, err := s.beginCopy()
-	if err != nil {
-		s.unexpected += sweepSlack // so that it is not tried again at once
-		return
-	}
-	ctx, cancel := context.WithCancel(context.Background())
-	w, snapshot := &sweep{fresh: fresh, cancel: cancel, done: make(chan struct{}), expected: s.expected.Load()}, s.db.NewTransaction(false)
-	s.sweep = w
-	go func() {
-		defer close(w.done)
-		defer snapshot.Discard()
-		w.err = copyKeys(ctx, snapshot, fresh)
-	}()
-}
-
-func copyKeys(ctx context.Context, from *badger.Txn, to *Store) error {
-	var part []Op
-	size := 0
-	err := scan(from, func(key, value []byte) error {
-		part, size = append(part, Op{bytes.Clone(key), append([]byte{}, value...)}), size+len(key)+len(value)
-		if size < partSize {
-			return nil
+		if s.journal.length() > maxAhead {
+			s.finishSweep()
 		}
-		err := errors.Join(ctx.Err(), to.updateInParts(part))
-		part, size = nil, 0
-		return err
-	})
-	return errors.Join(err, to.updateInParts(part))
+	}
 }
 
-// finishSweep brings the copy up to date and swaps it in. From the moment that it is renamed it is the index.
+// finishSweep waits for the copy, if one is being made, and swaps it in.
 func (s *Store) finishSweep() {
 	w := s.sweep
-	err := errors.Join(w.err, s.Room(0))
-	if err == nil {
-		err = w.fresh.updateInParts(w.since)
-	}
-	if err != nil || w.fresh.closeDB() != nil || os.Rename(w.fresh.index, s.index+".swept") != nil {
-		s.abandonSweep()
-		s.unexpected += sweepSlack
+	if w == nil {
 		return
 	}
+	<-w.done
 	w.cancel()
 	s.sweep = nil
-	_ = s.closeDB()
-	if s.attach(nil) == nil { // otherwise writes go to the journal until it can be done
+	switch {
+	case w.damage != nil:
+		s.index.damage = w.damage
+		s.noteDamage(w.damage)
+	case w.fresh == nil || s.adopt(w.fresh, sweptName) != nil:
+		s.unexpected += sweepSlack // so that it is not tried again at once
+	default:
+		_ = s.moveIn() // Tend tries again
 		s.unexpected = max(0, s.Size()-max(w.expected, s.expected.Load()))
 	}
 }
 
 func (s *Store) abandonSweep() {
-	if w := s.sweep; w != nil {
-		s.sweep = nil
-		w.cancel()
-		<-w.done
-		_ = w.fresh.closeDB()
-		_ = os.RemoveAll(w.fresh.index)
+	if s.sweep == nil {
+		return
 	}
-}
-
-// adoptSwept puts a finished copy in the index's place; a power cut may have come between the steps.
-func (s *Store) adoptSwept() error {
-	swept := s.index + ".swept"
-	if _, err := os.Stat(swept); errors.Is(err, os.ErrNotExist) {
-		return nil
-	}
-	// The copy's name must last before the old files begin to go.
-	if err := atomicfile.SyncDir(s.dir); err != nil {
-		return err
-	}
-	if err := os.RemoveAll(s.index); err != nil {
-		return err
-	}
-	if err := os.Rename(swept, s.index); err != nil {
-		return err
-	}
-	return atomicfile.SyncDir(s.dir)
-}
-
-// readable returns the directory to read when nothing can be changed.
-func (s *Store) readable() string {
-	if _, err := os.Stat(s.index + ".swept"); err == nil {
-		return s.index + ".swept"
-	}
-	return s.index
+	s.sweep.cancel()
+	<-s.sweep.done
+	s.sweep = nil
+	_ = os.RemoveAll(s.path(buildingName))
 }

@@ -4,42 +4,53 @@ import (
 	"encoding/binary"
 	"hash/crc32"
 	"os"
+
+	"github.com/jims-mesh/jims/internal/disk"
 )
 
-// witness remembers, outside Badger, a commit that Badger has synced. If Badger's files later hold only older
-// commits, they were damaged. It is written without syncing.
+// testimonySize is a 64-bit number and its CRC-32C.
+const testimonySize = 12
+
+// witness remembers the latest commit in the tables, and the latest of all. If the other files later hold only older
+// ones, they were damaged. It is written without syncing: one that lags only proves less.
+// The first release wrote the first number alone.
 type witness struct {
-	path   string
-	file   *os.File
-	commit uint64
+	path            string
+	file            *os.File
+	flushed, latest uint64 // as they were at the start
 }
 
-func openWitness(path string) *witness {
-	w := &witness{path: path}
-	if content, _ := os.ReadFile(path); len(content) == 12 && crc32.Checksum(content[:8], castagnoli) == binary.BigEndian.Uint32(content[8:]) {
-		w.commit = binary.BigEndian.Uint64(content)
+func readWitness(card *disk.Card, path string) (*witness, error) {
+	content, err := card.ReadFile(path)
+	if err != nil && !disk.IsVerdict(err) {
+		return nil, err
 	}
-	return w
+	second := content[min(len(content), testimonySize):]
+	return &witness{path: path, flushed: decodeTestimony(content), latest: decodeTestimony(second)}, nil
 }
 
-func (w *witness) record(commit uint64) (err error) {
-	if w.commit = commit; w.file == nil {
-		if w.file, err = os.OpenFile(w.path, os.O_WRONLY|os.O_CREATE, 0o600); err != nil {
-			return err
+func decodeTestimony(content []byte) uint64 {
+	if len(content) < testimonySize || crc32.Checksum(content[:8], castagnoli) != binary.BigEndian.Uint32(content[8:]) {
+		return 0
+	}
+	return binary.BigEndian.Uint64(content)
+}
+
+func appendTestimony(content []byte, commit uint64) []byte {
+	content = binary.BigEndian.AppendUint64(content, commit)
+	return binary.BigEndian.AppendUint32(content, crc32.Checksum(content[len(content)-8:], castagnoli))
+}
+
+func (w *witness) record(flushed, latest uint64) {
+	if w.file == nil {
+		file, err := os.OpenFile(w.path, os.O_WRONLY|os.O_CREATE, 0o600)
+		if err != nil {
+			return
 		}
+		w.file = file
 	}
-	content := binary.BigEndian.AppendUint64(nil, commit)
-	_, err = w.file.WriteAt(binary.BigEndian.AppendUint32(content, crc32.Checksum(content, castagnoli)), 0)
-	return err
-}
-
-// probe finds out, by an ordinary write, whether the disk takes writes.
-func (w *witness) probe() error { return w.record(w.commit) }
-
-func (w *witness) forget() {
-	if w.record(0) == nil {
-		_ = w.file.Sync()
-	}
+	content := make([]byte, 0, 2*testimonySize)
+	_, _ = w.file.WriteAt(appendTestimony(appendTestimony(content, flushed), latest), 0)
 }
 
 func (w *witness) close() error {

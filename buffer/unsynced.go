@@ -1,0 +1,95 @@
+package buffer
+
+import (
+	"bytes"
+	"sync"
+)
+
+// unsynced is a copy of the end of a segment that is not yet known to be on the card. After a failed sync Linux marks
+// those pages clean and may drop them, so only this can be trusted, and it must be written again.
+// The writer uses it without the store's lock.
+type unsynced struct {
+	mu      sync.Mutex
+	offset  int64
+	bytes   *bytes.Buffer // nil while there are none
+	rewrite bool          // a sync has failed
+}
+
+var tailBuffers = sync.Pool{New: func() any { return new(bytes.Buffer) }}
+
+// write appends a record to the file.
+func (s *segment) write(record []byte) error {
+	tail := &s.tail
+	tail.mu.Lock()
+	defer tail.mu.Unlock()
+	if err := s.faults.WriteAt(s.file, record, s.size); err != nil {
+		return err
+	}
+	if tail.bytes == nil {
+		tail.offset, tail.bytes = s.size, tailBuffers.Get().(*bytes.Buffer)
+	}
+	tail.bytes.Write(record)
+	return nil
+}
+
+// from returns the copy from the start of a record on, or nil if that is synced. The caller holds mu.
+func (u *unsynced) from(offset int64) []byte {
+	if u.bytes == nil || offset < u.offset {
+		return nil
+	}
+	return u.bytes.Bytes()[offset-u.offset:]
+}
+
+// read copies a record, if it is not yet synced.
+func (u *unsynced) read(record []byte, offset int64) bool {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	return copy(record, u.from(offset)) > 0
+}
+
+// spoil overwrites the magic of a record, as far as the card allows.
+func (s *segment) spoil(offset int64) {
+	s.tail.mu.Lock()
+	defer s.tail.mu.Unlock()
+	zeros := make([]byte, len(recordMagic))
+	copy(s.tail.from(offset), zeros)
+	_ = s.faults.WriteAt(s.file, zeros, offset)
+}
+
+// sync puts all that has been written on the card. Only the writer calls it.
+func (s *segment) sync() error {
+	length, err := s.beginSync()
+	if err != nil {
+		return err
+	}
+	err = s.faults.SyncData(s.file)
+
+	tail := &s.tail
+	tail.mu.Lock()
+	defer tail.mu.Unlock()
+	tail.rewrite = err != nil
+	if err != nil || length == 0 {
+		return err
+	}
+	tail.offset += int64(len(tail.bytes.Next(length)))
+	if tail.bytes.Len() == 0 {
+		tail.bytes.Reset()
+		tailBuffers.Put(tail.bytes)
+		tail.bytes = nil
+	}
+	return nil
+}
+
+// beginSync returns how many bytes the sync will cover, having written them again if the last one failed.
+func (s *segment) beginSync() (length int, err error) {
+	tail := &s.tail
+	tail.mu.Lock()
+	defer tail.mu.Unlock()
+	if tail.bytes == nil {
+		return 0, nil
+	}
+	if tail.rewrite {
+		err = s.faults.WriteAt(s.file, tail.bytes.Bytes(), tail.offset)
+	}
+	return tail.bytes.Len(), err
+}
