@@ -150,6 +150,9 @@ func (n *Node) openCore() error {
 	if err != nil {
 		return err
 	}
+	if err := checkDataDir(settings.DataDir, storeDir, len(trust.key) == 0); err != nil {
+		return err
+	}
 	if err := buffer.CheckFormat(storeDir); err != nil {
 		return err
 	}
@@ -159,8 +162,12 @@ func (n *Node) openCore() error {
 	if err := n.loadKeys(trust); err != nil {
 		return err
 	}
+	epochs, err := identity.OpenEpochs(settings.DataDir)
+	if err != nil {
+		return err
+	}
 	n.core, err = mesh.Open(mesh.Options{
-		Identity: n.identity, BeginEpoch: func() identity.History { return identity.Begin(settings.DataDir) }, Name: n.chooseName(),
+		Identity: n.identity, BeginEpoch: epochs.Begin, Name: n.chooseName(),
 		StoreDir: storeDir, Limit: int64(settings.Buffer.MaxSize), Policy: settings.Routing.Policy,
 		Sociability: settings.Sociability.Tracker(settings.Beacon.Interval), Denied: trust.denied,
 		Battery: func() float64 { return power.Charge(power.SystemDir) }, Time: new(clock.System), Health: n.health, Log: n.log,

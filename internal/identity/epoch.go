@@ -2,13 +2,14 @@ package identity
 
 import (
 	"encoding/binary"
-	"os"
+	"fmt"
 	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/jims-mesh/jims/internal/atomicfile"
+	"github.com/jims-mesh/jims/internal/disk"
 )
 
 // Epoch names one run of a node. The top 24 bits count its starts, which orders its runs. The other 40 are random,
@@ -26,25 +27,47 @@ func (e Epoch) Start() uint32 { return uint32(e >> epochRandomBits) }
 // History is a node's latest epochs, oldest first.
 type History []Epoch
 
-// Begin adds a new epoch to the history kept in dir. The file only orders runs and exposes clones,
-// so a node starts even when it can be neither read nor written.
-func Begin(dir string) History {
-	path := filepath.Join(dir, "epochs")
-	content, _ := os.ReadFile(path)
-	var history History
+// Epochs is the history kept in a data directory.
+type Epochs struct {
+	path    string
+	history History
+}
+
+// OpenEpochs reads the history kept in dir. The file only orders runs and exposes clones, so a node starts even when
+// it is missing or damaged. It fails if the file may be sound, and could not be read just now.
+func OpenEpochs(dir string) (*Epochs, error) {
+	e := &Epochs{path: filepath.Join(dir, epochsName)}
+	card := disk.Card{Dir: dir}
+	content, err := card.ReadFile(e.path)
+	if err != nil && !disk.IsVerdict(err) {
+		return nil, fmt.Errorf("cannot read the node's epochs: %w", err)
+	}
 	for word := range strings.FieldsSeq(string(content)) {
 		if n, err := strconv.ParseUint(word, 16, 64); err == nil && len(word) == 16 {
-			history = append(history, Epoch(n))
+			e.history = append(e.history, Epoch(n))
 		}
 	}
-	history = history[max(0, len(history)-epochsKept+1):].Next()
-	content = nil
-	for _, epoch := range history {
-		digits := strconv.FormatUint(uint64(epoch), 16)
-		content = append(content, strings.Repeat("0", 16-len(digits))+digits+"\n"...)
+	return e, nil
+}
+
+// Begin adds a new epoch, even if the disk will not take it.
+func (e *Epochs) Begin() History {
+	e.history = e.history[max(0, len(e.history)-epochsKept+1):].Next()
+	var content []byte
+	for _, epoch := range e.history {
+		content = fmt.Appendf(content, "%016x\n", uint64(epoch))
 	}
-	_ = atomicfile.Write(path, content)
-	return history
+	_ = atomicfile.Write(e.path, content)
+	return e.history
+}
+
+// Begin is OpenEpochs and Begin for a caller that cannot fail. It leaves a file that it could not read as it is.
+func Begin(dir string) History {
+	epochs, err := OpenEpochs(dir)
+	if err != nil {
+		return History{}.Next()
+	}
+	return epochs.Begin()
 }
 
 // Next returns the history with one more run.

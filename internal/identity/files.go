@@ -8,9 +8,18 @@ import (
 	"path/filepath"
 
 	"github.com/jims-mesh/jims/internal/atomicfile"
+	"github.com/jims-mesh/jims/internal/disk"
 )
 
 const identityPrefix = "jims1-identity-"
+
+// The files in a data directory.
+const (
+	identityName   = "identity.key"
+	networkKeyName = "network.key"
+	copySuffix     = ".copy"
+	epochsName     = "epochs"
+)
 
 // Source says where a key came from.
 type Source int
@@ -24,7 +33,7 @@ const (
 
 // Load returns the identity kept in dir, making one at the first start.
 func Load(dir string) (*Identity, Source, error) {
-	seed, source, err := loadSecret(filepath.Join(dir, "identity.key"), identityPrefix)
+	seed, source, err := loadSecret(filepath.Join(dir, identityName), identityPrefix)
 	if err != nil {
 		return nil, source, err
 	}
@@ -32,7 +41,7 @@ func Load(dir string) (*Identity, Source, error) {
 }
 
 // OwnNetworkKeyPath is where a node that was given no network key keeps the one it made.
-func OwnNetworkKeyPath(dir string) string { return filepath.Join(dir, "network.key") }
+func OwnNetworkKeyPath(dir string) string { return filepath.Join(dir, networkKeyName) }
 
 // LoadOwnNetworkKey returns the network key kept in dir, making one if there is none.
 func LoadOwnNetworkKey(dir string) (NetworkKey, Source, error) {
@@ -43,15 +52,20 @@ func LoadOwnNetworkKey(dir string) (NetworkKey, Source, error) {
 // loadSecret keeps a secret in two files, and repairs either from the other: one bad block must not rename a node.
 func loadSecret(path, prefix string) (secret [32]byte, source Source, err error) {
 	var stale, damaged []string
+	var unread error
 	found := false
-	for _, name := range []string{path, path + ".copy"} {
-		content, err := os.ReadFile(name)
+	card := disk.Card{Dir: filepath.Dir(path)}
+	for _, name := range []string{path, path + copySuffix} {
+		content, err := card.ReadFile(name)
 		switch {
 		case errors.Is(err, fs.ErrNotExist):
 			stale = append(stale, name)
 			continue
 		case errors.Is(err, fs.ErrPermission):
 			return secret, source, fmt.Errorf("%w; run as the user who owns the data directory", err)
+		case err != nil && !disk.IsVerdict(err):
+			unread = err // it may be sound, so it is left alone
+			continue
 		}
 		switch candidate, err := decodeSecret(prefix, string(content)); {
 		case err != nil:
@@ -62,6 +76,9 @@ func loadSecret(path, prefix string) (secret [32]byte, source Source, err error)
 		case candidate != secret:
 			stale = append(stale, name)
 		}
+	}
+	if !found && unread != nil {
+		return secret, source, fmt.Errorf("cannot read the node's key: %w", unread)
 	}
 	if !found {
 		secret, source = randomSecret(), Created
@@ -78,4 +95,14 @@ func loadSecret(path, prefix string) (secret [32]byte, source Source, err error)
 		}
 	}
 	return secret, source, nil
+}
+
+// Files names what a node keeps in its data directory for its identity and, if it makes its own, its network key.
+// They are only ever read or replaced.
+func Files(ownNetworkKey bool) []string {
+	names := []string{identityName, identityName + copySuffix, epochsName}
+	if ownNetworkKey {
+		names = append(names, networkKeyName, networkKeyName+copySuffix)
+	}
+	return names
 }

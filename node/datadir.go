@@ -1,0 +1,26 @@
+package node
+
+import (
+	"os"
+	"path/filepath"
+
+	"github.com/jims-mesh/jims/internal/disk"
+	"github.com/jims-mesh/jims/internal/identity"
+)
+
+// checkDataDir fails, before anything is changed, if the data directory is not this user's to use.
+func checkDataDir(dataDir, storeDir string, ownNetworkKey bool) error {
+	// The store, if there is one, shows who runs the node. The directory round it may have been lent to root.
+	owned := dataDir
+	if _, err := os.Stat(storeDir); err == nil {
+		owned = storeDir
+	}
+	if err := disk.CheckOwner(owned, dataDir); err != nil {
+		return err
+	}
+	uses := map[string]disk.Use{filepath.Base(storeDir): disk.Writing}
+	for _, name := range identity.Files(ownNetworkKey) {
+		uses[name] = disk.Reading
+	}
+	return disk.CheckAccess(dataDir, uses)
+}
