@@ -88,8 +88,12 @@ func (s *segment) beginSync() (length int, err error) {
 	if tail.bytes == nil {
 		return 0, nil
 	}
-	if tail.rewrite {
-		err = s.faults.WriteAt(s.file, tail.bytes.Bytes(), tail.offset)
+	if !tail.rewrite {
+		return tail.bytes.Len(), nil
 	}
-	return tail.bytes.Len(), err
+	// Cutting the file short gives it new blocks and new pages. ext4 can lose what is written again to the old ones.
+	if err := s.file.Truncate(tail.offset); err != nil {
+		return 0, err
+	}
+	return tail.bytes.Len(), s.faults.WriteAt(s.file, tail.bytes.Bytes(), tail.offset)
 }

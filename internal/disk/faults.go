@@ -169,6 +169,8 @@ func (f *Faults) SyncData(file *os.File) error {
 		}
 	}
 	if err := unix.Fdatasync(int(file.Fd())); err != nil {
+		// ext4 goes on reading those blocks as zeros, even once they have been written again through the same pages.
+		Uncache(file)
 		return &fs.PathError{Op: "sync", Path: file.Name(), Err: err}
 	}
 	return nil

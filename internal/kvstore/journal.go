@@ -136,21 +136,18 @@ func (j *journal) append(commit uint64, parts ...[]Op) error {
 		return err
 	}
 	if err := j.faults.WriteAt(j.file, frames[end:], int64(end)); err != nil {
-		return j.noteFailure(err)
+		j.failed = j.failed || errors.Is(err, unix.EIO)
+		return err
 	}
 	if err := j.faults.SyncData(j.file); err != nil {
 		j.refused = span{end, len(frames) - end}
+		j.failed = true
 		_ = j.settle() // Tend tries again
-		return j.noteFailure(err)
+		return err
 	}
 	j.frames, j.sum = frames, sum
 	j.refused = span{}
 	return nil
-}
-
-func (j *journal) noteFailure(err error) error {
-	j.failed = j.failed || errors.Is(err, unix.EIO)
-	return err
 }
 
 // settle wipes a refused frame.
