@@ -15,7 +15,9 @@ import (
 	"github.com/jims-mesh/jims/internal/disk"
 )
 
-var operations = map[string]disk.Operation{"open": disk.Open, "read": disk.Read, "write": disk.Write, "sync": disk.Sync}
+var operations = map[string]disk.Operation{
+	"open": disk.Open, "read": disk.Read, "write": disk.Write, "sync": disk.Sync,
+}
 
 // Each commit is stopped at each of its steps in turn, and the files are then taken as a kill would leave them.
 func TestACommitOfAnySizeIsAllOrNoneWhereverItFails(t *testing.T) {
@@ -45,7 +47,8 @@ func commitFailingAfter(t *testing.T, count int, value string, op disk.Operation
 	}
 	killed, got := open(t, snapshot(t, dir))
 	defer killed.Close()
-	if damage := killed.TakeDamage(); damage != nil || got["earlier"] != "kept" || len(got) != 1 && len(got) != len(all) {
+	allOrNone := len(got) == 1 || len(got) == len(all)
+	if damage := killed.TakeDamage(); damage != nil || got["earlier"] != "kept" || !allOrNone {
 		t.Fatalf("killed after %d steps: %v, and %d of %d keys", steps, damage, len(got), len(all))
 	}
 	faults.Set(op, nil)

@@ -69,7 +69,7 @@ func expectSound(t testing.TB, when, dir string, want map[string]string) {
 	store, got := open(t, dir)
 	defer store.Close()
 	if damage := store.TakeDamage(); damage != nil || !maps.Equal(got, want) {
-		t.Fatalf("%s: damage %v, and %d keys where these %d are wanted: %.100v", when, damage, len(got), len(want), want)
+		t.Fatalf("%s: damage %v, or the keys differ: %d found and %d wanted", when, damage, len(got), len(want))
 	}
 }
 

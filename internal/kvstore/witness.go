@@ -30,7 +30,10 @@ func readWitness(card *disk.Card, path string) (*witness, error) {
 }
 
 func decodeTestimony(content []byte) uint64 {
-	if len(content) < testimonySize || crc32.Checksum(content[:8], castagnoli) != binary.BigEndian.Uint32(content[8:]) {
+	if len(content) < testimonySize {
+		return 0
+	}
+	if crc32.Checksum(content[:8], castagnoli) != binary.BigEndian.Uint32(content[8:]) {
 		return 0
 	}
 	return binary.BigEndian.Uint64(content)

@@ -177,7 +177,7 @@ func TestANodeStartsWhicheverFileIsDamaged(t *testing.T) {
 	d.Stop() // leaves a table
 	d.Start()
 	d.Publish(queue, bodies[301:])
-	d.Kill() // leaves a log, a lock and the sockets
+	d.Kill() // leaves commits in the journal, and the sockets
 	pristine, random := d.DataDir+".pristine", rand.New(rand.NewPCG(2, 2))
 	harness.Run(t, "mv", d.DataDir, pristine)
 	for name, content := range filesIn(t, pristine) {

@@ -100,7 +100,8 @@ func killDuringCommit(t *testing.T, d *harness.Daemon, files int) (confirmed boo
 	ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
 	defer cancel()
 	session := d.Dial("program").Session(jms.Transacted)
-	consumer, err := session.Consumer(ctx, jms.Topic("t"), jms.ConsumerOptions{Durable: "d0", Prefetch: acknowledgements})
+	options := jms.ConsumerOptions{Durable: "d0", Prefetch: acknowledgements}
+	consumer, err := session.Consumer(ctx, jms.Topic("t"), options)
 	succeed(t, err)
 	for range acknowledgements {
 		_, err := consumer.Receive(ctx)
