@@ -139,8 +139,8 @@ func (b *Body) WriteChunk(index int, chunk []byte) error {
 	return nil
 }
 
-// Sync puts the chunks written so far on disk.
-func (b *Body) Sync() error { return b.store.diskError(b.file.Sync()) }
+// Sync puts the chunks written so far on disk. If it fails, none of them may be trusted to be there.
+func (b *Body) Sync() error { return b.store.diskError(b.store.options.Faults.SyncData(b.file)) }
 
 // Close releases the file.
 func (b *Body) Close() error { return b.file.Close() }

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/internal/disk"
+	"github.com/jims-mesh/jims/internal/kvstore"
 )
 
 // restAfterFailure is how long compaction leaves a segment alone after failing to read it, and tends the others.
@@ -257,7 +258,7 @@ func (s *Store) compact(budget int64) {
 func (s *Store) chooseMoves() bool {
 	// A nearly dead segment is always worth emptying: otherwise one announcement keeps megabytes for a month.
 	under := 0.01
-	if s.segments.total+s.bodyBytes+s.index.Size() > s.usage.Limit*5/4+s.usage.ControlBytes+2*s.segments.maxSize {
+	if s.diskUse() > s.usage.Limit*5/4+s.usage.ControlBytes+2*s.segments.maxSize {
 		under = 0.9
 	}
 	id, found := s.segments.sparsest(s.Now(), under)
@@ -273,6 +274,10 @@ func (s *Store) chooseMoves() bool {
 }
 
 // overLimit is the cheap test that spares most additions a look at every segment.
-func (s *Store) overLimit() bool {
-	return s.segments.total+s.bodyBytes+s.index.Size() > s.usage.Limit*5/4
+func (s *Store) overLimit() bool { return s.diskUse() > s.usage.Limit*5/4 }
+
+// diskUse leaves out the dead bytes that any index may have. A small buffer would otherwise always seem over its limit,
+// and its messages would be copied from segment to segment for nothing.
+func (s *Store) diskUse() int64 {
+	return s.segments.total + s.bodyBytes + max(s.index.Size()-kvstore.SweepSlack, 0)
 }

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"log/slog"
 	"os"
 	"path/filepath"
 
@@ -9,14 +10,15 @@ import (
 )
 
 // checkDataDir fails, before anything is changed, if the data directory is not this user's to use.
-func checkDataDir(dataDir, storeDir string, ownNetworkKey bool) error {
+// Root may use any, but is warned if that will lock the owner out.
+func checkDataDir(log *slog.Logger, dataDir, storeDir string, ownNetworkKey bool) error {
 	// The store, if there is one, shows who runs the node. The directory round it may have been lent to root.
 	owned := dataDir
 	if _, err := os.Stat(storeDir); err == nil {
 		owned = storeDir
 	}
 	if err := disk.CheckOwner(owned, dataDir); err != nil {
-		return err
+		log.Warn(err.Error())
 	}
 	uses := map[string]disk.Use{filepath.Base(storeDir): disk.Writing}
 	for _, name := range identity.Files(ownNetworkKey) {

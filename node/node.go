@@ -150,7 +150,7 @@ func (n *Node) openCore() error {
 	if err != nil {
 		return err
 	}
-	if err := checkDataDir(settings.DataDir, storeDir, len(trust.key) == 0); err != nil {
+	if err := checkDataDir(n.log, settings.DataDir, storeDir, len(trust.key) == 0); err != nil {
 		return err
 	}
 	if err := buffer.CheckFormat(storeDir); err != nil {

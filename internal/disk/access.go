@@ -95,8 +95,8 @@ func CheckOwner(dir, dataDir string) error {
 	if os.Geteuid() != 0 || !known || owner == 0 || givesFilesTo(dir, owner) {
 		return nil
 	}
-	return fmt.Errorf("%s belongs to %s, who could not use the files that root would make there; "+
-		"run the node as %[2]s, choose another directory with --data-dir, or run `chown -R root %s`",
+	return fmt.Errorf("%s belongs to %s, who cannot use the files that root makes there; "+
+		"before the node next runs as %[2]s, run `chown -R %[2]s %s`",
 		dir, userName(owner), dataDir)
 }
 

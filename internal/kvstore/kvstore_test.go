@@ -219,7 +219,7 @@ func TestSweepsBoundTheFilesAndACrashAtAnyPointLosesNothing(t *testing.T) {
 		}
 		expectSound(t, fmt.Sprint("after sweep ", sweeps), crashed, want)
 	}
-	if sweeps < 2 || largest > 2*sweepSlack {
+	if sweeps < 2 || largest > 2*SweepSlack {
 		t.Errorf("%d sweeps, and the tables reached %d bytes", sweeps, largest)
 	}
 }

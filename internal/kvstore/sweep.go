@@ -11,8 +11,8 @@ import (
 // that back by copying the live keys to new files.
 
 const (
-	// sweepSlack is the dead bytes that are never worth a sweep.
-	sweepSlack = 3 << 20
+	// SweepSlack is the dead bytes that are never worth a sweep.
+	SweepSlack = 3 << 20
 	// maxAhead is how much may gather in the journal before writes wait for a sweep.
 	maxAhead = 2 * flushAt
 )
@@ -35,7 +35,7 @@ func (s *Store) Size() int64 { return s.size.Load() }
 
 func (s *Store) sweepIsDue() bool {
 	live := s.expected.Load() + s.unexpected
-	return s.Size() > live*3/2+sweepSlack && !s.needsRepair() && s.Room(live) == nil
+	return s.Size() > live*3/2+SweepSlack && !s.needsRepair() && s.Room(live) == nil
 }
 
 func (s *Store) beginSweep() {
@@ -89,7 +89,7 @@ func (s *Store) finishSweep() {
 		s.index.damage = w.damage
 		s.noteDamage(w.damage)
 	case w.fresh == nil || s.adopt(w.fresh, sweptName) != nil:
-		s.unexpected += sweepSlack // so that it is not tried again at once
+		s.unexpected += SweepSlack // so that it is not tried again at once
 	default:
 		_ = s.moveIn() // Tend tries again
 		s.unexpected = max(0, s.Size()-max(w.expected, s.expected.Load()))

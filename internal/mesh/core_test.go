@@ -167,7 +167,7 @@ func TestAMemberIsNotShownByTheCommitThatOnlyStoredIt(t *testing.T) {
 			t.Error("it may be shown before the rest of its session is on disk")
 		}
 		if await(c.Commit()); first.Is(buffer.Pending) || !first.Is(buffer.Delivered) || !first.Is(buffer.Shared) {
-			t.Errorf("its flags are %b after both commits", first.Flags)
+			t.Errorf("it is %+v after both commits", *first)
 		}
 	})
 }

@@ -456,16 +456,23 @@ func TestAFileThatRootLeftIsNamedWithTheRemedy(t *testing.T) {
 		expectRefusal(d, path+": permission denied", "chmod -R u+rwX "+d.DataDir)
 		return os.Chmod(path, 0o700)
 	}))
-	asUser := d.Command
-	d.Command = asRoot
-	expectRefusal(d, "belongs to nobody", "run the node as nobody")
 	if !maps.EqualFunc(before, filesIn(t, d.DataDir), bytes.Equal) {
 		t.Error("a refused start changed the directory")
 	}
 
+	asUser := d.Command
+	d.Command = asRoot
+	d.Start()
+	d.Stop()
+	if !strings.Contains(d.Log(), "before the node next runs as nobody") {
+		t.Error("root was not warned")
+	}
+	d.Command = asUser
+	expectRefusal(d, "belongs to root", "chown -R nobody "+d.DataDir)
+	harness.Run(t, "chown", "-R", "nobody", d.DataDir)
+
 	// The data directory may be a file system of its own.
 	succeed(t, os.Mkdir(filepath.Join(d.DataDir, "lost+found"), 0o700))
-	d.Command = asUser
 	d.Start()
 	pull(d, bodies)
 }
