@@ -10,6 +10,7 @@ const (
 	markUnread marks = 1 << iota
 	markLapsed
 	markNoRoom
+	markUnserved
 )
 
 func (e *Entry) mark(m marks, on bool) {
@@ -20,9 +21,11 @@ func (e *Entry) mark(m marks, on bool) {
 	}
 }
 
-// Unread reports whether a topic message was here before any subscription wanted it, and no lasting subscriber has
-// taken it since.
+// Unread reports whether a topic message published here has been delivered here, and no subscriber has accepted it.
 func (e *Entry) Unread() bool { return e.marks&markUnread != 0 }
+
+// Unserved is Unread for subscribers that have proved to be lasting.
+func (e *Entry) Unserved() bool { return e.marks&markUnserved != 0 }
 
 // Lapsed reports whether the message's lifetime is over, so that only its holds keep it here.
 func (e *Entry) Lapsed() bool { return e.marks&markLapsed != 0 }
@@ -30,10 +33,20 @@ func (e *Entry) Lapsed() bool { return e.marks&markLapsed != 0 }
 // FoundNoRoom reports whether a node that wants the message had no room for it when they last met.
 func (e *Entry) FoundNoRoom() bool { return e.marks&markNoRoom != 0 }
 
-// SetUnread makes Unread part of the next commit.
-func (s *Store) SetUnread(e *Entry, unread bool) {
-	e.mark(markUnread, unread)
+// MarkUnread makes an entry Unread and Unserved.
+func (s *Store) MarkUnread(e *Entry) {
+	e.mark(markUnread|markUnserved, true)
 	s.Save(e)
+}
+
+// MarkRead records that a subscriber has accepted a message, and whether it is a lasting one.
+func (s *Store) MarkRead(e *Entry, lasting bool) {
+	before := e.marks
+	e.mark(markUnread, false)
+	e.mark(markUnserved, e.Unserved() && !lasting)
+	if e.marks != before {
+		s.Save(e)
+	}
 }
 
 // SetFoundNoRoom sets FoundNoRoom. It only explains, so it is not worth a write of its own.

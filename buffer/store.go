@@ -143,6 +143,9 @@ func (s *Store) path(parts ...string) string {
 // Now returns the node's time, on which deadlines are set. It needs no lock.
 func (s *Store) Now() time.Duration { return s.clock.Now() }
 
+// Fresh returns a time that is after the arrival of every entry so far, and not after that of any to come.
+func (s *Store) Fresh() time.Duration { return max(s.Now(), s.lastArrival+1) }
+
 // Usage returns how much the store holds.
 func (s *Store) Usage() Usage { return s.usage }
 
@@ -207,7 +210,7 @@ type Addition struct {
 
 // Add stores a message for which there is room. The entry is Pending until its owner says otherwise.
 func (s *Store) Add(a Addition) (*Entry, error) {
-	s.lastArrival = max(s.Now(), s.lastArrival+1)
+	s.lastArrival = s.Fresh()
 	s.record = encodeRecord(s.record, a.Message.Envelope, s.lastArrival, a.Deadline)
 	at, err := s.segments.append(s.record)
 	if err == nil && a.Spool != nil {

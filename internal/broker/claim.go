@@ -96,7 +96,7 @@ func (b consumers) Tick(now time.Duration, shortOfRoom bool) {
 		b.endPauses(now, h)
 	}
 	for h := range b.subscriptions {
-		b.countBacklogAsRead(now, h)
+		b.reviewLasting(now, h)
 	}
 	if shortOfRoom {
 		b.cutOffHung(now, nil)

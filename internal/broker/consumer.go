@@ -276,7 +276,9 @@ func (c *Consumer) accept(e *buffer.Entry) {
 	b.confirm(h, e)
 	b.noteRead(h, e)
 	b.release(h, e)
-	b.unbury(h, e)
+	if b.accepting == nil {
+		b.unbury(h, e)
+	}
 }
 
 // canRedeliver reports whether a message that was shown can be shown again. One that is not persistent is delivered

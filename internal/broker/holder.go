@@ -45,8 +45,10 @@ type holder struct {
 
 	// A plain subscription's.
 	began        time.Duration
-	lastProgress time.Duration   // when it last settled a message, or had none to settle
-	backlogRead  []*buffer.Entry // the Unread messages that it has accepted
+	lastProgress time.Duration // when it last settled a message, or had none to settle
+	lasting      bool
+	read         []*buffer.Entry // this node's own messages that it has accepted, until it is lasting
+	newsRead     int64           // the bytes of those that were published since it began
 }
 
 func (h *holder) plain() bool { return h.queue == "" && h.id == 0 }

@@ -22,8 +22,6 @@ const (
 	hinderingShare = 16
 	// A publisher that waits for subscribers tries again after pauses that double between these.
 	shortestWait, longestWait = 2 * time.Millisecond, 250 * time.Millisecond
-	// lastingAfter is how long a plain subscription must last for its reading of the backlog to release that.
-	lastingAfter = 5 * time.Minute
 )
 
 // pinned returns the messages that a plain subscription has yet to settle.
@@ -87,13 +85,14 @@ func (b *Broker) cutOff(now time.Duration, h *holder) {
 
 // patience is one publisher's wait for plain subscribers to catch up.
 type patience struct {
-	client *Client
-	since  time.Time
-	pause  time.Duration
+	client         *Client
+	since          time.Time
+	pause          time.Duration
+	triedAfterHope bool
 }
 
 // reset follows progress.
-func (p *patience) reset() { p.since, p.pause = time.Time{}, 0 }
+func (p *patience) reset() { *p = patience{client: p.client} }
 
 // wait reports whether it is worth trying again.
 func (p *patience) wait(ctx context.Context) bool {
@@ -104,6 +103,10 @@ func (p *patience) wait(ctx context.Context) bool {
 	b.core.Lock()
 	hope := b.cutOffHung(b.store.Now(), p.client)
 	b.core.Unlock()
+	if !hope && !p.triedAfterHope {
+		p.triedAfterHope = true // they may have caught up since the refusal
+		return true
+	}
 	if !hope || time.Since(p.since) > hungAfter+4*longestWait {
 		return false
 	}
@@ -114,27 +117,4 @@ func (p *patience) wait(ctx context.Context) bool {
 	case <-ctx.Done():
 		return false
 	}
-}
-
-// noteRead records that a subscriber has taken a message of the backlog. A durable one releases it at once, but a plain
-// one may be a technician who has come to look.
-func (b *Broker) noteRead(h *holder, e *buffer.Entry) {
-	switch {
-	case !e.Unread() || h.queue != "":
-	case h.plain():
-		h.backlogRead = append(h.backlogRead, e)
-	default:
-		b.store.SetUnread(e, false)
-	}
-}
-
-func (b *Broker) countBacklogAsRead(now time.Duration, h *holder) {
-	if len(h.backlogRead) == 0 || now-h.began < lastingAfter {
-		return
-	}
-	for _, e := range h.backlogRead {
-		b.store.SetUnread(e, false)
-		b.store.Checkpoint()
-	}
-	h.backlogRead = nil
 }

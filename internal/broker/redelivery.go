@@ -15,6 +15,8 @@ const (
 	firstRest   = time.Second
 	restGrowth  = 3
 	longestRest = 5 * time.Minute
+	// sweepPerSetback spaces the looks at a holder's setbacks, so that very many take a small share of the processor.
+	sweepPerSetback = 10 * time.Microsecond
 )
 
 // setback is a message's failures with one holder, in this run.
@@ -169,7 +171,7 @@ func (b *Broker) endPauses(now time.Duration, h *holder) {
 		}
 	}
 	if next != math.MaxInt64 {
-		b.wakeAt(h, next)
+		b.wakeAt(h, max(next, now+time.Duration(len(h.setbacks))*sweepPerSetback))
 	}
 	b.dispatch(h)
 }

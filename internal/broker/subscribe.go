@@ -158,7 +158,7 @@ func (c *Client) begin(h *holder, fromStart bool, screened screening) error {
 	b.core.SetInterests(append(b.interests(), h.pattern))
 	b.addSubscription(h)
 	b.core.CommitIfDue()
-	h.began = b.store.Now()
+	h.began = b.store.Fresh()
 	if !fromStart {
 		return nil
 	}

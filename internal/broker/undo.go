@@ -28,6 +28,8 @@ type acceptance struct {
 	entry    *buffer.Entry
 	hold     buffer.Hold
 	until    time.Duration
+	// overdue is set if the message expired while the consumer had it, and so is now the dead-letter queue's.
+	overdue bool
 }
 
 // noteAccepted comes before the holder lets go of the entry.
@@ -35,8 +37,8 @@ func (u *undoable) noteAccepted(c *Consumer, e *buffer.Entry) {
 	a := acceptance{consumer: c, entry: e}
 	if hold := c.holder.hold(e); hold != nil {
 		a.hold, a.until = *hold, e.EndOf(*hold)
-	} else if !c.holder.plain() {
-		return
+	} else {
+		a.overdue = !c.holder.plain()
 	}
 	e.Pins++
 	u.accepted = append(u.accepted, a)
@@ -44,6 +46,9 @@ func (u *undoable) noteAccepted(c *Consumer, e *buffer.Entry) {
 
 func (u *undoable) confirm() {
 	u.onDisk = true
+	for _, a := range u.accepted {
+		u.broker.unbury(a.consumer.holder, a.entry)
+	}
 	u.unpin()
 }
 
@@ -66,7 +71,7 @@ func (u *undoable) undo(cause error) {
 		b.imports.forget(b.store, source)
 	}
 	for _, a := range slices.Backward(u.accepted) {
-		if !a.entry.Is(buffer.Gone) {
+		if !a.entry.Is(buffer.Gone) && !a.overdue {
 			a.reverse()
 		}
 	}

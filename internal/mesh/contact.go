@@ -110,11 +110,9 @@ func (k *Contact) Profile() []byte {
 // room describes the buffer to a peer.
 func (c *Core) room() evict.Summary {
 	room := c.store.Room()
-	givesWay := len(c.sessions.byMember) > 0 || c.consumers.DeadLetterBytes() > 0
-	if room.Lowest == math.MaxFloat32 && givesWay {
-		// No relay copy can beat this either, but the peer no longer takes Room as the most that may be wanted.
-		room.Lowest = math.Nextafter32(math.MaxFloat32, 0)
-	}
+	// At the very top value a peer keeps back even what this node wants, if it is larger than Room. The node must see
+	// such a message, to make way for it or to say why not. It is fetched in vain at most once.
+	room.Lowest = min(room.Lowest, math.Nextafter32(math.MaxFloat32, 0))
 	return room
 }
 

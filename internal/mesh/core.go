@@ -62,6 +62,9 @@ type Consumers interface {
 
 	// Subscribers returns the durable subscriptions that would be owed a topic message, and whether any other would.
 	Subscribers(m *message.Message) (durables []uint32, plain bool)
+	// ReleaseRead is told that something is about to be refused for lack of room. It reports whether it has since let go
+	// of messages that subscribers here have read.
+	ReleaseRead() bool
 	// DescribeDurable names a durable subscription for the user, and says how to free the room that it takes.
 	DescribeDurable(holder uint32) (name, remedy string)
 	// DeadLetterBytes is the size of what is in the dead-letter queue.
@@ -107,7 +110,7 @@ type Core struct {
 	gateway   gateway
 
 	census      census
-	turnedAway  map[message.StreamID]*turnedAway
+	turnedAway  map[message.StreamID][]*turnedAway
 	shortOfRoom bool            // something has been refused since the last tick
 	unread      []*buffer.Entry // could not be read when they were to be acted on
 
@@ -135,8 +138,8 @@ func Open(options Options) (*Core, error) {
 		partials: map[message.ID]*partial{}, meetings: map[uint64]Meeting{}, uploads: map[*upload]struct{}{}, peers: map[*Peer]struct{}{}, directory: newDirectory(), receipts: newReceipts(),
 	}
 	c.gateway.distance, c.revealedLater = noUplink, map[*buffer.Entry]int{}
-	c.turnedAway = map[message.StreamID]*turnedAway{}
-	c.refusals = refusals{bySource: map[message.StreamID]*refusal{}, owed: map[run]*owedRefusal{}}
+	c.turnedAway = map[message.StreamID][]*turnedAway{}
+	c.refusals = refusals{bySource: map[message.StreamID]*refusal{}, owed: map[run]*owedRefusal{}, bars: map[message.StreamID][]*bar{}}
 	c.chunkSpace.New = func() any { return new([message.ChunkSize + 1]byte) }
 	for _, id := range options.Denied {
 		c.denied[id] = true
@@ -211,6 +214,7 @@ func (c *Core) Tick() {
 	c.forgetTurnedAway(now)
 	c.forgetSilent(func(_ identity.ID, node *silentNode) bool { return node.until <= now })
 	c.issueRefusals(now)
+	c.refusals.forgetBars(now)
 	c.timeOutSessions(now)
 	c.announcer.review(c, now)
 	c.saveLearning(now, false)

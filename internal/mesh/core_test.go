@@ -28,6 +28,7 @@ func (noConsumers) Removed(*buffer.Entry, buffer.Reason)          {}
 func (noConsumers) Overdue(time.Duration, *buffer.Entry)          {}
 func (noConsumers) Tick(time.Duration, bool)                      {}
 func (noConsumers) Subscribers(*message.Message) ([]uint32, bool) { return nil, false }
+func (noConsumers) ReleaseRead() bool                             { return false }
 func (noConsumers) DescribeDurable(uint32) (string, string)       { return "", "" }
 func (noConsumers) DeadLetterBytes() int64                        { return 0 }
 

@@ -66,7 +66,7 @@ func (c *Core) released(now time.Duration, e *buffer.Entry) bool {
 	if view.Spare || len(view.Targets) > 0 {
 		return view.Spare
 	}
-	return e.Is(buffer.Delivered) && !e.Unread() && c.view.wantedHere
+	return e.Is(buffer.Delivered) && !e.Unserved() && c.view.wantedHere
 }
 
 // served is routing.Message.Spare for the entry in the viewer, once its Targets are known. A subscriber on the origin
@@ -88,7 +88,8 @@ func (c *Core) delivered(now time.Duration, e *buffer.Entry) bool {
 	case len(c.viewOf(now, e).Targets) > 0:
 		return false
 	}
-	return e.Is(buffer.Delivered) && !e.Unread() || len(c.receipts.about(e)) > 0
+	deliveredHere := e.Is(buffer.Delivered) && (!e.Unread() || len(e.Holds) > 0)
+	return deliveredHere || len(c.receipts.about(e)) > 0
 }
 
 // protectedDeadLetters is the part of the buffer in which dead letters outrank carried copies.

@@ -102,6 +102,9 @@ func (c *Core) hide(e *buffer.Entry) {
 func (c *Core) markDelivered(e *buffer.Entry) {
 	c.hide(e)
 	c.store.MarkDelivered(e)
+	if e.Is(buffer.Own) && !e.Is(buffer.Transient) && e.Stream.Kind == message.KindTopic {
+		c.store.MarkUnread(e)
+	}
 	c.counters.Delivered++
 	c.note(events.Delivered, e, identity.ID{}, "")
 }
@@ -155,9 +158,6 @@ func (c *Core) deliverHeld(entries []*buffer.Entry, since func(*buffer.Entry) ti
 				c.await(e, m, since(e))
 			}
 		default:
-			if e.Is(buffer.Own) && e.Stream.Kind == message.KindTopic {
-				c.store.SetUnread(e, true)
-			}
 			c.deliver(e, nil)
 			if len(c.revealing) >= perCommit {
 				c.Commit()
@@ -172,6 +172,7 @@ func (c *Core) resume() {
 	var control, wanted, denied []*buffer.Entry
 	for stream := range c.store.Streams() {
 		wants := c.wants(&stream.Route)
+		c.receipts.awaitPages(stream)
 		for e := range stream.Entries() {
 			if e.Is(buffer.Recovered) && stream.Origin == c.self {
 				c.store.Reclaim(e)

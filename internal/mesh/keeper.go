@@ -32,6 +32,9 @@ func (c keeper) Removed(e *buffer.Entry, why buffer.Reason) {
 	c.note(events.Removed, e, identity.ID{}, string(why))
 	delete(c.partials, e.ID())
 	c.sessions.drop(e)
+	if e.Stream.Len() == 0 {
+		c.receipts.streamEmptied(e.Stream)
+	}
 	if e.Is(buffer.Own) && (why == buffer.Expired || why == buffer.Evicted) {
 		c.concludeOwn(e)
 	}

@@ -129,7 +129,7 @@ func (p *Peer) surveyWanted(now time.Duration, visit func(e *buffer.Entry, rank 
 }
 
 func (p *Peer) consider(now time.Duration, e *buffer.Entry, a *audience) (rank uint32, ok bool) {
-	if e.Flags&(buffer.Shared|buffer.Gone) != buffer.Shared || e.Deadline <= now || in(a.offered, e.Seq) || in(a.declined, e.Seq) {
+	if !e.Is(buffer.Shared) || e.Is(buffer.Gone) || e.Deadline <= now || in(a.offered, e.Seq) || in(a.declined, e.Seq) {
 		return 0, false
 	}
 	if e.Order <= a.sameUpTo || in(a.has, e.Seq) || p.hasReceipted(e, a) {

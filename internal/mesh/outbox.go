@@ -67,8 +67,8 @@ func (c *Core) stateOf(now time.Duration, e *buffer.Entry) State {
 	return Queued
 }
 
-// isBeingRead reports whether a topic message's only subscriber is one here that has come for the backlog. Whoever waits
-// for delivery is answered by that, although the message is kept, and is pending again if the subscriber soon goes.
+// isBeingRead reports whether a topic message's only subscriber is one here that has yet to accept it. Whoever waits for
+// delivery is answered by that, although the message is kept, and is pending again if the subscriber goes without it.
 func (c *Core) isBeingRead(now time.Duration, e *buffer.Entry) bool {
 	return e.Unread() && !e.Is(buffer.Unconfirmed) && len(c.viewOf(now, e).Targets) == 0 && c.view.wantedHere
 }

@@ -314,6 +314,7 @@ func (c *Core) storeOwn(drafts []*Draft) (entries []*buffer.Entry, err error) {
 		if d.spool = nil; e.Stream.Node != c.self {
 			e.Copy = c.policy.Originate(now, c.viewOf(now, e))
 		}
+		c.receipts.awaitPages(e.Stream)
 		entries = append(entries, e)
 	}
 	return entries, nil

@@ -18,6 +18,8 @@ type receipts struct {
 	bySubject map[subject][]*receipt
 	// bySource finds a receipt by the stream of the messages that carry it.
 	bySource map[message.StreamID]*receipt
+	// queues has the held streams of queue messages.
+	queues map[errand]map[*buffer.Stream]struct{}
 	// pages counts the receipts whose subject is a page, and ownStreams this node's whose subject is a stream.
 	pages, ownStreams int
 	owed              map[subject]*owedReceipt
@@ -58,6 +60,7 @@ func newReceipts() receipts {
 	return receipts{
 		bySubject: map[subject][]*receipt{},
 		bySource:  map[message.StreamID]*receipt{},
+		queues:    map[errand]map[*buffer.Stream]struct{}{},
 		owed:      map[subject]*owedReceipt{},
 	}
 }
@@ -228,28 +231,52 @@ func (c *Core) learnReceipt(e *buffer.Entry, m *message.Message) {
 	}
 }
 
-// applyPage drops the copies of the queue messages that a page's receipt newly names.
-func (c *Core) applyPage(r *receipt, news seqset.Set) {
-	if news.Empty() {
+// errand is one run's queue messages to one node.
+type errand struct {
+	from run
+	to   identity.ID
+}
+
+func errandOf(stream *buffer.Stream) errand { return errand{runOf(&stream.Route), stream.Node} }
+
+// awaitPages notes a held stream, so that a receipt by page finds its queue messages without a search.
+func (r *receipts) awaitPages(stream *buffer.Stream) {
+	if stream.Kind != message.KindQueue {
 		return
 	}
+	key := errandOf(stream)
+	if r.queues[key] == nil {
+		r.queues[key] = map[*buffer.Stream]struct{}{}
+	}
+	r.queues[key][stream] = struct{}{}
+}
+
+// streamEmptied reverses awaitPages.
+func (r *receipts) streamEmptied(stream *buffer.Stream) {
+	key := errandOf(stream)
+	delete(r.queues[key], stream)
+	if len(r.queues[key]) == 0 {
+		delete(r.queues, key)
+	}
+}
+
+// applyPage drops the copies of the queue messages that a page's receipt newly names.
+func (c *Core) applyPage(r *receipt, news seqset.Set) {
 	var named []*buffer.Entry
-	for stream := range c.store.Streams() {
-		isOurs := stream.Origin == c.self && stream.Kind == message.KindTopic
-		if runOf(&stream.Route) != r.subject.run || !isOurs && stream.Node != r.signer() {
-			continue
-		}
+	for stream := range c.receipts.queues[errand{r.subject.run, r.signer()}] {
 		for e := range stream.Entries() {
-			if news.Contains(e.Serial) && pageOf(e) == r.subject {
+			page := e.Serial / message.PageSpan
+			if page > r.subject.page {
+				break // a stream's serials rise with its numbers
+			}
+			if page == r.subject.page && news.Contains(e.Serial) {
 				named = append(named, e)
 			}
 		}
 	}
 	for _, e := range named {
 		c.note(events.Receipt, e, r.signer(), "")
-		if e.Stream.Kind == message.KindQueue {
-			c.store.Remove(e, buffer.Receipted)
-		}
+		c.store.Remove(e, buffer.Receipted)
 	}
 }
 

@@ -13,14 +13,28 @@ import (
 	"github.com/jims-mesh/jims/internal/units"
 )
 
-// refusalGap spaces the refusals about one origin's run, each of which every node must store.
-const refusalGap = 10 * time.Minute
+// Every node must store each refusal, so they are limited.
+const (
+	// refusalGap spaces those about one origin's run.
+	refusalGap = 10 * time.Minute
+	// maxNeverFits bounds this node's living refusals for good.
+	maxNeverFits     = 64
+	maxBarredStreams = 1024
+)
 
 // refusals is word that a destination had no room. It travels as receipts do, because the sender may never meet the
 // destination, and would otherwise not know why its messages do not arrive. Only those by or for this node are read.
 type refusals struct {
 	bySource map[message.StreamID]*refusal
 	owed     map[run]*owedRefusal
+	// bars saves fetching what has been refused for good. A restart forgets them, since the buffer may then be larger.
+	bars map[message.StreamID][]*bar
+}
+
+type bar struct {
+	run    message.Run
+	routes []message.Route // of all the parts that were too large together
+	until  time.Duration
 }
 
 type refusal struct {
@@ -40,10 +54,12 @@ type owedRefusal struct {
 
 func (r *refusal) signer() identity.ID { return r.source.Stream.Origin }
 
+func includes(run message.Run, id message.ID) bool {
+	return run.Stream == id.Stream && id.Seq >= run.First && id.Seq-run.First < run.Count
+}
+
 func (r *refusal) bars(id message.ID) bool {
-	return slices.ContainsFunc(r.never, func(run message.Run) bool {
-		return run.Stream == id.Stream && id.Seq >= run.First && id.Seq-run.First < run.Count
-	})
+	return slices.ContainsFunc(r.never, func(run message.Run) bool { return includes(run, id) })
 }
 
 func (r *refusals) find(matches func(*refusal) bool) *refusal {
@@ -92,7 +108,7 @@ func (c *Core) learnRefusal(e *buffer.Entry, m *message.Message) {
 		return
 	}
 	first := c.store.Get(message.ID{Stream: r.never[0].Stream, Seq: r.never[0].First})
-	if first != nil && first.Is(buffer.Own) {
+	if first != nil && first.Is(buffer.Own) && c.stillLacks(r.signer(), first) {
 		c.reportNeverFits(fmt.Sprintf("%s to %s", first.ID(), c.destinationOf(&first.Stream.Route)), r.size, r.limit, c.label(r.signer()),
 			"; or withdraw it with `jims cancel "+first.ID().String()+"`, and send it again in smaller parts")
 	}
@@ -121,32 +137,70 @@ func (c *Core) stillLacks(node identity.ID, e *buffer.Entry) bool {
 	return slices.Contains(c.viewOf(0, e).Targets, node.Key())
 }
 
-// barred reports whether this node has refused a message for good, with a buffer no smaller than it has now.
+// barred reports whether this node has refused a message for good, and still wants all that made it too large.
 func (c *Core) barred(id message.ID) bool {
-	return c.refusals.find(func(r *refusal) bool {
-		return r.signer() == c.self && r.limit >= c.options.Limit && r.bars(id)
-	}) != nil
+	unwanted := func(route message.Route) bool { return !c.wants(&route) }
+	return slices.ContainsFunc(c.refusals.bars[id.Stream], func(b *bar) bool {
+		return includes(b.run, id) && !slices.ContainsFunc(b.routes, unwanted)
+	})
+}
+
+func (r *refusals) forgetBars(now time.Duration) {
+	for stream, bars := range r.bars {
+		bars = slices.DeleteFunc(bars, func(b *bar) bool { return b.until <= now })
+		r.bars[stream] = bars
+		if len(bars) == 0 {
+			delete(r.bars, stream)
+		}
+	}
 }
 
 // refuseIfNeverFits refuses for good a wanted message that is larger than the buffer, alone or with its session.
 func (c *Core) refuseIfNeverFits(now time.Duration, newcomer *buffer.Entry, m *message.Message) bool {
-	size, runs := buffer.SizeOf(m), []message.Run{{Stream: m.ID.Stream, First: m.Seq, Count: 1}}
+	size := buffer.SizeOf(m)
 	if m.Session != nil {
 		size = c.leastSessionSize(m)
 	}
 	if size <= c.options.Limit {
 		return false
 	}
+	runs, routes := []message.Run{{Stream: m.ID.Stream, First: m.Seq, Count: 1}}, []message.Route{m.Route()}
 	if m.Session != nil {
-		runs = c.abandonSession(m)
+		runs, routes = c.abandonSession(m)
 	}
-	first := message.ID{Stream: runs[0].Stream, Seq: runs[0].First}
-	body := message.Refusal{Origin: m.Origin, Epoch: m.Epoch, Never: runs, Size: uint64(size), Limit: uint64(c.options.Limit)}
-	encoded, _ := body.MarshalMsg(nil)
-	c.publishControl([]*message.Message{controlMessage(message.KindRefusal, first.String(), newcomer.Deadline+receiptGrace-now, encoded)})
-	c.reportNeverFits(fmt.Sprintf("%s from %s", first, c.label(m.Origin)), size, c.options.Limit, c.label(c.self),
-		"; or have its sender, which is being told, send it in smaller parts")
+	for _, run := range runs {
+		bars := c.refusals.bars[run.Stream]
+		if len(c.refusals.bars) < maxBarredStreams && len(bars) < maxNeverFits {
+			c.refusals.bars[run.Stream] = append(bars, &bar{run, routes, newcomer.Deadline})
+		}
+	}
+	c.tellNeverFits(runOf(&newcomer.Stream.Route), runs, size, newcomer.Deadline+receiptGrace-now)
 	return true
+}
+
+// tellNeverFits tells the user here and, while such refusals are few, the origin. Neither is told twice.
+func (c *Core) tellNeverFits(about run, runs []message.Run, size int64, life time.Duration) {
+	first := message.ID{Stream: runs[0].Stream, Seq: runs[0].First}
+	signed := 0
+	for _, r := range c.refusals.bySource {
+		if r.signer() != c.self || len(r.never) == 0 {
+			continue
+		}
+		if r.bars(first) && r.limit == c.options.Limit {
+			return
+		}
+		signed++
+	}
+	c.reportNeverFits(fmt.Sprintf("%s from %s", first, c.label(about.node)), size, c.options.Limit, c.label(c.self),
+		"; or have its sender send it in smaller parts")
+	if signed >= maxNeverFits {
+		return
+	}
+	body := message.Refusal{
+		Origin: about.node, Epoch: uint64(about.epoch), Never: runs, Size: uint64(size), Limit: uint64(c.options.Limit),
+	}
+	encoded, _ := body.MarshalMsg(nil)
+	c.publishControl([]*message.Message{controlMessage(message.KindRefusal, first.String(), life, encoded)})
 }
 
 // refuseForNow makes a message part of the next refusal about its origin's run.

@@ -31,7 +31,7 @@ const (
 // request is room that the node is asked to promise.
 type request struct {
 	size    int64
-	parties []party
+	parties []party // its priority's comes first
 	// member is set for a message that will wait for the rest of its session.
 	member *sessionClaim
 }
@@ -85,7 +85,7 @@ func (c *Core) fits(now time.Duration, r request, ahead int64) (blame party, ok 
 		c.takeCensus(now)
 	}
 	blame, ok = c.fitsCensus(now, r, ahead)
-	if !ok && c.census.worthRetaking(now, usage) {
+	if !ok && (c.consumers.ReleaseRead() || c.census.worthRetaking(now, usage)) {
 		c.takeCensus(now)
 		return c.fitsCensus(now, r, ahead)
 	}
@@ -165,10 +165,15 @@ func (c *Core) noRoom(now time.Duration, size int64, blame party) *NoRoomError {
 	if c.census.byParty == nil {
 		c.takeCensus(now)
 	}
-	if blame.kind == 0 || blame.kind == aPriority {
-		blame = c.census.largest()
+	return c.explainCrowding(c.mostToBlame(blame))
+}
+
+// mostToBlame returns a party that the user can do something about.
+func (c *Core) mostToBlame(refused party) party {
+	if refused.kind == 0 || refused.kind == aPriority {
+		return c.census.largest()
 	}
-	return c.explainCrowding(blame)
+	return refused
 }
 
 func (c *Core) explainCrowding(blame party) *NoRoomError {
@@ -198,12 +203,14 @@ func (c *Core) Crowding() *NoRoomError {
 	c.Lock()
 	defer c.Unlock()
 	now, usage := c.store.Now(), c.store.Usage()
-	for _, waiting := range c.turnedAway {
-		if waiting.request.member != nil || !c.wants(&waiting.route) {
-			continue
-		}
-		if blame, ok := c.fits(now, waiting.request, 0); !ok && blame.kind != 0 && blame.kind != aPriority {
-			return c.explainCrowding(blame)
+	for _, groups := range c.turnedAway {
+		for _, waiting := range groups {
+			if waiting.request.member != nil || !c.wants(&waiting.route) {
+				continue
+			}
+			if blame, ok := c.fits(now, waiting.request, 0); !ok {
+				return c.explainCrowding(c.mostToBlame(blame))
+			}
 		}
 	}
 	if float64(usage.Bytes) < nearlyFull*float64(usage.Limit) {

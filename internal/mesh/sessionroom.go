@@ -119,7 +119,7 @@ func sessionOverhead(parts []message.Part) (bytes int) {
 }
 
 // abandonSession drops what has come of a message's session, and returns the part of it that this node wants.
-func (c *Core) abandonSession(m *message.Message) (wanted []message.Run) {
+func (c *Core) abandonSession(m *message.Message) (wanted []message.Run, routes []message.Route) {
 	if session := c.sessions.byKey[sessionKey(m)]; session != nil {
 		for e := range session.members {
 			c.store.Remove(e, buffer.TooLarge)
@@ -129,7 +129,8 @@ func (c *Core) abandonSession(m *message.Message) (wanted []message.Run) {
 	for _, part := range m.Session.Parts {
 		if route := m.PartRoute(part); c.wants(&route) {
 			wanted = append(wanted, message.Run{Stream: route.Stream(), First: part.First, Count: part.Count})
+			routes = append(routes, route)
 		}
 	}
-	return wanted
+	return wanted, routes
 }

@@ -178,6 +178,7 @@ func (k *Contact) admit(parcel antientropy.Parcel) (*buffer.Entry, wire.Verdict)
 	if c.findRoom(now, newcomer, parcel.Message) {
 		if e, err := c.store.Add(addition); err == nil {
 			c.letIn(parcel.ID)
+			c.receipts.awaitPages(e.Stream)
 			return e, wire.Stored
 		}
 	}

@@ -1,7 +1,7 @@
 package mesh
 
 import (
-	"maps"
+	"slices"
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
@@ -10,13 +10,14 @@ import (
 )
 
 const (
-	// maxTurnedAway bounds the streams that are remembered. Forgetting one costs only a wasted transfer.
-	maxTurnedAway = 1 << 14
+	// These bound the streams that are remembered, and the groups in each. Forgetting costs only a wasted transfer.
+	maxTurnedAway       = 1 << 14
+	maxGroupsTurnedAway = 64
 	// askedFor is how long a message that has been asked for again is counted as on its way.
 	askedFor = time.Second
 )
 
-// turnedAway is a stream's messages that this node wants and had no room for. An offer does not give sizes, so without
+// turnedAway is like messages of one stream that this node wants and had no room for. An offer does not give sizes, so without
 // this they would be fetched, and refused, at each of the peer's tries.
 type turnedAway struct {
 	route   message.Route
@@ -62,14 +63,16 @@ func (c *Core) roomForWanted(now time.Duration, newcomer *buffer.Entry, m *messa
 }
 
 func (c *Core) turnAway(e *buffer.Entry, r request) {
-	waiting := c.turnedAway[e.Stream.ID]
-	if waiting == nil {
-		if len(c.turnedAway) >= maxTurnedAway {
+	groups := c.turnedAway[e.Stream.ID]
+	at := slices.IndexFunc(groups, func(waiting *turnedAway) bool { return waiting.request.resembles(r) })
+	if at < 0 {
+		if len(groups) >= maxGroupsTurnedAway || len(groups) == 0 && len(c.turnedAway) >= maxTurnedAway {
 			return
 		}
-		waiting = &turnedAway{route: e.Stream.Route, request: r}
-		c.turnedAway[e.Stream.ID] = waiting
+		at, groups = len(groups), append(groups, &turnedAway{route: e.Stream.Route, request: r})
+		c.turnedAway[e.Stream.ID] = groups
 	}
+	waiting := groups[at]
 	// The smallest decides when to ask again, until one that was asked for again shows that those left are larger.
 	if r.size < waiting.request.size || waiting.seqs.Contains(e.Seq) {
 		waiting.request = r
@@ -78,12 +81,23 @@ func (c *Core) turnAway(e *buffer.Entry, r request) {
 	waiting.until = max(waiting.until, e.Deadline)
 }
 
+// resembles reports whether two requests would mostly get the same answer: their sizes differ by under an eighth, and
+// they are of one priority and one session.
+func (r request) resembles(other request) bool {
+	const sizeShare = 8
+	sameSession := r.member == other.member || r.member != nil && other.member != nil && *r.member == *other.member
+	closeInSize := max(r.size-other.size, other.size-r.size) < r.size/sizeShare
+	return sameSession && closeInSize && r.parties[0] == other.parties[0]
+}
+
 // stillNoRoom reports whether a message that was turned away would be again. If not, the caller asks for it.
 func (c *Core) stillNoRoom(now time.Duration, id message.ID) bool {
-	waiting := c.turnedAway[id.Stream]
-	if waiting == nil || !waiting.seqs.Contains(id.Seq) || !c.wants(&waiting.route) {
+	groups := c.turnedAway[id.Stream]
+	at := slices.IndexFunc(groups, func(waiting *turnedAway) bool { return waiting.seqs.Contains(id.Seq) })
+	if at < 0 || !c.wants(&groups[at].route) {
 		return false
 	}
+	waiting := groups[at]
 	if now-waiting.askedAt >= askedFor {
 		waiting.asked, waiting.askedAt = 0, now
 	}
@@ -97,16 +111,23 @@ func (c *Core) stillNoRoom(now time.Duration, id message.ID) bool {
 
 // letIn forgets that a message was turned away.
 func (c *Core) letIn(id message.ID) {
-	waiting := c.turnedAway[id.Stream]
-	if waiting == nil {
-		return
-	}
-	waiting.seqs.Remove(id.Seq)
-	if waiting.seqs.Empty() {
-		delete(c.turnedAway, id.Stream)
-	}
+	c.dropTurnedAway(id.Stream, func(waiting *turnedAway) bool {
+		waiting.seqs.Remove(id.Seq)
+		return waiting.seqs.Empty()
+	})
 }
 
 func (c *Core) forgetTurnedAway(now time.Duration) {
-	maps.DeleteFunc(c.turnedAway, func(_ message.StreamID, waiting *turnedAway) bool { return waiting.until <= now })
+	for stream := range c.turnedAway {
+		c.dropTurnedAway(stream, func(waiting *turnedAway) bool { return waiting.until <= now })
+	}
+}
+
+func (c *Core) dropTurnedAway(stream message.StreamID, drop func(*turnedAway) bool) {
+	rest := slices.DeleteFunc(c.turnedAway[stream], drop)
+	if len(rest) == 0 {
+		delete(c.turnedAway, stream)
+	} else {
+		c.turnedAway[stream] = rest
+	}
 }

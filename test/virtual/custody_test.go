@@ -53,10 +53,12 @@ func (n *node) fill(out broker.Outgoing, label string, most int) (confirmed []st
 }
 
 // watch takes a topic's messages with a plain subscription, until it is closed.
-func (n *node) watch(source string) *broker.Client {
+func (n *node) watch(source string) *broker.Client { return n.watchSome(source, "") }
+
+func (n *node) watchSome(source, selector string) *broker.Client {
 	r := n.current
 	client := must(r.broker.Connect(""))
-	consumer := must(client.Subscribe(r.ctx, broker.Subscription{Destination: source, FromStart: true}))
+	consumer := must(client.Subscribe(r.ctx, broker.Subscription{Destination: source, Selector: selector, FromStart: true}))
 	r.spawn(func() {
 		for {
 			d, err := consumer.Next(r.ctx)
@@ -284,5 +286,56 @@ func TestEachFailureButTheFirstIsFollowedByALongerRest(t *testing.T) {
 			t.Errorf("it rested for %s", got)
 		}
 		alice.problem(health.DeadLetters)
+	})
+}
+
+func TestSubscribersThatComeAndGoOrTakeNothingCostNoReading(t *testing.T) {
+	for _, selector := range []string{"", "JMSPriority = 9"} {
+		inVirtualTime(t, func(a *air) {
+			sensor, base := a.add("sensor", limit(256<<10)), a.add("base", consuming("/topic/t"))
+			var confirmed []string
+			for round := range 5 {
+				client := sensor.watchSome("/topic/t", selector)
+				confirmed = append(confirmed, sensor.fill(to("/topic/t"), fmt.Sprint("round", round), 60)...)
+				client.Close()
+				a.pass(time.Minute)
+			}
+			a.meet(visit, sensor, base)
+			base.expect(confirmed...)
+		})
+	}
+}
+
+func TestANodeThatTalksToItselfGoesOnAtOnceAfterARestart(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		sensor := a.add("sensor", limit(64<<10))
+		for run := range 2 {
+			sensor.watch("/topic/t")
+			if confirmed := sensor.fill(to("/topic/t"), "m", 200); len(confirmed) != 200 {
+				t.Errorf("in run %d only %d of 200 were taken", run, len(confirmed))
+			}
+			time.Sleep(visit)
+			sensor.crash()
+			sensor.start()
+		}
+	})
+}
+
+func TestARefusedTransactionKeepsAJobThatExpiredMeanwhile(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		alice := a.add("alice", faulty)
+		alice.send(lasting(to("/queue/jobs"), time.Minute), "job")
+		r := alice.current
+		consumer := must(r.client.Subscribe(r.ctx, broker.Subscription{Destination: "/queue/jobs"}))
+		transaction := broker.Batch{Transaction: true, Acks: []broker.Ack{{Consumer: consumer, ID: must(consumer.Next(r.ctx)).ID}}}
+		a.pass(time.Hour)
+		alice.faults.Set(disk.Sync, syscall.EIO)
+		if _, err := alice.trySend(transaction, []broker.Outgoing{to("/queue/results")}, []string{"result"}); err == nil {
+			t.Fatal("the commit succeeded")
+		}
+		alice.faults.Set(disk.Sync, nil)
+		alice.subscribe("/queue/DLQ")
+		time.Sleep(visit)
+		alice.expect("job")
 	})
 }

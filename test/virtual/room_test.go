@@ -3,6 +3,7 @@ package virtual
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -73,5 +74,47 @@ func TestManyStuckDestinationsLeaveRoomForAnotherPriority(t *testing.T) {
 			t.Errorf("it refused with only %d bytes used", used)
 		}
 		alice.send(urgent(to("/topic/alarm"), 9), "fire")
+	})
+}
+
+func TestAHungSubscriberIsCutOffForAMessageLargerThanTheRoomLeft(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		alice, bob := a.add("alice"), a.add("bob", limit(256<<10), consuming("/queue/alarms"))
+		must(bob.current.client.Subscribe(bob.current.ctx, broker.Subscription{Destination: "/topic/t"}))
+		a.join(alice, bob)
+		alice.send(to("/topic/t"), numbered("m", 2, 100<<10)...)
+		time.Sleep(10 * time.Second)
+		alice.send(urgent(to("/queue/alarms@"+bob.id()), 9), numbered("alarm", 1, 100<<10)...)
+		a.await(time.Minute, "the alarm", func() bool { return len(bob.bodies()) == 1 })
+		bob.problem(health.SubscriberCutOff)
+	})
+}
+
+func TestALargeMessageThatMustWaitHoldsUpNoSmallOnes(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		alice, bob := a.add("alice"), a.add("bob", limit(256<<10))
+		bob.fill(to("/queue/stuck"), "m", 150)
+		alice.send(to("/queue/q@"+bob.id()), append(numbered("large", 1, 60<<10), numbered("small", 200, 1000)...)...)
+		a.meet(time.Minute, alice, bob)
+		bob.subscribe("/queue/q")
+		a.meet(5*time.Minute, alice, bob)
+		crowding := bob.current.core.Crowding()
+		if got := len(bob.bodies()); got != 200 || crowding == nil || !strings.Contains(crowding.Cause, "/queue/stuck") {
+			t.Errorf("bob got %d, and says %v", got, crowding)
+		}
+	})
+}
+
+func TestASessionFitsOnceAWideSubscriberHasGone(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		alice, bob := a.add("alice"), a.add("bob", limit(256<<10), consuming("/queue/q"))
+		watcher := bob.watch("/topic/>")
+		outs := append([]broker.Outgoing{to("/queue/q@" + bob.id())}, slices.Repeat([]broker.Outgoing{to("/topic/photos")}, 8)...)
+		must(alice.trySend(broker.Batch{Transaction: true}, outs, append([]string{"index"}, numbered("photo", 8, 50<<10)...)))
+		a.meet(visit, alice, bob)
+		bob.expect()
+		watcher.Close()
+		a.meet(visit, alice, bob)
+		bob.expect("index")
 	})
 }

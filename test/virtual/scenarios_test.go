@@ -105,11 +105,11 @@ func TestAnOriginKeepsWhatItPromisedAndSaysWhenItIsFull(t *testing.T) {
 		alice, bob := a.add("alice", limit(100<<10)), a.add("bob", consuming("/topic/t"))
 		bodies := numbered("m", 12, 10<<10)
 		ids, err := alice.trySend(broker.Batch{}, []broker.Outgoing{to("/topic/t")}, bodies)
-		if !errors.Is(err, buffer.ErrFull) || len(ids) != 8 { // a ninth would leave too little for other destinations
+		if !errors.Is(err, buffer.ErrFull) || len(ids) != 9 {
 			t.Fatalf("%d stored: %v", len(ids), err)
 		}
 		a.meet(visit, alice, bob)
-		alice.send(to("/topic/t"), bodies[8:]...) // every subscriber has the others, so they may go
+		alice.send(to("/topic/t"), bodies[9:]...) // every subscriber has the others, so they may go
 		a.meet(visit, alice, bob)
 		bob.expect(bodies...)
 	})
