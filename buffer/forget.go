@@ -47,12 +47,6 @@ func (h *history) stake(now time.Duration) stake {
 	return wastedCopy
 }
 
-// MayBeAlive reports whether some message of a stream was delivered here, has left the store, and has yet to expire.
-func (s *Store) MayBeAlive(stream message.StreamID) bool {
-	h := s.histories[stream]
-	return h != nil && s.Now() < h.aliveUntil
-}
-
 // CanRemember reports whether the history has room to recognise a stream's duplicates. If not, its messages must wait
 // with their carriers until others have expired.
 func (s *Store) CanRemember(stream message.StreamID) bool {

@@ -215,6 +215,7 @@ func (c *Core) Tick() {
 	c.forgetSilent(func(_ identity.ID, node *silentNode) bool { return node.until <= now })
 	c.issueRefusals(now)
 	c.refusals.forgetBars(now)
+	c.receipts.forgetPaged(now)
 	c.timeOutSessions(now)
 	c.announcer.review(c, now)
 	c.saveLearning(now, false)

@@ -3,6 +3,7 @@ package mesh
 import (
 	"encoding/hex"
 	"fmt"
+	"maps"
 	"math"
 	"time"
 
@@ -19,6 +20,7 @@ const (
 	// maxStreamReceipts is how many streams get a receipt each. The rest share receipts by page, because every node
 	// must store every receipt, and one for each of thousands of topics would not fit.
 	maxStreamReceipts = 256
+	maxPagedStreams   = 1 << 16
 )
 
 // owedReceipt is what this node has yet to sign for on one subject.
@@ -41,18 +43,51 @@ func (r *receipts) owedOn(s subject, deadline time.Duration) *owedReceipt {
 	return owed
 }
 
-// owe makes a message part of the next commit's receipts. It returns the stream's own receipt, if that is the one.
-func (c *Core) owe(e *buffer.Entry) *owedReceipt {
-	if c.receiptsByPage(e.Stream) {
-		c.receipts.owedOn(pageOf(e), e.Deadline+receiptGrace).numbers.Add(e.Serial)
-		return nil
+// owe makes a message part of the next commit's receipts.
+func (c *Core) owe(e *buffer.Entry) {
+	if !c.receiptsByPage(e.Stream) {
+		c.oweOnStream(e)
+		return
 	}
+	c.receipts.owedOn(pageOf(e), e.Deadline+receiptGrace).numbers.Add(e.Serial)
+	c.receipts.notePaged(c.store.Now(), e.ID(), e.Deadline)
+}
+
+func (c *Core) oweOnStream(e *buffer.Entry) *owedReceipt {
 	owed := c.receipts.owedOn(subject{stream: e.Stream.ID}, e.Deadline+receiptGrace)
 	if e.Stream.Kind == message.KindQueue && !owed.queue {
 		owed.stem, owed.queue = e.Stream.Stem(), true
 	}
 	owed.numbers.Add(e.Seq)
 	return owed
+}
+
+// paged is some of a stream's numbers that this node's receipts by page are known to cover, until a time. An offer does
+// not say which page a message is on, so without this a copy would be fetched to find out.
+type paged struct {
+	seqs  seqset.Set
+	until time.Duration
+}
+
+func (r *receipts) notePaged(now time.Duration, id message.ID, until time.Duration) {
+	known := r.paged[id.Stream]
+	if known == nil && len(r.paged) >= maxPagedStreams {
+		return
+	}
+	if known == nil || known.until <= now {
+		known = &paged{until: until}
+		r.paged[id.Stream] = known
+	}
+	known.seqs.Add(id.Seq)
+	known.until = min(known.until, until)
+}
+
+func (r *receipts) forgetPaged(now time.Duration) {
+	const every = 10 * time.Minute
+	if now-r.pagedSwept >= every {
+		r.pagedSwept = now
+		maps.DeleteFunc(r.paged, func(_ message.StreamID, known *paged) bool { return known.until <= now })
+	}
 }
 
 // receiptsByPage reports whether a stream is one too many for a receipt of its own, and its origin can do without.
@@ -81,15 +116,21 @@ func (c *Core) outlivedReceipt(id message.ID) bool {
 	if owed := c.receipts.owed[subject{stream: id.Stream}]; owed != nil && owed.numbers.Contains(id.Seq) {
 		return false
 	}
-	// An ID does not say which page it is on, but a page's receipt lives as long as its messages.
-	return c.receipts.pages == 0 || !c.store.MayBeAlive(id.Stream)
+	known := c.receipts.paged[id.Stream]
+	return known == nil || known.until <= c.store.Now() || !known.seqs.Contains(id.Seq)
 }
 
 // receiptAgain owes a receipt for such a copy, and for the rest of its stream, so that no more need be fetched.
 func (c *Core) receiptAgain(copied *buffer.Entry) {
-	if owed := c.owe(copied); owed != nil {
-		delivered := c.store.DeliveredHere(copied.Stream.ID)
-		owed.numbers.AddSet(delivered.Within(seqset.Range{First: copied.Seq, Last: math.MaxUint32}))
+	delivered := c.store.DeliveredHere(copied.Stream.ID)
+	rest := delivered.Within(seqset.Range{First: copied.Seq, Last: math.MaxUint32})
+	switch {
+	case c.receipts.has(copied, c.self.Key()):
+		// A receipt by page has it after all, and the peer is being offered that.
+	case rest.Len() == 1:
+		c.owe(copied)
+	default:
+		c.oweOnStream(copied).numbers.AddSet(rest)
 	}
 }
 

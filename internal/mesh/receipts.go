@@ -3,6 +3,7 @@ package mesh
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/events"
@@ -23,6 +24,8 @@ type receipts struct {
 	// pages counts the receipts whose subject is a page, and ownStreams this node's whose subject is a stream.
 	pages, ownStreams int
 	owed              map[subject]*owedReceipt
+	paged             map[message.StreamID]*paged
+	pagedSwept        time.Duration
 }
 
 // subject is a stream, or else a page.
@@ -61,6 +64,7 @@ func newReceipts() receipts {
 		bySubject: map[subject][]*receipt{},
 		bySource:  map[message.StreamID]*receipt{},
 		queues:    map[errand]map[*buffer.Stream]struct{}{},
+		paged:     map[message.StreamID]*paged{},
 		owed:      map[subject]*owedReceipt{},
 	}
 }

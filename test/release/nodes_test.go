@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/jims-mesh/jims/internal/controlapi"
+	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/jms"
 	"github.com/jims-mesh/jims/test/harness"
 )
@@ -86,9 +87,9 @@ func awaitDelivered(n *harness.Node, ids []string) {
 	expectState(n, controlapi.Delivered, ids)
 }
 
-func expectNoProblems(n *harness.Node) {
+func expectNoProblems(n *harness.Node, except ...health.Code) {
 	n.T.Helper()
-	problems := n.Status().Problems
+	problems := slices.DeleteFunc(n.Status().Problems, func(p health.Problem) bool { return slices.Contains(except, p.Code) })
 	if len(problems) > 0 {
 		n.T.Errorf("%s has problems: %+v", n.Name, problems)
 	}

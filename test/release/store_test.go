@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/jims-mesh/jims/internal/controlapi"
+	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/stomp"
 	"github.com/jims-mesh/jims/internal/stomp/stomptest"
 	"github.com/jims-mesh/jims/jms"
@@ -23,11 +24,11 @@ func upgrade(t *testing.T, n *harness.Node) {
 	n.Kill()
 	install(n, currentDaemon(t))
 	n.Start()
-	expectNoProblems(n)
+	expectNoProblems(n, health.DeadLetters) // the release kept quiet about those
 	// Whatever the first start converts must survive another kill.
 	n.Kill()
 	n.Start()
-	expectNoProblems(n)
+	expectNoProblems(n, health.DeadLetters)
 	setAside, _ := os.ReadDir(filepath.Join(n.DataDir, "store", "damaged")) // a sound store need not have it
 	if len(setAside) > 0 {
 		t.Errorf("part of the store was set aside as damaged: %v", setAside)

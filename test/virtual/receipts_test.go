@@ -93,3 +93,31 @@ func TestTwinsDoNotDisownEachOthersReceiptsForEver(t *testing.T) {
 		}
 	})
 }
+
+func TestAnOriginThatWasOffLearnsOfOldDeliveriesBesideNewOnesWhereReceiptsAreByPage(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		alice, carrier, bob := a.add("alice", policy("epidemic")), a.add("carrier"), a.add("bob", consuming("/queue/q", "/topic/t.>"))
+		busy := a.add("busy")
+		out := lasting(to("/queue/q@"+bob.id()), 10*day)
+		alice.send(out, numbered("early", 3, 10)...)
+		a.meet(visit, alice, carrier)
+		a.meet(visit, carrier, bob)
+		alice.send(urgent(out, 9), "overtakes them")
+		alice.stop()
+		a.pass(30 * day)
+		var outs []broker.Outgoing
+		for i := range 600 {
+			outs = append(outs, to(fmt.Sprint("/topic/t.", i)))
+		}
+		a.meet(visit, busy, bob)
+		must(busy.trySend(broker.Batch{}, outs, numbered("m", 600, 10)))
+		a.meet(visit, busy, bob)
+		alice.clock.Reboot(0)
+		alice.start()
+		a.meet(visit, alice, carrier)
+		a.meet(visit, alice, bob)
+		if alice.pending() != 0 || len(bob.bodies()) != 604 {
+			t.Errorf("%d are pending, and bob has had %d", alice.pending(), len(bob.bodies()))
+		}
+	})
+}
