@@ -35,7 +35,7 @@ func TestABacklogIsReadForASelectorInPartsAndNotAgainUnderTheLock(t *testing.T) 
 	client, err := b.Connect("")
 	check(err)
 	for _, destination := range []string{modelQueue, modelTopic} {
-		var batch Batch
+		batch := Batch{Transaction: true}
 		for range 3 * screenedAtOnce {
 			send, err := client.Prepare(Outgoing{Destination: destination, Persistent: true}, strings.NewReader("m"))
 			check(err)

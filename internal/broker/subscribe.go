@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"strconv"
 
@@ -110,7 +111,7 @@ func (c *Client) subscribe(s Subscription, d Destination, screened screening) (*
 		if filter.String() != "" || c.relays() {
 			consumer.selector, consumer.selected = filter, new(inbox)
 			wanted := func(e *buffer.Entry) bool {
-				return consumer.holder.waiting(e) && consumer.mayTake(e) && screened.mayMatch(&fields{broker: b, entry: e})
+				return consumer.holder.waiting(e) && consumer.mayTake(e) && screened.admits(&fields{broker: b, entry: e})
 			}
 			for _, e := range distinct(consumer.holder.inbox.all(), wanted) {
 				consumer.selected.push(e)
@@ -162,7 +163,7 @@ func (c *Client) begin(h *holder, fromStart bool, screened screening) error {
 	if !fromStart {
 		return nil
 	}
-	held, err := b.core.WholeSessionsOnly(b.heldOn(h.pattern), h.pattern)
+	held, err := b.core.WholeSessionsOnly(b.heldOn(h.pattern), h.pattern, maps.Values(screened.sessions))
 	if err != nil {
 		b.removeSubscription(h)
 		return fmt.Errorf("%w; subscribe again", err)
@@ -173,7 +174,7 @@ func (c *Client) begin(h *holder, fromStart bool, screened screening) error {
 			continue
 		}
 		f := &fields{broker: b, entry: e}
-		if !b.repeatsImport(f) && screened.mayMatch(f) {
+		if screened.admits(f) {
 			b.claim(h, f)
 			b.store.Checkpoint()
 		}

@@ -28,6 +28,7 @@ func (m *Manager) Shake(ctx context.Context, raw net.Conn, key *identity.Network
 
 // Exchange runs the exchange that follows Shake. The peer must have no other contact open.
 func (m *Manager) Exchange(ctx context.Context, conn *link.Conn, peer *mesh.Peer, timing Timing, via string) (mesh.Tally, error) {
+	peer.NoteRun(conn.Epoch)
 	started, holder := time.Now(), peer.Open(nil)
 	err := antientropy.Run(ctx, conn, holder, antientropy.Options{RetryFor: m.options.RetryFor, Linger: timing.Linger, KeepAlive: timing.KeepAlive})
 	tally := holder.Close()

@@ -223,7 +223,8 @@ func (g *gateway) noteError(err error) {
 // noteRefusal tells the user of a message that could not cross.
 func (g *gateway) noteRefusal(err error, remedy string) {
 	g.noteError(err)
-	g.set.options.Health.RaiseFor(time.Hour, problemRefusal, fmt.Sprintf("gateway %s: %v", g.settings.Name, err), remedy)
+	cause := fmt.Sprintf("gateway %s: %v", g.settings.Name, err)
+	g.set.options.Health.Tally(problemRefusal, 1, func(uint64) string { return cause }, remedy)
 }
 
 func (g *gateway) update(change func(*controlapi.Gateway)) {

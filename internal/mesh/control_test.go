@@ -2,6 +2,7 @@ package mesh
 
 import (
 	"context"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -10,6 +11,7 @@ import (
 	"github.com/jims-mesh/jims/internal/golden"
 	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/wire"
 )
 
 var (
@@ -75,6 +77,27 @@ func FuzzReceiptsAndRefusals(f *testing.F) {
 		r := parseRefusal(controlMessage(message.KindRefusal, "", time.Hour, body))
 		if r != nil && (r.size < 0 || r.limit < 0 || len(r.never) > message.MaxSessionParts) {
 			t.Fatalf("a refusal out of range: %+v", r)
+		}
+	})
+}
+
+func TestAPeerOnTheOverlayThatHasRestartedIsOfferedEverythingAgain(t *testing.T) {
+	withContact(t, func(t *testing.T, c *Core, _ *Contact) {
+		time.Sleep(time.Second) // for the node's own announcement
+		p := c.MeetFar(identity.New().ID())
+		var offers []int
+		for _, epoch := range []identity.Epoch{1, 1, 2} {
+			p.NoteRun(epoch)
+			k := p.Open(nil)
+			batches, _ := k.Candidates()
+			for _, batch := range batches {
+				k.Settle(batch.Stream, batch.Seqs, wire.Held)
+			}
+			k.Close()
+			offers = append(offers, len(batches))
+		}
+		if !slices.Equal(offers, []int{1, 0, 1}) {
+			t.Errorf("it was made %v offers", offers)
 		}
 	})
 }

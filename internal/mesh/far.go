@@ -32,8 +32,9 @@ type Reach struct {
 // it says nothing of sociability, and what it is given follows from its Reach alone.
 type farPeer struct {
 	Reach
-	holdsOurs bool // it held the same messages as this node, so any receipt may concern it
-	skipped   bool // receipts have been passed over since its last contact
+	epoch     identity.Epoch // of its latest contact
+	holdsOurs bool           // it held the same messages as this node, so any receipt may concern it
+	skipped   bool           // receipts have been passed over since its last contact
 }
 
 // MeetFar begins to track a peer on the overlay. Leave must follow.
@@ -52,6 +53,17 @@ func (p *Peer) Describe(topics topic.Filter, reach Reach) {
 	defer p.core.Unlock()
 	p.hear(wire.Standing{Topics: topics}, false)
 	p.far.Reach, p.stale = reach, true
+}
+
+// NoteRun records the epoch under which a peer on the overlay has shaken hands. Its Peer outlasts its restarts, and one
+// that has restarted may have lost what it was known to hold.
+func (p *Peer) NoteRun(epoch identity.Epoch) {
+	p.core.Lock()
+	defer p.core.Unlock()
+	if p.far.epoch != 0 && p.far.epoch != epoch {
+		p.forget(p.core.store.Now())
+	}
+	p.far.epoch = epoch
 }
 
 // Refusing reports whether the peer has lately had no room for something.

@@ -92,7 +92,7 @@ func (w *sessions) announceDisplaced(now time.Duration) {
 // leastSessionSize returns the bytes that the wanted part of a message's session is known to take, at least.
 func (c *Core) leastSessionSize(m *message.Message) int64 {
 	proven := buffer.SizeOf(m)
-	if session := c.sessions.byKey[sessionKey(m)]; session != nil {
+	if session := c.sessions.byKey[m.SessionID()]; session != nil {
 		proven += session.bytes
 	}
 	if len(m.Session.Sizes) != len(m.Session.Parts) {
@@ -120,7 +120,7 @@ func sessionOverhead(parts []message.Part) (bytes int) {
 
 // abandonSession drops what has come of a message's session, and returns the part of it that this node wants.
 func (c *Core) abandonSession(m *message.Message) (wanted []message.Run, routes []message.Route) {
-	if session := c.sessions.byKey[sessionKey(m)]; session != nil {
+	if session := c.sessions.byKey[m.SessionID()]; session != nil {
 		for e := range session.members {
 			c.store.Remove(e, buffer.TooLarge)
 		}

@@ -66,12 +66,6 @@ func newSessions() sessions {
 	return sessions{byKey: map[message.ID]*waitingSession{}, byMember: map[*buffer.Entry]*waitingSession{}}
 }
 
-// sessionKey names a session by its first member.
-func sessionKey(m *message.Message) message.ID {
-	first := m.Session.Parts[0]
-	return message.ID{Stream: m.PartRoute(first).Stream(), Seq: first.First}
-}
-
 func inSendersOrder(a, b *buffer.Entry) int { return cmp.Compare(a.Serial, b.Serial) }
 
 func (w *sessions) nextPlace() uint64 {
@@ -104,7 +98,7 @@ func (w *sessions) end(session *waitingSession) {
 func (c *Core) await(e *buffer.Entry, m *message.Message, since time.Duration) {
 	w, now := &c.sessions, c.store.Now()
 	deadline := min(since+time.Duration(m.Session.Timeout)*time.Millisecond, e.Deadline)
-	key := sessionKey(m)
+	key := m.SessionID()
 	session := w.byKey[key]
 	if session == nil {
 		session = &waitingSession{
@@ -202,9 +196,13 @@ func (c *Core) deliverSession(a Assembly) {
 }
 
 // WholeSessionsOnly leaves out of some topic entries each session that is not whole on a pattern's topics, so that a
-// late subscriber is not shown a part. One that becomes whole later is given to it then. The caller holds the lock.
-func (c *Core) WholeSessionsOnly(entries []*buffer.Entry, pattern string) ([]*buffer.Entry, error) {
+// late subscriber is not shown a part. One that becomes whole later is given to it then. It reads a member of each
+// session whose header it is not given. The caller holds the lock.
+func (c *Core) WholeSessionsOnly(entries []*buffer.Entry, pattern string, headers iter.Seq[*message.Header]) ([]*buffer.Entry, error) {
 	whole := map[*buffer.Entry]bool{}
+	for header := range headers {
+		c.noteWhole(whole, header, pattern)
+	}
 	var kept []*buffer.Entry
 	for _, e := range entries {
 		if _, known := whole[e]; !known && e.Is(buffer.InSession) {
@@ -213,7 +211,7 @@ func (c *Core) WholeSessionsOnly(entries []*buffer.Entry, pattern string) ([]*bu
 				return nil, err
 			}
 			if err == nil {
-				c.noteWhole(whole, m, pattern)
+				c.noteWhole(whole, &m.Header, pattern)
 			}
 		}
 		if whole[e] || !e.Is(buffer.InSession) {
@@ -224,7 +222,7 @@ func (c *Core) WholeSessionsOnly(entries []*buffer.Entry, pattern string) ([]*bu
 }
 
 // noteWhole records, for the held members of a message's session on a pattern's topics, whether all of them are here.
-func (c *Core) noteWhole(whole map[*buffer.Entry]bool, m *message.Message, pattern string) {
+func (c *Core) noteWhole(whole map[*buffer.Entry]bool, m *message.Header, pattern string) {
 	now, complete := c.store.Now(), true
 	var members []*buffer.Entry
 	for _, part := range m.Session.Parts {

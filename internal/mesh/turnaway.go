@@ -45,7 +45,7 @@ func (c *Core) roomForWanted(now time.Duration, newcomer *buffer.Entry, m *messa
 	}
 	r.parties = c.partiesOf(m, false)
 	if m.Session != nil {
-		r.member = &sessionClaim{sessionKey(m), m.Urgency()}
+		r.member = &sessionClaim{m.SessionID(), m.Urgency()}
 	}
 	blame, ok := c.fits(now, r, 0)
 	if ok && c.clearRoom(now, r.size, r.member) {

@@ -90,6 +90,12 @@ func (h *Header) PartRoute(part Part) Route {
 	return route
 }
 
+// SessionID names the message's session by the first member of its first part.
+func (h *Header) SessionID() ID {
+	first := h.Session.Parts[0]
+	return ID{Stream: h.PartRoute(first).Stream(), Seq: first.First}
+}
+
 // Parse decodes an envelope's header and checks that the whole is well formed. It does not check the signature.
 func Parse(envelope Envelope) (*Message, error) {
 	m := &Message{Envelope: envelope}
