@@ -11,6 +11,7 @@ const (
 	markLapsed
 	markNoRoom
 	markUnserved
+	markHandedOver
 )
 
 func (e *Entry) mark(m marks, on bool) {
@@ -32,6 +33,12 @@ func (e *Entry) Lapsed() bool { return e.marks&markLapsed != 0 }
 
 // FoundNoRoom reports whether a node that wants the message had no room for it when they last met.
 func (e *Entry) FoundNoRoom() bool { return e.marks&markNoRoom != 0 }
+
+// HandedOver reports whether the one node that wants a member of a session has it, and waits for the rest.
+func (e *Entry) HandedOver() bool { return e.marks&markHandedOver != 0 }
+
+// MarkHandedOver sets HandedOver. If a restart forgets it, the next meeting with that node sets it again.
+func (s *Store) MarkHandedOver(e *Entry) { e.mark(markHandedOver, true) }
 
 // MarkUnread makes an entry Unread and Unserved.
 func (s *Store) MarkUnread(e *Entry) {

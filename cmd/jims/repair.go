@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -46,15 +47,22 @@ func (a *app) retryCommand() *cobra.Command {
 		if err != nil && total.Returned > 0 {
 			err = fmt.Errorf("after %s had gone back: %w", units.Count(uint64(total.Returned), "message"), err)
 		}
+		if err == nil && total.Returned == 0 && total.Left > 0 {
+			err = errors.New("nothing went back; " + describeLeft(total.Left))
+		}
 		return total, err
 	}, showRetried)
+}
+
+func describeLeft(count int) string {
+	return fmt.Sprintf("%d left in DLQ: from a subscription that has gone or a queue that is not declared, "+
+		"or with a consumer of DLQ; 'jims pull DLQ' takes them", count)
 }
 
 func showRetried(w io.Writer, result controlapi.Retried) error {
 	text := fmt.Sprintf("Sent %s back.\n", units.Count(uint64(result.Returned), "message"))
 	if result.Left > 0 {
-		text += fmt.Sprintf("%d left in DLQ: with a consumer of it, or from a subscription that has gone or a queue that is "+
-			"not declared. 'jims pull DLQ' takes them.\n", result.Left)
+		text += describeLeft(result.Left) + ".\n"
 	}
 	_, err := io.WriteString(w, text)
 	return err
@@ -75,6 +83,9 @@ func (a *app) acknowledgeCommand() *cobra.Command {
 			var ended []health.Problem
 			ended, err = a.control().Acknowledge(ctx, codes[i])
 			all = append(all, ended...)
+		}
+		if err != nil && len(all) > 0 {
+			err = fmt.Errorf("after %s had been cleared: %w", units.Count(uint64(len(all)), "problem"), err)
 		}
 		return all, err
 	}, func(w io.Writer, ended []health.Problem) error {

@@ -129,8 +129,11 @@ func (b consumers) DescribeDurable(id uint32) (name, remedy string) {
 	if len(h.consumers) > 0 {
 		return name, "have its program take them faster, or restart it if it hangs"
 	}
-	return name, fmt.Sprintf("start its program, remove it with `jims unsubscribe %s --client-id %s`",
-		shellWord(h.durable.name), shellWord(h.durable.clientID))
+	arguments := fmt.Sprintf("%s --client-id %s", shellWord(h.durable.name), shellWord(h.durable.clientID))
+	if strings.HasPrefix(h.durable.name, "-") {
+		arguments = fmt.Sprintf("--client-id %s -- %s", shellWord(h.durable.clientID), shellWord(h.durable.name))
+	}
+	return name, "start its program, remove it with `jims unsubscribe " + arguments + "`"
 }
 
 var plainWord = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]*$`)

@@ -46,9 +46,12 @@ type holder struct {
 	// A plain subscription's.
 	began        time.Duration
 	lastProgress time.Duration // when it last settled a message, or had none to settle
+	onlooker     bool
 	lasting      bool
-	read         []*buffer.Entry // this node's own messages that it has accepted, until it is lasting
-	newsRead     int64           // the bytes of those that were published since it began
+	releasesNews bool
+	// This node's own messages that it has accepted, and that are not yet released.
+	backlogRead, newsRead []*buffer.Entry
+	newsBytes             int64
 }
 
 func (h *holder) plain() bool { return h.queue == "" && h.id == 0 }
@@ -226,7 +229,7 @@ func (b *Broker) release(h *holder, e *buffer.Entry) {
 	if h.plain() {
 		delete(h.tries, e)
 		delete(h.setbacks, e)
-		e.Pins--
+		b.core.Unpin(e)
 		return
 	}
 	id := h.holdID(e)

@@ -187,7 +187,7 @@ func (m *model) wait(*rapid.T) {
 // outlive lets every message's lifetime end, which makes dead letters of those that wait.
 func (m *model) outlive(*rapid.T) {
 	m.detachAll()
-	m.options.Time.(*clock.Fake).Sleep(m.broker.options.DefaultTTL)
+	m.options.Time.(*clock.Fake).Sleep(m.broker.options.DefaultTTL + time.Minute)
 	m.core.Tick()
 }
 

@@ -25,6 +25,8 @@ type Subscription struct {
 	NoLocal bool
 	// FromStart begins a new topic subscription with the messages that the node already holds.
 	FromStart bool
+	// Onlooker marks a plain subscription that only shows messages to a person, and so never releases any.
+	Onlooker bool
 	// Cumulative makes an acknowledgement cover every message delivered before its own.
 	Cumulative bool
 	// Prefetch bounds the messages delivered and not acknowledged; zero means defaultPrefetch.
@@ -118,7 +120,7 @@ func (c *Client) subscribe(s Subscription, d Destination, screened screening) (*
 			}
 		}
 	case s.Durable == "":
-		consumer.holder = &holder{pattern: d.Name, selector: filter, noLocal: s.NoLocal}
+		consumer.holder = &holder{pattern: d.Name, selector: filter, noLocal: s.NoLocal, onlooker: s.Onlooker}
 		if err := c.begin(consumer.holder, s.FromStart, screened); err != nil {
 			return nil, nil, err
 		}

@@ -54,7 +54,7 @@ func (u *undoable) confirm() {
 
 func (u *undoable) unpin() {
 	for _, a := range u.accepted {
-		a.entry.Pins--
+		u.broker.core.Unpin(a.entry)
 		if !a.entry.Is(buffer.Gone) {
 			u.broker.afterRelease(a.entry)
 		}

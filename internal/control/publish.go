@@ -60,7 +60,9 @@ func (m messaging) follow(w http.ResponseWriter, r *http.Request) {
 	}
 	defer client.Close()
 	client.SetPeer(broker.Peer{Name: "following over HTTP"})
-	consumer, err := client.Subscribe(r.Context(), broker.Subscription{Destination: destination.String(), Selector: r.FormValue("selector"), FromStart: true})
+	consumer, err := client.Subscribe(r.Context(), broker.Subscription{
+		Destination: destination.String(), Selector: r.FormValue("selector"), FromStart: true, Onlooker: true,
+	})
 	if err != nil {
 		refuse(w, err)
 		return

@@ -35,6 +35,7 @@ const (
 	DeadLettersDropped Code = "dead-letters-dropped"
 	ExpiredUndelivered Code = "expired-undelivered"
 	SubscriberCutOff   Code = "subscriber-cut-off"
+	SubscriberTooLate  Code = "subscriber-too-late"
 	SessionRefused     Code = "session-refused"
 	SessionTimedOut    Code = "session-timed-out"
 	Unopenable         Code = "message-unopenable"

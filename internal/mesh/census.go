@@ -125,6 +125,13 @@ func (s *census) countSubscribers(e *buffer.Entry) {
 	}
 }
 
+// Unpin ends a plain subscription's claim on a message. That needs no commit, so the census is told here.
+// The caller holds the lock.
+func (c *Core) Unpin(e *buffer.Entry) {
+	e.Pins--
+	c.census.exact = false
+}
+
 // largest returns the destination or subscription that takes the most room.
 func (s *census) largest() (worst party) {
 	var most int64

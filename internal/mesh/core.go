@@ -101,6 +101,7 @@ type Core struct {
 	refusals  refusals
 	sessions  sessions
 	absence   absence
+	unheard   unheard
 	claims    map[message.ID]*Contact
 	partials  map[message.ID]*partial
 	uploads   map[*upload]struct{}
@@ -161,6 +162,7 @@ func Open(options Options) (*Core, error) {
 		return nil, err
 	}
 	c.loadSilent()
+	c.loadUnheard()
 	c.loadReceipted()
 	c.beginEpoch()
 	c.instance = c.history.Current()

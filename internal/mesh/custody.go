@@ -104,6 +104,7 @@ func (c keeper) Appraise(now time.Duration, e *buffer.Entry) (scale float32, spa
 	case e.Deadline <= now:
 		return 1, true, duty == noDuty
 	}
-	spare = c.released(now, e)
+	// No member has a receipt until all have come, so a carrier that is full of the first must make way for the last.
+	spare = c.released(now, e) || e.HandedOver()
 	return c.policy.Scale(now, c.viewOf(now, e)), spare, duty == noDuty
 }

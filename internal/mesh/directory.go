@@ -114,6 +114,9 @@ func (c *Core) learnAnnouncement(e *buffer.Entry, m *message.Message) {
 	clear(c.directory.byTopic)
 	// A new node under a silent one's name is its replacement.
 	c.forgetSilent(func(id identity.ID, node *silentNode) bool { return id == m.Origin || node.name == latest.name })
+	if m.Origin != c.self {
+		c.reportUnheard(latest)
+	}
 	if disownedChange {
 		c.reviewDisowned(m.Origin)
 	}

@@ -197,7 +197,7 @@ func (k *Contact) Settle(id message.StreamID, seqs seqset.Set, verdict wire.Verd
 		k.offered.of(id).RemoveRange(r)
 		for e := range stream.Between(r.First, r.Last) {
 			if wanted {
-				c.store.SetFoundNoRoom(e, answer == routing.Refused)
+				c.noteDestinationsAnswer(now, e, answer)
 			}
 			if !e.Stream.Kind.IsControl() {
 				k.settleEntry(now, e, verdict, answer)
@@ -211,6 +211,14 @@ func (k *Contact) Settle(id message.StreamID, seqs seqset.Set, verdict wire.Verd
 		for seq := range seqs.All() {
 			k.closeLoan(message.ID{Stream: id, Seq: seq}, verdict)
 		}
+	}
+}
+
+// noteDestinationsAnswer records what a node that wants a message has said to it.
+func (c *Core) noteDestinationsAnswer(now time.Duration, e *buffer.Entry, answer routing.Answer) {
+	c.store.SetFoundNoRoom(e, answer == routing.Refused)
+	if answer != routing.Refused && e.Is(buffer.InSession) && !e.Is(buffer.Own) && len(c.viewOf(now, e).Targets) <= 1 {
+		c.store.MarkHandedOver(e)
 	}
 }
 

@@ -20,7 +20,7 @@ const freshKept = 2048
 type shelves struct {
 	wire.Shelves
 	order uint32          // of the latest to be shared
-	fresh []*buffer.Entry // the latest, oldest first
+	fresh []*buffer.Entry // the latest, oldest first; nil where one has gone, so that its memory is freed
 }
 
 func shelfOf(kind message.Kind) wire.Shelf {
@@ -53,6 +53,9 @@ func (c *Core) unshare(e *buffer.Entry) {
 	s.Digests[shelf] ^= e.ID().Key()
 	s.Counts[shelf]--
 	c.store.Unshare(e)
+	if behind := s.order - e.Order; int64(behind) < int64(len(s.fresh)) {
+		s.fresh[len(s.fresh)-1-int(behind)] = nil
+	}
 }
 
 // wants reports whether this node is a destination of a route's messages.

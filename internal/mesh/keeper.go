@@ -63,8 +63,12 @@ func (c *Core) concludeOwn(e *buffer.Entry) {
 	if e.Lapsed() {
 		return
 	}
-	if c.delivered(c.store.Now(), e) {
+	now := c.store.Now()
+	if c.delivered(now, e) {
 		c.store.SetFate(e.ID(), buffer.FateDelivered)
+		if e.Stream.Kind == message.KindTopic {
+			c.noteUnheard(now, e)
+		}
 		return
 	}
 	c.store.SetFate(e.ID(), buffer.FateExpired)

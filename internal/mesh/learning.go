@@ -24,7 +24,9 @@ func (c *Core) restoreLearning() {
 	now := c.store.Now()
 	c.absence.lastMet = now
 	var learned stored.Learned
-	if _, err := learned.UnmarshalMsg(c.store.TakeState(learnedRecord)[""]); err == nil {
+	if _, err := learned.UnmarshalMsg(c.store.TakeState(learnedRecord)[""]); err != nil {
+		c.saveLearning(now, true) // so that a kill does not forget since when the node has met nobody
+	} else {
 		c.absence.lastMet = time.Duration(cmp.Or(learned.LastMet, learned.At))
 		for _, gap := range learned.Gaps {
 			c.absence.gaps = append(c.absence.gaps, time.Duration(gap))
@@ -39,10 +41,14 @@ func (c *Core) restoreLearning() {
 	c.learning = learning{revision: c.policy.Revision(), saved: now}
 }
 
-func (c *Core) saveLearning(now time.Duration, stopping bool) {
+func (c *Core) saveLearning(now time.Duration, atOnce bool) {
 	l := &c.learning
-	if !stopping && (now-l.saved < saveLearningEvery || l.revision == c.policy.Revision() && !l.newcomers) {
+	changed := l.revision != c.policy.Revision() || l.newcomers || c.unheard.unsaved
+	if !atOnce && (now-l.saved < saveLearningEvery || !changed) {
 		return
+	}
+	if c.unheard.unsaved {
+		c.saveUnheard()
 	}
 	*l = learning{revision: c.policy.Revision(), saved: now}
 	learned := stored.Learned{At: int64(now), Policy: c.policy.Name(), Snapshot: c.policy.AppendSnapshot(now, nil), Sociability: c.tracker.History(now)}

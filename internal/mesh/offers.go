@@ -94,6 +94,9 @@ func (p *Peer) survey(now time.Duration, taking bool, visit func(e *buffer.Entry
 	var a audience
 	found := false
 	for e := range entries {
+		if e == nil {
+			continue
+		}
 		if e.Stream != a.stream {
 			a = p.audienceFor(e.Stream)
 		}

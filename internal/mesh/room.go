@@ -13,10 +13,13 @@ import (
 )
 
 // A party may add to what is kept for it only while that is at most partyShare times the room that would be left. So one
-// that is stuck stops at 15/16 of the buffer, the next at 15/16 of the rest, and a party that has nothing can use all.
+// that is stuck stops at 15/16 of the buffer. However many are stuck, the last commonRoom of it is only for parties that
+// have no more than a smallBacklog of it, and the last half of that only for other priorities.
 const (
 	partyShare    = 15
 	priorityShare = 63
+	commonRoom    = 32
+	smallBacklog  = 256
 )
 
 const (
@@ -99,7 +102,8 @@ func (c *Core) fitsCensus(now time.Duration, r request, ahead int64) (blame part
 		if p.kind == aPriority {
 			share = priorityShare
 		}
-		if taken > 0 && taken > share*left {
+		hoards := p.kind != aPriority && taken > c.options.Limit/smallBacklog && left < c.options.Limit/commonRoom
+		if taken > 0 && taken > share*left || hoards {
 			return p, false
 		}
 	}
@@ -186,9 +190,11 @@ func (c *Core) explainCrowding(blame party) *NoRoomError {
 		whom, remedy = "subscribers that are slow to take them", "have them read faster"
 	case aDestination:
 		whom = c.destinationOf(&blame.destination)
-		remedy = "find out why with `jims outbox` and `jims trace`; wait, cancel some, shorten their TTL"
+		remedy = "see what they wait for with `jims outbox` and `jims trace ID`; send with a shorter TTL"
 		if blame.destination.Node == c.self {
-			remedy = "start its consumer, as with `jims pull`"
+			remedy = "start its consumer"
+		} else if blame.destination.Kind == message.KindTopic {
+			remedy = "start a subscriber that stays, here or on another node; " + remedy
 		}
 	default:
 		return &NoRoomError{"a session or a long message that is still arriving takes the buffer's room", "wait, or " + orGrow}

@@ -74,6 +74,9 @@ func (c *Core) Trace(id message.ID) (Trace, error) {
 	t.Receipts = c.receivers(id)
 	if e := c.store.Get(id); e != nil {
 		t.Route, t.Held, t.Since, t.Remaining, t.Carriers = &e.Stream.Route, true, now-e.Arrived, max(0, e.Deadline-now), int(e.Copy.Handed)
+		for _, hold := range e.Holds {
+			t.Remaining = max(t.Remaining, e.EndOf(hold)-now)
+		}
 		targets := c.targetsOf(now, e)
 		for _, target := range targets {
 			t.Waiting = append(t.Waiting, c.label(target))

@@ -96,3 +96,14 @@ type Silent struct {
 	Interests []string `msg:"i"`
 	Until     int64    `msg:"t"`
 }
+
+// Unheard is the messages that went when only a subscriber on their origin had had them.
+type Unheard struct {
+	Topics map[string]UnheardTopic `msg:"t"`
+}
+
+// UnheardTopic is how many went on one topic, and when the latest did.
+type UnheardTopic struct {
+	Count uint32 `msg:"n"`
+	At    int64  `msg:"t"`
+}

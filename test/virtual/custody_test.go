@@ -339,3 +339,24 @@ func TestARefusedTransactionKeepsAJobThatExpiredMeanwhile(t *testing.T) {
 		alice.expect("job")
 	})
 }
+
+func TestWhatWentBeforeTheBaseWasHeardOfIsCounted(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		sensor, base := a.add("sensor", limit(64<<10)), a.add("base", consuming("/topic/t"))
+		before := sensor.fill(to("/topic/t"), "before", 10)
+		watcher := sensor.watch("/topic/t")
+		during := sensor.fill(to("/topic/t"), "during", 200)
+		watcher.Close()
+		a.pass(time.Hour)
+		sensor.crash()
+		sensor.start()
+		if problems := sensor.current.health.Problems(); len(problems) > 0 {
+			t.Errorf("while it may only be talking to itself it reports %+v", problems)
+		}
+		a.meet(visit, sensor, base)
+		missed := fmt.Sprint(len(before)+len(during)-len(base.bodies()), " messages")
+		if p := sensor.problem(health.SubscriberTooLate); !strings.HasPrefix(p.Cause, missed) || !slices.Equal(base.bodies()[:10], before) {
+			t.Errorf("the base has missed %s, and the sensor says %q", missed, p.Cause)
+		}
+	})
+}

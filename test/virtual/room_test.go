@@ -118,3 +118,16 @@ func TestASessionFitsOnceAWideSubscriberHasGone(t *testing.T) {
 		bob.expect("index")
 	})
 }
+
+func TestSeveralStuckQueuesLeaveRoomForAnotherOfTheSamePriority(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		alice := a.add("alice", limit(1<<20), consuming("/queue/live"))
+		for i := range 4 {
+			alice.fill(to(fmt.Sprint("/queue/stuck", i)), "m", 1000)
+		}
+		for _, body := range numbered("live", 50, 1000) {
+			alice.send(to("/queue/live"), body)
+			time.Sleep(time.Millisecond)
+		}
+	})
+}

@@ -81,3 +81,19 @@ func TestAWiderSubscriptionGetsAllOfASessionWhenTheRestComesAfterARestart(t *tes
 		bob.expect("debit", "debit", "credit")
 	})
 }
+
+func TestASessionLargerThanItsCarrierCrossesInTwoTrips(t *testing.T) {
+	for _, routing := range []string{"adaptive", "epidemic"} {
+		inVirtualTime(t, func(a *air) {
+			alice, carrier := a.add("alice", policy(routing)), a.add("carrier", policy(routing), limit(512<<10))
+			bob := a.add("bob", policy(routing), consuming("/queue/q"))
+			bodies := numbered("m", 30, 20<<10)
+			must(alice.trySend(broker.Batch{Transaction: true}, []broker.Outgoing{to("/queue/q@" + bob.id())}, bodies))
+			for _, end := range []*node{alice, bob, alice, bob} {
+				a.meet(visit, end, carrier)
+				a.pass(time.Hour)
+			}
+			bob.expect(bodies...)
+		})
+	}
+}
