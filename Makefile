@@ -6,8 +6,10 @@ GO      ?= go
 PREFIX  ?= /usr/local
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 LDFLAGS := -s -w -X github.com/jims-mesh/jims/internal/version.stamped=$(VERSION)
-# Nothing here speaks HTTP/2, and leaving it out saves a third of a megabyte.
-BUILD   := $(GO) build -tags nethttpomithttp2 -ldflags '$(LDFLAGS)'
+# These libraries are not on a message's path, so they are built for size: without inlining.
+COLD    := google.golang.org/protobuf github.com/vishvananda github.com/pelletier github.com/spf13
+# That saves a third of a megabyte, and so does leaving out HTTP/2, which nothing here speaks.
+BUILD   := $(GO) build -tags nethttpomithttp2 $(COLD:%=-gcflags %/...=-l) -ldflags '$(LDFLAGS)'
 # The build tags of the suites that need root or other programs; .golangci.yml lists the same.
 TAGS    := field,interop,radio,packaging,browser,soak,bench,release
 
