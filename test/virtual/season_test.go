@@ -3,11 +3,9 @@ package virtual
 import (
 	"flag"
 	"fmt"
-	"io/fs"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
-	"runtime"
 	"slices"
 	"syscall"
 	"testing"
@@ -46,6 +44,7 @@ func TestASeasonInTheForest(t *testing.T) {
 	if *seasons == 0 {
 		days = shortSeason
 	}
+	sampleHeapFinely(t)
 	// One at a time, since each measures the heap.
 	for seed := *firstSeed; seed < *firstSeed+max(*seasons, 1); seed++ {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
@@ -68,6 +67,7 @@ func (s *season) run() {
 		for _, event := range calendar[today] {
 			event()
 		}
+		delete(calendar, today) // its programs would keep nodes that have since been killed in memory
 		s.live(today)
 		if today%5 == 4 {
 			footprints = append(footprints, s.measure())
@@ -339,52 +339,5 @@ func (s *season) checkNothingIsKept() {
 		if kept > excused || n.pending() > excused {
 			s.air.t.Errorf("%s keeps %d messages and has %d pending, of which %d can never fit; such as %s", n.name, kept, n.pending(), excused, example)
 		}
-	}
-}
-
-// footprint is what the whole fleet takes.
-type footprint struct{ heap, disk int64 }
-
-func (s *season) measure() (f footprint) {
-	runtime.GC()
-	var memory runtime.MemStats
-	runtime.ReadMemStats(&memory)
-	f.heap = int64(memory.HeapAlloc)
-	for _, n := range s.nodes {
-		used := diskUse(n.dir)
-		if bound := n.limit*3/2 + 16<<20; used > bound {
-			s.air.t.Errorf("%s takes %d bytes of its card, where the limit is %d", n.name, used, bound)
-		}
-		f.disk += used
-	}
-	return f
-}
-
-func diskUse(dir string) (bytes int64) {
-	_ = filepath.WalkDir(dir, func(_ string, entry fs.DirEntry, err error) error {
-		if err != nil {
-			return nil //nolint:nilerr // the node has just deleted it
-		}
-		if info, err := entry.Info(); err == nil {
-			bytes += info.Sys().(*syscall.Stat_t).Blocks * 512
-		}
-		return nil
-	})
-	return bytes
-}
-
-// checkFlat compares the last third of a whole season with the third before. The buffers fill during the first.
-func (s *season) checkFlat(footprints []footprint) {
-	peak := func(part []footprint) (most footprint) {
-		for _, f := range part {
-			most = footprint{max(most.heap, f.heap), max(most.disk, f.disk)}
-		}
-		return most
-	}
-	third := len(footprints) / 3
-	middle, last := peak(footprints[third:2*third]), peak(footprints[2*third:])
-	s.air.t.Logf("heap %d MiB and then %d; disk %d MiB and then %d", middle.heap>>20, last.heap>>20, middle.disk>>20, last.disk>>20)
-	if s.days == seasonDays && (last.heap > middle.heap*5/4 || last.disk > middle.disk*5/4) {
-		s.air.t.Error("memory or disk has grown by over a quarter")
 	}
 }
