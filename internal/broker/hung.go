@@ -26,7 +26,7 @@ const (
 
 // pinned returns the messages that a plain subscription has yet to settle.
 func (h *holder) pinned() (count int, bytes int64) {
-	for _, e := range slices.Concat(h.inbox.all(), h.restingEntries(), slices.Collect(maps.Keys(h.out))) {
+	for _, e := range slices.AppendSeq(h.backlog(), maps.Keys(h.out)) {
 		if !e.Is(buffer.Gone) {
 			count++
 			bytes += e.Size()

@@ -43,7 +43,9 @@ func (h *holder) resting(e *buffer.Entry) bool {
 	return s != nil && s.until != 0
 }
 
-func (h *holder) restingEntries() (entries []*buffer.Entry) {
+// backlog returns what is in the inbox, stale entries too, and what is resting outside it.
+func (h *holder) backlog() []*buffer.Entry {
+	entries := h.inbox.all()
 	for e, s := range h.setbacks {
 		if s.until != 0 {
 			entries = append(entries, e)

@@ -26,7 +26,7 @@ func (b *Broker) Browse(destination, selectorText string) (iter.Seq[*Delivery], 
 		return (h.waiting(e) || h.resting(e)) && !e.Is(buffer.Pending|buffer.Gone)
 	}
 	if h != nil {
-		for _, e := range distinct(slices.Concat(h.inbox.all(), h.restingEntries()), listed) {
+		for _, e := range distinct(h.backlog(), listed) {
 			order.push(e)
 		}
 	}

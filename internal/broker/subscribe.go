@@ -230,7 +230,7 @@ func (b *Broker) removeSubscription(h *holder) {
 	if !h.plain() {
 		b.store.PutState(h.recordName(), nil)
 	}
-	entries := slices.Concat(h.inbox.all(), h.restingEntries())
+	entries := h.backlog()
 	h.inbox = inbox{}
 	for _, e := range entries {
 		b.release(h, e)
