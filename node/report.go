@@ -40,8 +40,8 @@ func (r reporter) Status() controlapi.Status {
 			Contacts: uint64(totals.Contacts), MessagesSent: core.Counters.Sent, MessagesReceived: core.Counters.Received,
 			BytesSent: uint64(totals.BytesSent), BytesReceived: uint64(totals.BytesReceived),
 		},
-		Interests: append([]string{}, core.Interests...), Interfaces: []controlapi.Interface{}, Transfers: []controlapi.Transfer{}, Problems: r.problems(),
-		Gateways: r.gateways.Report(),
+		Interests: append([]string{}, core.Interests...), Interfaces: []controlapi.Interface{}, Transfers: []controlapi.Transfer{},
+		Problems: r.problems(), Gateways: r.gateways.Report(),
 	}
 	for _, link := range r.lan.Links() {
 		status.Interfaces = append(status.Interfaces, controlapi.Interface{Name: link.Name, Addresses: []string{link.Address.String()}})

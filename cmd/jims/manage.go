@@ -97,7 +97,8 @@ func (a *app) browseCommand() *cobra.Command {
 			table[0] = append(table[0], "SENT TO", "WHY")
 		}
 		for _, m := range messages {
-			row := []string{m.Headers[stomp.MessageID], m.Headers[stomp.Origin], m.Headers[stomp.Priority], units.FormatSize(m.Size), preview(m.Body)}
+			id, origin, priority := m.Headers[stomp.MessageID], m.Headers[stomp.Origin], m.Headers[stomp.Priority]
+			row := []string{id, origin, priority, units.FormatSize(m.Size), preview(m.Body)}
 			if deadLetters {
 				row = append(row, m.Headers[stomp.OriginalDestination], m.Headers[stomp.DeadLetterReason])
 			}

@@ -47,7 +47,8 @@ func TestOnlyAQueuesOwnNodeCanReceiptItByPage(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		everything, _ := (&message.PageReceipt{Origin: c.self, Epoch: uint64(c.instance), Spans: []uint32{0, message.PageSpan - 1}}).MarshalMsg(nil)
+		wholePage := message.PageReceipt{Origin: c.self, Epoch: uint64(c.instance), Spans: []uint32{0, message.PageSpan - 1}}
+		everything, _ := wholePage.MarshalMsg(nil)
 		for _, step := range []struct {
 			signer *identity.Identity
 			want   State

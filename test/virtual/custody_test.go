@@ -172,7 +172,8 @@ func TestASelectorMissesNothingThatCouldNotBeReadAtFirst(t *testing.T) {
 		alice.send(to("/topic/t"), "left")
 		alice.faults.Set(disk.Read, syscall.EIO)
 		r := alice.current
-		consumer := must(r.client.Subscribe(r.ctx, broker.Subscription{Destination: "/topic/t", Selector: "JMSPriority = 9", Durable: "d", FromStart: true}))
+		urgentOnly := broker.Subscription{Destination: "/topic/t", Selector: "JMSPriority = 9", Durable: "d", FromStart: true}
+		consumer := must(r.client.Subscribe(r.ctx, urgentOnly))
 		alice.faults.Set(disk.Read, nil)
 		time.Sleep(time.Second)
 		if first, second := must(consumer.Poll()), must(consumer.Poll()); first == nil || first.Priority != 9 || second != nil {
@@ -188,7 +189,8 @@ func TestARefusedSendHasNoEffect(t *testing.T) {
 		out.DedupID = "reading 1"
 		time.Sleep(time.Second)
 		alice.faults.Set(disk.Sync, syscall.EIO)
-		if ids, err := alice.trySend(broker.Batch{}, []broker.Outgoing{out}, []string{"refused"}); len(ids) > 0 || !errors.Is(err, buffer.ErrDisk) {
+		ids, err := alice.trySend(broker.Batch{}, []broker.Outgoing{out}, []string{"refused"})
+		if len(ids) > 0 || !errors.Is(err, buffer.ErrDisk) {
 			t.Fatalf("it stored %v: %v", ids, err)
 		}
 		alice.faults.Set(disk.Sync, nil)

@@ -33,7 +33,8 @@ func TestASenderThatNeverMeetsAFullDestinationIsToldWhy(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
 		alice, carrier, bob := a.add("alice", policy("epidemic")), a.add("carrier"), a.add("bob", limit(100<<10))
 		waiting := alice.send(to("/queue/q@"+bob.id()), numbered("m", 20, 10<<10)...)
-		tooLarge := must(alice.trySend(broker.Batch{Transaction: true}, []broker.Outgoing{to("/queue/other@" + bob.id())}, numbered("s", 20, 10<<10)))
+		otherQueue := to("/queue/other@" + bob.id())
+		tooLarge := must(alice.trySend(broker.Batch{Transaction: true}, []broker.Outgoing{otherQueue}, numbered("s", 20, 10<<10)))
 		for _, end := range []*node{alice, bob, alice} {
 			a.meet(visit, end, carrier)
 		}

@@ -337,7 +337,8 @@ func (s *season) checkNothingIsKept() {
 			}
 		}
 		if kept > excused || n.pending() > excused {
-			s.air.t.Errorf("%s keeps %d messages and has %d pending, of which %d can never fit; such as %s", n.name, kept, n.pending(), excused, example)
+			s.air.t.Errorf("%s keeps %d messages and has %d pending, of which %d can never fit; such as %s",
+				n.name, kept, n.pending(), excused, example)
 		}
 	}
 }

@@ -55,7 +55,8 @@ func TestTwoSessionsThatComeInSmallPartsByTurnsBothArrive(t *testing.T) {
 		bob := a.add("bob", limit(400<<10), consuming("/queue/q"))
 		senders := []*node{a.add("one"), a.add("two")}
 		for _, n := range senders {
-			must(n.trySend(broker.Batch{Transaction: true}, []broker.Outgoing{lasting(to("/queue/q@"+bob.id()), year)}, numbered(n.name, 30, 10<<10)))
+			queue := lasting(to("/queue/q@"+bob.id()), year)
+			must(n.trySend(broker.Batch{Transaction: true}, []broker.Outgoing{queue}, numbered(n.name, 30, 10<<10)))
 		}
 		for turn := 0; turn < 40 && len(bob.bodies()) < 60; turn++ {
 			a.meet(visit, senders[turn%2], bob)
@@ -70,7 +71,8 @@ func TestTwoSessionsThatComeInSmallPartsByTurnsBothArrive(t *testing.T) {
 func TestAWiderSubscriptionGetsAllOfASessionWhenTheRestComesAfterARestart(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
 		alice, bob := a.add("alice", policy("direct")), a.add("bob", consuming("/topic/s.debit"))
-		must(alice.trySend(broker.Batch{Transaction: true}, []broker.Outgoing{to("/topic/s.debit"), to("/topic/s.credit")}, []string{"debit", "credit"}))
+		topics := []broker.Outgoing{to("/topic/s.debit"), to("/topic/s.credit")}
+		must(alice.trySend(broker.Batch{Transaction: true}, topics, []string{"debit", "credit"}))
 		a.meet(visit, alice, bob)
 		bob.subscribe("/topic/s.>")
 		time.Sleep(time.Second)
