@@ -53,6 +53,7 @@ func (s *season) uninstall(n *node, p *program) {
 	}
 	s.programs[n] = slices.DeleteFunc(slices.Clone(s.programs[n]), func(other *program) bool { return other == p })
 	p.client.Close()
+	p.client = nil // the ledger remembers the program, and must not keep its node's run in memory
 	if p.durable {
 		s.unsubscribe(n, p.name)
 	}
