@@ -17,10 +17,14 @@ import (
 func TestImportsRememberTheirWindowAcrossRestarts(t *testing.T) {
 	dir, self, log, settings := t.TempDir(), identity.New(), slog.New(slog.DiscardHandler), config.Default()
 	keyOf := func(n int) sourceKey { return sourceKey(binary.BigEndian.AppendUint64(nil, uint64(n))) }
+	epochs, err := identity.OpenEpochs(dir)
+	if err != nil {
+		t.Fatal(err)
+	}
 	count := 0
 	for _, more := range []int{importWindow - 5, 100, 0} {
 		core, err := mesh.Open(mesh.Options{
-			Identity: self, BeginEpoch: func() identity.History { return identity.Begin(dir) }, StoreDir: dir + "/store", Limit: 64 << 20, Policy: settings.Routing.Policy,
+			Identity: self, BeginEpoch: epochs.Begin, StoreDir: dir + "/store", Limit: 64 << 20, Policy: settings.Routing.Policy,
 			Sociability: settings.Sociability.Tracker(time.Second), Battery: func() float64 { return 1 }, Time: new(clock.System), Health: health.NewBoard(log), Log: log,
 		})
 		if err != nil {

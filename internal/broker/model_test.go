@@ -222,8 +222,10 @@ func TestEachMessageIsAcknowledgedExactlyOnce(t *testing.T) {
 		dir, log := filepath.Join(root, strconv.Itoa(runs)), slog.New(slog.DiscardHandler)
 		must(t, os.Mkdir(dir, 0o700))
 		defer os.RemoveAll(dir)
+		epochs, err := identity.OpenEpochs(dir)
+		must(t, err)
 		m := &model{sent: map[message.ID]*sent{}, options: mesh.Options{
-			Identity: identity.FromSeed([32]byte{1}), BeginEpoch: func() identity.History { return identity.Begin(dir) }, Name: "here",
+			Identity: identity.FromSeed([32]byte{1}), BeginEpoch: epochs.Begin, Name: "here",
 			StoreDir: filepath.Join(dir, "store"), Limit: 1 << 20, Policy: "direct", Sociability: sociability.DefaultConfig(),
 			Battery: func() float64 { return 1 }, Time: clock.NewFake(), Health: health.NewBoard(log), Log: log,
 		}}

@@ -92,8 +92,12 @@ func Start(t testing.TB, settings ...string) *Daemon {
 // Start starts a stopped daemon on the same store.
 func (d *Daemon) Start() error {
 	s, log := d.settings, slog.New(slog.DiscardHandler)
+	epochs, err := identity.OpenEpochs(s.DataDir)
+	if err != nil {
+		return err
+	}
 	core, err := mesh.Open(mesh.Options{
-		Identity: d.identity, BeginEpoch: func() identity.History { return identity.Begin(s.DataDir) }, Name: s.Name,
+		Identity: d.identity, BeginEpoch: epochs.Begin, Name: s.Name,
 		StoreDir: filepath.Join(s.DataDir, "store"), Limit: int64(s.Buffer.MaxSize), Policy: s.Routing.Policy,
 		Sociability: s.Sociability.Tracker(s.Beacon.Interval), Battery: func() float64 { return 1 },
 		Time: new(clock.System), Health: health.NewBoard(log), Log: log,

@@ -65,7 +65,7 @@ func (s *site) start(address string, settings ...string) {
 	c, log := check(config.Load("/dev/null", all)), slog.New(slog.DiscardHandler)
 	board := health.NewBoard(log)
 	s.core = check(mesh.Open(mesh.Options{
-		Identity: s.identity, BeginEpoch: func() identity.History { return identity.Begin(s.dir) }, Name: "base", StoreDir: filepath.Join(s.dir, "store"),
+		Identity: s.identity, BeginEpoch: check(identity.OpenEpochs(s.dir)).Begin, Name: "base", StoreDir: filepath.Join(s.dir, "store"),
 		Limit: int64(c.Buffer.MaxSize), Policy: c.Routing.Policy, Sociability: c.Sociability.Tracker(time.Second), Battery: func() float64 { return 1 },
 		Time: new(clock.System), Health: board, Log: log,
 	}))

@@ -61,15 +61,6 @@ func (e *Epochs) Begin() History {
 	return e.history
 }
 
-// Begin is OpenEpochs and Begin for a caller that cannot fail. It leaves a file that it could not read as it is.
-func Begin(dir string) History {
-	epochs, err := OpenEpochs(dir)
-	if err != nil {
-		return History{}.Next()
-	}
-	return epochs.Begin()
-}
-
 // Next returns the history with one more run.
 func (h History) Next() History {
 	start := Epoch(1)

@@ -40,10 +40,9 @@ func TestAKeyThatCannotBeReadJustNowIsLeftAlone(t *testing.T) {
 
 func TestEpochsThatCannotBeReadJustNowAreLeftAlone(t *testing.T) {
 	dir := t.TempDir()
-	Begin(dir)
+	begin(t, dir)
 	defer hide(t, filepath.Join(dir, epochsName))()
 	if _, err := OpenEpochs(dir); err == nil {
 		t.Error("they were taken for absent")
 	}
-	Begin(dir)
 }

@@ -72,13 +72,23 @@ func TestAgreementKeysMatch(t *testing.T) {
 	}
 }
 
+// begin starts a run in a data directory.
+func begin(t *testing.T, dir string) History {
+	t.Helper()
+	epochs, err := OpenEpochs(dir)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return epochs.Begin()
+}
+
 func TestClonesGetDifferentEpochsAndSeeEachOtherAsForeign(t *testing.T) {
 	original, clone := t.TempDir(), t.TempDir()
-	shared := Begin(original).Current()
+	shared := begin(t, original).Current()
 	if err := os.CopyFS(clone, os.DirFS(original)); err != nil {
 		t.Fatal(err)
 	}
-	a, b := Begin(original), Begin(clone)
+	a, b := begin(t, original), begin(t, clone)
 	if a.Current().Start() != 2 || !a.Foreign(b.Current()) || !b.Foreign(a.Current()) || a.Foreign(shared) {
 		t.Fatalf("histories %x and %x", a, b)
 	}

@@ -41,7 +41,7 @@ func (p *provider) wrongDate(t *testing.T) {
 	dir, log := t.TempDir(), slog.New(slog.DiscardHandler)
 	board := health.NewBoard(log)
 	core := must(mesh.Open(mesh.Options{
-		Identity: identity.New(), BeginEpoch: func() identity.History { return identity.Begin(dir) }, StoreDir: filepath.Join(dir, "store"), Limit: 1 << 20,
+		Identity: identity.New(), BeginEpoch: must(identity.OpenEpochs(dir))(t).Begin, StoreDir: filepath.Join(dir, "store"), Limit: 1 << 20,
 		Policy: c.Routing.Policy, Sociability: c.Sociability.Tracker(time.Second), Battery: func() float64 { return 1 }, Time: new(clock.System), Health: board, Log: log,
 	}))(t)
 	local := broker.New(core, broker.Options{DefaultTTL: time.Hour, MaxDeliveries: 1})

@@ -109,7 +109,7 @@ func (n *node) start() {
 	r := &run{node: n, health: health.NewBoard(log), prompt: make(chan struct{}, 1)}
 	r.ctx, r.cancel = context.WithCancel(context.Background())
 	r.core = must(mesh.Open(mesh.Options{
-		Identity: must(self, err), BeginEpoch: func() identity.History { return identity.Begin(n.dir) }, Name: n.name, StoreDir: filepath.Join(n.dir, "store"),
+		Identity: must(self, err), BeginEpoch: must(identity.OpenEpochs(n.dir)).Begin, Name: n.name, StoreDir: filepath.Join(n.dir, "store"),
 		Limit: n.limit, Policy: n.policy, Sociability: sociability.DefaultConfig(), Denied: n.denied, Battery: func() float64 { return 1 }, Time: n.clock, Health: r.health, Log: log,
 		Faults: n.faults,
 	}))
