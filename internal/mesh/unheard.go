@@ -12,8 +12,8 @@ import (
 )
 
 // A node that knows of no subscriber but its own cannot tell whether it only talks to itself, or has yet to hear of the
-// base. It lets go of what its own subscriber has had, and counts that. If another node turns out to want the topic,
-// those messages were lost to it, and the user is told.
+// base. What its own subscriber has had may be evicted, or expire, as delivered, and it counts that. If another node turns
+// out to want the topic, those messages were lost to it, and the user is told.
 
 const (
 	unheardRecord = "unheard"
@@ -43,9 +43,7 @@ func (c *Core) saveUnheard() {
 
 // noteUnheard follows the end of a delivered topic message that was published here.
 func (c *Core) noteUnheard(now time.Duration, e *buffer.Entry) {
-	// Any subscriber that comes late misses what has expired. That is no loss if a lasting one had it.
-	expiredServed := e.Deadline <= now && !e.Unserved()
-	if e.Is(buffer.Transient) || expiredServed || len(c.receipts.about(e)) > 0 {
+	if e.Is(buffer.Transient) || len(c.receipts.about(e)) > 0 {
 		return
 	}
 	tally, known := c.unheard.topics[e.Stream.Name]

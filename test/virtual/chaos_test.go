@@ -183,6 +183,9 @@ func (c *chaos) expectedProblems(n *node) []health.Code {
 		if s.out.TTL < day && s.out.Persistent && s.from == n {
 			codes = append(codes, health.ExpiredUndelivered)
 		}
+		if s.out.TTL < day && s.out.Persistent && s.from == n && slices.Contains(s.receivers, n) {
+			codes = append(codes, health.SubscriberTooLate)
+		}
 		if s.out.TTL < day && slices.Contains(s.receivers, n) {
 			codes = append(codes, health.DeadLetters, health.SessionTimedOut)
 		}

@@ -362,3 +362,18 @@ func TestWhatWentBeforeTheBaseWasHeardOfIsCounted(t *testing.T) {
 		}
 	})
 }
+
+func TestWhatExpiredBeforeTheBaseWasHeardOfIsCounted(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		sensor, base := a.add("sensor", consuming("/topic/t")), a.add("base", consuming("/topic/t"))
+		sensor.send(lasting(to("/topic/t"), day), "1", "2", "3")
+		sensor.send(lasting(to("/topic/t"), 9*day), "4")
+		time.Sleep(time.Second)
+		a.pass(7 * day)
+		a.meet(visit, sensor, base)
+		base.expect("4")
+		if p := sensor.problem(health.SubscriberTooLate); !strings.HasPrefix(p.Cause, "3 messages") {
+			t.Error(p.Cause)
+		}
+	})
+}
