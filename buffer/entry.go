@@ -170,6 +170,8 @@ func (why Reason) fate(e *Entry) Fate {
 		return FateExpired
 	case e.Is(Delivered):
 		return FateDelivered
+	case why == Expired && e.Is(InSession):
+		return NoFate // a node that was switched off may have the whole session alive, and this member would be missed
 	case why == Expired, why == Incomplete, why == BadlySigned:
 		return FateExpired
 	}

@@ -20,6 +20,7 @@ var (
 		Origin: identity.ID{1}, Epoch: 2, Spans: []uint32{3, 4},
 		Never: []message.Run{{Stream: message.StreamID{5}, First: 6, Count: 7}}, Size: 8, Limit: 9,
 	}
+	sampleRollback = message.Refusal{Origin: identity.ID{1}, Epoch: 2, RolledBack: sampleRefusal.Never}
 )
 
 func TestPageReceiptsAndRefusalsKeepTheirBytes(t *testing.T) {
@@ -27,6 +28,8 @@ func TestPageReceiptsAndRefusalsKeepTheirBytes(t *testing.T) {
 	golden.Check(t, "page-receipt", page)
 	refusal, _ := sampleRefusal.MarshalMsg(nil)
 	golden.Check(t, "refusal", refusal)
+	rollback, _ := sampleRollback.MarshalMsg(nil)
+	golden.Check(t, "rollback", rollback)
 }
 
 // hear gives the contact a control message from a node.
@@ -64,8 +67,9 @@ func TestOnlyAQueuesOwnNodeCanReceiptItByPage(t *testing.T) {
 func FuzzReceiptsAndRefusals(f *testing.F) {
 	page, _ := samplePage.MarshalMsg(nil)
 	refusal, _ := sampleRefusal.MarshalMsg(nil)
+	rollback, _ := sampleRollback.MarshalMsg(nil)
 	receipt, _ := (&message.Receipt{Queue: true, Spans: []uint32{1, 2}}).MarshalMsg(nil)
-	for _, seed := range [][]byte{page, refusal, receipt} {
+	for _, seed := range [][]byte{page, refusal, rollback, receipt} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, body []byte) {
@@ -76,7 +80,7 @@ func FuzzReceiptsAndRefusals(f *testing.F) {
 			}
 		}
 		r := parseRefusal(controlMessage(message.KindRefusal, "", time.Hour, body))
-		if r != nil && (r.size < 0 || r.limit < 0 || len(r.never) > message.MaxSessionParts) {
+		if r != nil && (r.size < 0 || r.limit < 0 || max(len(r.never), len(r.rolledBack)) > message.MaxSessionParts) {
 			t.Fatalf("a refusal out of range: %+v", r)
 		}
 	})

@@ -45,7 +45,7 @@ func (c *Core) dutyTo(now time.Duration, e *buffer.Entry) duty {
 	switch {
 	case slices.ContainsFunc(e.Holds, isLive), alive && e.Pins > 0:
 		return toPrograms
-	case alive && e.Is(buffer.Own) && !e.Is(buffer.Transient) && e.Stream.Node != c.self && !c.released(now, e):
+	case alive && c.keptForSender(now, e):
 		return toSender
 	case len(e.Holds) > 0:
 		return toDeadLetters
@@ -57,6 +57,12 @@ func (c *Core) dutyTo(now time.Duration, e *buffer.Entry) duty {
 		return toSession
 	}
 	return noDuty
+}
+
+// keptForSender reports whether a persistent message published here still has somewhere to go.
+func (c *Core) keptForSender(now time.Duration, e *buffer.Entry) bool {
+	promised := e.Is(buffer.Own) && !e.Is(buffer.Transient) && e.Stream.Node != c.self
+	return promised && !c.released(now, e) && !c.givenUp(e)
 }
 
 // released reports whether every subscriber has a topic message. Only those that are still there count: one that has
@@ -105,6 +111,6 @@ func (c keeper) Appraise(now time.Duration, e *buffer.Entry) (scale float32, spa
 		return 1, true, duty == noDuty
 	}
 	// No member has a receipt until all have come, so a carrier that is full of the first must make way for the last.
-	spare = c.released(now, e) || e.HandedOver()
+	spare = c.released(now, e) || e.HandedOver() || c.givenUp(e)
 	return c.policy.Scale(now, c.viewOf(now, e)), spare, duty == noDuty
 }

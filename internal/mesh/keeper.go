@@ -72,7 +72,8 @@ func (c *Core) concludeOwn(e *buffer.Entry) {
 		return
 	}
 	c.store.SetFate(e.ID(), buffer.FateExpired)
-	if !e.Is(buffer.Transient) {
+	// One that has been given up was reported when the news came.
+	if !e.Is(buffer.Transient) && !c.givenUp(e) {
 		c.reportUndelivered(e)
 	}
 }
@@ -89,6 +90,8 @@ func (c *Core) howFar(e *buffer.Entry) string {
 	switch {
 	case c.refusedForGood(e) != nil:
 		return "could never fit its destination's buffer"
+	case c.rollbackOf(e.ID()) != nil:
+		return "was in a session that timed out at a subscriber"
 	case e.FoundNoRoom() || c.refusedForNow(e) != nil:
 		return "found no room at its destination"
 	case e.Is(buffer.Unconfirmed):

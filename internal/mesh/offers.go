@@ -170,6 +170,9 @@ func (p *Peer) rank(now time.Duration, e *buffer.Entry, wanted bool) (rank uint3
 	if e.Stream.Origin == p.id && !e.Copy.Owes(p.key) || !p.usable && p.far == nil {
 		return 0, false
 	}
+	if c.givenUp(e) {
+		return 0, false
+	}
 	view := c.viewOf(now, e)
 	preference, ok := float32(bridgePreference), p.bridges(e, view)
 	if !ok && p.far == nil {

@@ -59,7 +59,7 @@ func (c *Core) stateOf(now time.Duration, e *buffer.Entry) State {
 		return fateState(c.store.Fate(e.ID()))
 	case c.delivered(now, e), c.isBeingRead(now, e):
 		return Delivered
-	case e.Deadline <= now:
+	case e.Deadline <= now, c.givenUp(e):
 		return Expired
 	case e.Copy.Handed > 0:
 		return Handed

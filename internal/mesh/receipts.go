@@ -175,12 +175,7 @@ func (r *receipts) forget(e *buffer.Entry) {
 	}
 	delete(r.bySource, e.Stream.ID)
 	r.count(gone, -1)
-	rest := slices.DeleteFunc(r.bySubject[gone.subject], func(each *receipt) bool { return each == gone })
-	if len(rest) == 0 {
-		delete(r.bySubject, gone.subject)
-	} else {
-		r.bySubject[gone.subject] = rest
-	}
+	dropListed(r.bySubject, gone.subject, func(each *receipt) bool { return each == gone })
 }
 
 // parseReceipt reads either kind of receipt. It returns nil for one that is malformed.

@@ -17,13 +17,15 @@ import (
 const (
 	// refusalGap spaces those about one origin's run.
 	refusalGap = 10 * time.Minute
-	// maxNeverFits bounds this node's living refusals for good.
+	// These bound this node's living refusals for good, of each kind.
 	maxNeverFits     = 64
+	maxRollbacks     = 64
 	maxBarredStreams = 1024
 )
 
-// refusals is word that a destination had no room. It travels as receipts do, because the sender may never meet the
-// destination, and would otherwise not know why its messages do not arrive. Only those by or for this node are read.
+// refusals is word that a destination had no room, or has rolled a session back. It travels as receipts do, because the
+// sender may never meet the destination, and would otherwise not know why its messages do not arrive. Only those by or
+// for this node are read.
 type refusals struct {
 	bySource map[message.StreamID]*refusal
 	owed     map[run]*owedRefusal
@@ -44,7 +46,9 @@ type refusal struct {
 	// never takes at least size bytes, where the signer's buffer has limit.
 	never       []message.Run
 	size, limit int64
-	source      *buffer.Entry
+	// rolledBack is the signer's part of a session that timed out there.
+	rolledBack []message.Run
+	source     *buffer.Entry
 }
 
 type owedRefusal struct {
@@ -58,9 +62,15 @@ func includes(run message.Run, id message.ID) bool {
 	return run.Stream == id.Stream && id.Seq >= run.First && id.Seq-run.First < run.Count
 }
 
-func (r *refusal) bars(id message.ID) bool {
-	return slices.ContainsFunc(r.never, func(run message.Run) bool { return includes(run, id) })
+func anyIncludes(runs []message.Run, id message.ID) bool {
+	return slices.ContainsFunc(runs, func(run message.Run) bool { return includes(run, id) })
 }
+
+func firstOf(runs []message.Run) message.ID {
+	return message.ID{Stream: runs[0].Stream, Seq: runs[0].First}
+}
+
+func (r *refusal) bars(id message.ID) bool { return anyIncludes(r.never, id) }
 
 func (r *refusals) find(matches func(*refusal) bool) *refusal {
 	for _, each := range r.bySource {
@@ -69,6 +79,15 @@ func (r *refusals) find(matches func(*refusal) bool) *refusal {
 		}
 	}
 	return nil
+}
+
+func (r *refusals) count(matches func(*refusal) bool) (count int) {
+	for _, each := range r.bySource {
+		if matches(each) {
+			count++
+		}
+	}
+	return count
 }
 
 func (r *refusals) forget(e *buffer.Entry) {
@@ -80,7 +99,8 @@ func (r *refusals) forget(e *buffer.Entry) {
 // parseRefusal returns nil for one that is malformed.
 func parseRefusal(m *message.Message) *refusal {
 	var body message.Refusal
-	if _, err := body.UnmarshalMsg(m.Body); err != nil || len(body.Never) > message.MaxSessionParts {
+	_, err := body.UnmarshalMsg(m.Body)
+	if err != nil || max(len(body.Never), len(body.RolledBack)) > message.MaxSessionParts {
 		return nil
 	}
 	serials, err := seqset.FromSpans(body.Spans)
@@ -88,11 +108,12 @@ func parseRefusal(m *message.Message) *refusal {
 		return nil
 	}
 	return &refusal{
-		about:   run{body.Origin, identity.Epoch(body.Epoch)},
-		serials: serials,
-		never:   body.Never,
-		size:    int64(min(body.Size, 1<<62)),
-		limit:   int64(min(body.Limit, 1<<62)),
+		about:      run{body.Origin, identity.Epoch(body.Epoch)},
+		serials:    serials,
+		never:      body.Never,
+		size:       int64(min(body.Size, 1<<62)),
+		limit:      int64(min(body.Limit, 1<<62)),
+		rolledBack: body.RolledBack,
 	}
 }
 
@@ -104,10 +125,20 @@ func (c *Core) learnRefusal(e *buffer.Entry, m *message.Message) {
 	r.source = e
 	c.refusals.bySource[e.Stream.ID] = r
 	// One that is not Pending was here at the start, and has been reported.
-	if len(r.never) == 0 || r.about.node != c.self || !e.Is(buffer.Pending) {
+	if r.about.node != c.self || !e.Is(buffer.Pending) {
 		return
 	}
-	first := c.store.Get(message.ID{Stream: r.never[0].Stream, Seq: r.never[0].First})
+	if len(r.never) > 0 {
+		c.hearNeverFits(r)
+	}
+	if len(r.rolledBack) > 0 {
+		c.hearRolledBack(r)
+	}
+}
+
+// hearNeverFits acts on the news that a destination can never hold one of this node's sessions or messages.
+func (c *Core) hearNeverFits(r *refusal) {
+	first := c.store.Get(firstOf(r.never))
 	if first != nil && first.Is(buffer.Own) && c.stillLacks(r.signer(), first) {
 		c.reportNeverFits(fmt.Sprintf("%s to %s", first.ID(), c.destinationOf(&first.Stream.Route)), r.size, r.limit, c.label(r.signer()),
 			"; or withdraw it with `jims cancel "+first.ID().String()+"`, and send it again in smaller parts")
@@ -146,12 +177,8 @@ func (c *Core) barred(id message.ID) bool {
 }
 
 func (r *refusals) forgetBars(now time.Duration) {
-	for stream, bars := range r.bars {
-		bars = slices.DeleteFunc(bars, func(b *bar) bool { return b.until <= now })
-		r.bars[stream] = bars
-		if len(bars) == 0 {
-			delete(r.bars, stream)
-		}
+	for stream := range r.bars {
+		dropListed(r.bars, stream, func(b *bar) bool { return b.until <= now })
 	}
 }
 
@@ -180,7 +207,7 @@ func (c *Core) refuseIfNeverFits(now time.Duration, newcomer *buffer.Entry, m *m
 
 // tellNeverFits tells the user here and, while such refusals are few, the origin. Neither is told twice.
 func (c *Core) tellNeverFits(about run, runs []message.Run, size int64, life time.Duration) {
-	first := message.ID{Stream: runs[0].Stream, Seq: runs[0].First}
+	first := firstOf(runs)
 	signed := 0
 	for _, r := range c.refusals.bySource {
 		if r.signer() != c.self || len(r.never) == 0 {

@@ -3,16 +3,13 @@ package mesh
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"iter"
 	"slices"
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
-	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/topic"
-	"github.com/jims-mesh/jims/internal/units"
 )
 
 // maxEmptySessions bounds those that are remembered although every member that came has been displaced.
@@ -34,6 +31,9 @@ type waitingSession struct {
 	parts    []sessionPart
 	deadline time.Duration
 	grown    bool // since it was last found incomplete
+
+	// shortestWait is the least of its time-out and the TTLs of the members that have come, and longestLife the greatest TTL.
+	shortestWait, longestLife time.Duration
 
 	members map[*buffer.Entry]struct{} // that wait here
 	bytes   int64
@@ -97,12 +97,13 @@ func (w *sessions) end(session *waitingSession) {
 // await notes a wanted member. The time-out runs from the first, and waiting is of no use once any has expired.
 func (c *Core) await(e *buffer.Entry, m *message.Message, since time.Duration) {
 	w, now := &c.sessions, c.store.Now()
-	deadline := min(since+time.Duration(m.Session.Timeout)*time.Millisecond, e.Deadline)
+	timeout := time.Duration(m.Session.Timeout) * time.Millisecond
+	deadline := min(since+timeout, e.Deadline)
 	key := m.SessionID()
 	session := w.byKey[key]
 	if session == nil {
 		session = &waitingSession{
-			key: key, deadline: deadline, members: map[*buffer.Entry]struct{}{},
+			key: key, deadline: deadline, shortestWait: timeout, members: map[*buffer.Entry]struct{}{},
 			priority: m.Urgency(), place: w.nextPlace(), patience: leastPatience,
 		}
 		for _, part := range m.Session.Parts {
@@ -116,6 +117,8 @@ func (c *Core) await(e *buffer.Entry, m *message.Message, since time.Duration) {
 		session.patience = max(session.patience, 2*(now-session.lastArrival))
 	}
 	session.deadline = min(session.deadline, deadline)
+	session.shortestWait = min(session.shortestWait, m.Lifetime())
+	session.longestLife = max(session.longestLife, m.Lifetime())
 	session.grown, session.displaced, session.lastArrival = true, false, now
 	if w.byMember[e] == nil {
 		w.byMember[e], session.members[e] = session, struct{}{}
@@ -239,38 +242,4 @@ func (c *Core) noteWhole(whole map[*buffer.Entry]bool, m *message.Header, patter
 	for _, member := range members {
 		whole[member] = complete
 	}
-}
-
-// timeOutSessions rolls back sessions that stayed incomplete, and refuses their late members.
-func (c *Core) timeOutSessions(now time.Duration) {
-	for _, session := range c.sessions.byKey {
-		if now < session.deadline {
-			session.grown = true // a subscription may have ended, leaving the rest whole
-		} else {
-			c.timeOut(session)
-		}
-	}
-	c.releaseSessions()
-	c.sessions.announceDisplaced(now)
-	c.CommitIfDue()
-}
-
-func (c *Core) timeOut(session *waitingSession) {
-	c.sessions.end(session)
-	came, all := 0, 0
-	for id := range c.wantedMembers(session) {
-		all++
-		e := c.store.Get(id)
-		if e != nil && !e.Is(buffer.Delivered) {
-			came++
-			c.store.Remove(e, buffer.Incomplete)
-		} else if e == nil && c.store.Fate(id) == buffer.NoFate {
-			c.store.SetFate(id, buffer.FateExpired)
-		}
-	}
-	origin := c.label(session.parts[0].route.Origin)
-	c.options.Health.Tally(health.SessionTimedOut, 1, func(total uint64) string {
-		return fmt.Sprintf("%s timed out incomplete and had to be dropped; of the latest, %s from %s, %d of %d messages were here",
-			units.Count(total, "session"), session.key, origin, came, all)
-	}, "have the sender send it again, with a longer session-timeout and TTL, or in smaller parts")
 }

@@ -1,6 +1,7 @@
 package mesh
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -155,7 +156,7 @@ func (c *Core) whyHeld(e *buffer.Entry, targets []identity.ID) string {
 }
 
 func (c *Core) whyUndelivered(e *buffer.Entry, targets []identity.ID) string {
-	if why := c.whyNoRoom(e, targets); why != "" {
+	if why := cmp.Or(c.whyRolledBack(e.ID()), c.whyNoRoom(e, targets)); why != "" {
 		return why
 	}
 	for p := range c.peers {
@@ -224,6 +225,8 @@ func (c *Core) whyGone(id message.ID, last events.Event, receipted bool) string 
 		return "The rest of its session did not come in time, so it was dropped."
 	case fate == buffer.FateCancelled:
 		return "It was cancelled."
+	case fate == buffer.FateExpired && c.rollbackOf(id) != nil:
+		return c.whyRolledBack(id)
 	case fate == buffer.FateDelivered || receipted:
 		return "It was delivered, so this node holds no copy."
 	case why == buffer.Evicted:

@@ -111,7 +111,7 @@ func (c *Core) stillNoRoom(now time.Duration, id message.ID) bool {
 
 // letIn forgets that a message was turned away.
 func (c *Core) letIn(id message.ID) {
-	c.dropTurnedAway(id.Stream, func(waiting *turnedAway) bool {
+	dropListed(c.turnedAway, id.Stream, func(waiting *turnedAway) bool {
 		waiting.seqs.Remove(id.Seq)
 		return waiting.seqs.Empty()
 	})
@@ -119,15 +119,6 @@ func (c *Core) letIn(id message.ID) {
 
 func (c *Core) forgetTurnedAway(now time.Duration) {
 	for stream := range c.turnedAway {
-		c.dropTurnedAway(stream, func(waiting *turnedAway) bool { return waiting.until <= now })
-	}
-}
-
-func (c *Core) dropTurnedAway(stream message.StreamID, drop func(*turnedAway) bool) {
-	rest := slices.DeleteFunc(c.turnedAway[stream], drop)
-	if len(rest) == 0 {
-		delete(c.turnedAway, stream)
-	} else {
-		c.turnedAway[stream] = rest
+		dropListed(c.turnedAway, stream, func(waiting *turnedAway) bool { return waiting.until <= now })
 	}
 }

@@ -92,7 +92,7 @@ type PageReceipt struct {
 	Spans  []uint32 `msg:"r"`
 }
 
-// Refusal is the body of a node's word that it wants some of an origin's messages and has no room for them.
+// Refusal is the body of a node's word that it wants some of an origin's messages and cannot take them.
 type Refusal struct {
 	Origin [32]byte `msg:"o"`
 	Epoch  uint64   `msg:"e"`
@@ -102,6 +102,8 @@ type Refusal struct {
 	Never []Run  `msg:"n,omitempty"`
 	Size  uint64 `msg:"z,omitempty"`
 	Limit uint64 `msg:"l,omitempty"`
+	// RolledBack has the signer's part of a session that timed out there incomplete.
+	RolledBack []Run `msg:"t,omitempty"`
 }
 
 // Run is consecutive messages of one stream.

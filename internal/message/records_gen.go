@@ -1041,8 +1041,8 @@ func (z *Receipt) Msgsize() (s int) {
 func (z *Refusal) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(6)
-	var zb0001Mask uint8 /* 6 bits */
+	zb0001Len := uint32(7)
+	var zb0001Mask uint8 /* 7 bits */
 	_ = zb0001Mask
 	if z.Spans == nil {
 		zb0001Len--
@@ -1059,6 +1059,10 @@ func (z *Refusal) MarshalMsg(b []byte) (o []byte, err error) {
 	if z.Limit == 0 {
 		zb0001Len--
 		zb0001Mask |= 0x20
+	}
+	if z.RolledBack == nil {
+		zb0001Len--
+		zb0001Mask |= 0x40
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -1100,6 +1104,18 @@ func (z *Refusal) MarshalMsg(b []byte) (o []byte, err error) {
 			// string "l"
 			o = append(o, 0xa1, 0x6c)
 			o = msgp.AppendUint64(o, z.Limit)
+		}
+		if (zb0001Mask & 0x40) == 0 { // if not omitted
+			// string "t"
+			o = append(o, 0xa1, 0x74)
+			o = msgp.AppendArrayHeader(o, uint32(len(z.RolledBack)))
+			for za0004 := range z.RolledBack {
+				o, err = z.RolledBack[za0004].MarshalMsg(o)
+				if err != nil {
+					err = msgp.WrapError(err, "RolledBack", za0004)
+					return
+				}
+			}
 		}
 	}
 	return
@@ -1197,6 +1213,29 @@ func (z *Refusal) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Limit")
 				return
 			}
+		case "t":
+			var zb0004 uint32
+			zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "RolledBack")
+				return
+			}
+			if zb0004 > z0b4f9ce8limitArrays {
+				err = msgp.ErrLimitExceeded
+				return
+			}
+			if cap(z.RolledBack) >= int(zb0004) {
+				z.RolledBack = (z.RolledBack)[:zb0004]
+			} else {
+				z.RolledBack = make([]Run, zb0004)
+			}
+			for za0004 := range z.RolledBack {
+				bts, err = z.RolledBack[za0004].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "RolledBack", za0004)
+					return
+				}
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -1215,7 +1254,10 @@ func (z *Refusal) Msgsize() (s int) {
 	for za0003 := range z.Never {
 		s += z.Never[za0003].Msgsize()
 	}
-	s += 2 + msgp.Uint64Size + 2 + msgp.Uint64Size
+	s += 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.ArrayHeaderSize
+	for za0004 := range z.RolledBack {
+		s += z.RolledBack[za0004].Msgsize()
+	}
 	return
 }
 

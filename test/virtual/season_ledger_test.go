@@ -29,6 +29,8 @@ type promise struct {
 	state mesh.State
 	// everExpired is set if the sender was, or may have been, told that it had expired. A late receipt corrects the state.
 	everExpired bool
+	// rolledBack is set if its sender was told that its session had timed out at all who lacked it.
+	rolledBack bool
 	// lostWith is the node whose store held it, undelivered or unconsumed, when that was lost.
 	lostWith *node
 }
@@ -110,6 +112,9 @@ func (l *ledger) follow() {
 		}
 		m.state = sent.State
 		m.everExpired = sent.State == mesh.Expired || sent.State == mesh.Delivered && sent.Remaining == 0
+		if sent.State == mesh.Expired && m.session != nil && !m.rolledBack {
+			m.rolledBack = strings.Contains(m.from.reason(m.id), "timed out incomplete")
+		}
 		// A topic message is pending again if another subscriber turns up, so it stays open while it is held.
 		return m.concluded() && sent.Remaining == 0
 	})
@@ -156,9 +161,18 @@ func (l *ledger) audit(nodes []*node) {
 	defer l.mu.Unlock()
 	l.auditConsumption()
 	base := nodes[0]
-	outcomes := map[string]int{}
+	outcomes, unheard := map[string]int{}, map[*node]int{}
 	for _, m := range l.messages {
-		outcomes[l.outcomeOf(m, base)]++
+		outcome := l.outcomeOf(m, base)
+		outcomes[outcome]++
+		if outcome == readOnlyAtHome {
+			unheard[m.from]++
+		}
+	}
+	for n, count := range unheard {
+		if shown := l.shown[n][health.SubscriberTooLate]; shown < count {
+			l.t.Errorf("%d messages were read on %s and never reached the logger, and it reported %d", count, n.name, shown)
+		}
 	}
 	if shown := l.shown[base][health.DeadLettersDropped]; outcomes[droppedLetter] > shown {
 		l.t.Errorf("%d jobs have vanished from the base, which reported %d dead letters dropped", outcomes[droppedLetter], shown)
@@ -177,8 +191,9 @@ func (l *ledger) audit(nodes []*node) {
 }
 
 const (
-	consumedOnce  = "consumed"
-	droppedLetter = "dropped as a dead letter"
+	consumedOnce   = "consumed"
+	droppedLetter  = "dropped as a dead letter"
+	readOnlyAtHome = "read only on its sensor"
 )
 
 func (l *ledger) outcomeOf(m *promise, base *node) string {
@@ -186,10 +201,13 @@ func (l *ledger) outcomeOf(m *promise, base *node) string {
 	if strings.HasPrefix(m.destination, "/queue/") {
 		meantFor = worker
 	}
+	readAtHome := false
 	for who, consumed := range l.consumed {
-		if _, has := consumed[m.id]; has && who.node == base && who.program.name == meantFor {
+		_, has := consumed[m.id]
+		if has && who.node == base && who.program.name == meantFor {
 			return consumedOnce
 		}
+		readAtHome = readAtHome || has && who.node == m.from
 	}
 	switch {
 	case m.lostWith != nil:
@@ -197,12 +215,16 @@ func (l *ledger) outcomeOf(m *promise, base *node) string {
 			l.t.Errorf("%s went with the store of %s, which reported no such loss", m.id, m.lostWith.name)
 		}
 		return "lost with a store"
+	case m.rolledBack:
+		return "rolled back"
 	case m.state == mesh.Expired:
 		return "expired"
 	case m.state != mesh.Delivered && holds(m.from, m.id), meantFor == worker && holds(base, m.id):
 		return "still held"
 	case meantFor == worker:
 		return droppedLetter
+	case readAtHome && l.losses[m.from] > 0:
+		return readOnlyAtHome // a sensor that has lost its store has forgotten the base
 	}
 	l.t.Errorf("%s to %s is %s to its sender, but the logger never got it", m.id, m.destination, m.state)
 	return "unexplained"
@@ -211,8 +233,11 @@ func (l *ledger) outcomeOf(m *promise, base *node) string {
 // auditReports holds a node's reports against what became of its messages.
 func (l *ledger) auditReports(n *node) {
 	expired, perhapsExpired := 0, 0
+	rolledBack := map[*promise]bool{} // by the session's first member
 	for _, m := range l.messages {
-		if m.from == n && m.state == mesh.Expired {
+		if m.from == n && m.rolledBack {
+			rolledBack[m.session[0]] = true
+		} else if m.from == n && m.state == mesh.Expired {
 			expired++
 		}
 		if m.from == n && m.everExpired {
@@ -221,6 +246,9 @@ func (l *ledger) auditReports(n *node) {
 	}
 	if shown := l.shown[n][health.ExpiredUndelivered]; shown < expired || shown > perhapsExpired {
 		l.t.Errorf("%s reported %d messages as expired, where from %d to %d did", n.name, shown, expired, perhapsExpired)
+	}
+	if shown := l.shown[n][health.SessionTimedOut]; shown < len(rolledBack) {
+		l.t.Errorf("%s reported %d sessions as timed out, where %d of its own did", n.name, shown, len(rolledBack))
 	}
 	for _, code := range []health.Code{health.StoreDamaged, health.Unopenable} {
 		if l.shown[n][code] > 0 {

@@ -2,10 +2,13 @@ package virtual
 
 import (
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/jims-mesh/jims/internal/broker"
+	"github.com/jims-mesh/jims/internal/health"
+	"github.com/jims-mesh/jims/internal/mesh"
 )
 
 func TestALateSubscriberIsNotShownTheRemainsOfASession(t *testing.T) {
@@ -95,6 +98,104 @@ func TestASessionLargerThanItsCarrierCrossesInTwoTrips(t *testing.T) {
 				a.meet(visit, end, carrier)
 				a.pass(time.Hour)
 			}
+			bob.expect(bodies...)
+		})
+	}
+}
+
+// cutShort parts two nodes when one has given the other some of a session.
+func (a *air) cutShort(from, to *node) {
+	a.rate = 100 << 10
+	a.join(from, to)
+	a.await(time.Minute, "part of the session", func() bool { return to.held() >= 5 })
+	a.part(from, to)
+	time.Sleep(7 * time.Second)
+	a.rate = 1 << 20
+}
+
+func TestASenderThatNeverMeetsTheReceiverIsToldOfARollback(t *testing.T) {
+	for source, destination := range map[string]string{"/queue/q": "/queue/q@bob", "/topic/t": "/topic/t"} {
+		inVirtualTime(t, func(a *air) {
+			alice, carrier := a.add("alice", policy("epidemic"), limit(400<<10)), a.add("carrier", policy("epidemic"))
+			bob := a.add("bob", consuming(source))
+			a.meet(visit, alice, bob)
+			out := lasting(to(destination), 21*day)
+			session := broker.Batch{Transaction: true, SessionTimeout: time.Hour}
+			ids := must(alice.trySend(session, []broker.Outgoing{out}, numbered("first", 30, 10<<10)))
+			a.cutShort(alice, carrier)
+			a.meet(visit, carrier, bob)
+			a.pass(2 * time.Hour)
+			bob.problem(health.SessionTimedOut)
+
+			a.meet(visit, carrier, bob)
+			a.meet(visit, alice, carrier)
+			alice.crash()
+			alice.start()
+			if p := alice.problem(health.SessionTimedOut); !strings.HasPrefix(p.Cause, "1 session") || !strings.Contains(p.Cause, "bob") {
+				t.Error(p.Cause)
+			}
+			if sent := must(alice.current.core.Sent(ids[29])); sent.State != mesh.Expired || alice.pending() != 0 {
+				t.Errorf("its last member is %s, and %d are pending", sent.State, alice.pending())
+			}
+
+			// It no longer takes the room that is needed to send it again.
+			again := numbered("again", 30, 10<<10)
+			must(alice.trySend(session, []broker.Outgoing{out}, again))
+			a.meet(visit, alice, bob)
+			bob.expect(again...)
+			for _, id := range ids {
+				if reason := alice.reason(id); !strings.Contains(reason, "timed out incomplete at bob") {
+					t.Fatal(reason)
+				}
+			}
+			a.pass(21 * day)
+			if problems := alice.current.health.Problems(); len(problems) != 1 {
+				t.Errorf("one loss is reported as %+v", problems)
+			}
+		})
+	}
+}
+
+func TestASessionThatOneSubscriberRolledBackIsKeptForAnother(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		alice := a.add("alice", policy("direct"), limit(400<<10))
+		bob, carol := a.add("bob", consuming("/topic/t")), a.add("carol", consuming("/topic/t"))
+		a.meet(visit, alice, bob, carol)
+		bodies, out := numbered("m", 30, 10<<10), lasting(to("/topic/t"), 21*day)
+		must(alice.trySend(broker.Batch{Transaction: true, SessionTimeout: time.Hour}, []broker.Outgoing{out}, bodies))
+		a.cutShort(alice, bob)
+		a.pass(2 * time.Hour)
+		a.meet(visit, alice, bob)
+		alice.problem(health.SessionTimedOut)
+		alice.fill(lasting(to("/queue/q@carol"), 21*day), "filler", 400)
+		a.meet(visit, alice, carol)
+		bob.expect()
+		carol.expect(bodies...)
+	})
+}
+
+func TestASessionThatExpiredHalfWayArrivesIfItsSenderWasSwitchedOff(t *testing.T) {
+	for _, restarts := range []bool{false, true} {
+		inVirtualTime(t, func(a *air) {
+			alice, bob := a.add("alice"), a.add("bob", consuming("/queue/q"))
+			bodies, out := numbered("m", 30, 10<<10), lasting(to("/queue/q@"+bob.id()), 9*day)
+			must(alice.trySend(broker.Batch{Transaction: true}, []broker.Outgoing{out}, bodies))
+			a.cutShort(alice, bob)
+			alice.crash()
+			if restarts {
+				bob.stop()
+				bob.clock.Sleep(30 * day)
+				bob.start()
+			} else {
+				bob.clock.Sleep(30 * day)
+			}
+			time.Sleep(2 * time.Second)
+			if bob.held() != 0 {
+				t.Fatalf("bob still holds %d", bob.held())
+			}
+			alice.clock.Reboot(0)
+			alice.start()
+			a.meet(visit, alice, bob)
 			bob.expect(bodies...)
 		})
 	}
