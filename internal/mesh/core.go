@@ -114,6 +114,7 @@ type Core struct {
 	turnedAway  map[message.StreamID][]*turnedAway
 	shortOfRoom bool            // something has been refused since the last tick
 	unread      []*buffer.Entry // could not be read when they were to be acted on
+	tidied      time.Duration   // when tidy last ran
 
 	revealing      []*buffer.Entry       // Pending until the next commit is on disk
 	revealedLater  map[*buffer.Entry]int // how many commits after the next must be on disk before an entry is revealed
@@ -217,7 +218,7 @@ func (c *Core) Tick() {
 	c.forgetSilent(func(_ identity.ID, node *silentNode) bool { return node.until <= now })
 	c.issueRefusals(now)
 	c.refusals.forgetBars(now)
-	c.receipts.forgetPaged(now)
+	c.tidy(now)
 	c.timeOutSessions(now)
 	c.announcer.review(c, now)
 	c.saveLearning(now, false)

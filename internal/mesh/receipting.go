@@ -83,11 +83,7 @@ func (r *receipts) notePaged(now time.Duration, id message.ID, until time.Durati
 }
 
 func (r *receipts) forgetPaged(now time.Duration) {
-	const every = 10 * time.Minute
-	if now-r.pagedSwept >= every {
-		r.pagedSwept = now
-		maps.DeleteFunc(r.paged, func(_ message.StreamID, known *paged) bool { return known.until <= now })
-	}
+	maps.DeleteFunc(r.paged, func(_ message.StreamID, known *paged) bool { return known.until <= now })
 }
 
 // receiptsByPage reports whether a stream is one too many for a receipt of its own, and its origin can do without.

@@ -3,7 +3,6 @@ package mesh
 import (
 	"cmp"
 	"slices"
-	"time"
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/events"
@@ -25,7 +24,6 @@ type receipts struct {
 	pages, ownStreams int
 	owed              map[subject]*owedReceipt
 	paged             map[message.StreamID]*paged
-	pagedSwept        time.Duration
 }
 
 // subject is a stream, or else a page.

@@ -23,14 +23,15 @@ func sampleHeapFinely(t *testing.T) {
 	t.Cleanup(func() { runtime.MemProfileRate = before })
 }
 
-// cappedBytes is the part of the heap that the capped functions hold. What the profile has not sampled counts as growth.
-func cappedBytes() (bytes int64) {
+// excusedBytes is the part of the heap that the capped functions hold, or the ledger, which remembers every message.
+// What the profile has not sampled counts as growth.
+func excusedBytes() (bytes int64) {
 	count, _ := runtime.MemProfile(nil, false)
 	const spare = 256 // for records that come meanwhile
 	records := make([]runtime.MemProfileRecord, count+spare)
 	count, _ = runtime.MemProfile(records, false)
 	for _, record := range records[:count] {
-		if isCapped(record.Stack()) {
+		if isCapped(record.Stack()) || isLedger(record.Stack()) {
 			bytes += record.InUseBytes()
 		}
 	}
@@ -49,12 +50,25 @@ func isCapped(stack []uintptr) bool {
 	return false
 }
 
+// isLedger reports whether the ledger itself made an allocation. What a node allocates to answer it is the node's.
+func isLedger(stack []uintptr) bool {
+	frames := runtime.CallersFrames(stack)
+	for more := true; more; {
+		var frame runtime.Frame
+		frame, more = frames.Next()
+		if strings.Contains(frame.Function, "jims-mesh/jims/") {
+			return strings.Contains(frame.Function, "virtual.(*ledger)")
+		}
+	}
+	return false
+}
+
 func (s *season) measure() (f footprint) {
 	runtime.GC()
 	runtime.GC() // pools keep what they hold through one collection
 	var memory runtime.MemStats
 	runtime.ReadMemStats(&memory)
-	f.heap = int64(memory.HeapAlloc) - cappedBytes()
+	f.heap = int64(memory.HeapAlloc) - excusedBytes()
 	for _, n := range s.nodes {
 		used := diskUse(n.dir)
 		if bound := n.limit*3/2 + 16<<20; used > bound {

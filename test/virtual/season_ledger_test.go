@@ -75,7 +75,11 @@ func newLedger(t *testing.T) *ledger {
 
 func checksum(body []byte) uint32 { return crc32.ChecksumIEEE(body) }
 
-func (l *ledger) notePromised(members []*promise, session bool) {
+func (l *ledger) notePromised(promises []promise, session bool) {
+	var members []*promise
+	for _, m := range promises {
+		members = append(members, &m)
+	}
 	for _, m := range members {
 		if session {
 			m.session = members

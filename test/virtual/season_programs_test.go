@@ -157,6 +157,9 @@ func (s *season) work(index int, n *node) {
 func (s *season) submit(n *node, session bool, outs []broker.Outgoing, count, size int) {
 	bodies := numbered(fmt.Sprint(n.name, "-", s.random.Int(), "-"), count, size)
 	batch := broker.Batch{Transaction: session}
+	if session && count%4 == 1 {
+		batch.SessionTimeout = 2 * day // shorter than the time between two visits
+	}
 	var err error
 	for i := 0; i < count && err == nil; i++ {
 		var send *broker.Send
@@ -171,9 +174,9 @@ func (s *season) submit(n *node, session bool, outs []broker.Outgoing, count, si
 	if err != nil && !errors.Is(err, buffer.ErrFull) && !errors.Is(err, buffer.ErrDisk) {
 		s.air.t.Fatal(err)
 	}
-	var members []*promise
+	var members []promise
 	for i, send := range batch.Sends[:stored] {
-		members = append(members, &promise{
+		members = append(members, promise{
 			id: send.ID, from: n, destination: outs[i%len(outs)].Destination, checksum: checksum([]byte(bodies[i])),
 			neverFits: session && int64(count*size) > s.base.limit,
 		})
