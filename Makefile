@@ -5,7 +5,7 @@ export GOFLAGS := $(strip $(filter-out -trimpath,$(shell go env GOFLAGS 2>/dev/n
 GO      ?= go
 PREFIX  ?= /usr/local
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
-LDFLAGS := -s -w -X github.com/jims-mesh/jims/internal/version.stamped=$(VERSION)
+LDFLAGS := -s -w -X github.com/jims-mesh/jims/internal/base/version.stamped=$(VERSION)
 # These libraries are not on a message's path, so they are built for size: without inlining.
 COLD    := google.golang.org/protobuf github.com/vishvananda github.com/pelletier github.com/spf13
 # That saves a third of a megabyte, and so does leaving out HTTP/2, which nothing here speaks.

@@ -3,9 +3,9 @@ package antientropy
 import (
 	"context"
 
+	"github.com/jims-mesh/jims/internal/base/seqset"
+	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/seqset"
-	"github.com/jims-mesh/jims/internal/wire"
 )
 
 // maxDamagedChunks in one message end the attempt; a later offer resumes it.

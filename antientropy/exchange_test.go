@@ -16,14 +16,14 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/antientropy"
+	"github.com/jims-mesh/jims/internal/base/clock"
+	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/broker"
-	"github.com/jims-mesh/jims/internal/clock"
-	"github.com/jims-mesh/jims/internal/golden"
-	"github.com/jims-mesh/jims/internal/health"
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/wire"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/testkit/golden"
 	"github.com/jims-mesh/jims/sociability"
 )
 

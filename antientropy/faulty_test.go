@@ -12,10 +12,10 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/antientropy"
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/base/seqset"
+	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/seqset"
-	"github.com/jims-mesh/jims/internal/wire"
+	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
 func TestAnOriginThatUsesANumberTwiceGetsOneEntry(t *testing.T) {

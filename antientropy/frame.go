@@ -10,9 +10,9 @@ import (
 
 	"github.com/tinylib/msgp/msgp"
 
+	"github.com/jims-mesh/jims/internal/base/seqset"
+	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/seqset"
-	"github.com/jims-mesh/jims/internal/wire"
 )
 
 type frameType byte

@@ -4,10 +4,10 @@ import (
 	"context"
 	"time"
 
+	"github.com/jims-mesh/jims/internal/base/seqset"
+	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/routing"
-	"github.com/jims-mesh/jims/internal/seqset"
-	"github.com/jims-mesh/jims/internal/wire"
 )
 
 // Holder is one node's messages as an exchange with one peer sees them. The exchange calls its Giver and its Taker

@@ -4,7 +4,7 @@ import (
 	"context"
 	"sync"
 
-	"github.com/jims-mesh/jims/internal/wake"
+	"github.com/jims-mesh/jims/internal/base/wake"
 )
 
 // mailbox passes items to a goroutine that takes all that have gathered at once, and so commits them together.

@@ -10,8 +10,8 @@ import (
 
 	"github.com/tinylib/msgp/msgp"
 
+	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/wire"
 )
 
 const (

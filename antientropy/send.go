@@ -4,9 +4,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/jims-mesh/jims/internal/base/seqset"
+	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/seqset"
-	"github.com/jims-mesh/jims/internal/wire"
 )
 
 // sending is messages that the peer wants or, when it has chunks, the chunks of one.

@@ -5,10 +5,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/jims-mesh/jims/antientropy/internal/sketch"
+	"github.com/jims-mesh/jims/internal/base/seqset"
+	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/seqset"
-	"github.com/jims-mesh/jims/internal/sketch"
-	"github.com/jims-mesh/jims/internal/wire"
 )
 
 const (

@@ -13,11 +13,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/golden"
-	"github.com/jims-mesh/jims/internal/health"
-	"github.com/jims-mesh/jims/internal/identity"
-	"github.com/jims-mesh/jims/internal/topic"
-	"github.com/jims-mesh/jims/internal/wire"
+	"github.com/jims-mesh/jims/internal/base/health"
+	"github.com/jims-mesh/jims/internal/format/wire"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/message/topic"
+	"github.com/jims-mesh/jims/internal/testkit/golden"
 )
 
 var (

@@ -8,8 +8,8 @@ import (
 
 	"golang.org/x/crypto/chacha20poly1305"
 
-	"github.com/jims-mesh/jims/internal/identity"
-	"github.com/jims-mesh/jims/internal/wire"
+	"github.com/jims-mesh/jims/internal/format/wire"
+	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
 const (

@@ -15,7 +15,7 @@ import (
 	"sync"
 	"syscall"
 
-	"github.com/jims-mesh/jims/internal/atomicfile"
+	"github.com/jims-mesh/jims/internal/base/atomicfile"
 )
 
 const (

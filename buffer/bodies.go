@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/jims-mesh/jims/internal/disk"
+	"github.com/jims-mesh/jims/internal/base/disk"
 	"github.com/jims-mesh/jims/internal/message"
 )
 

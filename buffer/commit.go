@@ -5,7 +5,7 @@ import (
 	"os"
 	"strings"
 
-	"github.com/jims-mesh/jims/internal/kvstore"
+	"github.com/jims-mesh/jims/buffer/internal/kvstore"
 	"github.com/jims-mesh/jims/internal/message"
 )
 

@@ -6,9 +6,9 @@ import (
 	"os"
 	"slices"
 
-	"github.com/jims-mesh/jims/internal/clock"
-	"github.com/jims-mesh/jims/internal/health"
-	"github.com/jims-mesh/jims/internal/kvstore"
+	"github.com/jims-mesh/jims/buffer/internal/kvstore"
+	"github.com/jims-mesh/jims/internal/base/clock"
+	"github.com/jims-mesh/jims/internal/base/health"
 )
 
 const (

@@ -7,11 +7,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/evict"
-	"github.com/jims-mesh/jims/internal/health"
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/base/health"
+	"github.com/jims-mesh/jims/internal/base/units"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/units"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/routing/evict"
 )
 
 // controlAllowance is the room for receipts and announcements, beside the limit: they must move when the buffer is

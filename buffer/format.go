@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/jims-mesh/jims/internal/atomicfile"
-	"github.com/jims-mesh/jims/internal/disk"
+	"github.com/jims-mesh/jims/internal/base/atomicfile"
+	"github.com/jims-mesh/jims/internal/base/disk"
 )
 
 const formatName = "FORMAT"

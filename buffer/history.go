@@ -4,8 +4,8 @@ import (
 	"iter"
 	"time"
 
+	"github.com/jims-mesh/jims/internal/base/seqset"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/seqset"
 )
 
 // Fate is what became of a message that the store no longer holds and will not take again.

@@ -3,8 +3,8 @@ package buffer
 import (
 	"time"
 
-	"github.com/jims-mesh/jims/internal/health"
-	"github.com/jims-mesh/jims/internal/stored"
+	"github.com/jims-mesh/jims/internal/base/health"
+	"github.com/jims-mesh/jims/internal/format/stored"
 )
 
 const incidentsRecord = "incidents"

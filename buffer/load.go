@@ -7,9 +7,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/clock"
-	"github.com/jims-mesh/jims/internal/disk"
-	"github.com/jims-mesh/jims/internal/kvstore"
+	"github.com/jims-mesh/jims/buffer/internal/kvstore"
+	"github.com/jims-mesh/jims/internal/base/clock"
+	"github.com/jims-mesh/jims/internal/base/disk"
 	"github.com/jims-mesh/jims/internal/message"
 )
 

@@ -7,7 +7,7 @@ import (
 	"os"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/health"
+	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/message"
 )
 

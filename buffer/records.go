@@ -8,10 +8,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/base/seqset"
+	"github.com/jims-mesh/jims/internal/format/stored"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/seqset"
-	"github.com/jims-mesh/jims/internal/stored"
+	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
 // The first byte of each kind of key in the index.

@@ -11,8 +11,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/disk"
-	"github.com/jims-mesh/jims/internal/kvstore"
+	"github.com/jims-mesh/jims/buffer/internal/kvstore"
+	"github.com/jims-mesh/jims/internal/base/disk"
 )
 
 // restAfterFailure is how long compaction leaves a segment alone after failing to read it, and tends the others.

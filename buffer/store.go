@@ -23,13 +23,13 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/clock"
-	"github.com/jims-mesh/jims/internal/disk"
-	"github.com/jims-mesh/jims/internal/evict"
-	"github.com/jims-mesh/jims/internal/health"
-	"github.com/jims-mesh/jims/internal/kvstore"
+	"github.com/jims-mesh/jims/buffer/internal/kvstore"
+	"github.com/jims-mesh/jims/internal/base/clock"
+	"github.com/jims-mesh/jims/internal/base/disk"
+	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/routing"
+	"github.com/jims-mesh/jims/internal/routing/evict"
 )
 
 // Why a message cannot be stored.

@@ -15,12 +15,12 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/jims-mesh/jims/internal/clock"
-	"github.com/jims-mesh/jims/internal/evict"
-	"github.com/jims-mesh/jims/internal/golden"
-	"github.com/jims-mesh/jims/internal/health"
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/base/clock"
+	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/routing/evict"
+	"github.com/jims-mesh/jims/internal/testkit/golden"
 )
 
 // owner keeps its own messages and lets the rest go.

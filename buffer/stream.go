@@ -6,8 +6,8 @@ import (
 	"sort"
 	"time"
 
+	"github.com/jims-mesh/jims/internal/base/seqset"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/seqset"
 )
 
 // pageSpan numbers share a page, so that removing an entry costs the same in a stream of any length, and so that

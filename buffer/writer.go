@@ -5,8 +5,8 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/jims-mesh/jims/internal/kvstore"
-	"github.com/jims-mesh/jims/internal/wake"
+	"github.com/jims-mesh/jims/buffer/internal/kvstore"
+	"github.com/jims-mesh/jims/internal/base/wake"
 )
 
 // maxWaiting commits may wait apart for a failing disk. Then they are merged, since it may fail for months.

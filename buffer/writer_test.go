@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/jims-mesh/jims/internal/disk"
+	"github.com/jims-mesh/jims/internal/base/disk"
 )
 
 func TestDataIsWrittenAgainAfterAFailedSync(t *testing.T) {

@@ -13,8 +13,8 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
-	"github.com/jims-mesh/jims/internal/paths"
-	"github.com/jims-mesh/jims/internal/stomp"
+	"github.com/jims-mesh/jims/internal/base/paths"
+	"github.com/jims-mesh/jims/internal/protocol/stomp"
 )
 
 const (

@@ -8,9 +8,9 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/jims-mesh/jims/internal/refusal"
-	"github.com/jims-mesh/jims/internal/stomp"
-	"github.com/jims-mesh/jims/internal/wake"
+	"github.com/jims-mesh/jims/internal/base/wake"
+	"github.com/jims-mesh/jims/internal/protocol/refusal"
+	"github.com/jims-mesh/jims/internal/protocol/stomp"
 )
 
 // Start says where a subscription to a topic begins.

@@ -3,9 +3,9 @@ package jms
 import (
 	"errors"
 
-	"github.com/jims-mesh/jims/internal/controlapi"
-	"github.com/jims-mesh/jims/internal/refusal"
-	"github.com/jims-mesh/jims/internal/stomp"
+	"github.com/jims-mesh/jims/internal/protocol/controlapi"
+	"github.com/jims-mesh/jims/internal/protocol/refusal"
+	"github.com/jims-mesh/jims/internal/protocol/stomp"
 )
 
 // The daemon's refusals, for errors.Is. The error that is returned has the details and the remedy.

@@ -8,8 +8,8 @@ import (
 	"os"
 	"testing"
 
-	"github.com/jims-mesh/jims/internal/daemontest"
-	"github.com/jims-mesh/jims/internal/paths"
+	"github.com/jims-mesh/jims/internal/base/paths"
+	"github.com/jims-mesh/jims/internal/testkit/daemontest"
 	"github.com/jims-mesh/jims/jms"
 )
 

@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/daemontest"
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/testkit/daemontest"
 	"github.com/jims-mesh/jims/jms"
 )
 

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/refusal"
-	"github.com/jims-mesh/jims/internal/stomp"
+	"github.com/jims-mesh/jims/internal/protocol/refusal"
+	"github.com/jims-mesh/jims/internal/protocol/stomp"
 )
 
 // Destination is a topic or a queue, written as in STOMP.

@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/controlapi"
-	"github.com/jims-mesh/jims/internal/refusal"
-	"github.com/jims-mesh/jims/internal/stomp"
+	"github.com/jims-mesh/jims/internal/protocol/controlapi"
+	"github.com/jims-mesh/jims/internal/protocol/refusal"
+	"github.com/jims-mesh/jims/internal/protocol/stomp"
 )
 
 // State is how far a sent message has got.

@@ -10,9 +10,9 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/jims-mesh/jims/internal/refusal"
-	"github.com/jims-mesh/jims/internal/stomp"
-	"github.com/jims-mesh/jims/internal/units"
+	"github.com/jims-mesh/jims/internal/base/units"
+	"github.com/jims-mesh/jims/internal/protocol/refusal"
+	"github.com/jims-mesh/jims/internal/protocol/stomp"
 )
 
 const (

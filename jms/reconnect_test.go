@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/daemontest"
+	"github.com/jims-mesh/jims/internal/testkit/daemontest"
 	"github.com/jims-mesh/jims/jms"
 )
 

@@ -8,7 +8,7 @@ import (
 	"encoding/hex"
 	"strings"
 
-	"github.com/jims-mesh/jims/internal/refusal"
+	"github.com/jims-mesh/jims/internal/protocol/refusal"
 )
 
 // replyQueue is shared by all of a node's requests, so a reply finds its place after any restart.

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/jims-mesh/jims/internal/stomp"
-	"github.com/jims-mesh/jims/internal/wake"
+	"github.com/jims-mesh/jims/internal/base/wake"
+	"github.com/jims-mesh/jims/internal/protocol/stomp"
 )
 
 // outgoing is a frame with its body.

@@ -4,7 +4,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/jims-mesh/jims/internal/seqset"
+	"github.com/jims-mesh/jims/internal/base/seqset"
 )
 
 // maxSeenRanges bounds a generation. An unbroken run of one sender's messages is one range.

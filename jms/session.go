@@ -11,8 +11,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/refusal"
-	"github.com/jims-mesh/jims/internal/stomp"
+	"github.com/jims-mesh/jims/internal/protocol/refusal"
+	"github.com/jims-mesh/jims/internal/protocol/stomp"
 )
 
 // Mode says how a session's messages are acknowledged.

@@ -4,8 +4,8 @@ import (
 	"context"
 	"slices"
 
-	"github.com/jims-mesh/jims/internal/refusal"
-	"github.com/jims-mesh/jims/internal/stomp"
+	"github.com/jims-mesh/jims/internal/protocol/refusal"
+	"github.com/jims-mesh/jims/internal/protocol/stomp"
 )
 
 var errNotReceived = refusal.New(refusal.Invalid, "only a message from a consumer can be acknowledged")

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/jims-mesh/jims/internal/daemontest"
+	"github.com/jims-mesh/jims/internal/testkit/daemontest"
 	"github.com/jims-mesh/jims/jms"
 )
 

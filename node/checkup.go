@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/health"
+	"github.com/jims-mesh/jims/internal/base/health"
 )
 
 // firstRelease is a date that the clock of a running node cannot truly be before.

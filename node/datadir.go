@@ -5,8 +5,8 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/jims-mesh/jims/internal/disk"
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/base/disk"
+	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
 // checkDataDir fails, before anything is changed, if the data directory is not this user's to use.

@@ -3,7 +3,7 @@ package node
 import (
 	"time"
 
-	"github.com/jims-mesh/jims/internal/gateway"
+	"github.com/jims-mesh/jims/internal/api/gateway"
 )
 
 // openGateways comes before the network, so that no message for a provider gets its receipt early.

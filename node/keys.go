@@ -4,10 +4,10 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/jims-mesh/jims/internal/base/health"
+	"github.com/jims-mesh/jims/internal/base/textfile"
 	"github.com/jims-mesh/jims/internal/config"
-	"github.com/jims-mesh/jims/internal/health"
-	"github.com/jims-mesh/jims/internal/identity"
-	"github.com/jims-mesh/jims/internal/textfile"
+	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
 // maxAcceptedKeys bounds the work that each foreign beacon costs.

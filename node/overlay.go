@@ -3,8 +3,8 @@ package node
 import (
 	"fmt"
 
-	"github.com/jims-mesh/jims/internal/control"
-	"github.com/jims-mesh/jims/internal/uplink"
+	"github.com/jims-mesh/jims/internal/api/control"
+	"github.com/jims-mesh/jims/internal/transport/uplink"
 )
 
 // openOverlay joins the JXTA overlay, if the settings ask for it.

@@ -4,9 +4,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/contact"
-	"github.com/jims-mesh/jims/internal/power"
-	"github.com/jims-mesh/jims/internal/radio"
+	"github.com/jims-mesh/jims/internal/base/power"
+	"github.com/jims-mesh/jims/internal/transport/contact"
+	"github.com/jims-mesh/jims/internal/transport/radio"
 )
 
 // openRadio takes charge of a wifi interface, if the settings name one. It comes before the network, which uses it.

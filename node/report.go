@@ -6,11 +6,11 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/base/version"
 	"github.com/jims-mesh/jims/internal/broker"
-	"github.com/jims-mesh/jims/internal/controlapi"
-	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/version"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/protocol/controlapi"
 )
 
 // reporter answers the control API's questions about the node as a whole.

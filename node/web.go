@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"net"
 
-	"github.com/jims-mesh/jims/internal/control"
-	"github.com/jims-mesh/jims/internal/web"
+	"github.com/jims-mesh/jims/internal/api/control"
+	"github.com/jims-mesh/jims/internal/api/web"
 )
 
 // openWeb serves the page, if the settings ask for it.

@@ -17,10 +17,10 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/jims-mesh/jims/cmd/jims/internal/terminal"
+	"github.com/jims-mesh/jims/internal/base/textfile"
+	"github.com/jims-mesh/jims/internal/base/units"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/terminal"
-	"github.com/jims-mesh/jims/internal/textfile"
-	"github.com/jims-mesh/jims/internal/units"
 	"github.com/jims-mesh/jims/jms"
 )
 

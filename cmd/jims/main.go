@@ -12,8 +12,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/jims-mesh/jims/internal/terminal"
-	"github.com/jims-mesh/jims/internal/version"
+	"github.com/jims-mesh/jims/cmd/jims/internal/terminal"
+	"github.com/jims-mesh/jims/internal/base/version"
 )
 
 // Exit statuses, which scripts rely on.

@@ -13,8 +13,8 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/jims-mesh/jims/internal/terminal"
-	"github.com/jims-mesh/jims/internal/units"
+	"github.com/jims-mesh/jims/cmd/jims/internal/terminal"
+	"github.com/jims-mesh/jims/internal/base/units"
 	"github.com/jims-mesh/jims/jms"
 )
 

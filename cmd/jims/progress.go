@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/controlapi"
-	"github.com/jims-mesh/jims/internal/terminal"
+	"github.com/jims-mesh/jims/cmd/jims/internal/terminal"
+	"github.com/jims-mesh/jims/internal/protocol/controlapi"
 )
 
 // showTransfers keeps the progress line up to date with large messages on the move, until stop is called.

@@ -10,10 +10,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/jims-mesh/jims/internal/controlapi"
-	"github.com/jims-mesh/jims/internal/health"
-	"github.com/jims-mesh/jims/internal/terminal"
-	"github.com/jims-mesh/jims/internal/units"
+	"github.com/jims-mesh/jims/cmd/jims/internal/terminal"
+	"github.com/jims-mesh/jims/internal/base/health"
+	"github.com/jims-mesh/jims/internal/base/units"
+	"github.com/jims-mesh/jims/internal/protocol/controlapi"
 )
 
 // eachOrAll returns the arguments or, if there are none, the one empty name that stands for all.

@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/jims-mesh/jims/internal/base/units"
 	"github.com/jims-mesh/jims/internal/sim"
-	"github.com/jims-mesh/jims/internal/units"
 )
 
 // scenarioFlags is the flags of jims sim that say who meets whom and who sends what.

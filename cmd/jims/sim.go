@@ -9,10 +9,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/jims-mesh/jims/cmd/jims/internal/terminal"
+	"github.com/jims-mesh/jims/internal/base/units"
 	"github.com/jims-mesh/jims/internal/routing"
 	"github.com/jims-mesh/jims/internal/sim"
-	"github.com/jims-mesh/jims/internal/terminal"
-	"github.com/jims-mesh/jims/internal/units"
 )
 
 // simulation is the flags of jims sim that say how scenarios are run and shown.

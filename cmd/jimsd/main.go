@@ -14,9 +14,9 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/jims-mesh/jims/internal/base/paths"
+	"github.com/jims-mesh/jims/internal/base/version"
 	"github.com/jims-mesh/jims/internal/config"
-	"github.com/jims-mesh/jims/internal/paths"
-	"github.com/jims-mesh/jims/internal/version"
 	"github.com/jims-mesh/jims/node"
 )
 

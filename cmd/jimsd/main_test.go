@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
 func TestTheCommandLineIsChecked(t *testing.T) {

@@ -15,11 +15,11 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/format/stored"
 	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/selector"
-	"github.com/jims-mesh/jims/internal/stored"
-	"github.com/jims-mesh/jims/internal/topic"
+	"github.com/jims-mesh/jims/internal/message/selector"
+	"github.com/jims-mesh/jims/internal/message/topic"
 )
 
 // ReservedPrefix begins the names of the queues that clients make for replies, which need no declaring.

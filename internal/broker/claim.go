@@ -10,7 +10,7 @@ import (
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/topic"
+	"github.com/jims-mesh/jims/internal/message/topic"
 )
 
 // consumers is the broker as the core sees it. It implements mesh.Consumers.

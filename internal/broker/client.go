@@ -6,10 +6,10 @@ import (
 	"strings"
 	"time"
 
+	"github.com/jims-mesh/jims/internal/base/seqset"
 	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/seqset"
-	"github.com/jims-mesh/jims/internal/topic"
+	"github.com/jims-mesh/jims/internal/message/topic"
 )
 
 // maxPublishedRanges bounds what a connection remembers of its own messages, for no-local with start:all.

@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/base/wake"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/selector"
-	"github.com/jims-mesh/jims/internal/wake"
+	"github.com/jims-mesh/jims/internal/message/selector"
 )
 
 // Consumer receives the messages of one subscription. One goroutine at a time calls Next or Poll.

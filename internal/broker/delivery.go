@@ -9,12 +9,12 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
-	"github.com/jims-mesh/jims/internal/health"
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/base/health"
+	"github.com/jims-mesh/jims/internal/base/units"
 	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/selector"
-	"github.com/jims-mesh/jims/internal/units"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/message/selector"
 )
 
 // Delivery is a message on its way to a program.

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/jims-mesh/jims/internal/topic"
+	"github.com/jims-mesh/jims/internal/message/topic"
 )
 
 // Destination is a topic, a topic pattern or a queue.

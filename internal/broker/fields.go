@@ -3,7 +3,7 @@ package broker
 import (
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/selector"
+	"github.com/jims-mesh/jims/internal/message/selector"
 )
 
 // fields is a message as selectors see it. It reads the message only if one looks, and only once.

@@ -4,10 +4,10 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/base/wake"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/selector"
-	"github.com/jims-mesh/jims/internal/topic"
-	"github.com/jims-mesh/jims/internal/wake"
+	"github.com/jims-mesh/jims/internal/message/selector"
+	"github.com/jims-mesh/jims/internal/message/topic"
 )
 
 // The IDs in holds. Queues need no record of their own: they exist while something waits in them.

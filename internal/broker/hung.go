@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
-	"github.com/jims-mesh/jims/internal/health"
-	"github.com/jims-mesh/jims/internal/units"
+	"github.com/jims-mesh/jims/internal/base/health"
+	"github.com/jims-mesh/jims/internal/base/units"
 )
 
 // A plain subscription pins what it has yet to take. While the node has room that harms nobody. Once it has none,

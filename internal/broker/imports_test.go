@@ -6,12 +6,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/clock"
+	"github.com/jims-mesh/jims/internal/base/clock"
+	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/config"
-	"github.com/jims-mesh/jims/internal/health"
-	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
 func TestImportsRememberTheirWindowAcrossRestarts(t *testing.T) {

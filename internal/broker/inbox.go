@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/jims-mesh/jims/buffer"
-	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
 // inbox orders entries for delivery: by priority, each origin's in the order of sending, and origins by arrival.

@@ -12,7 +12,7 @@ import (
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/selector"
+	"github.com/jims-mesh/jims/internal/message/selector"
 )
 
 // RelayPrefix begins the client ID of a relay. The queue of that same name also takes the messages of every queue

@@ -6,8 +6,8 @@ import (
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/selector"
-	"github.com/jims-mesh/jims/internal/topic"
+	"github.com/jims-mesh/jims/internal/message/selector"
+	"github.com/jims-mesh/jims/internal/message/topic"
 )
 
 // The node's lock is released after so many messages, or bytes, have been read.

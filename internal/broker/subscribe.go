@@ -9,8 +9,8 @@ import (
 	"strconv"
 
 	"github.com/jims-mesh/jims/buffer"
-	"github.com/jims-mesh/jims/internal/selector"
-	"github.com/jims-mesh/jims/internal/stored"
+	"github.com/jims-mesh/jims/internal/format/stored"
+	"github.com/jims-mesh/jims/internal/message/selector"
 )
 
 const durablePrefix = "durable/"

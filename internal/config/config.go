@@ -20,8 +20,8 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/jims-mesh/jims/internal/paths"
-	"github.com/jims-mesh/jims/internal/units"
+	"github.com/jims-mesh/jims/internal/base/paths"
+	"github.com/jims-mesh/jims/internal/base/units"
 )
 
 // Config is every setting of a node.

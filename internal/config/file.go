@@ -15,7 +15,7 @@ import (
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
 
-	"github.com/jims-mesh/jims/internal/textfile"
+	"github.com/jims-mesh/jims/internal/base/textfile"
 )
 
 // table is a TOML table as the library decodes it.

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/selector"
-	"github.com/jims-mesh/jims/internal/topic"
+	"github.com/jims-mesh/jims/internal/message/selector"
+	"github.com/jims-mesh/jims/internal/message/topic"
 )
 
 // Gateway is a [[gateway]] section.

@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/jims-mesh/jims/internal/paths"
+	"github.com/jims-mesh/jims/internal/base/paths"
 )
 
 // Default returns the settings of a node that is given none.

@@ -13,8 +13,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/paths"
-	"github.com/jims-mesh/jims/internal/units"
+	"github.com/jims-mesh/jims/internal/base/paths"
+	"github.com/jims-mesh/jims/internal/base/units"
 )
 
 // setting is one tagged field.

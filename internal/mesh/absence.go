@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/units"
+	"github.com/jims-mesh/jims/internal/base/units"
 )
 
 const (

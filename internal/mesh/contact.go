@@ -6,10 +6,10 @@ import (
 	"math"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/evict"
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/wire"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/routing/evict"
 )
 
 // Contact is the node's side of one exchange with a peer. It implements antientropy.Holder.

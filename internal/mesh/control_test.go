@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/antientropy"
-	"github.com/jims-mesh/jims/internal/golden"
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/wire"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/testkit/golden"
 )
 
 var (

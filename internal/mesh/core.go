@@ -12,15 +12,15 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
-	"github.com/jims-mesh/jims/internal/clock"
-	"github.com/jims-mesh/jims/internal/disk"
-	"github.com/jims-mesh/jims/internal/events"
-	"github.com/jims-mesh/jims/internal/health"
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/base/clock"
+	"github.com/jims-mesh/jims/internal/base/disk"
+	"github.com/jims-mesh/jims/internal/base/health"
+	"github.com/jims-mesh/jims/internal/base/wake"
+	"github.com/jims-mesh/jims/internal/mesh/events"
 	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/message/topic"
 	"github.com/jims-mesh/jims/internal/routing"
-	"github.com/jims-mesh/jims/internal/topic"
-	"github.com/jims-mesh/jims/internal/wake"
 	"github.com/jims-mesh/jims/sociability"
 )
 

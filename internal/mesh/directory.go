@@ -8,9 +8,9 @@ import (
 	"strings"
 
 	"github.com/jims-mesh/jims/buffer"
-	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/topic"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/message/topic"
 )
 
 // maxInterests bounds the patterns in an announcement.

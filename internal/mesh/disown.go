@@ -6,9 +6,9 @@ import (
 	"strconv"
 
 	"github.com/jims-mesh/jims/buffer"
-	"github.com/jims-mesh/jims/internal/health"
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
 // A node whose store is lost, or restored from a backup, has signed for messages that it no longer has. Its receipts

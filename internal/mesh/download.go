@@ -5,9 +5,9 @@ import (
 
 	"github.com/jims-mesh/jims/antientropy"
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/base/seqset"
+	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/seqset"
-	"github.com/jims-mesh/jims/internal/wire"
 )
 
 // partial is the chunks that a Partial entry is known to have. It is not stored: after a restart the chunks'

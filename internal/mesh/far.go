@@ -5,10 +5,10 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/format/wire"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/message/topic"
 	"github.com/jims-mesh/jims/internal/routing"
-	"github.com/jims-mesh/jims/internal/topic"
-	"github.com/jims-mesh/jims/internal/wire"
 )
 
 const (

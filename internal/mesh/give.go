@@ -7,11 +7,11 @@ import (
 
 	"github.com/jims-mesh/jims/antientropy"
 	"github.com/jims-mesh/jims/buffer"
-	"github.com/jims-mesh/jims/internal/events"
+	"github.com/jims-mesh/jims/internal/base/seqset"
+	"github.com/jims-mesh/jims/internal/format/wire"
+	"github.com/jims-mesh/jims/internal/mesh/events"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/routing"
-	"github.com/jims-mesh/jims/internal/seqset"
-	"github.com/jims-mesh/jims/internal/wire"
 )
 
 // loan is a message that a peer has asked for and not yet answered.

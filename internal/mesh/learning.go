@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/stored"
+	"github.com/jims-mesh/jims/internal/format/stored"
 )
 
 const (

@@ -9,12 +9,12 @@ import (
 
 	"github.com/jims-mesh/jims/antientropy"
 	"github.com/jims-mesh/jims/buffer"
-	"github.com/jims-mesh/jims/internal/evict"
+	"github.com/jims-mesh/jims/internal/base/seqset"
+	"github.com/jims-mesh/jims/internal/base/wake"
+	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/routing"
-	"github.com/jims-mesh/jims/internal/seqset"
-	"github.com/jims-mesh/jims/internal/wake"
-	"github.com/jims-mesh/jims/internal/wire"
+	"github.com/jims-mesh/jims/internal/routing/evict"
 )
 
 // A rank is, from its top bits down: the class, the priority, the policy's preference, and a session member's turn.

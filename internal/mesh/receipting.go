@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/base/seqset"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/seqset"
 )
 
 const (

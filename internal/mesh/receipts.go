@@ -5,10 +5,10 @@ import (
 	"slices"
 
 	"github.com/jims-mesh/jims/buffer"
-	"github.com/jims-mesh/jims/internal/events"
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/base/seqset"
+	"github.com/jims-mesh/jims/internal/mesh/events"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/seqset"
+	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
 // receipts is who is known to have received what. A receipt is cumulative, and replaces the last that its signer made

@@ -9,7 +9,7 @@ import (
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/topic"
+	"github.com/jims-mesh/jims/internal/message/topic"
 )
 
 // maxEmptySessions bounds those that are remembered although every member that came has been displaced.

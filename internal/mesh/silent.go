@@ -4,10 +4,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/format/stored"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/stored"
-	"github.com/jims-mesh/jims/internal/topic"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/message/topic"
 )
 
 // An announcement expires when its node has been switched off, or out of reach, for a month. That does not show that

@@ -6,9 +6,9 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
-	"github.com/jims-mesh/jims/internal/health"
-	"github.com/jims-mesh/jims/internal/stored"
-	"github.com/jims-mesh/jims/internal/units"
+	"github.com/jims-mesh/jims/internal/base/health"
+	"github.com/jims-mesh/jims/internal/base/units"
+	"github.com/jims-mesh/jims/internal/format/stored"
 )
 
 // A node that knows of no subscriber but its own cannot tell whether it only talks to itself, or has yet to hear of the

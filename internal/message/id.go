@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
 // StreamID names the messages that one run of one node sends to one destination. It is a hash of those three,

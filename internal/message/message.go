@@ -14,8 +14,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/identity"
-	"github.com/jims-mesh/jims/internal/topic"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/message/topic"
 )
 
 // Version is the header version that this code writes and reads.

@@ -10,8 +10,8 @@ import (
 	"github.com/tinylib/msgp/msgp"
 	"pgregory.net/rapid"
 
-	"github.com/jims-mesh/jims/internal/golden"
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/testkit/golden"
 )
 
 func readings(count int) []*Message {

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/crypto/chacha20poly1305"
 
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
 const (

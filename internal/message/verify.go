@@ -5,7 +5,7 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
 // errForged reports a message that its origin did not sign as it stands.

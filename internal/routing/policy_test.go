@@ -9,7 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/jims-mesh/jims/internal/golden"
+	"github.com/jims-mesh/jims/internal/testkit/golden"
 )
 
 func messageTo(nodes ...int) *Message {

@@ -3,8 +3,8 @@ package sim
 import (
 	"time"
 
-	"github.com/jims-mesh/jims/internal/evict"
 	"github.com/jims-mesh/jims/internal/routing"
+	"github.com/jims-mesh/jims/internal/routing/evict"
 	"github.com/jims-mesh/jims/sociability"
 )
 

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/units"
+	"github.com/jims-mesh/jims/internal/base/units"
 )
 
 // Labelled is a result with a name that tells it from the others of a comparison.

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/evict"
 	"github.com/jims-mesh/jims/internal/routing"
+	"github.com/jims-mesh/jims/internal/routing/evict"
 	"github.com/jims-mesh/jims/sociability"
 )
 

@@ -14,7 +14,7 @@ import (
 
 	"golang.org/x/text/unicode/norm"
 
-	"github.com/jims-mesh/jims/internal/textfile"
+	"github.com/jims-mesh/jims/internal/base/textfile"
 )
 
 const maxLine = 4096

@@ -22,7 +22,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/jims-mesh/jims/internal/controlapi"
+	"github.com/jims-mesh/jims/internal/protocol/controlapi"
 	"github.com/jims-mesh/jims/jms"
 	"github.com/jims-mesh/jims/node"
 	"github.com/jims-mesh/jims/test/harness"

@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/jims-mesh/jims/internal/stomp"
-	"github.com/jims-mesh/jims/internal/stomp/stomptest"
+	"github.com/jims-mesh/jims/internal/protocol/stomp"
+	"github.com/jims-mesh/jims/internal/protocol/stomp/stomptest"
 	"github.com/jims-mesh/jims/jms"
 	"github.com/jims-mesh/jims/test/harness"
 )

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/jims-mesh/jims/internal/stomp"
-	"github.com/jims-mesh/jims/internal/stomp/stomptest"
+	"github.com/jims-mesh/jims/internal/protocol/stomp"
+	"github.com/jims-mesh/jims/internal/protocol/stomp/stomptest"
 	"github.com/jims-mesh/jims/jms"
 	"github.com/jims-mesh/jims/test/harness"
 )

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/stomp/stomptest"
+	"github.com/jims-mesh/jims/internal/protocol/stomp/stomptest"
 	"github.com/jims-mesh/jims/jms"
 	"github.com/jims-mesh/jims/test/harness"
 )

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/stomp"
+	"github.com/jims-mesh/jims/internal/protocol/stomp"
 	"github.com/jims-mesh/jims/test/harness"
 )
 

@@ -12,9 +12,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/controlapi"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/stomp"
+	"github.com/jims-mesh/jims/internal/protocol/controlapi"
+	"github.com/jims-mesh/jims/internal/protocol/stomp"
 	"github.com/jims-mesh/jims/jms"
 	"github.com/jims-mesh/jims/test/activemq"
 	"github.com/jims-mesh/jims/test/harness"

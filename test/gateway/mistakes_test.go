@@ -13,14 +13,14 @@ import (
 	"testing"
 	"time"
 
+	bridge "github.com/jims-mesh/jims/internal/api/gateway"
+	"github.com/jims-mesh/jims/internal/base/clock"
+	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/broker"
-	"github.com/jims-mesh/jims/internal/clock"
 	"github.com/jims-mesh/jims/internal/config"
-	"github.com/jims-mesh/jims/internal/controlapi"
-	bridge "github.com/jims-mesh/jims/internal/gateway"
-	"github.com/jims-mesh/jims/internal/health"
-	"github.com/jims-mesh/jims/internal/identity"
 	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/protocol/controlapi"
 	"github.com/jims-mesh/jims/test/harness"
 )
 

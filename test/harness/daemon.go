@@ -18,8 +18,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/controlapi"
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/protocol/controlapi"
 	"github.com/jims-mesh/jims/jms"
 )
 

@@ -11,7 +11,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/paths"
+	"github.com/jims-mesh/jims/internal/base/paths"
 	"github.com/jims-mesh/jims/jms"
 )
 

@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/controlapi"
-	"github.com/jims-mesh/jims/internal/stomp"
+	"github.com/jims-mesh/jims/internal/protocol/controlapi"
+	"github.com/jims-mesh/jims/internal/protocol/stomp"
 	"github.com/jims-mesh/jims/jms"
 )
 

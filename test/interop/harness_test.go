@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/paths"
+	"github.com/jims-mesh/jims/internal/base/paths"
 )
 
 const (

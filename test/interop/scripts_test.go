@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/stomp"
-	"github.com/jims-mesh/jims/internal/stomp/stomptest"
+	"github.com/jims-mesh/jims/internal/protocol/stomp"
+	"github.com/jims-mesh/jims/internal/protocol/stomp/stomptest"
 )
 
 // stage is where a script plays: one broker, and names that no other script uses.

@@ -12,8 +12,8 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/jims-mesh/jims/internal/stomp"
-	"github.com/jims-mesh/jims/internal/stomp/stomptest"
+	"github.com/jims-mesh/jims/internal/protocol/stomp"
+	"github.com/jims-mesh/jims/internal/protocol/stomp/stomptest"
 	"github.com/jims-mesh/jims/test/activemq"
 )
 

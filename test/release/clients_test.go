@@ -13,7 +13,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/jims-mesh/jims/internal/paths"
+	"github.com/jims-mesh/jims/internal/base/paths"
 	"github.com/jims-mesh/jims/test/harness"
 )
 

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/jims-mesh/jims/internal/controlapi"
-	"github.com/jims-mesh/jims/internal/health"
+	"github.com/jims-mesh/jims/internal/base/health"
+	"github.com/jims-mesh/jims/internal/protocol/controlapi"
 	"github.com/jims-mesh/jims/jms"
 	"github.com/jims-mesh/jims/test/harness"
 )

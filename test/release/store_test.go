@@ -10,10 +10,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/jims-mesh/jims/internal/controlapi"
-	"github.com/jims-mesh/jims/internal/health"
-	"github.com/jims-mesh/jims/internal/stomp"
-	"github.com/jims-mesh/jims/internal/stomp/stomptest"
+	"github.com/jims-mesh/jims/internal/base/health"
+	"github.com/jims-mesh/jims/internal/protocol/controlapi"
+	"github.com/jims-mesh/jims/internal/protocol/stomp"
+	"github.com/jims-mesh/jims/internal/protocol/stomp/stomptest"
 	"github.com/jims-mesh/jims/jms"
 	"github.com/jims-mesh/jims/test/harness"
 )

@@ -15,9 +15,9 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/contact"
-	"github.com/jims-mesh/jims/internal/identity"
-	"github.com/jims-mesh/jims/internal/wake"
+	"github.com/jims-mesh/jims/internal/base/wake"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/transport/contact"
 )
 
 // air decides who hears whom.

@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/contact"
-	"github.com/jims-mesh/jims/internal/identity"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/transport/contact"
 )
 
 func TestAFullNeighbourTableMakesWayForOneThatAnswers(t *testing.T) {

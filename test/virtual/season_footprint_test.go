@@ -15,7 +15,7 @@ type footprint struct{ heap, disk int64 }
 
 // capped names the functions that fill a node's copy of its journal and its log of events. Each has a fixed size, which a
 // quiet node takes longer than a season to reach. They would look like a leak, and hide one that is real.
-var capped = []string{"internal/kvstore.(*journal).append", "internal/events.(*Log).Add"}
+var capped = []string{"buffer/internal/kvstore.(*journal).append", "internal/mesh/events.(*Log).Add"}
 
 func sampleHeapFinely(t *testing.T) {
 	before := runtime.MemProfileRate

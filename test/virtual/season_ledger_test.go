@@ -9,11 +9,11 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/broker"
-	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/topic"
+	"github.com/jims-mesh/jims/internal/message/topic"
 )
 
 // promise is a message whose send was confirmed.

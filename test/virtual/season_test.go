@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/disk"
+	"github.com/jims-mesh/jims/internal/base/disk"
 )
 
 var seasons = flag.Int("seasons", 0, "how many seasons to run, from -first-seed; with none, one short one is run")

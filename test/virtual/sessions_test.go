@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/broker"
-	"github.com/jims-mesh/jims/internal/health"
 	"github.com/jims-mesh/jims/internal/mesh"
 )
 

@@ -12,8 +12,8 @@ import (
 	"regexp"
 	"strings"
 
+	"github.com/jims-mesh/jims/internal/base/paths"
 	"github.com/jims-mesh/jims/internal/config"
-	"github.com/jims-mesh/jims/internal/paths"
 )
 
 const cardSettings = `# The settings of this JIMS node. Edit them on any computer; they apply at the next start.

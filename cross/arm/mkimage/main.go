@@ -15,10 +15,10 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/jims-mesh/jims/internal/base/paths"
+	"github.com/jims-mesh/jims/internal/base/textfile"
 	"github.com/jims-mesh/jims/internal/config"
-	"github.com/jims-mesh/jims/internal/identity"
-	"github.com/jims-mesh/jims/internal/paths"
-	"github.com/jims-mesh/jims/internal/textfile"
+	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
 const usage = "make image BASE=raspios.img.xz KEY=network.key COUNTRY=GB [NAME=ridge-1] [INTERFACE=wlan0] [OUT=card.img]"

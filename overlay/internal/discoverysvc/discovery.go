@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/wake"
+	"github.com/jims-mesh/jims/internal/base/wake"
 	"github.com/jims-mesh/jims/overlay/discovery"
 	"github.com/jims-mesh/jims/overlay/document"
 	"github.com/jims-mesh/jims/overlay/endpoint"

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/wake"
+	"github.com/jims-mesh/jims/internal/base/wake"
 	"github.com/jims-mesh/jims/overlay/adv"
 	"github.com/jims-mesh/jims/overlay/endpoint"
 	"github.com/jims-mesh/jims/overlay/id"

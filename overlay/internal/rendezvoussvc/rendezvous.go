@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/wake"
+	"github.com/jims-mesh/jims/internal/base/wake"
 	"github.com/jims-mesh/jims/overlay/adv"
 	"github.com/jims-mesh/jims/overlay/endpoint"
 	"github.com/jims-mesh/jims/overlay/id"

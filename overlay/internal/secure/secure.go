@@ -18,7 +18,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/jims-mesh/jims/internal/reliable"
+	"github.com/jims-mesh/jims/internal/base/reliable"
 	"github.com/jims-mesh/jims/overlay/endpoint"
 	"github.com/jims-mesh/jims/overlay/id"
 	"github.com/jims-mesh/jims/overlay/internal/endpointsvc"

@@ -17,7 +17,7 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
-	"github.com/jims-mesh/jims/internal/health"
+	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/test/harness"
 )
 

@@ -10,8 +10,8 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
-	"github.com/jims-mesh/jims/internal/identity"
-	"github.com/jims-mesh/jims/internal/radio"
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/transport/radio"
 	"github.com/jims-mesh/jims/test/harness"
 )
 

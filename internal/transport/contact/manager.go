@@ -1,0 +1,203 @@
+// Package contact decides when to connect to whom, and runs the handshake and the exchange on each connection.
+// It opens no sockets: a transport reports who is in range, dials for it, and hands it the streams that come in.
+package contact
+
+import (
+	"context"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/jims-mesh/jims/internal/base/health"
+	"github.com/jims-mesh/jims/internal/base/wake"
+	"github.com/jims-mesh/jims/internal/format/wire"
+	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/mesh/events"
+	"github.com/jims-mesh/jims/internal/message/identity"
+)
+
+// Limits.
+const (
+	MaxNeighbours = 512
+	maxPaths      = 4 // to one neighbour
+	maxDials      = 64
+	// missedBeacons is how many intervals of silence mean that a neighbour has gone.
+	missedBeacons = 4.5
+	maxInterval   = 10 * time.Minute
+)
+
+// Options are a manager's parts and settings.
+type Options struct {
+	Core     *mesh.Core
+	Identity *identity.Identity
+	// Keys has the node's network key, then any others that it accepts.
+	Keys        []identity.NetworkKey
+	RetryFor    time.Duration
+	MaxContacts int
+	Health      *health.Board
+	Log         *slog.Logger
+}
+
+// Transport is a way to reach other nodes.
+type Transport interface {
+	// Dial opens a reliable stream along a path that the transport reported.
+	Dial(ctx context.Context, path Path) (net.Conn, error)
+	Timing() Timing
+}
+
+// Timing suits an exchange to a transport's delays.
+type Timing struct {
+	// Connect bounds a dial.
+	Connect time.Duration
+	// KeepAlive and Linger are as in antientropy.Options.
+	KeepAlive, Linger time.Duration
+	// Stale is the silence after which a connection is replaced if the peer is still heard, and Patience that after
+	// which it is closed in any case. Both exceed KeepAlive and Linger.
+	Stale, Patience time.Duration
+}
+
+// Path is where a neighbour is.
+type Path struct {
+	Transport Transport
+	// Via names the interface, or the overlay; a neighbour has one address on each.
+	Via     string
+	Address string
+}
+
+// Sighting is word that a node can be reached.
+type Sighting struct {
+	Node     identity.ID
+	Epoch    identity.Epoch
+	Path     Path
+	Key      identity.NetworkKey
+	Interval time.Duration // until the next sighting, at most
+	Standing wire.Standing
+	Digests  [wire.ShelfCount]uint64
+}
+
+// instance tells a node from its own earlier runs and from its clones.
+type instance struct {
+	node  identity.ID
+	epoch identity.Epoch
+}
+
+// Manager keeps the neighbours and their contacts. It is safe for concurrent use.
+type Manager struct {
+	options Options
+	self    instance
+	changed <-chan struct{}
+	wake    chan struct{}
+	gate    gate
+	dialing sync.WaitGroup
+
+	mu             sync.Mutex
+	neighbours     map[instance]*neighbour
+	sessions       int
+	dials          int
+	digests        [wire.ShelfCount]uint64 // the node's own, at the last review
+	nextReview     time.Time
+	nextBackground time.Time
+	totals         Totals
+}
+
+// New returns a manager with no neighbours.
+func New(options Options) *Manager {
+	return &Manager{
+		options: options, self: instance{options.Core.ID(), options.Core.Instance()}, changed: options.Core.Watch(),
+		wake: make(chan struct{}, 1), neighbours: map[instance]*neighbour{},
+	}
+}
+
+// Run dials neighbours as the need arises, until ctx ends and the contacts that it began have closed.
+func (m *Manager) Run(ctx context.Context) error {
+	defer m.dialing.Wait()
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-m.changed:
+		case <-m.wake:
+		case <-timer.C:
+		}
+		timer.Reset(m.review(ctx))
+	}
+}
+
+func (m *Manager) nudge() { wake.Up(m.wake) }
+
+// Heard records a sighting, and reports whether its node is newly in range and so should hear from us at once.
+func (m *Manager) Heard(s Sighting) (newcomer bool) {
+	who := instance{s.Node, s.Epoch}
+	if !m.welcome(who) {
+		return false
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	now := time.Now()
+	n := m.neighbour(who, now)
+	if n == nil {
+		return false
+	}
+	newcomer = n.sight(s, now)
+	n.peer.Heard(s.Standing, s.Digests, n.failures < unreachableAfter)
+	// A review looks at every neighbour, so one for each beacon would grow with the square of the crowd.
+	if newcomer {
+		m.nudge()
+	} else if !n.busy() {
+		if due, _ := m.due(n, now); !due.IsZero() && due.Before(m.nextReview) {
+			m.nudge()
+		}
+	}
+	return newcomer
+}
+
+// welcome refuses denied nodes and our own echoes. A clone is welcome, so that no message is stranded on it.
+func (m *Manager) welcome(who instance) bool {
+	if who.node == m.self.node {
+		return who != m.self && m.options.Core.NoteEpoch(who.epoch)
+	}
+	return !m.options.Core.Denied(who.node)
+}
+
+// neighbour finds or adds one. In a full table only a node that has failed us makes way.
+func (m *Manager) neighbour(who instance, now time.Time) *neighbour {
+	if n := m.neighbours[who]; n != nil {
+		return n
+	}
+	for _, n := range m.neighbours {
+		if len(m.neighbours) >= MaxNeighbours && n.failures > 0 && !n.busy() {
+			m.drop(n)
+		}
+	}
+	if len(m.neighbours) >= MaxNeighbours {
+		return nil
+	}
+	n := &neighbour{instance: who, peer: m.options.Core.Meet(who.node), met: now, pullAt: now}
+	m.neighbours[who] = n
+	m.options.Core.Events().Add(events.Event{Kind: events.Met, Node: who.node})
+	m.options.Log.Debug("neighbour found", "node", who.node.Short())
+	return n
+}
+
+func (m *Manager) drop(n *neighbour) {
+	delete(m.neighbours, n.instance)
+	n.peer.Leave()
+	m.options.Core.Events().Add(events.Event{Kind: events.Parted, Node: n.node})
+	m.options.Log.Debug("neighbour gone", "node", n.node.Short())
+}
+
+// PathGone ends whatever goes by way of an interface that is down or has a new address.
+func (m *Manager) PathGone(via string) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, n := range m.neighbours {
+		n.forgetPaths(func(p sighted) bool { return p.Via == via })
+		if n.session != nil && n.session.path.Via == via {
+			n.session.cancel()
+		}
+	}
+	m.nudge()
+}

@@ -1,0 +1,89 @@
+package contact
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/jims-mesh/jims/internal/format/wire"
+	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/message/identity"
+)
+
+// pullAfter gives a neighbour whose holdings have changed the first chance to call us (RU4 is the fallback).
+const pullAfter = time.Second
+
+// sighted is a path on which a neighbour has been heard.
+type sighted struct {
+	Path
+	key      identity.NetworkKey
+	heard    time.Time
+	interval time.Duration
+}
+
+func (p sighted) expires() time.Time {
+	return p.heard.Add(max(time.Duration(missedBeacons*float64(p.interval)), time.Second))
+}
+
+type neighbour struct {
+	instance
+	peer    *mesh.Peer
+	paths   []sighted
+	met     time.Time
+	digests [wire.ShelfCount]uint64
+
+	session      *session
+	cancelDial   context.CancelFunc
+	brief        bool // the latest dial was for a contact that should not linger
+	attaching    int
+	cuts         int // fruitless contacts in a row
+	failures     int // dials in a row
+	failingSince time.Time
+	dialled      time.Time
+	lastError    error
+	notBefore    time.Time
+	relayAt      time.Time // when a wait for the origin to do the work ends
+	pullAt       time.Time // zero unless it may hold something new
+	totals       Totals
+}
+
+func (n *neighbour) busy() bool { return n.session != nil || n.cancelDial != nil || n.attaching > 0 }
+
+func (n *neighbour) forgetPaths(gone func(sighted) bool) { n.paths = slices.DeleteFunc(n.paths, gone) }
+
+// sight reports whether the neighbour is new on its path, or back after a silence.
+func (n *neighbour) sight(s Sighting, now time.Time) (fresh bool) {
+	latest := sighted{s.Path, s.Key, now, min(s.Interval, maxInterval)}
+	at := slices.IndexFunc(n.paths, func(p sighted) bool { return p.Via == s.Path.Via })
+	moved := at >= 0 && n.paths[at].Address != s.Path.Address
+	switch {
+	case at >= 0:
+		fresh = moved || now.Sub(n.paths[at].heard) > n.paths[at].interval*3/2
+		n.paths[at] = latest
+	case len(n.paths) < maxPaths:
+		fresh, n.paths = true, append(n.paths, latest)
+	}
+	if fresh {
+		n.notBefore = time.Time{}
+		if n.cancelDial != nil && moved {
+			n.cancelDial()
+		}
+	}
+	// TCP backs off for many seconds after a cut or heavy loss, and a new connection starts at full speed.
+	if current := n.session; current != nil && (moved && current.path.Via == s.Path.Via || current.conn.Silence() > current.timing.Stale) {
+		current.cancel()
+	}
+	if s.Digests != n.digests && n.session == nil && n.pullAt.IsZero() {
+		n.pullAt = now.Add(pullAfter)
+	}
+	n.digests = s.Digests
+	return fresh
+}
+
+// path takes the paths in turn after failures, starting from the quickest kind.
+func (n *neighbour) path() sighted {
+	slices.SortStableFunc(n.paths, func(a, b sighted) int {
+		return int((a.Transport.Timing().Connect - b.Transport.Timing().Connect).Milliseconds())
+	})
+	return n.paths[n.failures%len(n.paths)]
+}

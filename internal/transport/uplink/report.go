@@ -1,0 +1,231 @@
+package uplink
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/message/topic"
+	"github.com/jims-mesh/jims/internal/protocol/controlapi"
+	"github.com/jims-mesh/jims/internal/protocol/refusal"
+	"github.com/jims-mesh/jims/overlay/adv"
+	"github.com/jims-mesh/jims/overlay/discovery"
+	"github.com/jims-mesh/jims/overlay/endpoint"
+	"github.com/jims-mesh/jims/overlay/id"
+	"github.com/jims-mesh/jims/overlay/peerinfo"
+	"github.com/jims-mesh/jims/overlay/rendezvous"
+)
+
+const (
+	roleEdge, roleRendezvous = "edge", "rendezvous"
+	// answerWithin is how long a peer has to answer a question from the user.
+	answerWithin = 5 * time.Second
+)
+
+func usageOf(t endpoint.Traffic) controlapi.OverlayUsage {
+	return controlapi.OverlayUsage{MessagesSent: t.MessagesOut, MessagesReceived: t.MessagesIn, BytesSent: t.BytesOut, BytesReceived: t.BytesIn}
+}
+
+// Status describes the node's part in the overlay.
+func (u *Uplink) Status() controlapi.OverlayStatus {
+	_, relayed := u.peer.Relay()
+	status := controlapi.OverlayStatus{
+		Mode: roleRendezvous, State: controlapi.OverlayServing, PeerID: string(u.peer.ID()),
+		Addresses: u.peer.Endpoint.Addresses(), Seeds: u.Settings.Seeds, Retry: u.Settings.Retry, Relayed: relayed,
+		Edges: len(u.peer.Rendezvous.Clients()), View: len(u.peer.Rendezvous.View()), Traffic: usageOf(u.peer.Endpoint.Traffic()),
+	}
+	if u.lease != nil {
+		status.Mode = roleEdge
+		status.State, status.LastError = u.lease.report()
+	}
+	_ = u.courier.do(func() {
+		status.Exchanges = u.courier.exchanges
+		if lease, connected := u.peer.Rendezvous.Lease(); connected {
+			status.Rendezvous = new(u.courier.describeLease(lease))
+		}
+	})
+	return status
+}
+
+// Connect has an edge take a lease now.
+func (u *Uplink) Connect(ctx context.Context) error {
+	if u.lease == nil {
+		return refusal.New(refusal.Invalid, "this node is a rendezvous, which is always connected")
+	}
+	if err := u.lease.demand(ctx); err != nil {
+		return refusal.New(refusal.Failed, "no lease: %v", err)
+	}
+	return nil
+}
+
+func roleOf(isRendezvous bool) string {
+	if isRendezvous {
+		return roleRendezvous
+	}
+	return roleEdge
+}
+
+func (c *courier) describe(peer adv.Peer) controlapi.OverlayPeer {
+	described := controlapi.OverlayPeer{Name: peer.Name, PeerID: string(peer.ID), Role: roleOf(peer.Rendezvous)}
+	if f := c.peers[peer.ID]; f != nil {
+		described = f.report()
+	}
+	described.Address, _ = c.peer.Endpoint.Neighbour(peer.ID)
+	return described
+}
+
+func (c *courier) describeLease(lease rendezvous.Lease) controlapi.OverlayPeer {
+	described := c.describe(lease.Peer)
+	described.Lease = new(controlapi.SecondsOf(time.Until(lease.Expires)))
+	return described
+}
+
+func (o opened) report() controlapi.OverlayPeer {
+	return controlapi.OverlayPeer{Name: o.Name, PeerID: string(o.peer), NodeID: identity.ID(o.Node).String(), Role: roleOf(o.Store), Carries: len(o.Group)}
+}
+
+func sortPeers(peers map[id.ID]controlapi.OverlayPeer) []controlapi.OverlayPeer {
+	return slices.SortedFunc(maps.Values(peers), func(a, b controlapi.OverlayPeer) int {
+		return cmp.Or(cmp.Compare(b.Role, a.Role), cmp.Compare(a.Name, b.Name), cmp.Compare(a.PeerID, b.PeerID))
+	})
+}
+
+// Peers lists those that this node has a lease, a peer view or messages in common with.
+func (u *Uplink) Peers() []controlapi.OverlayPeer {
+	peers, leases := map[id.ID]controlapi.OverlayPeer{}, u.peer.Rendezvous.Clients()
+	if lease, connected := u.peer.Rendezvous.Lease(); connected {
+		leases = append(leases, lease)
+	}
+	if u.courier.do(func() {
+		for peer, f := range u.courier.peers {
+			peers[peer] = f.report()
+		}
+		for _, member := range u.peer.Rendezvous.View() {
+			peers[member.ID] = u.courier.describe(member)
+		}
+		for _, lease := range leases {
+			peers[lease.Peer.ID] = u.courier.describeLease(lease)
+		}
+	}) != nil {
+		return nil
+	}
+	return sortPeers(peers)
+}
+
+func (u *Uplink) checkConnected() error {
+	if _, connected := u.peer.Rendezvous.Lease(); !connected && u.lease != nil {
+		return refusal.New(refusal.Failed, "this node has no lease; see `jims overlay status`, or run `jims overlay connect`")
+	}
+	return nil
+}
+
+// Discover gathers, until ctx ends, the peers whose names match a pattern and, if a topic is given, that want it.
+func (u *Uplink) Discover(ctx context.Context, pattern, wantedTopic string) ([]controlapi.OverlayPeer, error) {
+	if err := u.checkConnected(); err != nil {
+		return nil, err
+	}
+	queries, subjects := []discovery.Query{{Type: discovery.Peers, Field: "Name", Value: cmp.Or(pattern, "*")}}, []string{everyNode}
+	if wantedTopic != "" {
+		if err := topic.CheckName(wantedTopic); err != nil || pattern != "" {
+			return nil, refusal.New(refusal.Invalid, "give a peer's name, or one topic without wildcards")
+		}
+		queries, subjects = nil, []string{topicSubject(wantedTopic), everyTopic}
+	}
+	for _, key := range u.keys {
+		for _, subject := range subjects {
+			queries = append(queries, discovery.Query{Type: discovery.Others, Field: "Key", Value: tag(key, subject)})
+		}
+	}
+	peers, cards := map[id.ID]controlapi.OverlayPeer{}, []opened{}
+	for _, result := range u.search(ctx, queries...) {
+		if peer, err := adv.ParsePeer(result.Advertisement); err == nil {
+			peers[peer.ID] = controlapi.OverlayPeer{Name: peer.Name, PeerID: string(peer.ID), Role: roleOf(peer.Rendezvous)}
+		} else if card, err := u.keys.open(result.Advertisement); err == nil {
+			cards = append(cards, card)
+		}
+	}
+	for _, card := range cards {
+		if _, named := peers[card.peer]; named || wantedTopic != "" && topic.Filter(card.Topics).Wants(wantedTopic) {
+			peers[card.peer] = card.report()
+		}
+	}
+	delete(peers, u.peer.ID())
+	return sortPeers(peers), nil
+}
+
+// search runs queries side by side.
+func (u *Uplink) search(ctx context.Context, queries ...discovery.Query) []discovery.Result {
+	results := make([][]discovery.Result, len(queries))
+	var searches sync.WaitGroup
+	for i, q := range queries {
+		searches.Go(func() { results[i], _ = u.peer.Discovery.Search(ctx, q) }) // a lease lost meanwhile finds nothing
+	}
+	searches.Wait()
+	return slices.Concat(results...)
+}
+
+func (u *Uplink) resolve(ctx context.Context, name string) (id.ID, error) {
+	if peer, err := id.Parse(name); err == nil && peer.Kind() == id.Peer {
+		return peer, nil
+	}
+	if name == u.Core.Name() {
+		return u.peer.ID(), nil
+	}
+	named := func(peers []controlapi.OverlayPeer) []controlapi.OverlayPeer {
+		return slices.DeleteFunc(peers, func(peer controlapi.OverlayPeer) bool { return peer.Name != name })
+	}
+	found := named(u.Peers())
+	if len(found) == 0 {
+		ctx, cancel := context.WithTimeout(ctx, answerWithin/2)
+		defer cancel()
+		found, _ = u.Discover(ctx, name, "")
+	}
+	if found = named(found); len(found) != 1 {
+		return "", refusal.New(refusal.UnknownNode, "%d peers on the overlay are called %q; give one of the IDs that `jims overlay discover --json` shows", len(found), name)
+	}
+	return id.ID(found[0].PeerID), nil
+}
+
+// Monitor hands over a peer's reports until ctx ends, hear fails, or the peer falls silent.
+func (u *Uplink) Monitor(ctx context.Context, name string, interval time.Duration, hear func(controlapi.OverlayReport) error) error {
+	if err := u.checkConnected(); err != nil {
+		return err
+	}
+	peer, err := u.resolve(ctx, name)
+	for err == nil {
+		err = u.monitorForAWhile(ctx, peer, interval, hear)
+	}
+	return err
+}
+
+func (u *Uplink) monitorForAWhile(ctx context.Context, peer id.ID, interval time.Duration, hear func(controlapi.OverlayReport) error) error {
+	reports := make(chan peerinfo.Report, 1)
+	remove, err := u.peer.Info.AddMonitor(peer, interval, peerinfo.MaxDuration, func(r peerinfo.Report) {
+		select {
+		case reports <- r:
+		default:
+		}
+	})
+	if err != nil {
+		return refusal.New(refusal.Invalid, "%v", err)
+	}
+	defer remove()
+	for wait, renew := answerWithin, time.After(peerinfo.MaxDuration); ; wait = interval + answerWithin {
+		select {
+		case r := <-reports:
+			if err := hear(controlapi.OverlayReport{PeerID: string(r.Peer), Uptime: controlapi.SecondsOf(r.Uptime), Traffic: usageOf(r.Traffic)}); err != nil {
+				return err
+			}
+		case <-time.After(wait):
+			return refusal.New(refusal.Failed, "no report came from %s: it has gone, or is a JXSE peer, which sends none", peer)
+		case <-renew:
+			return nil
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}

@@ -1,0 +1,111 @@
+package uplink
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/message/topic"
+	"github.com/jims-mesh/jims/overlay/discovery"
+	"github.com/jims-mesh/jims/overlay/pipe"
+)
+
+const (
+	// storeAnswersWithin is how long a rendezvous has to show a card before its edge stops counting on it.
+	storeAnswersWithin = 3 * time.Second
+	// A peer that arrives says so by itself, so queries for an absent one soon become rare.
+	firstRequery, lastRequery = 2 * time.Second, 30 * time.Minute
+	queryGap                  = 20 * time.Millisecond
+	queriesAtOnce             = 50
+	// acquaintances is how many nodes an edge with no JIMS rendezvous swaps announcements with unprompted.
+	acquaintances = 4
+	// refusalMemory is how long an edge goes on seeking after its rendezvous had no room.
+	refusalMemory = 2 * time.Minute
+)
+
+// seeker finds the peers that want what this node holds.
+type seeker struct {
+	demand    mesh.Demand
+	asked     map[string]*backoff // by subject
+	nextQuery time.Time
+	refused   time.Time
+	arrivals  pipe.Input // nil unless seeking
+}
+
+// storeless reports whether this is an edge whose rendezvous is no JIMS node.
+func (c *courier) storeless(now time.Time) bool {
+	return c.store != "" && c.peers[c.store] == nil && now.Sub(c.leased) >= storeAnswersWithin
+}
+
+// seek asks for the cards that the buffer calls for, and reports whether this node delivers across the overlay itself.
+func (c *courier) seek(now time.Time) bool {
+	s := &c.seeker
+	if store := c.peers[c.store]; store != nil && store.state.Refusing() {
+		s.refused = now
+	}
+	if !c.Settings.Serves() && !c.storeless(now) && now.Sub(s.refused) > refusalMemory {
+		if s.arrivals != nil {
+			s.arrivals.Close()
+			*s = seeker{}
+		}
+		return false
+	}
+	if s.arrivals == nil {
+		s.arrivals, _ = c.peer.Pipes.Listen(arrivalsPipe(), c.hearArrival) // nothing else listens to it
+		s.asked = map[string]*backoff{}
+	}
+	s.demand = c.Core.Demand(s.demand)
+	subjects := c.subjects(now)
+	maps.DeleteFunc(s.asked, func(subject string, _ *backoff) bool { return subjects[subject] == 0 })
+	if earliest := now.Add(-queriesAtOnce * queryGap); s.nextQuery.Before(earliest) {
+		s.nextQuery = earliest
+	}
+	for subject, limit := range subjects {
+		if s.asked[subject] = cmp.Or(s.asked[subject], &backoff{}); !s.asked[subject].due(now) || s.nextQuery.After(now) {
+			continue
+		}
+		s.asked[subject].fail(now, firstRequery, lastRequery)
+		s.nextQuery = s.nextQuery.Add(queryGap)
+		for _, key := range c.keys {
+			_ = c.peer.Discovery.Ask(discovery.Query{Type: discovery.Others, Field: "Key", Value: tag(key, subject), Limit: limit}) // it is repeated
+		}
+	}
+	return true
+}
+
+// subjects returns what to ask for, with how many answers are wanted.
+func (c *courier) subjects(now time.Time) map[string]int {
+	subjects, uncovered := map[string]int{}, maps.Clone(c.seeker.demand.Nodes)
+	for _, f := range c.peers {
+		for _, target := range f.targets() {
+			delete(uncovered, target)
+		}
+	}
+	for target := range uncovered {
+		subjects[nodeSubject(target)] = acquaintances
+	}
+	// With JIMS rendezvous, announcements name every subscriber. Without, subscribers are found by their interests.
+	if c.storeless(now) {
+		subjects[everyNode] = acquaintances
+		for name := range c.seeker.demand.Topics {
+			subjects[topicSubject(name)], subjects[everyTopic] = discovery.MaxResults, discovery.MaxResults
+		}
+	}
+	return subjects
+}
+
+// wanted reports whether the owner of a card takes something that this node holds.
+func (c *courier) wanted(card opened) bool {
+	demand := c.seeker.demand
+	if slices.ContainsFunc(card.targets(), func(target uint64) bool { return demand.Nodes[target] }) {
+		return true
+	}
+	for name := range demand.Topics {
+		if topic.Filter(card.Topics).Wants(name) {
+			return true
+		}
+	}
+	return c.storeless(time.Now()) && len(c.peers) < acquaintances
+}
