@@ -5,6 +5,8 @@ package release
 import (
 	"os"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -29,18 +31,22 @@ func TestAChangedNameWouldBeNoticed(t *testing.T) {
 		"kept":            "func Removed() {}; type Entry struct{ Flags uint8 }",
 		"gone":            "func Any() {}",
 		"internal/hidden": "func Private() {}",
+		"internal/sizes":  "type Bytes int; type Count int",
+		"uses":            `import "` + modulePath + `/internal/sizes"; var Moved sizes.Bytes; var Retyped sizes.Count`,
 	})
 	after := writeModule(t, map[string]string{
-		"kept":            "func Added() {}; type Entry struct{ Flags uint16 }",
-		"internal/hidden": "",
+		"kept":                "func Added() {}; type Entry struct{ Flags uint16 }",
+		"internal/hidden":     "",
+		"internal/base/sizes": "type Bytes int",
+		"uses":                `import "` + modulePath + `/internal/base/sizes"; var Moved, Retyped sizes.Bytes`,
 	})
 	changes := breakingChanges(t, before, after)
-	for _, breaking := range []string{"Removed", "Entry.Flags", "gone"} {
+	for _, breaking := range []string{"Removed", "Entry.Flags", "gone", "Retyped"} {
 		if !strings.Contains(changes, breaking) {
 			t.Errorf("%s is missing from:\n%s", breaking, changes)
 		}
 	}
-	for _, harmless := range []string{"Added", "Private"} {
+	for _, harmless := range []string{"Added", "Private", "Moved"} {
 		if strings.Contains(changes, harmless) {
 			t.Errorf("%s is among:\n%s", harmless, changes)
 		}
@@ -60,7 +66,18 @@ func breakingChanges(t *testing.T, before, after string) string {
 	check(t, err)
 	changes, err := run(after, apidiff, "-m", "-incompatible", oldAPI, modulePath)
 	check(t, err)
-	return changes
+	return strings.Join(slices.DeleteFunc(slices.Collect(strings.Lines(changes)), onlyMovedInside), "")
+}
+
+// internalFolders matches what comes before the name of one of the module's internal packages.
+var internalFolders = regexp.MustCompile(regexp.QuoteMeta(modulePath) + `/internal/(\w+/)*`)
+
+// onlyMovedInside reports whether a change is that an internal package has moved to another folder. No other module can
+// import one, so no program can tell. Any other difference in the type still counts.
+func onlyMovedInside(change string) bool {
+	_, types, _ := strings.Cut(strings.TrimSpace(change), ": changed from ")
+	before, after, found := strings.Cut(internalFolders.ReplaceAllString(types, "internal/"), " to ")
+	return found && before == after
 }
 
 // writeModule makes a module from the declarations of each of its packages.
