@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/crypto/chacha20poly1305"
 
+	"github.com/jims-mesh/jims/internal/base/cache"
 	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
@@ -99,7 +100,7 @@ type Sealer struct {
 
 	mu      sync.Mutex
 	runKey  *ecdh.PrivateKey
-	secrets map[agreement][]byte
+	secrets *cache.LRU[agreement, []byte]
 }
 
 type agreement struct {
@@ -109,7 +110,7 @@ type agreement struct {
 
 // NewSealer returns a sealer for one run of a node.
 func NewSealer(self *identity.Identity) *Sealer {
-	return &Sealer{self: self, secrets: map[agreement][]byte{}}
+	return &Sealer{self: self, secrets: cache.New[agreement, []byte](secretsRemembered)}
 }
 
 // Seal marks a header as sealed to the node that it names, and returns the cipher for its content.
@@ -142,7 +143,7 @@ func (s *Sealer) Open(h *Header) (Cipher, error) {
 
 func (s *Sealer) cipher(h *Header, private *ecdh.PrivateKey, public func() (*ecdh.PublicKey, error)) (Cipher, error) {
 	pair := agreement{[sealingKeySize]byte(h.SealingKey), identity.ID(h.Node)}
-	secret, known := s.secrets[pair]
+	secret, known := s.secrets.Get(pair)
 	if !known {
 		key, err := public()
 		if err != nil {
@@ -151,10 +152,7 @@ func (s *Sealer) cipher(h *Header, private *ecdh.PrivateKey, public func() (*ecd
 		if secret, err = private.ECDH(key); err != nil {
 			return Cipher{}, errUnreadable
 		}
-		if len(s.secrets) >= secretsRemembered {
-			clear(s.secrets)
-		}
-		s.secrets[pair] = secret
+		s.secrets.Add(pair, secret)
 	}
 	// The origin is in the key, so a carrier cannot sign another's ciphertext as its own.
 	digest := sha256.New()
