@@ -26,6 +26,8 @@ const (
 	answerTimeout = 30 * time.Second
 	// startGrace is how long a missing socket has to appear.
 	startGrace = 2 * time.Second
+	// startPoll is how often a missing socket is looked for.
+	startPoll = 20 * time.Millisecond
 )
 
 var errTimedOut = errors.New("timed out")
@@ -49,29 +51,38 @@ type app struct {
 func (a *app) socketPath() string {
 	a.findSocket.Do(func() {
 		chosen := a.socket
-		for deadline := time.Now().Add(startGrace); ; time.Sleep(20 * time.Millisecond) {
+		deadline := time.Now().Add(startGrace)
+		for {
 			if chosen == "" {
 				a.socket = paths.FindSocket()
 			}
-			if _, err := os.Stat(a.socket); !errors.Is(err, fs.ErrNotExist) || time.Now().After(deadline) || strings.Contains(a.socket, "://") {
+			if !mayYetAppear(a.socket) || time.Now().After(deadline) {
 				return
 			}
+			time.Sleep(startPoll)
 		}
 	})
 	return a.socket
+}
+
+// mayYetAppear reports whether an address is the path of a socket that is missing, and not a URL.
+func mayYetAppear(address string) bool {
+	_, err := os.Stat(address)
+	return errors.Is(err, fs.ErrNotExist) && !strings.Contains(address, "://")
 }
 
 func (a *app) control() *controlapi.Client { return controlapi.NewClient(a.socketPath()) }
 
 // connected runs use on a new connection, and closes it.
 func (a *app) connected(ctx context.Context, clientID string, use func(*jms.Connection) error) error {
-	conn, err := jms.Dial(ctx, jms.Options{Address: a.socketPath(), ClientID: clientID, OnStateChange: func(lost error) {
+	warnOfChange := func(lost error) {
 		if lost != nil {
 			a.warn("%v; waiting for it to come back", lost)
 		} else {
 			a.warn("connected again")
 		}
-	}})
+	}
+	conn, err := jms.Dial(ctx, jms.Options{Address: a.socketPath(), ClientID: clientID, OnStateChange: warnOfChange})
 	if err != nil {
 		return err
 	}
@@ -105,7 +116,12 @@ func printJSON[T any](a *app, value T, indent string) error {
 }
 
 // report makes command ask the daemon one question, and show the answer for people or, with --json, as it is.
-func report[T any](a *app, command *cobra.Command, ask func(context.Context, []string) (T, error), show func(io.Writer, T) error) *cobra.Command {
+func report[T any](
+	a *app,
+	command *cobra.Command,
+	ask func(context.Context, []string) (T, error),
+	show func(io.Writer, T) error,
+) *cobra.Command {
 	asJSON := command.Flags().Bool("json", false, "print JSON")
 	if command.Args == nil {
 		command.Args = cobra.NoArgs
@@ -134,7 +150,8 @@ func takes(least, most int) cobra.PositionalArgs {
 		case len(args) < least, least > 0 && args[0] == "":
 			return usagef("something is missing; write: %s %s", command.Parent().CommandPath(), command.Use)
 		case len(args) > most:
-			return usagef("too many arguments; put text with spaces in quotes, and write: %s %s", command.Parent().CommandPath(), command.Use)
+			return usagef("too many arguments; put text with spaces in quotes, and write: %s %s",
+				command.Parent().CommandPath(), command.Use)
 		}
 		return nil
 	}
@@ -148,7 +165,8 @@ func within(ctx context.Context, timeout units.DurationFlag) (context.Context, c
 	return context.WithTimeout(ctx, time.Duration(timeout))
 }
 
-// destinationOf takes a plain name as being of the usual kind, and STOMP's /topic/ and /queue/ forms as they are.
+// destinationOf turns a plain name into the kind of destination that the command usually takes. A name in STOMP's
+// /topic/ or /queue/ form already says its kind, and is left as it is.
 func destinationOf(usual func(string) jms.Destination, name string) jms.Destination {
 	if strings.HasPrefix(name, string(jms.Topic(""))) || strings.HasPrefix(name, string(jms.Queue(""))) {
 		return jms.Destination(name)

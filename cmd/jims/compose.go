@@ -47,7 +47,8 @@ func (c *composition) addFlags(command *cobra.Command) {
 		return err
 	})
 	flags := command.Flags()
-	flags.StringArrayVarP(&c.files, "file", "f", nil, "send the contents of `FILE`, or of standard input for -; may be repeated")
+	flags.StringArrayVarP(&c.files, "file", "f", nil,
+		"send the contents of `FILE`, or of standard input for -; may be repeated")
 	flags.StringArrayVarP(&c.properties, "property", "p", nil, "add a property, as `NAME=VALUE`; may be repeated")
 	flags.IntVar(&c.priority, "priority", 4, "from 0 to 9; the highest travels first and is evicted last")
 	flags.Var(&c.ttl, "ttl", "the lifetime, such as 90m or 2d (default: the daemon's, normally 24h)")
@@ -56,7 +57,8 @@ func (c *composition) addFlags(command *cobra.Command) {
 	flags.StringVar(&c.template.ContentType, "content-type", "", "the body's media `TYPE`")
 	flags.StringVar(&c.template.CorrelationID, "correlation-id", "", "the `ID` that ties a reply to its request")
 	flags.StringVar(&c.replyTo, "reply-to", "", "the `QUEUE` for replies")
-	flags.StringVar(&c.template.DedupID, "dedup-id", "", "running the command again with the same `ID` sends nothing new")
+	flags.StringVar(&c.template.DedupID, "dedup-id", "",
+		"running the command again with the same `ID` sends nothing new")
 }
 
 // prepare checks the flags against the arguments that follow the destination.
@@ -90,7 +92,9 @@ func (c *composition) prepare(text []string) error {
 
 func (c *composition) producer(session *jms.Session, destination jms.Destination) *jms.Producer {
 	p := session.Producer(destination)
-	p.Priority, p.TTL, p.Persistent = c.priority, time.Duration(c.ttl), !c.nonPersistent
+	p.Priority = c.priority
+	p.TTL = time.Duration(c.ttl)
+	p.Persistent = !c.nonPersistent
 	return p
 }
 
@@ -99,7 +103,8 @@ func (c *composition) messages(ctx context.Context, a *app, text []string) iter.
 	return func(yield func(*jms.Message, error) bool) {
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
-		read, failure := make(chan *jms.Message), make(chan error, 1)
+		read := make(chan *jms.Message)
+		failure := make(chan error, 1)
 		go func() {
 			failure <- c.readAll(a, text, func(m *jms.Message) bool {
 				select {
@@ -171,11 +176,13 @@ func (c *composition) read(a *app, source io.Reader, filename string, emit func(
 		lines := textfile.NewScanner(source, message.MaxBody)
 		for warned := false; lines.Scan(); {
 			if lines.Guessed() && !warned {
-				a.warn("line %d is not UTF-8, so such lines are read as Windows-1252; for another encoding, pipe them through iconv", lines.Line())
+				a.warn("line %d is not UTF-8, so such lines are read as Windows-1252; "+
+					"for another encoding, pipe them through iconv", lines.Line())
 				warned = true
 			}
 			m := c.template
-			if m.Body = []byte(lines.Text()); len(m.Body) > 0 && !emit(&m) {
+			m.Body = []byte(lines.Text())
+			if len(m.Body) > 0 && !emit(&m) {
 				return context.Canceled
 			}
 		}
@@ -186,7 +193,8 @@ func (c *composition) read(a *app, source io.Reader, filename string, emit func(
 		return err
 	}
 	if len(body) > message.MaxBody {
-		return fmt.Errorf("a message holds at most %s; split the input and send the parts with --session", units.Size(message.MaxBody))
+		return fmt.Errorf("a message holds at most %s; split the input and send the parts with --session",
+			units.Size(message.MaxBody))
 	}
 	m := c.template
 	m.Body = body

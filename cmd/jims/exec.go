@@ -29,7 +29,9 @@ var notInVariableName = regexp.MustCompile(`[^A-Za-z0-9_]`)
 func (r *receiving) runCommand(ctx context.Context, session *jms.Session, m *jms.Message) error {
 	command := exec.Command("sh", "-c", r.exec)
 	command.Env = append(os.Environ(), environmentOf(m)...)
-	command.Stdin, command.Stdout, command.Stderr = bytes.NewReader(m.Body), r.app.stdout, r.app.stderr
+	command.Stdin = bytes.NewReader(m.Body)
+	command.Stdout = r.app.stdout
+	command.Stderr = r.app.stderr
 	var output bytes.Buffer
 	replying := r.reply && m.ReplyTo != ""
 	if replying {
@@ -51,12 +53,19 @@ func (r *receiving) runCommand(ctx context.Context, session *jms.Session, m *jms
 
 func environmentOf(m *jms.Message) []string {
 	environment := []string{
-		"JIMS_MESSAGE_ID=" + m.ID, "JIMS_DESTINATION=" + string(m.Destination), "JIMS_ORIGIN=" + m.Origin, "JIMS_ORIGIN_ID=" + m.OriginID,
-		"JIMS_TYPE=" + m.Type, "JIMS_CONTENT_TYPE=" + m.ContentType, "JIMS_CORRELATION_ID=" + m.CorrelationID,
-		"JIMS_REPLY_TO=" + string(m.ReplyTo), "JIMS_REDELIVERED=" + strconv.FormatBool(m.Redelivered),
+		"JIMS_MESSAGE_ID=" + m.ID,
+		"JIMS_DESTINATION=" + string(m.Destination),
+		"JIMS_ORIGIN=" + m.Origin,
+		"JIMS_ORIGIN_ID=" + m.OriginID,
+		"JIMS_TYPE=" + m.Type,
+		"JIMS_CONTENT_TYPE=" + m.ContentType,
+		"JIMS_CORRELATION_ID=" + m.CorrelationID,
+		"JIMS_REPLY_TO=" + string(m.ReplyTo),
+		"JIMS_REDELIVERED=" + strconv.FormatBool(m.Redelivered),
 	}
 	for name, value := range m.Properties {
-		environment = append(environment, "JIMS_PROPERTY_"+notInVariableName.ReplaceAllString(name, "_")+"="+value.String())
+		variable := "JIMS_PROPERTY_" + notInVariableName.ReplaceAllString(name, "_")
+		environment = append(environment, variable+"="+value.String())
 	}
 	return environment
 }

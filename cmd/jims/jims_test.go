@@ -71,13 +71,16 @@ func TestPublishAndSubscribe(t *testing.T) {
 	s := newShell(t)
 	s.pipe("", "publish", "w.a", "calm", "-p", "knots=3")
 	s.pipe("", "publish", "w.b", "gale", "-p", "knots=40", "--ttl", "2d", "--type", "alarm")
-	if ids := s.pipe("\xff\xfeo\x00n\x00e\x00\r\x00\n\x00\r\x00\n\x00\xe9\x00", "publish", "w.c", "--lines"); strings.Count(ids, "\n") != 2 {
+	const utf16Lines = "\xff\xfeo\x00n\x00e\x00\r\x00\n\x00\r\x00\n\x00\xe9\x00"
+	if ids := s.pipe(utf16Lines, "publish", "w.c", "--lines"); strings.Count(ids, "\n") != 2 {
 		t.Errorf("printed %q", ids)
 	}
 	s.expect("calm\ngale\none\né\n", "subscribe", "w.*", "--count", "4")
 	var m messageJSON
-	if err := json.Unmarshal([]byte(s.pipe("", "subscribe", "w.>", "-s", "knots > 9", "-n", "1", "--json")), &m); err != nil ||
-		*m.Body != "gale" || m.Type != "alarm" || m.Properties["knots"] != "40" || m.Expires.Sub(m.Timestamp).Round(time.Hour) != 48*time.Hour {
+	err := json.Unmarshal([]byte(s.pipe("", "subscribe", "w.>", "-s", "knots > 9", "-n", "1", "--json")), &m)
+	lifetime := m.Expires.Sub(m.Timestamp).Round(time.Hour)
+	if err != nil || *m.Body != "gale" || m.Type != "alarm" || m.Properties["knots"] != "40" ||
+		lifetime != 48*time.Hour {
 		t.Errorf("%+v, %v", m, err)
 	}
 	s.expect("", "subscribe", "w.a", "--start", "new", "--timeout", "2s")
@@ -97,7 +100,11 @@ func TestAGuessedEncodingIsMentionedOnce(t *testing.T) {
 
 func TestBodiesAreNeverAltered(t *testing.T) {
 	s := newShell(t)
-	for body, flags := range map[string][]string{"\xff\xfe\x00\r\n\x1b": nil, "\ufefftext\r": {"--raw"}, "": {"--raw"}} {
+	for body, flags := range map[string][]string{
+		"\xff\xfe\x00\r\n\x1b": nil,
+		"\ufefftext\r":         {"--raw"},
+		"":                     {"--raw"},
+	} {
 		s.pipe(body, "send", "q")
 		s.expect(body, append([]string{"pull", "q", "-n", "1"}, flags...)...)
 	}
@@ -131,7 +138,9 @@ func TestFilesKeepSafeNamesAndReplaceNothing(t *testing.T) {
 	if err := os.WriteFile(from, []byte(photo), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	ids := strings.Fields(s.pipe("", "send", "q", "--session", "-f", from, "-f", from) + s.pipe("", "send", "q", "-f", from, "-p", "filename=../escape"))
+	inSession := s.pipe("", "send", "q", "--session", "-f", from, "-f", from)
+	escaping := s.pipe("", "send", "q", "-f", from, "-p", "filename=../escape")
+	ids := strings.Fields(inSession + escaping)
 	saved := strings.Fields(s.pipe("", "pull", "q", "-n", "3", "-o", to))
 	for i, name := range []string{"otter.jpg", "otter." + ids[1] + ".1.jpg", ids[2]} {
 		if got, _ := os.ReadFile(filepath.Join(to, name)); string(got) != photo || saved[i] != filepath.Join(to, name) {
@@ -147,7 +156,8 @@ func TestExec(t *testing.T) {
 	s := newShell(t, "messages.max_deliveries=2")
 	s.pipe("", "send", "q", "body", "-p", "odd-name=$(echo run)")
 	s.fails(exitFailed, "cannot be run", "pull", "q", "--exec", "./no-such-program")
-	s.expect("body $(echo run) true\n", "pull", "q", "-n", "1", "--exec", `echo "$(cat)" "$JIMS_PROPERTY_odd_name" $JIMS_REDELIVERED`)
+	const script = `echo "$(cat)" "$JIMS_PROPERTY_odd_name" $JIMS_REDELIVERED`
+	s.expect("body $(echo run) true\n", "pull", "q", "-n", "1", "--exec", script)
 	s.pipe("bad\ngood\n", "send", "q", "--lines")
 	s.expect("good\n", "pull", "q", "-n", "1", "--exec", "grep good")
 	s.mentions([]string{"browse", "DLQ"}, "bad")
@@ -183,7 +193,8 @@ func TestAFullBufferStopsAnEndlessPipe(t *testing.T) {
 	if lines.Close(); status != exitFailed || !strings.Contains(stderr, "buffer full") {
 		t.Fatal(status, stderr)
 	}
-	if held := strings.Count(s.pipe("", "browse", "q", "-n", "200"), "\n") - 1; held == 0 || held != strings.Count(ids, "\n") {
+	held := strings.Count(s.pipe("", "browse", "q", "-n", "200"), "\n") - 1
+	if held == 0 || held != strings.Count(ids, "\n") {
 		t.Errorf("%d are held, but the IDs were %q", held, ids)
 	}
 }
@@ -194,9 +205,17 @@ func TestReportsAreReadableAndHarmless(t *testing.T) {
 	s.expect("[]\n", "peers", "--json")
 	usage := controlapi.Usage{Messages: 1, Bytes: 64 << 20, MaxBytes: 256 << 20}
 	*s.Report = daemontest.Report{
-		NodeStatus: controlapi.Status{Name: "here", Uptime: 5400, Buffer: usage, Problems: []health.Problem{{Cause: "no wifi", Remedy: "plug it in"}}},
-		NodePeers:  []controlapi.Peer{{Name: "\x1b[2J\u009b", LastSeen: new(controlapi.Seconds(90))}},
-		NodeBuffer: controlapi.Buffer{Usage: usage, Destinations: []controlapi.Holdings{{Destination: "/topic/t", Messages: 1, Bytes: 1536}}},
+		NodeStatus: controlapi.Status{
+			Name:     "here",
+			Uptime:   5400,
+			Buffer:   usage,
+			Problems: []health.Problem{{Cause: "no wifi", Remedy: "plug it in"}},
+		},
+		NodePeers: []controlapi.Peer{{Name: "\x1b[2J\u009b", LastSeen: new(controlapi.Seconds(90))}},
+		NodeBuffer: controlapi.Buffer{
+			Usage:        usage,
+			Destinations: []controlapi.Holdings{{Destination: "/topic/t", Messages: 1, Bytes: 1536}},
+		},
 	}
 	s.Restart(t)
 	s.mentions([]string{"status"}, "up 1h30m", "1 message, 64 MiB of 256 MiB (25%)", "no wifi remedy plug it in")

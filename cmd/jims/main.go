@@ -66,13 +66,15 @@ func (a *app) rootCommand() *cobra.Command {
 		Use:   "jims",
 		Short: "Send and receive messages through a JIMS node",
 		Long: "Send and receive messages through a JIMS node.\n\n" +
-			"The exit status is 0 for success, 1 for a failure, 2 for a wrong command line, 3 when --timeout passes too soon,\nand 4 when doctor finds a problem.",
+			"The exit status is 0 for success, 1 for a failure, 2 for a wrong command line, " +
+			"3 when --timeout passes too soon,\nand 4 when doctor finds a problem.",
 		Example:       "  jims publish weather 'wind 40 knots'\n  jims subscribe weather",
 		Version:       version.String(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.PersistentFlags().StringVar(&a.socket, "socket", "", "the `PATH` of the daemon's socket (default $JIMS_SOCKET, or wherever jimsd puts it)")
+	root.PersistentFlags().StringVar(&a.socket, "socket", "",
+		"the `PATH` of the daemon's socket (default $JIMS_SOCKET, or wherever jimsd puts it)")
 	root.Flags().Bool("version", false, "print the version") // without cobra's -v, which people take for verbose
 	group := func(title string, commands ...*cobra.Command) {
 		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
@@ -82,10 +84,12 @@ func (a *app) rootCommand() *cobra.Command {
 		}
 	}
 	group("Topics", a.publishCommand(), a.subscribeCommand(), a.subscriptionsCommand(), a.unsubscribeCommand())
-	group("Queues", a.sendCommand(), a.pullCommand(), a.requestCommand(), a.browseCommand(), a.queuesCommand(), a.retryCommand())
+	group("Queues",
+		a.sendCommand(), a.pullCommand(), a.requestCommand(), a.browseCommand(), a.queuesCommand(), a.retryCommand())
 	group("Sent messages", a.outboxCommand(), a.cancelCommand())
 	group("The node", a.statusCommand(), a.peersCommand(), a.bufferCommand(), a.overlayCommand(), a.keygenCommand())
-	group("Finding out why", a.doctorCommand(), a.acknowledgeCommand(), a.traceCommand(), a.pingCommand(), a.watchCommand())
+	group("Finding out why",
+		a.doctorCommand(), a.acknowledgeCommand(), a.traceCommand(), a.pingCommand(), a.watchCommand())
 	group("Planning", a.simCommand())
 	return root
 }

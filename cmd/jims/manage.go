@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -23,7 +24,8 @@ func (a *app) outboxCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "outbox [MESSAGE-ID]...",
 		Short: "Show how far this node's own messages have got",
-		Long: "Show how far this node's own messages have got: queued, handed (to a carrier), delivered, expired or cancelled.\n" +
+		Long: "Show how far this node's own messages have got: " +
+			"queued, handed (to a carrier), delivered, expired or cancelled.\n" +
 			"Word of delivery has to be carried back, so a message may have arrived before it shows here.",
 		Example: "  jims outbox\n  jims outbox \"$(jims send jobs@base hello)\" --json",
 		Args:    cobra.ArbitraryArgs,
@@ -48,7 +50,12 @@ func showOutbox(w io.Writer, outbox controlapi.Outbox) error {
 	for _, m := range outbox.Messages {
 		details := make([]string, 4) // unknown once the message has left the buffer
 		if m.Remaining > 0 {
-			details = []string{strconv.Itoa(m.Carriers), units.FormatSize(m.Size), units.FormatDuration(m.Age.Duration()), units.FormatDuration(m.Remaining.Duration())}
+			details = []string{
+				strconv.Itoa(m.Carriers),
+				units.FormatSize(m.Size),
+				units.FormatDuration(m.Age.Duration()),
+				units.FormatDuration(m.Remaining.Duration()),
+			}
 		}
 		table.Add(append([]string{m.MessageID, m.Destination, string(m.State)}, details...)...)
 	}
@@ -92,13 +99,20 @@ func (a *app) browseCommand() *cobra.Command {
 		return a.control().Browse(ctx, string(destinationOf(jms.Queue, args[0])), *selector, *limit)
 	}, func(w io.Writer, messages []controlapi.Message) error {
 		table := terminal.Table{{"MESSAGE-ID", "ORIGIN", "PRIORITY", "SIZE", "BODY"}}
-		deadLetters := slices.ContainsFunc(messages, func(m controlapi.Message) bool { return m.Headers[stomp.OriginalDestination] != "" })
+		deadLetters := slices.ContainsFunc(messages, func(m controlapi.Message) bool {
+			return m.Headers[stomp.OriginalDestination] != ""
+		})
 		if deadLetters {
 			table[0] = append(table[0], "SENT TO", "WHY")
 		}
 		for _, m := range messages {
-			id, origin, priority := m.Headers[stomp.MessageID], m.Headers[stomp.Origin], m.Headers[stomp.Priority]
-			row := []string{id, origin, priority, units.FormatSize(m.Size), preview(m.Body)}
+			row := []string{
+				m.Headers[stomp.MessageID],
+				m.Headers[stomp.Origin],
+				m.Headers[stomp.Priority],
+				units.FormatSize(m.Size),
+				preview(m.Body),
+			}
 			if deadLetters {
 				row = append(row, m.Headers[stomp.OriginalDestination], m.Headers[stomp.DeadLetterReason])
 			}
@@ -110,7 +124,7 @@ func (a *app) browseCommand() *cobra.Command {
 
 func preview(body []byte) string {
 	const shown = 48
-	start := []rune(string(body[:min(len(body), 4*(shown+1))]))
+	start := []rune(string(body[:min(len(body), utf8.UTFMax*(shown+1))]))
 	text := string(start[:min(len(start), shown)])
 	switch {
 	case strings.ContainsAny(text, "\x00\ufffd"):
@@ -127,21 +141,28 @@ func (a *app) queuesCommand() *cobra.Command {
 		func(w io.Writer, queues []controlapi.Backlog) error {
 			table := terminal.Table{{"QUEUE", "WAITING", "CONSUMERS"}}
 			for _, q := range queues {
-				table.Add(strings.TrimPrefix(q.Destination, string(jms.Queue(""))), strconv.Itoa(q.Waiting), strconv.Itoa(q.Consumers))
+				name := strings.TrimPrefix(q.Destination, string(jms.Queue("")))
+				table.Add(name, strconv.Itoa(q.Waiting), strconv.Itoa(q.Consumers))
 			}
 			return writeListing(w, table, "No queue has messages or consumers.")
 		})
 }
 
 func (a *app) subscriptionsCommand() *cobra.Command {
-	return report(a, &cobra.Command{Use: "subscriptions", Short: "List the durable subscriptions", Example: "  jims subscriptions"},
+	command := &cobra.Command{
+		Use:     "subscriptions",
+		Short:   "List the durable subscriptions",
+		Example: "  jims subscriptions",
+	}
+	return report(a, command,
 		func(ctx context.Context, _ []string) ([]controlapi.Backlog, error) {
 			return a.control().Subscriptions(ctx)
 		},
 		func(w io.Writer, subscriptions []controlapi.Backlog) error {
 			table := terminal.Table{{"NAME", "CLIENT-ID", "TOPIC", "WAITING", "IN USE", "SELECTOR"}}
 			for _, s := range subscriptions {
-				table.Add(s.Name, s.ClientID, strings.TrimPrefix(s.Destination, string(jms.Topic(""))), strconv.Itoa(s.Waiting), yesOrNo(s.Consumers > 0), s.Selector)
+				pattern := strings.TrimPrefix(s.Destination, string(jms.Topic("")))
+				table.Add(s.Name, s.ClientID, pattern, strconv.Itoa(s.Waiting), yesOrNo(s.Consumers > 0), s.Selector)
 			}
 			return writeListing(w, table, "No durable subscriptions. 'jims subscribe --durable NAME' makes one.")
 		})

@@ -20,11 +20,21 @@ var update = flag.Bool("update", false, "rewrite testdata/names.txt")
 func TestCommandsFlagsAndJSONFieldsKeepTheirNames(t *testing.T) {
 	got := flagsOf(new(app).rootCommand())
 	for _, answer := range []reflect.Type{
-		reflect.TypeFor[controlapi.Status](), reflect.TypeFor[controlapi.Peer](), reflect.TypeFor[controlapi.Buffer](),
-		reflect.TypeFor[controlapi.Outbox](), reflect.TypeFor[controlapi.Message](), reflect.TypeFor[controlapi.Backlog](),
-		reflect.TypeFor[controlapi.Trace](), reflect.TypeFor[controlapi.Sample](), reflect.TypeFor[controlapi.Health](),
-		reflect.TypeFor[controlapi.OverlayStatus](), reflect.TypeFor[controlapi.OverlayReport](),
-		reflect.TypeFor[refusal.Error](), reflect.TypeFor[messageJSON](), reflect.TypeFor[pingResult](), reflect.TypeFor[controlapi.Retried](),
+		reflect.TypeFor[controlapi.Status](),
+		reflect.TypeFor[controlapi.Peer](),
+		reflect.TypeFor[controlapi.Buffer](),
+		reflect.TypeFor[controlapi.Outbox](),
+		reflect.TypeFor[controlapi.Message](),
+		reflect.TypeFor[controlapi.Backlog](),
+		reflect.TypeFor[controlapi.Trace](),
+		reflect.TypeFor[controlapi.Sample](),
+		reflect.TypeFor[controlapi.Health](),
+		reflect.TypeFor[controlapi.OverlayStatus](),
+		reflect.TypeFor[controlapi.OverlayReport](),
+		reflect.TypeFor[refusal.Error](),
+		reflect.TypeFor[messageJSON](),
+		reflect.TypeFor[pingResult](),
+		reflect.TypeFor[controlapi.Retried](),
 	} {
 		got += answer.Name() + " {" + fieldsOf(answer) + "}\n"
 	}

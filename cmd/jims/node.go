@@ -16,8 +16,13 @@ import (
 )
 
 func (a *app) statusCommand() *cobra.Command {
-	return report(a, &cobra.Command{Use: "status", Short: "Show this node's identity, traffic and problems", Example: "  jims status\n  jims status --json"},
-		func(ctx context.Context, _ []string) (controlapi.Status, error) { return a.control().Status(ctx) }, showStatus)
+	return report(a, &cobra.Command{
+		Use:     "status",
+		Short:   "Show this node's identity, traffic and problems",
+		Example: "  jims status\n  jims status --json",
+	}, func(ctx context.Context, _ []string) (controlapi.Status, error) {
+		return a.control().Status(ctx)
+	}, showStatus)
 }
 
 func showStatus(w io.Writer, s controlapi.Status) error {
@@ -25,22 +30,24 @@ func showStatus(w io.Writer, s controlapi.Status) error {
 	for _, i := range s.Interfaces {
 		interfaces = append(interfaces, strings.TrimSpace(i.Name+" "+strings.Join(i.Addresses, " ")))
 	}
+	sociable := fmt.Sprintf("%s (score %.2f, threshold %.2f)",
+		yesOrNo(s.Sociability.Sociable), s.Sociability.Score, s.Sociability.Threshold)
 	table := terminal.Table{
 		{"Name", s.Name},
 		{"ID", s.ID},
-		{"Version", fmt.Sprintf("%s, up %s", s.Version, units.FormatDuration(s.Uptime.Duration()))},
+		{"Version", fmt.Sprintf("%s, up %s", s.Version, formatSeconds(s.Uptime))},
 		{"Network", s.Network},
 		{"Interfaces", strings.Join(interfaces, ", ")},
 		{"Nodes", fmt.Sprintf("%d in range, %d known", s.Neighbours, s.KnownNodes)},
 		{"Routing", s.Policy},
-		{"Sociable", fmt.Sprintf("%s (score %.2f, threshold %.2f)", yesOrNo(s.Sociability.Sociable), s.Sociability.Score, s.Sociability.Threshold)},
+		{"Sociable", sociable},
 		{"Buffer", describeUsage(s.Buffer)},
 		{"Outbox", fmt.Sprintf("%d pending", s.Pending)},
 		{"Clients", strconv.Itoa(s.Clients)},
 		{"Interests", someOf(s.Interests)},
 		{"Contacts", strconv.FormatUint(s.Traffic.Contacts, 10)},
-		{"Sent", fmt.Sprintf("%s, %s", countOf(s.Traffic.MessagesSent, "message"), units.Size(s.Traffic.BytesSent))},
-		{"Received", fmt.Sprintf("%s, %s", countOf(s.Traffic.MessagesReceived, "message"), units.Size(s.Traffic.BytesReceived))},
+		{"Sent", describeTraffic(s.Traffic.MessagesSent, units.Size(s.Traffic.BytesSent))},
+		{"Received", describeTraffic(s.Traffic.MessagesReceived, units.Size(s.Traffic.BytesReceived))},
 	}
 	for _, t := range s.Transfers {
 		direction := "Arriving"
@@ -50,12 +57,7 @@ func showStatus(w io.Writer, s controlapi.Status) error {
 		table.Add(direction, terminal.Bar(t.Done, t.Total)+" "+t.Destination)
 	}
 	for _, g := range s.Gateways {
-		table.Add("Gateway", strings.TrimSpace(fmt.Sprintf("%s: %s %s", g.Name, g.State, g.Address)))
-		table.Add("  outward", fmt.Sprintf("%d waiting, %d sent, %d resent, %d refused", g.Backlog, g.Sent, g.Resent, g.Refused))
-		table.Add("  inward", fmt.Sprintf("%d received, %d without an ID, %d repeats dropped", g.Received, g.Unidentified, g.Duplicates))
-		if g.LastError != "" {
-			table.Add("  last error", fmt.Sprintf("%s ago: %s", units.FormatDuration(g.LastErrorAge.Duration()), g.LastError))
-		}
+		table = append(table, gatewayRows(g)...)
 	}
 	for _, p := range s.Problems {
 		table.Add("Problem", p.Cause)
@@ -64,9 +66,32 @@ func showStatus(w io.Writer, s controlapi.Status) error {
 	return table.Write(w)
 }
 
+func describeTraffic(messages uint64, size units.Size) string {
+	return fmt.Sprintf("%s, %s", countOf(messages, "message"), size)
+}
+
+func gatewayRows(g controlapi.Gateway) terminal.Table {
+	outward := fmt.Sprintf("%d waiting, %d sent, %d resent, %d refused", g.Backlog, g.Sent, g.Resent, g.Refused)
+	inward := fmt.Sprintf("%d received, %d without an ID, %d repeats dropped", g.Received, g.Unidentified, g.Duplicates)
+	rows := terminal.Table{
+		{"Gateway", strings.TrimSpace(fmt.Sprintf("%s: %s %s", g.Name, g.State, g.Address))},
+		{"  outward", outward},
+		{"  inward", inward},
+	}
+	if g.LastError != "" {
+		rows.Add("  last error", fmt.Sprintf("%s ago: %s", formatSeconds(g.LastErrorAge), g.LastError))
+	}
+	return rows
+}
+
 func (a *app) peersCommand() *cobra.Command {
-	return report(a, &cobra.Command{Use: "peers", Short: "List the nodes in range, and those heard of", Example: "  jims peers\n  jims peers --json    # with full IDs"},
-		func(ctx context.Context, _ []string) ([]controlapi.Peer, error) { return a.control().Peers(ctx) }, showPeers)
+	return report(a, &cobra.Command{
+		Use:     "peers",
+		Short:   "List the nodes in range, and those heard of",
+		Example: "  jims peers\n  jims peers --json    # with full IDs",
+	}, func(ctx context.Context, _ []string) ([]controlapi.Peer, error) {
+		return a.control().Peers(ctx)
+	}, showPeers)
 }
 
 func showPeers(w io.Writer, peers []controlapi.Peer) error {
@@ -81,14 +106,20 @@ func showPeers(w io.Writer, peers []controlapi.Peer) error {
 		if id, err := identity.ParseID(p.ID); err == nil {
 			p.ID = id.Short()
 		}
-		table.Add(p.Name, p.ID, seen, someOf(p.Addresses), yesOrNo(p.Sociable), fmt.Sprintf("%.2f", p.Score), someOf(p.Interests))
+		score := fmt.Sprintf("%.2f", p.Score)
+		table.Add(p.Name, p.ID, seen, someOf(p.Addresses), yesOrNo(p.Sociable), score, someOf(p.Interests))
 	}
 	return writeListing(w, table, "No other node has been heard yet. 'jims status' shows the interfaces in use.")
 }
 
 func (a *app) bufferCommand() *cobra.Command {
-	return report(a, &cobra.Command{Use: "buffer", Short: "Show the messages that this node holds", Example: "  jims buffer\n  jims buffer --json"},
-		func(ctx context.Context, _ []string) (controlapi.Buffer, error) { return a.control().Buffer(ctx) }, showBuffer)
+	return report(a, &cobra.Command{
+		Use:     "buffer",
+		Short:   "Show the messages that this node holds",
+		Example: "  jims buffer\n  jims buffer --json",
+	}, func(ctx context.Context, _ []string) (controlapi.Buffer, error) {
+		return a.control().Buffer(ctx)
+	}, showBuffer)
 }
 
 func showBuffer(w io.Writer, b controlapi.Buffer) error {
@@ -96,7 +127,8 @@ func showBuffer(w io.Writer, b controlapi.Buffer) error {
 	for _, h := range b.Destinations {
 		table.Add(h.Destination, strconv.Itoa(h.Messages), units.FormatSize(h.Bytes), strconv.Itoa(h.Kept))
 	}
-	if _, err := fmt.Fprintf(w, "%s; %d evicted, %d expired\n", describeUsage(b.Usage), b.Evicted, b.Expired); err != nil || len(table) == 1 {
+	_, err := fmt.Fprintf(w, "%s; %d evicted, %d expired\n", describeUsage(b.Usage), b.Evicted, b.Expired)
+	if err != nil || len(b.Destinations) == 0 {
 		return err
 	}
 	return append(terminal.Table{{}}, table...).Write(w)
@@ -116,8 +148,12 @@ func (a *app) keygenCommand() *cobra.Command {
 }
 
 func describeUsage(u controlapi.Usage) string {
-	return fmt.Sprintf("%s, %s of %s (%d%%)", countOf(u.Messages, "message"), units.Size(u.Bytes), units.Size(u.MaxBytes), 100*u.Bytes/max(u.MaxBytes, 1))
+	percent := 100 * u.Bytes / max(u.MaxBytes, 1)
+	return fmt.Sprintf("%s, %s of %s (%d%%)",
+		countOf(u.Messages, "message"), units.Size(u.Bytes), units.Size(u.MaxBytes), percent)
 }
+
+func formatSeconds(s controlapi.Seconds) string { return units.FormatDuration(s.Duration()) }
 
 func countOf[N int | uint64](n N, noun string) string {
 	if n != 1 {

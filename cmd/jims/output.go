@@ -2,12 +2,7 @@ package main
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
-	"io/fs"
-	"os"
-	"path/filepath"
-	"strings"
 	"time"
 	"unicode/utf8"
 
@@ -29,7 +24,8 @@ func (p *printing) addFlags(flags *pflag.FlagSet) {
 func isText(body []byte) bool { return utf8.Valid(body) && bytes.IndexByte(body, 0) < 0 }
 
 func (p *printing) print(a *app, m *jms.Message) error {
-	output, onTerminal := m.Body, terminal.Is(a.stdout)
+	output := m.Body
+	onTerminal := terminal.Is(a.stdout)
 	switch {
 	case p.asJSON:
 		return printJSON(a, jsonOf(m), "")
@@ -68,9 +64,20 @@ type messageJSON struct {
 
 func jsonOf(m *jms.Message) messageJSON {
 	j := messageJSON{
-		MessageID: m.ID, Destination: m.Destination, Origin: m.Origin, OriginID: m.OriginID,
-		Timestamp: printable(m.Timestamp), Expires: printable(m.Expires), Priority: m.Priority, Persistent: m.Persistent, Redelivered: m.Redelivered,
-		Type: m.Type, ContentType: m.ContentType, CorrelationID: m.CorrelationID, ReplyTo: m.ReplyTo, Properties: map[string]string{},
+		MessageID:     m.ID,
+		Destination:   m.Destination,
+		Origin:        m.Origin,
+		OriginID:      m.OriginID,
+		Timestamp:     printable(m.Timestamp),
+		Expires:       printable(m.Expires),
+		Priority:      m.Priority,
+		Persistent:    m.Persistent,
+		Redelivered:   m.Redelivered,
+		Type:          m.Type,
+		ContentType:   m.ContentType,
+		CorrelationID: m.CorrelationID,
+		ReplyTo:       m.ReplyTo,
+		Properties:    map[string]string{},
 	}
 	for name, value := range m.Properties {
 		j.Properties[name] = value.String()
@@ -85,61 +92,9 @@ func jsonOf(m *jms.Message) messageJSON {
 
 // printable replaces a date that RFC 3339 cannot write, as another node's wild clock may give.
 func printable(t time.Time) time.Time {
-	if t = t.UTC(); t.Year() < 0 || t.Year() > 9999 {
+	t = t.UTC()
+	if t.Year() < 0 || t.Year() > 9999 {
 		return time.Time{}
 	}
 	return t
-}
-
-// save has the whole body on disk, under a name that no other file has, before the message is acknowledged.
-func (r *receiving) save(m *jms.Message) error {
-	partial := filepath.Join(r.outputDir, fmt.Sprintf(".jims-%d.part", os.Getpid()))
-	defer os.Remove(partial)
-	if err := writeSynced(partial, m.Body); err != nil {
-		return err
-	}
-	name := filenameOf(m)
-	extension := filepath.Ext(name)
-	path := filepath.Join(r.outputDir, name)
-	for attempt := 1; ; attempt++ {
-		// Creating the name first claims it on any file system, even one without hard links.
-		claim, err := os.OpenFile(path, os.O_CREATE|os.O_EXCL, 0o666)
-		if errors.Is(err, fs.ErrExist) {
-			path = filepath.Join(r.outputDir, fmt.Sprintf("%s.%s.%d%s", strings.TrimSuffix(name, extension), m.ID, attempt, extension))
-			continue
-		}
-		if err != nil {
-			return err
-		}
-		if err := errors.Join(claim.Close(), os.Rename(partial, path), syncDir(r.outputDir)); err != nil {
-			return err
-		}
-		return r.app.print([]byte(terminal.Line(path) + "\n"))
-	}
-}
-
-// filenameOf uses the sender's name for the file only if it is plain: no path, nothing hidden, nothing like a flag.
-func filenameOf(m *jms.Message) string {
-	name := m.Properties[filenameProperty].String()
-	if name == "" || len(name) > 200 || strings.ContainsAny(name, `/\:*?"<>|`) || strings.ContainsAny(name[:1], ".-") || terminal.Line(name) != name {
-		return m.ID
-	}
-	return name
-}
-
-func writeSynced(path string, data []byte) error {
-	file, err := os.Create(path)
-	if err != nil {
-		return err
-	}
-	_, err = file.Write(data)
-	return errors.Join(err, file.Sync(), file.Close())
-}
-
-func syncDir(path string) error {
-	dir, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	return errors.Join(dir.Sync(), dir.Close())
 }

@@ -24,20 +24,28 @@ func (a *app) overlayCommand() *cobra.Command {
 		Args:    cobra.NoArgs,
 		RunE:    func(command *cobra.Command, _ []string) error { return command.Help() },
 	}
-	command.AddCommand(
-		report(a, &cobra.Command{Use: "status", Short: "Show the lease and the traffic", Example: "  jims overlay status"},
-			func(ctx context.Context, _ []string) (controlapi.OverlayStatus, error) {
-				return a.control().Overlay(ctx)
-			}, showOverlay),
-		report(a, &cobra.Command{Use: "connect", Short: "Take a lease now, whatever overlay.retry says", Example: "  jims overlay connect"},
-			func(ctx context.Context, _ []string) (controlapi.OverlayStatus, error) {
-				return a.control().OverlayConnect(ctx)
-			}, showOverlay),
-		report(a, &cobra.Command{Use: "peers", Short: "List the rendezvous and edges that this node has dealings with", Example: "  jims overlay peers"},
-			func(ctx context.Context, _ []string) ([]controlapi.OverlayPeer, error) {
-				return a.control().OverlayPeers(ctx)
-			}, showOverlayPeers),
-		a.discoverCommand(), a.monitorCommand())
+	status := report(a, &cobra.Command{
+		Use:     "status",
+		Short:   "Show the lease and the traffic",
+		Example: "  jims overlay status",
+	}, func(ctx context.Context, _ []string) (controlapi.OverlayStatus, error) {
+		return a.control().Overlay(ctx)
+	}, showOverlay)
+	connect := report(a, &cobra.Command{
+		Use:     "connect",
+		Short:   "Take a lease now, whatever overlay.retry says",
+		Example: "  jims overlay connect",
+	}, func(ctx context.Context, _ []string) (controlapi.OverlayStatus, error) {
+		return a.control().OverlayConnect(ctx)
+	}, showOverlay)
+	peers := report(a, &cobra.Command{
+		Use:     "peers",
+		Short:   "List the rendezvous and edges that this node has dealings with",
+		Example: "  jims overlay peers",
+	}, func(ctx context.Context, _ []string) ([]controlapi.OverlayPeer, error) {
+		return a.control().OverlayPeers(ctx)
+	}, showOverlayPeers)
+	command.AddCommand(status, connect, peers, a.discoverCommand(), a.monitorCommand())
 	return command
 }
 
@@ -70,7 +78,8 @@ func showOverlay(w io.Writer, s controlapi.OverlayStatus) error {
 		add("Retry", strings.Join(s.Retry, ", "))
 	}
 	if r := s.Rendezvous; r != nil {
-		add("Rendezvous", fmt.Sprintf("%s at %s, lease %s, relayed: %s", r.Name, r.Address, describeLease(r.Lease), yesOrNo(s.Relayed)))
+		add("Rendezvous", fmt.Sprintf("%s at %s, lease %s, relayed: %s",
+			r.Name, r.Address, describeLease(r.Lease), yesOrNo(s.Relayed)))
 	}
 	add("Last error", s.LastError)
 	add("Exchanges", strconv.FormatUint(s.Exchanges, 10))
@@ -86,14 +95,16 @@ func describeLease(left *controlapi.Seconds) string {
 }
 
 func describeOverlayUsage(u controlapi.OverlayUsage) string {
-	return fmt.Sprintf("sent %s (%s), received %s (%s)", countOf(uint64(u.MessagesSent), "message"), units.Size(u.BytesSent),
+	return fmt.Sprintf("sent %s (%s), received %s (%s)",
+		countOf(uint64(u.MessagesSent), "message"), units.Size(u.BytesSent),
 		countOf(uint64(u.MessagesReceived), "message"), units.Size(u.BytesReceived))
 }
 
 func showOverlayPeers(w io.Writer, peers []controlapi.OverlayPeer) error {
 	table := terminal.Table{{"NAME", "ROLE", "NODE", "CARRIES FOR", "ADDRESS", "LEASE"}}
 	for _, p := range peers {
-		table.Add(p.Name, p.Role, p.NodeID[:min(len(p.NodeID), 8)], strconv.Itoa(p.Carries), p.Address, describeLease(p.Lease))
+		shortID := p.NodeID[:min(len(p.NodeID), 8)]
+		table.Add(p.Name, p.Role, shortID, strconv.Itoa(p.Carries), p.Address, describeLease(p.Lease))
 	}
 	return writeListing(w, table, "No peers. 'jims overlay status' shows whether this node is connected.")
 }
@@ -105,7 +116,8 @@ func (a *app) discoverCommand() *cobra.Command {
 		Example: "  jims overlay discover\n  jims overlay discover 'camp*'\n  jims overlay discover --topic weather",
 		Args:    takes(0, 1),
 	}
-	topic, wait := command.Flags().String("topic", "", "find the nodes that subscribe to this `TOPIC`"), units.DurationFlag(2*time.Second)
+	topic := command.Flags().String("topic", "", "find the nodes that subscribe to this `TOPIC`")
+	wait := units.DurationFlag(2 * time.Second)
 	command.Flags().Var(&wait, "wait", "how long to gather answers")
 	return report(a, command, func(ctx context.Context, args []string) ([]controlapi.OverlayPeer, error) {
 		return a.control().OverlayDiscover(ctx, strings.Join(args, ""), *topic, time.Duration(wait))
@@ -121,21 +133,25 @@ func (a *app) monitorCommand() *cobra.Command {
 	}
 	interval := units.DurationFlag(5 * time.Second)
 	command.Flags().Var(&interval, "interval", "the time between reports")
-	count, asJSON := command.Flags().UintP("count", "n", 0, "stop after `N` reports"), command.Flags().Bool("json", false, "print each report as a line of JSON")
+	count := command.Flags().UintP("count", "n", 0, "stop after `N` reports")
+	asJSON := command.Flags().Bool("json", false, "print each report as a line of JSON")
 	command.RunE = func(command *cobra.Command, args []string) error {
 		var heard uint
-		err := a.control().OverlayMonitor(command.Context(), args[0], time.Duration(interval), func(r controlapi.OverlayReport) (err error) {
+		show := func(r controlapi.OverlayReport) (err error) {
 			if *asJSON {
 				err = printJSON(a, r, "")
 			} else {
-				err = a.print(fmt.Appendf(nil, "up %s, %s\n", units.FormatDuration(r.Uptime.Duration()), describeOverlayUsage(r.Traffic)))
+				err = a.print(fmt.Appendf(nil, "up %s, %s\n", formatSeconds(r.Uptime), describeOverlayUsage(r.Traffic)))
 			}
-			if heard++; err == nil && heard == *count {
+			heard++
+			if err == nil && heard == *count {
 				return errEnough
 			}
 			return err
-		})
-		if errors.Is(err, errEnough) || errors.Is(err, context.Canceled) && *count == 0 {
+		}
+		err := a.control().OverlayMonitor(command.Context(), args[0], time.Duration(interval), show)
+		stoppedByUser := errors.Is(err, context.Canceled) && *count == 0
+		if errors.Is(err, errEnough) || stoppedByUser {
 			return nil
 		}
 		return err

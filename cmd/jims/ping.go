@@ -28,7 +28,8 @@ func (a *app) pingCommand() *cobra.Command {
 	}
 	timeout := units.DurationFlag(time.Minute)
 	command.Flags().Var(&timeout, "timeout", "how long to wait for each, which is also its lifetime")
-	count, asJSON := command.Flags().UintP("count", "n", 1, "send `N`, a second apart"), command.Flags().Bool("json", false, "print a line of JSON for each")
+	count := command.Flags().UintP("count", "n", 1, "send `N`, a second apart")
+	asJSON := command.Flags().Bool("json", false, "print a line of JSON for each")
 	command.RunE = func(command *cobra.Command, args []string) error {
 		if *count == 0 {
 			return usagef("--count is 1 or more")
@@ -42,7 +43,8 @@ func (a *app) pingCommand() *cobra.Command {
 				if err == nil && *asJSON {
 					err = printJSON(a, result, "")
 				} else if err == nil {
-					err = a.print(fmt.Appendf(nil, "%s answered in %s\n", terminal.Line(result.Node), units.FormatDuration(controlapi.Seconds(result.RoundTrip).Duration())))
+					took := formatSeconds(controlapi.Seconds(result.RoundTrip))
+					err = a.print(fmt.Appendf(nil, "%s answered in %s\n", terminal.Line(result.Node), took))
 				}
 				if err != nil {
 					return err
@@ -62,7 +64,8 @@ func ping(ctx context.Context, conn *jms.Connection, node string, timeout units.
 	started := time.Now()
 	id, err := producer.SendAndWait(ctx, &jms.Message{})
 	if id != "" && (errors.Is(err, context.DeadlineExceeded) || errors.Is(err, jms.ErrUndelivered)) {
-		err = fmt.Errorf("%w: no answer from %s in %s; `jims trace %s` says how far it got", errTimedOut, node, units.FormatDuration(time.Duration(timeout)), id)
+		err = fmt.Errorf("%w: no answer from %s in %s; `jims trace %s` says how far it got",
+			errTimedOut, node, units.FormatDuration(time.Duration(timeout)), id)
 	}
-	return pingResult{node, id, time.Since(started).Seconds()}, err
+	return pingResult{Node: node, MessageID: id, RoundTrip: time.Since(started).Seconds()}, err
 }

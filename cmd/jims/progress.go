@@ -19,7 +19,8 @@ func (a *app) showTransfers(ctx context.Context, outgoing bool, idle func() stri
 	go func() {
 		defer close(done)
 		defer a.progress.Show("")
-		for ticks := time.Tick(time.Second); ; {
+		ticks := time.Tick(time.Second)
+		for {
 			select {
 			case <-ticks:
 			case <-ctx.Done():
@@ -37,7 +38,9 @@ func describeTransfers(transfers []controlapi.Transfer, outgoing bool, idle stri
 	var destination string
 	for _, t := range transfers {
 		if t.Outgoing == outgoing {
-			done, total, destination = done+t.Done, total+t.Total, t.Destination
+			done += t.Done
+			total += t.Total
+			destination = t.Destination
 		}
 	}
 	if total == 0 {

@@ -21,8 +21,10 @@ func ownerOf(durable, clientID string) string {
 	return clientID
 }
 
-const receivingHelp = "A message is acknowledged once it has been printed or saved, or when the --exec command succeeds. That command is run\n" +
-	"by sh with the body on its standard input, and JIMS_MESSAGE_ID, JIMS_DESTINATION, JIMS_ORIGIN, JIMS_ORIGIN_ID, JIMS_TYPE,\n" +
+const receivingHelp = "A message is acknowledged once it has been printed or saved, " +
+	"or when the --exec command succeeds. That command is run\n" +
+	"by sh with the body on its standard input, " +
+	"and JIMS_MESSAGE_ID, JIMS_DESTINATION, JIMS_ORIGIN, JIMS_ORIGIN_ID, JIMS_TYPE,\n" +
 	"JIMS_CONTENT_TYPE, JIMS_CORRELATION_ID, JIMS_REPLY_TO, JIMS_REDELIVERED and JIMS_PROPERTY_name in its environment."
 
 func (a *app) subscribeCommand() *cobra.Command {
@@ -31,13 +33,17 @@ func (a *app) subscribeCommand() *cobra.Command {
 		Use:   "subscribe TOPIC",
 		Short: "Receive a topic's messages",
 		Long: "Receive a topic's messages, beginning with those already published that have not expired.\n" +
-			"In TOPIC, * stands for one dotted part and a final > for all the rest; put either in quotes.\n\n" + receivingHelp,
-		Example: "  jims subscribe 'weather.>' --selector 'knots > 30'\n  jims subscribe photos --durable album --output-dir photos",
+			"In TOPIC, * stands for one dotted part and a final > for all the rest; put either in quotes.\n\n" +
+			receivingHelp,
+		Example: "  jims subscribe 'weather.>' --selector 'knots > 30'\n" +
+			"  jims subscribe photos --durable album --output-dir photos",
 	})
 	flags := command.Flags()
-	flags.StringVar(&r.options.Durable, "durable", "", "keep this subscription's place under a `NAME`, and collect messages between runs")
+	flags.StringVar(&r.options.Durable, "durable", "",
+		"keep this subscription's place under a `NAME`, and collect messages between runs")
 	flags.StringVar(&r.clientID, "client-id", "", "the `ID` that owns the durable subscription (default jims-NAME)")
-	flags.StringVar((*string)(&r.options.Start), "start", string(jms.StartAll), "all, or new for only what arrives from now on")
+	flags.StringVar((*string)(&r.options.Start), "start", string(jms.StartAll),
+		"all, or new for only what arrives from now on")
 	return command
 }
 
@@ -133,7 +139,8 @@ func (r *receiving) run(ctx context.Context, session *jms.Session, destination j
 		case err != nil:
 			stop(err)
 		default:
-			if received++; received == r.count {
+			received++
+			if received == r.count {
 				stop(errEnough)
 			}
 		}
@@ -142,8 +149,10 @@ func (r *receiving) run(ctx context.Context, session *jms.Session, destination j
 	if listening.Err() != nil {
 		err = context.Cause(listening)
 	}
+	gotAll := r.count > 0 && received == r.count
+	ranUntilStopped := ctx.Err() != nil && r.count == 0
 	switch {
-	case r.count > 0 && received == r.count, ctx.Err() != nil && r.count == 0:
+	case gotAll, ranUntilStopped:
 		return nil
 	case errors.Is(ctx.Err(), context.DeadlineExceeded):
 		return fmt.Errorf("%w with %d of %d messages", errTimedOut, received, r.count)

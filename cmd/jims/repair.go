@@ -32,7 +32,8 @@ func (a *app) retryCommand() *cobra.Command {
 	return report(a, &cobra.Command{
 		Use:   "retry [MESSAGE-ID]...",
 		Short: "Send dead letters back to their queues and subscriptions",
-		Long: "Send dead letters back to the queues and durable subscriptions that they came from: all of them, or those named.\n" +
+		Long: "Send dead letters back to the queues and durable subscriptions that they came from: " +
+			"all of them, or those named.\n" +
 			"Each has its tries and its lifetime afresh. 'jims browse DLQ' lists them.",
 		Example: "  jims retry",
 		Args:    cobra.ArbitraryArgs,
@@ -72,7 +73,8 @@ func (a *app) acknowledgeCommand() *cobra.Command {
 	return report(a, &cobra.Command{
 		Use:   "acknowledge [CODE]...",
 		Short: "Clear the problems that report past events",
-		Long: "Clear the problems that report past events, such as messages that expired: all of them, or those with the codes\n" +
+		Long: "Clear the problems that report past events, such as messages that expired: " +
+			"all of them, or those with the codes\n" +
 			"that 'jims doctor' shows. Otherwise each clears by itself 30 days after it last happened.",
 		Example: "  jims acknowledge expired-undelivered",
 		Args:    cobra.ArbitraryArgs,

@@ -18,10 +18,11 @@ func (a *app) requestCommand() *cobra.Command {
 		timeout units.DurationFlag
 	)
 	command := &cobra.Command{
-		Use:     "request QUEUE[@NODE] [TEXT]",
-		Short:   "Send a message and print its reply",
-		Example: "  jims pull shout --exec 'tr a-z A-Z' --reply     # on the node called base\n  jims request shout@base hello --timeout 1h",
-		Args:    takes(1, 2),
+		Use:   "request QUEUE[@NODE] [TEXT]",
+		Short: "Send a message and print its reply",
+		Example: "  jims pull shout --exec 'tr a-z A-Z' --reply     # on the node called base\n" +
+			"  jims request shout@base hello --timeout 1h",
+		Args: takes(1, 2),
 		RunE: func(command *cobra.Command, args []string) error {
 			if format.asJSON && format.raw {
 				return usagef("choose one of --json and --raw")

@@ -37,8 +37,10 @@ func (f *scenarioFlags) addTo(flags *pflag.FlagSet) {
 		flags.Var((*units.DurationFlag)(d), name, usage)
 	}
 	flags.StringVar(&f.contacts, "contacts", "", "read the contacts from this `FILE` (- for standard input)")
-	flags.StringArrayVar(&f.messages, "messages", nil, "read the messages and subscriptions from this `FILE`; without it they are generated")
-	flags.StringVar(&f.kind, "scenario", "", "generate the contacts of this `KIND`: villages (with ferries) or waypoint (random walkers)")
+	flags.StringArrayVar(&f.messages, "messages", nil,
+		"read the messages and subscriptions from this `FILE`; without it they are generated")
+	flags.StringVar(&f.kind, "scenario", "",
+		"generate the contacts of this `KIND`: villages (with ferries) or waypoint (random walkers)")
 	duration(&f.duration, "duration", 48*time.Hour, "scenario: how long it lasts")
 	flags.IntVar(&f.villages.Villages, "villages", 2, "villages: how many there are, in a row")
 	flags.IntVar(&f.villages.Size, "village-size", 15, "villages: the nodes in each")
@@ -52,7 +54,8 @@ func (f *scenarioFlags) addTo(flags *pflag.FlagSet) {
 	duration(&f.waypoint.Pause, "pause", 10*time.Minute, "waypoint: the mean rest at each place")
 	flags.IntVar(&f.traffic.Count, "count", 1000, "generated messages: how many")
 	flags.StringVar(&f.size, "size", "10kB", "generated messages: the `SIZE` of each")
-	flags.IntVar(&f.traffic.Topics, "topics", 0, "generated messages: publish to this many topics instead of sending to queues")
+	flags.IntVar(&f.traffic.Topics, "topics", 0,
+		"generated messages: publish to this many topics instead of sending to queues")
 	flags.IntVar(&f.traffic.Subscribers, "subscribers", 5, "generated messages: the subscribers to each topic")
 	flags.Uint64Var(&f.traffic.Seed, "seed", 1, "the seed of whatever is generated")
 	flags.StringVar(&f.savePath, "save", "", "write the scenario to this trace `FILE`, to edit and give to --contacts")
@@ -71,7 +74,8 @@ func (f *scenarioFlags) check(flags *pflag.FlagSet) (err error) {
 		return usagef("--save writes one scenario, so give one number of ferries or nodes")
 	}
 	flags.Visit(func(flag *pflag.Flag) {
-		switch group, _, _ := strings.Cut(flag.Usage, ":"); {
+		group, _, _ := strings.Cut(flag.Usage, ":") // a flag's help begins with what it applies to
+		switch {
 		case (group == "villages" || group == "waypoint") && group != f.kind:
 			err = usagef("--%s goes with --scenario %s", flag.Name, group)
 		case group == "scenario" && f.kind == "":
@@ -94,7 +98,9 @@ func (f *scenarioFlags) load(stdin io.Reader) (scenarios []labelledScenario, err
 	if f.traffic.Size, err = positiveSize("size", f.size); err != nil {
 		return nil, err
 	}
-	f.villages.Duration, f.waypoint.Duration, f.waypoint.Seed = f.duration, f.duration, f.traffic.Seed
+	f.villages.Duration = f.duration
+	f.waypoint.Duration = f.duration
+	f.waypoint.Seed = f.traffic.Seed
 	counts, unit := f.ferries, "ferries"
 	if f.kind == "waypoint" {
 		counts, unit = f.nodes, "nodes"
@@ -123,7 +129,8 @@ func (f *scenarioFlags) build(count int, stdin io.Reader) (s labelledScenario, e
 	traffic := f.traffic
 	switch f.kind {
 	case "villages":
-		f.villages.Ferries, traffic.Among = count, f.villages.Villages*f.villages.Size
+		f.villages.Ferries = count
+		traffic.Among = f.villages.Villages * f.villages.Size
 		s.Scenario, err = f.villages.Generate()
 	case "waypoint":
 		f.waypoint.Nodes = count
@@ -158,7 +165,8 @@ func (f *scenarioFlags) read(stdin io.Reader) (*sim.Scenario, error) {
 	case len(s.Contacts) == 0:
 		return nil, fmt.Errorf("%s has no contacts; each is a line such as: 60 CONN a b up", f.contacts)
 	case len(s.Messages) == 0 && len(f.messages) > 0:
-		return nil, fmt.Errorf("%s has no messages; each is a line such as: 60 C M1 a b 1000", strings.Join(f.messages, ", "))
+		return nil, fmt.Errorf("%s has no messages; each is a line such as: 60 C M1 a b 1000",
+			strings.Join(f.messages, ", "))
 	}
 	return s, nil
 }

@@ -18,7 +18,8 @@ import (
 // sendAhead is how many messages may await the daemon's confirmation, and so share its writes to disk.
 const sendAhead = 1024
 
-const sendingHelp = "The body is TEXT, or each --file, or standard input. The command prints each message's ID once the message is\n" +
+const sendingHelp = "The body is TEXT, or each --file, or standard input. " +
+	"The command prints each message's ID once the message is\n" +
 	"safely on this node's disk; it then travels whenever it can."
 
 func (a *app) publishCommand() *cobra.Command {
@@ -27,7 +28,8 @@ func (a *app) publishCommand() *cobra.Command {
 		Short: "Send a message to every subscriber of a topic",
 		Long:  "Send a message to every subscriber of a topic.\n\n" + sendingHelp,
 		Example: "  jims publish weather.ridge 'wind 40 knots' --priority 8 --ttl 2h -p knots=40\n" +
-			"  jims publish photos --file otter.jpg\n  jims publish celsius -- -5\n  read-sensor | jims publish readings --lines",
+			"  jims publish photos --file otter.jpg\n  jims publish celsius -- -5\n" +
+			"  read-sensor | jims publish readings --lines",
 	})
 }
 
@@ -35,7 +37,8 @@ func (a *app) sendCommand() *cobra.Command {
 	return a.sendingCommand(jms.Queue, &cobra.Command{
 		Use:   "send QUEUE[@NODE] [TEXT]",
 		Short: "Send a message to one consumer of a queue, here or on another node",
-		Long:  "Send a message to one consumer of a queue. NODE is a name or a full ID; carriers cannot read the message.\n\n" + sendingHelp,
+		Long: "Send a message to one consumer of a queue. " +
+			"NODE is a name or a full ID; carriers cannot read the message.\n\n" + sendingHelp,
 		Example: "  jims send jobs@base 'bring batteries' --wait --timeout 10m\n" +
 			"  jims send surveys@base --session --file plots.csv --file notes.txt",
 	})
@@ -57,8 +60,10 @@ func (a *app) sendingCommand(kind func(string) jms.Destination, command *cobra.C
 	flags := command.Flags()
 	s.addFlags(command)
 	flags.BoolVarP(&s.lines, "lines", "l", false, "send each line that is not empty as a message")
-	flags.BoolVar(&s.session, "session", false, "send the lines or files as a group that arrives whole and in order, or not at all")
-	flags.Var(&s.sessionTimeout, "session-timeout", "how long a receiver waits for the rest of the group (default: its lifetime)")
+	flags.BoolVar(&s.session, "session", false,
+		"send the lines or files as a group that arrives whole and in order, or not at all")
+	flags.Var(&s.sessionTimeout, "session-timeout",
+		"how long a receiver waits for the rest of the group (default: its lifetime)")
 	flags.BoolVar(&s.wait, "wait", false, "wait for word that everything has been delivered")
 	flags.Var(&s.timeout, "timeout", "give up after this long; what was sent still travels")
 	flags.BoolVar(&s.asJSON, "json", false, "print a line of JSON for each message")
@@ -93,7 +98,8 @@ func (s *sending) run(ctx context.Context, conn *jms.Connection, destination jms
 	}
 	for _, id := range s.awaited {
 		if err := conn.Wait(ctx, id); errors.Is(err, context.DeadlineExceeded) {
-			return fmt.Errorf("%w with no word of delivery; the message is still on its way: see 'jims outbox %s', or 'jims cancel %[2]s'", errTimedOut, id)
+			return fmt.Errorf("%w with no word of delivery; the message is still on its way: "+
+				"see 'jims outbox %s', or 'jims cancel %[2]s'", errTimedOut, id)
 		} else if err != nil {
 			return err
 		}
@@ -103,7 +109,8 @@ func (s *sending) run(ctx context.Context, conn *jms.Connection, destination jms
 }
 
 func (s *sending) describe() string {
-	switch sent := s.sent.Load(); {
+	sent := s.sent.Load()
+	switch {
 	case sent == 0:
 		return ""
 	case s.wait:
@@ -114,14 +121,20 @@ func (s *sending) describe() string {
 	return ""
 }
 
-func (s *sending) sendEach(ctx context.Context, conn *jms.Connection, destination jms.Destination, text []string) error {
+func (s *sending) sendEach(
+	ctx context.Context,
+	conn *jms.Connection,
+	destination jms.Destination,
+	text []string,
+) error {
 	reading, stopReading := context.WithCancel(ctx)
 	defer stopReading()
 	confirmations := make(chan *jms.Confirmation, sendAhead)
 	var inputErr error
 	go func() {
 		defer close(confirmations)
-		inputErr = submit(reading, s.producer(conn.Session(jms.AutoAck), destination), s.messages(reading, s.app, text), confirmations)
+		producer := s.producer(conn.Session(jms.AutoAck), destination)
+		inputErr = submit(reading, producer, s.messages(reading, s.app, text), confirmations)
 	}()
 	// Messages behind a refused one may still be accepted, so every answer is read and every ID is printed.
 	var firstErr error
@@ -146,7 +159,12 @@ func (s *sending) sendEach(ctx context.Context, conn *jms.Connection, destinatio
 	return fmt.Errorf("stopped at message %d, with %d sent: %w", firstFailed, s.sent.Load(), firstErr)
 }
 
-func submit(ctx context.Context, producer *jms.Producer, messages iter.Seq2[*jms.Message, error], confirmations chan<- *jms.Confirmation) error {
+func submit(
+	ctx context.Context,
+	producer *jms.Producer,
+	messages iter.Seq2[*jms.Message, error],
+	confirmations chan<- *jms.Confirmation,
+) error {
 	for m, err := range messages {
 		if err != nil {
 			return err
@@ -160,16 +178,24 @@ func submit(ctx context.Context, producer *jms.Producer, messages iter.Seq2[*jms
 	return nil
 }
 
-func (s *sending) sendSession(ctx context.Context, conn *jms.Connection, destination jms.Destination, text []string) error {
+func (s *sending) sendSession(
+	ctx context.Context,
+	conn *jms.Connection,
+	destination jms.Destination,
+	text []string,
+) error {
 	session := conn.Session(jms.Transacted)
 	session.Timeout = time.Duration(s.sessionTimeout)
-	producer, count := s.producer(session, destination), 0
+	producer := s.producer(session, destination)
+	count := 0
 	for m, err := range s.messages(ctx, s.app, text) {
 		if err != nil {
 			return err
 		}
-		if count++; count > message.MaxSessionSize {
-			return fmt.Errorf("a session holds at most %d messages, so nothing was sent; send fewer, or send them as one file", message.MaxSessionSize)
+		count++
+		if count > message.MaxSessionSize {
+			return fmt.Errorf("a session holds at most %d messages, so nothing was sent; "+
+				"send fewer, or send them as one file", message.MaxSessionSize)
 		}
 		if _, err := producer.Send(ctx, m); err != nil {
 			return err

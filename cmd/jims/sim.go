@@ -29,10 +29,12 @@ func (a *app) simCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "sim (--contacts FILE | --scenario villages|waypoint)",
 		Short: "Compare routing policies, buffers and numbers of carriers in simulation",
-		Long: "Replay a contact trace, or a generated scenario, through the daemon's own routing code. No daemon is needed.\n" +
+		Long: "Replay a contact trace, or a generated scenario, through the daemon's own routing code. " +
+			"No daemon is needed.\n" +
 			"A flag that takes a list gives one run for each value. kB, MB and GB are decimal.\n\n" +
 			"Trace files have one event on each line, with times in seconds:\n" +
-			"  TIME CONN NODE NODE up|down\n  TIME C ID FROM TO BYTES\n  TIME SUB NODE TOPIC\n  TIME PUB ID FROM TOPIC BYTES",
+			"  TIME CONN NODE NODE up|down\n  TIME C ID FROM TO BYTES\n" +
+			"  TIME SUB NODE TOPIC\n  TIME PUB ID FROM TOPIC BYTES",
 		Example: "  jims sim --scenario villages --ferries 1,2,4 --buffer 2MB,20MB --policy adaptive\n" +
 			"  jims sim --contacts contacts.txt --messages messages.txt --ttl 24h --buffer 2MB --report report.html",
 		Args: cobra.NoArgs,
@@ -79,7 +81,8 @@ func (s *simulation) variants() (variants []variant, err error) {
 			if _, err := routing.New(policy, 0); err != nil {
 				return nil, usageError{err}
 			}
-			v := variant{policy, sim.Options{Policy: policy, TTL: time.Duration(s.ttl), Buffer: buffer, Rate: rate}}
+			options := sim.Options{Policy: policy, TTL: time.Duration(s.ttl), Buffer: buffer, Rate: rate}
+			v := variant{label: policy, options: options}
 			if len(s.buffers) > 1 {
 				v.label += ", " + strings.TrimSpace(text)
 			}
@@ -119,13 +122,15 @@ func (s *simulation) run(ctx context.Context, a *app) error {
 		return err
 	}
 	var results []sim.Labelled
+	runs := len(scenarios) * len(variants)
 	for _, scenario := range scenarios {
 		for _, v := range variants {
-			label, shown := v.label+scenario.label, -1
+			label := v.label + scenario.label
+			shown := -1
 			v.options.Progress = func(done float64) {
 				if percent := int(100 * done); percent != shown {
 					shown = percent
-					showProgress(fmt.Sprintf("Run %d of %d (%s): %d%%", len(results)+1, len(scenarios)*len(variants), label, percent))
+					showProgress(fmt.Sprintf("Run %d of %d (%s): %d%%", len(results)+1, runs, label, percent))
 				}
 			}
 			result, err := sim.Run(ctx, scenario.Scenario, v.options)
@@ -133,7 +138,8 @@ func (s *simulation) run(ctx context.Context, a *app) error {
 				return err
 			}
 			if result.Rejected > 0 {
-				a.warn("%s: %d messages were not sent, because their origins' buffers were full of their own; try a larger --buffer", label, result.Rejected)
+				a.warn("%s: %d messages were not sent, because their origins' buffers were full of their own; "+
+					"try a larger --buffer", label, result.Rejected)
 			}
 			results = append(results, sim.Labelled{Label: label, Result: result})
 		}
@@ -142,7 +148,8 @@ func (s *simulation) run(ctx context.Context, a *app) error {
 	if err := s.show(a, results); err != nil || s.reportPath == "" {
 		return err
 	}
-	description := fmt.Sprintf("%s. TTL %s, buffer %s, %s a second.", s.scenarios.describe(), &s.ttl, strings.Join(s.buffers, " and "), strings.TrimSuffix(s.rate, "/s"))
+	description := fmt.Sprintf("%s. TTL %s, buffer %s, %s a second.",
+		s.scenarios.describe(), &s.ttl, strings.Join(s.buffers, " and "), strings.TrimSuffix(s.rate, "/s"))
 	return os.WriteFile(s.reportPath, []byte(sim.Report(description, results)), 0o666)
 }
 

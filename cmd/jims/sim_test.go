@@ -21,7 +21,8 @@ func TestSimPrintsOneObjectForOnePolicy(t *testing.T) {
 		t.Fatal(err)
 	}
 	const contacts = "10 CONN a b up\n20 CONN a b down\n100 CONN b c up\n110 CONN b c down\n"
-	status, stdout, stderr := simulate(t, contacts, "--contacts - --messages messages.txt --ttl 24h --buffer 2MB --rate 250kB --policy adaptive --json")
+	status, stdout, stderr := simulate(t, contacts,
+		"--contacts - --messages messages.txt --ttl 24h --buffer 2MB --rate 250kB --policy adaptive --json")
 	var got struct {
 		Wanted, Possible, Delivered, Transfers int
 		Control                                int     `json:"control_bytes"`
@@ -30,7 +31,8 @@ func TestSimPrintsOneObjectForOnePolicy(t *testing.T) {
 	if err := json.Unmarshal([]byte(stdout), &got); err != nil || status != 0 || stderr != "" {
 		t.Fatalf("status %d, %v, %s%s", status, err, stdout, stderr)
 	}
-	if got.Wanted != 2 || got.Possible != 1 || got.Delivered != 1 || got.Transfers != 3 || got.Control == 0 || int(got.Latency) != 101 {
+	if got.Wanted != 2 || got.Possible != 1 || got.Delivered != 1 || got.Transfers != 3 ||
+		got.Control == 0 || int(got.Latency) != 101 {
 		t.Errorf("got %s", stdout)
 	}
 }
@@ -40,11 +42,14 @@ func TestSimComparesRunsAndReplaysWhatItSaved(t *testing.T) {
 	const small = "--scenario villages --village-size 3 --duration 12h --count 30 "
 	_, table, _ := simulate(t, "", small+"--ferries 0,2 --buffer 1MB,2MB --policy direct,adaptive --report r.html")
 	page, _ := os.ReadFile("r.html")
-	if strings.Count(table, "\n") != 9 || !strings.Contains(table, "adaptive, 2MB, ferries 2") || !strings.Contains(string(page), "Delivery against transfers") {
+	if strings.Count(table, "\n") != 9 || !strings.Contains(table, "adaptive, 2MB, ferries 2") ||
+		!strings.Contains(string(page), "Delivery against transfers") {
 		t.Errorf("got\n%s\n%s", table, page)
 	}
 	_, generated, _ := simulate(t, "", small+"--topics 2 --policy direct --save s.txt")
-	if _, replayed, stderr := simulate(t, "", "--contacts s.txt --policy direct"); generated == "" || strings.Join(strings.Fields(generated)[:17], " ") != strings.Join(strings.Fields(replayed)[:17], " ") {
+	_, replayed, stderr := simulate(t, "", "--contacts s.txt --policy direct")
+	firstFields := func(table string) string { return strings.Join(strings.Fields(table)[:17], " ") }
+	if generated == "" || firstFields(generated) != firstFields(replayed) {
 		t.Errorf("generated\n%sreplayed\n%s%s", generated, replayed, stderr)
 	}
 }
@@ -63,7 +68,8 @@ func TestSimExplainsMistakes(t *testing.T) {
 		"--contacts absent.txt":                 "absent.txt",
 		"--contacts -":                          "no contacts",
 	} {
-		if status, stdout, stderr := simulate(t, "", args); status == 0 || stdout != "" || !strings.Contains(stderr, want) {
+		status, stdout, stderr := simulate(t, "", args)
+		if status == 0 || stdout != "" || !strings.Contains(stderr, want) {
 			t.Errorf("%q: status %d, %s%s", args, status, stdout, stderr)
 		}
 	}

@@ -17,7 +17,9 @@ import (
 
 func (a *app) traceCommand() *cobra.Command {
 	return report(a, &cobra.Command{
-		Use: "trace MESSAGE-ID", Short: "Tell what this node knows of a message, and why it waits or was dropped", Args: takes(1, 1),
+		Use:     "trace MESSAGE-ID",
+		Short:   "Tell what this node knows of a message, and why it waits or was dropped",
+		Args:    takes(1, 1),
 		Example: "  jims trace $(jims send surveys@base 'plot 7 done')",
 	}, func(ctx context.Context, args []string) (controlapi.Trace, error) {
 		return a.control().Trace(ctx, args[0])
@@ -27,14 +29,14 @@ func (a *app) traceCommand() *cobra.Command {
 func showTrace(w io.Writer, t controlapi.Trace) error {
 	table := terminal.Table{{"Message", t.MessageID}, {"From", t.Origin}, {"To", t.Destination}}
 	if t.Held {
-		table.Add("Held", fmt.Sprintf("for %s, with %s left", units.FormatDuration(t.HeldFor.Duration()), units.FormatDuration(t.Remaining.Duration())))
+		table.Add("Held", fmt.Sprintf("for %s, with %s left", formatSeconds(t.HeldFor), formatSeconds(t.Remaining)))
 		table.Add("Given to", countOf(t.Carriers, "node"))
 		table.Add("Waiting", someOf(t.Waiting))
 	}
 	table.Add("Receipts", someOf(t.Receipts))
 	table.Add("Why", t.Reason)
 	for _, e := range t.Events {
-		table.Add(units.FormatDuration(e.Age.Duration())+" ago", describeEvent(e))
+		table.Add(formatSeconds(e.Age)+" ago", describeEvent(e))
 	}
 	return table.Write(w)
 }
@@ -67,11 +69,16 @@ func describeEvent(e controlapi.Event) string {
 		ending = "was cut"
 	}
 	return fmt.Sprintf("contact with %s on %s %s after %s: sent %d (%s), received %d (%s)", e.Node, e.Detail, ending,
-		units.FormatDuration(c.Took.Duration()), c.MessagesSent, units.Size(c.BytesSent), c.MessagesReceived, units.Size(c.BytesReceived))
+		formatSeconds(c.Took), c.MessagesSent, units.Size(c.BytesSent), c.MessagesReceived, units.Size(c.BytesReceived))
 }
 
 func (a *app) watchCommand() *cobra.Command {
-	command := &cobra.Command{Use: "watch", Short: "Show what the node does, as it happens", Args: cobra.NoArgs, Example: "  jims watch\n  jims watch --json >> events.log"}
+	command := &cobra.Command{
+		Use:     "watch",
+		Short:   "Show what the node does, as it happens",
+		Args:    cobra.NoArgs,
+		Example: "  jims watch\n  jims watch --json >> events.log",
+	}
 	asJSON := command.Flags().Bool("json", false, "print a line of JSON for each event")
 	command.RunE = func(command *cobra.Command, _ []string) error {
 		var last uint64
@@ -79,14 +86,16 @@ func (a *app) watchCommand() *cobra.Command {
 			if last != 0 && e.Number > last+1 {
 				a.warn("%d events went by too fast to show", e.Number-last-1)
 			}
-			if last = e.Number; *asJSON {
+			last = e.Number
+			if *asJSON {
 				return printJSON(a, e, "")
 			}
 			line := time.Now().Add(-e.Age.Duration()).Format(time.TimeOnly) + "  "
 			if e.Messages > 1 {
 				e.MessageID += fmt.Sprintf(" and %d more", e.Messages-1)
 			}
-			if line += describeEvent(e); e.MessageID != "" {
+			line += describeEvent(e)
+			if e.MessageID != "" {
 				line = fmt.Sprintf("%-42s  %s  %s", line, e.Destination, e.MessageID)
 			}
 			return a.print([]byte(terminal.Line(line) + "\n"))

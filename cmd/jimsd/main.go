@@ -39,7 +39,10 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		Example: `  jimsd --network-key-file network.key --interface wlan0
   jimsd --name bob --data-dir /tmp/bob --socket /tmp/bob.sock --interface lo --network-key-file network.key
   jimsd --set buffer.max_size=64MiB --set routing.policy=epidemic`,
-		Version: version.String(), Args: cobra.NoArgs, SilenceErrors: true, SilenceUsage: true,
+		Version:       version.String(),
+		Args:          cobra.NoArgs,
+		SilenceErrors: true,
+		SilenceUsage:  true,
 	}
 	root.SetArgs(args)
 	root.SetOut(stdout)
@@ -49,15 +52,17 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	understood := false
 	root.RunE = func(*cobra.Command, []string) error {
 		options, err := line.options(root.Flags())
-		if understood = err == nil; !understood {
+		if err != nil {
 			return err
 		}
+		understood = true
 		if line.checkOnly {
 			return check(options, stdout)
 		}
 		return serve(ctx, options)
 	}
-	switch err := root.Execute(); {
+	err := root.Execute()
+	switch {
 	case err == nil:
 		return 0
 	case understood:
@@ -91,16 +96,20 @@ func (c *commandLine) addFlags(flags *pflag.FlagSet) {
 	for _, shorthand := range shorthands {
 		flags.String(shorthand.flag, "", shorthand.usage)
 	}
-	flags.StringArrayVar(&c.interfaces, "interface", nil, "look for other nodes on the interface `NAME`; repeatable (default: every wireless one)")
+	flags.StringArrayVar(&c.interfaces, "interface", nil,
+		"look for other nodes on the interface `NAME`; repeatable (default: every wireless one)")
 	flags.StringArrayVar(&c.overrides, "set", nil, "override any setting of the file with `KEY=VALUE`; repeatable")
 	flags.BoolVar(&c.checkOnly, "check-config", false, "check the settings and the key files, and exit")
 	flags.Bool("version", false, "print the version") // without cobra's -v, which people take for verbose
 }
 
 func (c *commandLine) options(flags *pflag.FlagSet) (options node.Options, err error) {
-	// A script's unset variable must not silently choose another store or interface. A missing key is logged.
+	// An empty value is refused: it is likely a script's unset variable, and must not silently choose another store or
+	// interface. The key file may be empty, since a node without one says so in its log.
 	flags.Visit(func(flag *pflag.Flag) {
-		if flag.Value.String() == "" && flag.Name != "network-key-file" || flag.Name == "interface" && slices.Contains(c.interfaces, "") {
+		emptyValue := flag.Value.String() == "" && flag.Name != "network-key-file"
+		emptyInterface := flag.Name == "interface" && slices.Contains(c.interfaces, "")
+		if emptyValue || emptyInterface {
 			err = fmt.Errorf("--%s is empty; give it a value, or leave it out", flag.Name)
 		}
 	})
@@ -122,7 +131,8 @@ func check(options node.Options, stdout io.Writer) error {
 	if err := node.Check(options); err != nil {
 		return err
 	}
-	verdict := fmt.Sprintf("The flags are valid. No file was read: there is no %s, and --config names no other.", paths.Config())
+	verdict := fmt.Sprintf("The flags are valid. No file was read: there is no %s, and --config names no other.",
+		paths.Config())
 	if file := config.FileInUse(options.ConfigFile); file != "" {
 		verdict = file + " is valid."
 	}

@@ -10,7 +10,8 @@ import (
 
 func TestTheCommandLineIsChecked(t *testing.T) {
 	t.Chdir(t.TempDir())
-	for name, text := range map[string]string{"network.key": identity.NewNetworkKey().Reveal(), "old.toml": "network_key = 'spoilt'"} {
+	files := map[string]string{"network.key": identity.NewNetworkKey().Reveal(), "old.toml": "network_key = 'spoilt'"}
+	for name, text := range files {
 		if err := os.WriteFile(name, []byte(text), 0o600); err != nil {
 			t.Fatal(err)
 		}
@@ -31,7 +32,8 @@ func TestTheCommandLineIsChecked(t *testing.T) {
 		"--version":                      {0, "jimsd version "},
 	} {
 		var output strings.Builder
-		if status := run(t.Context(), []string{"--check-config", "--config=old.toml", args}, &output, &output); status != want.status || !strings.Contains(output.String(), want.words) {
+		status := run(t.Context(), []string{"--check-config", "--config=old.toml", args}, &output, &output)
+		if status != want.status || !strings.Contains(output.String(), want.words) {
 			t.Errorf("%s: status %d and %q, want %+v", args, status, output.String(), want)
 		}
 	}

@@ -14,9 +14,12 @@ import (
 const (
 	// gcPercent trades a little processor time for a heap that stays near what is live.
 	gcPercent = 40
-	// After burstBytes have been allocated, a quietFor with less than quietBytes more returns the spare memory.
-	burstBytes, quietBytes = 2 << 20, 256 << 10
-	quietFor               = 3 * time.Second
+
+	// Spare memory goes back to the system when a burst of work is followed by calm: more than burstBytes have been
+	// allocated since it last went back, and less than quietBytes of them in the last quietFor.
+	burstBytes = 2 << 20
+	quietBytes = 256 << 10
+	quietFor   = 3 * time.Second
 )
 
 // economise suits the Go runtime to a small device, unless GOGC and GOMEMLIMIT say otherwise. It does not return.
@@ -24,7 +27,8 @@ func economise() {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(gcPercent)
 	}
-	if limit := cgroupLimit("/proc/self/cgroup", "/sys/fs/cgroup"); limit < math.MaxInt64 && os.Getenv("GOMEMLIMIT") == "" {
+	limit := cgroupLimit("/proc/self/cgroup", "/sys/fs/cgroup")
+	if limit < math.MaxInt64 && os.Getenv("GOMEMLIMIT") == "" {
 		debug.SetMemoryLimit(limit / 3 * 2) // the rest is for the program's own pages, sockets and the page cache
 	}
 	allocated := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
@@ -45,13 +49,18 @@ func cgroupLimit(membershipFile, root string) int64 {
 	limit := int64(math.MaxInt64)
 	membership, _ := os.ReadFile(membershipFile)
 	for line := range strings.Lines(string(membership)) {
+		// A line is ID:CONTROLLER:GROUP, where version 2 names no controller.
 		fields := strings.SplitN(strings.TrimSpace(line), ":", 3)
-		if len(fields) < 3 || fields[1] != "" && fields[1] != "memory" {
+		if len(fields) < 3 {
+			continue
+		}
+		controller := fields[1]
+		if controller != "" && controller != "memory" {
 			continue
 		}
 		for group := path.Clean("/" + fields[2]); ; group = path.Dir(group) {
 			for _, name := range []string{"memory.max", "memory.limit_in_bytes"} {
-				content, _ := os.ReadFile(path.Join(root, fields[1], group, name))
+				content, _ := os.ReadFile(path.Join(root, controller, group, name))
 				if bytes, err := strconv.ParseInt(strings.TrimSpace(string(content)), 10, 64); err == nil {
 					limit = min(limit, bytes)
 				}

@@ -11,8 +11,11 @@ import (
 func TestTheTightestCgroupLimitIsFound(t *testing.T) {
 	root := t.TempDir()
 	if err := os.CopyFS(root, fstest.MapFS{
-		"v2": {Data: []byte("0::/a/b\n")}, "a/b/memory.max": {Data: []byte("max\n")}, "a/memory.max": {Data: []byte("1000\n")},
-		"v1": {Data: []byte("3:cpu:/a\n2:memory:/c\n")}, "memory/c/memory.limit_in_bytes": {Data: []byte("2000\n")},
+		"v2":                             {Data: []byte("0::/a/b\n")},
+		"a/b/memory.max":                 {Data: []byte("max\n")},
+		"a/memory.max":                   {Data: []byte("1000\n")},
+		"v1":                             {Data: []byte("3:cpu:/a\n2:memory:/c\n")},
+		"memory/c/memory.limit_in_bytes": {Data: []byte("2000\n")},
 	}); err != nil {
 		t.Fatal(err)
 	}

@@ -17,7 +17,8 @@ func init() {
 	signal.Notify(toggles, syscall.SIGUSR1)
 	go func() {
 		for range toggles {
-			if err := profileUntil(toggles, filepath.Join(os.Getenv("JIMS_PROFILE"), fmt.Sprint(os.Getpid()))); err != nil {
+			path := filepath.Join(os.Getenv("JIMS_PROFILE"), fmt.Sprint(os.Getpid()))
+			if err := profileUntil(toggles, path); err != nil {
 				fmt.Fprintln(os.Stderr, "jimsd: profiling:", err)
 			}
 		}

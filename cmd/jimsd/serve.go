@@ -15,8 +15,8 @@ const graceToOpen = time.Second
 
 var errInterrupted = errors.New("stopped while starting")
 
-// open gives up on a slow start once ctx has ended. The process then exits in the middle of it, which the store bears
-// as it does a power cut.
+// open gives up on a slow start once ctx has ended. The process then exits in the middle of the start, which is safe:
+// the store recovers from that as it does from a power cut.
 func open(ctx context.Context, options node.Options) (*node.Node, error) {
 	type result struct {
 		node *node.Node

@@ -37,7 +37,8 @@ func run() error {
 		}
 	}
 
-	gales, err := session.Consumer(ctx, jms.Topic("weather.>"), jms.ConsumerOptions{Durable: "gales", Selector: "knots >= 34"})
+	options := jms.ConsumerOptions{Durable: "gales", Selector: "knots >= 34"}
+	gales, err := session.Consumer(ctx, jms.Topic("weather.>"), options)
 	if err != nil {
 		return err
 	}

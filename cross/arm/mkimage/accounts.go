@@ -6,7 +6,8 @@ import (
 	"strings"
 )
 
-// addAccounts does what the package's postinst does, and lets the first user, whom the Pi's set-up renames, use the socket.
+// addAccounts makes the user and groups that the package's postinst would. It also lets the first user use the socket.
+// That user is found by ID, since the Pi's set-up changes the name.
 func addAccounts(root *ext4) {
 	users, _ := root.read("/etc/passwd")
 	groups, _ := root.read("/etc/group")
@@ -21,7 +22,9 @@ func addAccounts(root *ext4) {
 		}
 	}
 	if lookUp(users, nameField, "jims", idField) == "" {
-		add("/etc/passwd", fmt.Sprintf("jims:x:%s:%s:JIMS node:/var/lib/jims:/usr/sbin/nologin", freeID(users), lookUp(groups, nameField, "jims", idField)))
+		uid := freeID(users)
+		gid := lookUp(groups, nameField, "jims", idField)
+		add("/etc/passwd", fmt.Sprintf("jims:x:%s:%s:JIMS node:/var/lib/jims:/usr/sbin/nologin", uid, gid))
 		add("/etc/shadow", "jims:!:::::::")
 	}
 }
@@ -29,7 +32,7 @@ func addAccounts(root *ext4) {
 // The fields that /etc/passwd and /etc/group share.
 const nameField, idField = 0, 2
 
-// lookUp returns one field of the line that has a value in another.
+// lookUp finds the line whose field number by is value, and returns its field number want.
 func lookUp(table string, by int, value string, want int) string {
 	for line := range strings.Lines(table) {
 		if fields := strings.Split(line, ":"); len(fields) > idField && fields[by] == value {

@@ -15,6 +15,8 @@ import (
 
 const sectorSize = 512
 
+const xzMagic = "\xfd7zXZ\x00"
+
 // copyImage copies an image, plain or compressed with xz.
 func copyImage(ctx context.Context, from string, to *os.File) error {
 	file, err := os.Open(from)
@@ -23,12 +25,14 @@ func copyImage(ctx context.Context, from string, to *os.File) error {
 	}
 	defer file.Close()
 	source := bufio.NewReader(file)
-	if magic, _ := source.Peek(6); string(magic) != "\xfd7zXZ\x00" {
+	if magic, _ := source.Peek(len(xzMagic)); string(magic) != xzMagic {
 		return copySparse(ctx, source, to)
 	}
 	var complaint strings.Builder
 	xz := exec.CommandContext(ctx, "xz", "--decompress", "--stdout", "--threads=0")
-	xz.Stdin, xz.Stdout, xz.Stderr = source, to, &complaint
+	xz.Stdin = source
+	xz.Stdout = to
+	xz.Stderr = &complaint
 	if err := xz.Run(); err != nil {
 		return fmt.Errorf("%s (%w); check the download and the free space", strings.TrimSpace(complaint.String()), err)
 	}
@@ -45,7 +49,8 @@ func copySparse(ctx context.Context, from io.Reader, to *os.File) error {
 				return err
 			}
 		}
-		if at += int64(n); errors.Is(err, io.EOF) {
+		at += int64(n)
+		if errors.Is(err, io.EOF) {
 			return to.Truncate(at)
 		} else if err != nil {
 			return err
@@ -60,20 +65,22 @@ func partitions(record []byte, imageSize int64) (boot, root int64, err error) {
 	if len(record) == sectorSize && string(record[sectorSize-2:]) == "\x55\xaa" {
 		for i := 3; i >= 0; i-- {
 			entry := record[tableAt+i*entrySize:]
-			start, size := sectorSize*int64(binary.LittleEndian.Uint32(entry[8:])), sectorSize*int64(binary.LittleEndian.Uint32(entry[12:]))
+			start := sectorSize * int64(binary.LittleEndian.Uint32(entry[8:]))
+			size := sectorSize * int64(binary.LittleEndian.Uint32(entry[12:]))
 			if start+size > imageSize {
 				return 0, 0, errors.New("the image ends before its partitions do; download it again")
 			}
 			switch entry[4] {
-			case 0x06, 0x0b, 0x0c, 0x0e:
+			case 0x06, 0x0b, 0x0c, 0x0e: // the kinds of FAT
 				boot = start
-			case 0x83:
+			case 0x83: // Linux
 				root = start
 			}
 		}
 	}
 	if boot == 0 || root == 0 {
-		return 0, 0, errors.New("it is not a disk image with a FAT partition and a Linux one; give a Raspberry Pi OS .img or .img.xz")
+		return 0, 0, errors.New("it is not a disk image with a FAT partition and a Linux one; " +
+			"give a Raspberry Pi OS .img or .img.xz")
 	}
 	return boot, root, nil
 }
@@ -81,17 +88,26 @@ func partitions(record []byte, imageSize int64) (boot, root int64, err error) {
 // imagePath is the image as the tools see it. Its real name might hold ? or @@, which mean something to them.
 const imagePath = "/dev/fd/3"
 
-func runTool(ctx context.Context, image *os.File, input string, command ...string) (output, complaints string, err error) {
+func runTool(
+	ctx context.Context,
+	image *os.File,
+	input string,
+	command ...string,
+) (output, complaints string, err error) {
 	var stderr strings.Builder
 	tool := exec.CommandContext(ctx, command[0], command[1:]...)
-	tool.ExtraFiles, tool.Stdin, tool.Stderr = []*os.File{image}, strings.NewReader(input), &stderr
+	tool.ExtraFiles = []*os.File{image}
+	tool.Stdin = strings.NewReader(input)
+	tool.Stderr = &stderr
 	tool.Env = append(os.Environ(), "LC_ALL=C", "MTOOLS_SKIP_CHECK=1")
 	stdout, err := tool.Output()
 	return string(stdout), strings.TrimSpace(stderr.String()), err
 }
 
 func writeBootFile(ctx context.Context, image *os.File, offset int64, name, content string) error {
-	if _, complaints, err := runTool(ctx, image, content, "mcopy", "-o", "-i", fmt.Sprint(imagePath, "@@", offset), "-", "::"+name); err != nil {
+	partition := fmt.Sprint(imagePath, "@@", offset)
+	_, complaints, err := runTool(ctx, image, content, "mcopy", "-o", "-i", partition, "-", "::"+name)
+	if err != nil {
 		return fmt.Errorf("cannot write %s to the boot partition: %s (%w)", name, complaints, err)
 	}
 	return nil

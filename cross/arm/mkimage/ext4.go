@@ -7,6 +7,7 @@ import (
 	"os"
 	"path"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -25,7 +26,8 @@ func (e *ext4) debugfs(input string, arguments ...string) (output string, found 
 	if e.err != nil {
 		return "", false
 	}
-	output, complaints, err := runTool(e.ctx, e.image, input, append(append([]string{"debugfs"}, arguments...), e.device())...)
+	command := slices.Concat([]string{"debugfs"}, arguments, []string{e.device()})
+	output, complaints, err := runTool(e.ctx, e.image, input, command...)
 	_, complaints, _ = strings.Cut(complaints, "\n")
 	missing := arguments[0] == "-R" && strings.Contains(complaints, "File not found")
 	if err != nil {
@@ -60,7 +62,8 @@ func (e *ext4) makeDirs(name string) {
 
 // clear makes way for a new file or link.
 func (e *ext4) clear(name string) {
-	if e.makeDirs(path.Dir(name)); e.has(name) {
+	e.makeDirs(path.Dir(name))
+	if e.has(name) {
 		e.change("rm " + name)
 	}
 }
@@ -70,21 +73,26 @@ func (e *ext4) write(name, content string, mode os.FileMode) {
 	e.put(name, content, fmt.Sprintf("%04o", mode.Perm()), "0", "0")
 }
 
+// regularFileStatus finds the mode, user and group in what debugfs says of a regular file.
+var regularFileStatus = regexp.MustCompile(`(?s)Type: regular +Mode: +(\d{4}).*?User: +(\d+) +Group: +(\d+)`)
+
 // rewrite changes a file, if it exists, keeping its owner and mode.
 func (e *ext4) rewrite(name string, edit func(string) string) {
 	status, _ := e.debugfs("", "-R", "stat "+name)
-	if old := regexp.MustCompile(`(?s)Type: regular +Mode: +(\d{4}).*?User: +(\d+) +Group: +(\d+)`).FindStringSubmatch(status); old != nil {
+	if old := regularFileStatus.FindStringSubmatch(status); old != nil {
 		content, _ := e.read(name)
 		e.put(name, edit(strings.TrimRight(content, "\n")+"\n"), old[1], old[2], old[3])
 	}
 }
 
 func (e *ext4) put(name, content, mode, user, group string) {
-	if e.clear(name); e.err != nil {
+	e.clear(name)
+	if e.err != nil {
 		return
 	}
 	source, err := os.CreateTemp("", "jims")
-	if e.err = err; err != nil {
+	if err != nil {
+		e.err = err
 		return
 	}
 	defer os.Remove(source.Name())
@@ -106,6 +114,7 @@ func (e *ext4) check() {
 	}
 	output, complaints, err := runTool(e.ctx, e.image, "", "e2fsck", "-f", "-n", e.device())
 	if err != nil || strings.Contains(output, "skipping journal recovery") {
-		e.err = fmt.Errorf("the root partition is not a clean ext4 file system; use a fresh image, and e2fsprogs 1.47 or later\n%.600s", complaints+"\n"+output)
+		e.err = fmt.Errorf("the root partition is not a clean ext4 file system; "+
+			"use a fresh image, and e2fsprogs 1.47 or later\n%.600s", complaints+"\n"+output)
 	}
 }

@@ -30,7 +30,8 @@ country = %q
 # These are the same on every node.
 ssid = "jims"
 channel = 1
-# The Pi's own wifi cannot keep to a fixed BSSID. If every node has a USB adapter, remove this line for quicker meetings.
+# The Pi's own wifi cannot keep to a fixed BSSID. ` +
+	`If every node has a USB adapter, remove this line for quicker meetings.
 bssid = "any"
 
 [beacon]
@@ -71,13 +72,18 @@ func install(ctx context.Context, image *os.File, settings config.Config) (arch 
 	root.write("/etc/systemd/system/jimsd.service.d/card.conf", fmt.Sprintf(cardUnit, bootDir), 0o644)
 	root.link("/etc/systemd/system/multi-user.target.wants/jimsd.service", "/usr/lib/systemd/system/jimsd.service")
 	radio := settings.Radio
-	root.write("/etc/NetworkManager/conf.d/jims.conf", "[keyfile]\nunmanaged-devices+=interface-name:"+radio.Interface+"\n", 0o644)
-	// Before NetworkManager, Raspberry Pi OS had dhcpcd start wpa_supplicant.
-	root.rewrite("/etc/dhcpcd.conf", func(old string) string { return "denyinterfaces " + radio.Interface + "\n" + old })
-	if root.check(); root.err != nil {
+	unmanaged := "[keyfile]\nunmanaged-devices+=interface-name:" + radio.Interface + "\n"
+	root.write("/etc/NetworkManager/conf.d/jims.conf", unmanaged, 0o644)
+	// Older releases of Raspberry Pi OS have no NetworkManager. There, dhcpcd would start wpa_supplicant on the radio.
+	root.rewrite("/etc/dhcpcd.conf", func(old string) string {
+		return "denyinterfaces " + radio.Interface + "\n" + old
+	})
+	root.check()
+	if root.err != nil {
 		return "", root.err
 	}
-	return arch, writeBootFile(ctx, image, bootAt, "jims.toml", fmt.Sprintf(cardSettings, settings.Name, settings.NetworkKey, radio.Interface, radio.Country))
+	file := fmt.Sprintf(cardSettings, settings.Name, settings.NetworkKey, radio.Interface, radio.Country)
+	return arch, writeBootFile(ctx, image, bootAt, "jims.toml", file)
 }
 
 // inspect finds what the system's programs are built for, and where it mounts its boot partition.
@@ -86,16 +92,20 @@ func inspect(root *ext4) (arch, bootDir string, err error) {
 	program, _ := root.read("/usr/bin/env")
 	mounts, _ := root.read("/etc/fstab")
 	boot := regexp.MustCompile(`(?m)^[ \t]*[^#\s]\S*[ \t]+(/[\w/.-]+)[ \t]+vfat\s`).FindStringSubmatch(mounts)
-	hasSystemd, used := root.has("/usr/lib/systemd/system"), root.has(paths.SystemDataDir+"/identity.key")
-	switch arch = architecture([]byte(program)); {
+	hasSystemd := root.has("/usr/lib/systemd/system")
+	used := root.has(paths.SystemDataDir + "/identity.key")
+	arch = architecture([]byte(program))
+	switch {
 	case root.err != nil:
 		return "", "", root.err
 	case arch == "" || !hasSystemd:
 		return "", "", errors.New("it is not an ARM or x86-64 system with systemd; give a Raspberry Pi OS image")
 	case boot == nil:
-		return "", "", errors.New("its /etc/fstab mounts no FAT partition, so jimsd could not read jims.toml; give a Raspberry Pi OS image")
+		return "", "", errors.New("its /etc/fstab mounts no FAT partition, so jimsd could not read jims.toml; " +
+			"give a Raspberry Pi OS image")
 	case used:
-		return "", "", errors.New("JIMS has already run on it, and every copy would have the same identity; start from a fresh image")
+		return "", "", errors.New("JIMS has already run on it, and every copy would have the same identity; " +
+			"start from a fresh image")
 	}
 	return arch, boot[1], nil
 }
@@ -106,7 +116,8 @@ func architecture(program []byte) string {
 	if len(program) < machineAt+2 || string(program[:len(elf.ELFMAG)]) != elf.ELFMAG {
 		return ""
 	}
-	return map[elf.Machine]string{elf.EM_ARM: "armhf", elf.EM_AARCH64: "arm64", elf.EM_X86_64: "amd64"}[elf.Machine(binary.LittleEndian.Uint16(program[machineAt:]))]
+	machine := elf.Machine(binary.LittleEndian.Uint16(program[machineAt:]))
+	return map[elf.Machine]string{elf.EM_ARM: "armhf", elf.EM_AARCH64: "arm64", elf.EM_X86_64: "amd64"}[machine]
 }
 
 // copyPrograms builds what the package installs under /usr, and copies it in.

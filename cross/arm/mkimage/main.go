@@ -21,7 +21,8 @@ import (
 	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
-const usage = "make image BASE=raspios.img.xz KEY=network.key COUNTRY=GB [NAME=ridge-1] [INTERFACE=wlan0] [OUT=card.img]"
+const usage = "make image BASE=raspios.img.xz KEY=network.key COUNTRY=GB " +
+	"[NAME=ridge-1] [INTERFACE=wlan0] [OUT=card.img]"
 
 type request struct{ base, keyFile, country, name, radio, out string }
 
@@ -45,10 +46,13 @@ func main() {
 
 func (r request) run(ctx context.Context) error {
 	if r.base == "" || r.keyFile == "" || r.country == "" {
-		return errors.New("BASE, KEY and COUNTRY are all needed, and `jims keygen > network.key` makes a key. Write:\n  " + usage)
+		return errors.New("BASE, KEY and COUNTRY are all needed, and `jims keygen > network.key` makes a key. " +
+			"Write:\n  " + usage)
 	}
 	// Not every shell expands the ~ in BASE=~/raspios.img.
-	r.base, r.keyFile, r.out = paths.Expand(r.base), paths.Expand(r.keyFile), paths.Expand(r.out)
+	r.base = paths.Expand(r.base)
+	r.keyFile = paths.Expand(r.keyFile)
+	r.out = paths.Expand(r.out)
 	r.out = cmp.Or(r.out, filepath.Join("dist", cmp.Or(r.name, "jims")+".img"))
 	settings, err := r.settings()
 	if err != nil {
@@ -80,11 +84,12 @@ func (r request) run(ctx context.Context) error {
 	if err := os.Rename(file.Name(), r.out); err != nil {
 		return err
 	}
-	fmt.Printf("Wrote %s (%s). Put it on a card with Raspberry Pi Imager or dd. It holds the network key, so keep it private.\n", r.out, arch)
+	fmt.Printf("Wrote %s (%s). Put it on a card with Raspberry Pi Imager or dd. "+
+		"It holds the network key, so keep it private.\n", r.out, arch)
 	return nil
 }
 
-// settings checks the request by the daemon's own rules, so that a mistake shows here and not in a field.
+// settings checks the request by the daemon's own rules, so that a mistake shows now and not on a deployed device.
 func (r request) settings() (config.Config, error) {
 	text, err := textfile.ReadSecret(r.keyFile)
 	var key identity.NetworkKey
@@ -95,7 +100,10 @@ func (r request) settings() (config.Config, error) {
 		return config.Config{}, fmt.Errorf("KEY=%s: %w", r.keyFile, err)
 	}
 	return config.Load(os.DevNull, []string{
-		"name=" + cmp.Or(r.name, "jims-"+config.NameID), "network_key=" + key.Reveal(), "radio.country=" + r.country, "radio.interface=" + cmp.Or(r.radio, "wlan0"),
+		"name=" + cmp.Or(r.name, "jims-"+config.NameID),
+		"network_key=" + key.Reveal(),
+		"radio.country=" + r.country,
+		"radio.interface=" + cmp.Or(r.radio, "wlan0"),
 	})
 }
 
@@ -109,9 +117,12 @@ func (r request) checkFiles() error {
 	}
 	out, err := os.Stat(r.out)
 	path, _ := filepath.Abs(r.out)
+	isSpecial := err == nil && !out.Mode().IsRegular()
+	isDevice := strings.HasPrefix(path, "/dev/") && !strings.HasPrefix(path, "/dev/shm/")
 	switch {
-	case err == nil && !out.Mode().IsRegular() || strings.HasPrefix(path, "/dev/") && !strings.HasPrefix(path, "/dev/shm/"):
-		return fmt.Errorf("OUT=%s is not a plain file; write the image to one, and then to the card with Raspberry Pi Imager or dd", r.out)
+	case isSpecial || isDevice:
+		return fmt.Errorf("OUT=%s is not a plain file; "+
+			"write the image to one, and then to the card with Raspberry Pi Imager or dd", r.out)
 	case err == nil && os.SameFile(base, out):
 		return fmt.Errorf("OUT=%s is the base image; choose another name", r.out)
 	}
@@ -122,7 +133,8 @@ func findTools() error {
 	_ = os.Setenv("PATH", os.Getenv("PATH")+":/usr/sbin:/sbin") // an ordinary user's lacks them
 	for _, tool := range []string{"debugfs", "e2fsck", "mcopy", "xz"} {
 		if _, err := exec.LookPath(tool); err != nil {
-			return fmt.Errorf("%s is not installed; on Debian or Ubuntu, run `sudo apt install e2fsprogs mtools xz-utils`", tool)
+			return fmt.Errorf("%s is not installed; "+
+				"on Debian or Ubuntu, run `sudo apt install e2fsprogs mtools xz-utils`", tool)
 		}
 	}
 	return nil

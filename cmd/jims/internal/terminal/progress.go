@@ -12,7 +12,7 @@ import (
 // Progress is one line that is rewritten in place. It is safe for concurrent use.
 type Progress struct {
 	out   io.Writer
-	mu    sync.Mutex
+	mu    sync.Mutex // held by methods whose names end in Locked
 	shown bool
 }
 
@@ -23,10 +23,10 @@ func NewProgress(out io.Writer) *Progress { return &Progress{out: out} }
 func (p *Progress) Show(text string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.show(text)
+	p.showLocked(text)
 }
 
-func (p *Progress) show(text string) {
+func (p *Progress) showLocked(text string) {
 	if text != "" || p.shown {
 		// Wrapping is off while it is written, so a long line cannot leave rows behind.
 		fmt.Fprintf(p.out, "\r\x1b[K\x1b[?7l%s\x1b[?7h", Line(text))
@@ -38,7 +38,7 @@ func (p *Progress) show(text string) {
 func (p *Progress) Interrupt(write func() error) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.show("")
+	p.showLocked("")
 	return write()
 }
 
@@ -46,5 +46,6 @@ func (p *Progress) Interrupt(write func() error) error {
 func Bar(done, total int64) string {
 	const cells = 20
 	filled := int(min(max(done, 0), total) * cells / max(total, 1))
-	return fmt.Sprintf("[%s%s] %s of %s", strings.Repeat("#", filled), strings.Repeat(" ", cells-filled), units.Size(done), units.Size(total))
+	bar := strings.Repeat("#", filled) + strings.Repeat(" ", cells-filled)
+	return fmt.Sprintf("[%s] %s of %s", bar, units.Size(done), units.Size(total))
 }

@@ -35,7 +35,9 @@ func escape(text, kept string) string {
 	var safe strings.Builder
 	for text != "" {
 		r, size := utf8.DecodeRuneInString(text)
-		if r == utf8.RuneError && size == 1 || isUnsafe(r) && !strings.ContainsRune(kept, r) {
+		invalid := r == utf8.RuneError && size == 1
+		unwanted := isUnsafe(r) && !strings.ContainsRune(kept, r)
+		if invalid || unwanted {
 			safe.WriteString(strings.Trim(strconv.QuoteToASCII(text[:size]), `"`))
 		} else {
 			safe.WriteString(text[:size])
@@ -81,7 +83,8 @@ func (t Table) Write(w io.Writer) error {
 	var out bytes.Buffer
 	for _, row := range t {
 		for i, cell := range row {
-			if out.WriteString(shown(cell)); i < len(row)-1 {
+			out.WriteString(shown(cell))
+			if i < len(row)-1 {
 				out.WriteString(strings.Repeat(" ", widths[i]-columns(shown(cell))+2))
 			}
 		}
@@ -91,9 +94,11 @@ func (t Table) Write(w io.Writer) error {
 	return err
 }
 
+// columns returns the width of text on a terminal, where combining marks take no column and wide characters two.
 func columns(text string) (n int) {
 	for _, r := range text {
-		switch kind := width.LookupRune(r).Kind(); {
+		kind := width.LookupRune(r).Kind()
+		switch {
 		case unicode.In(r, unicode.Mn, unicode.Me, unicode.Cf):
 		case kind == width.EastAsianWide || kind == width.EastAsianFullwidth:
 			n += 2

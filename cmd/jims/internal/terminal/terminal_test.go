@@ -27,7 +27,8 @@ func TestNothingUnsafeGetsThrough(t *testing.T) {
 		if err := json.Unmarshal(JSON(encoded), &decoded); err != nil || decoded != text {
 			t.Fatalf("%q, %v", decoded, err)
 		}
-		if shown := Line(text+"\x9b") + string(JSON(encoded)); strings.ContainsFunc(shown, isUnsafe) || !utf8.ValidString(shown) {
+		shown := Line(text+"\x9b") + string(JSON(encoded))
+		if strings.ContainsFunc(shown, isUnsafe) || !utf8.ValidString(shown) {
 			t.Fatalf("%q", shown)
 		}
 	})
@@ -51,7 +52,8 @@ func TestProgressClearsOnlyWhatItDrew(t *testing.T) {
 	}
 	p.Show(Bar(1024, 4096))
 	p.Show("")
-	if got := out.String(); !strings.Contains(got, "[#####               ] 1 KiB of 4 KiB") || strings.Count(got, "\r\x1b[K") != 2 {
+	got := out.String()
+	if !strings.Contains(got, "[#####               ] 1 KiB of 4 KiB") || strings.Count(got, "\r\x1b[K") != 2 {
 		t.Errorf("wrote %q", got)
 	}
 }
