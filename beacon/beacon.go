@@ -39,7 +39,10 @@ const (
 	keyInUseFor = 5 * time.Minute
 	// maxSenders bounds the counters kept to recognise replays.
 	maxSenders = 4096
+	// symptomFor is how long a problem stays raised after the beacon that showed it.
 	symptomFor = 30 * time.Second
+	// sendTimeout keeps a jammed radio from holding up the other links.
+	sendTimeout = 100 * time.Millisecond
 )
 
 // Options connect a Service to its node.
@@ -94,16 +97,19 @@ type Service struct {
 
 // Listen opens the beacon port, which other nodes on the same computer may share.
 func Listen(options Options) (*Service, error) {
-	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) (err error) {
-		return errors.Join(raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEADDR, 1) }), err)
-	}}
+	config := net.ListenConfig{Control: sharePort}
 	conn, err := config.ListenPacket(context.Background(), "udp4", fmt.Sprint(":", options.Port))
 	if err != nil {
-		return nil, fmt.Errorf("cannot listen for beacons: %w; stop what uses the port, or give every node another --port", err)
+		return nil, fmt.Errorf("cannot listen for beacons: %w; "+
+			"stop what uses the port, or give every node another --port", err)
 	}
 	s := &Service{
-		options: options, socket: ipv4.NewPacketConn(conn), prompted: make(chan struct{}, 1),
-		counters: [2]map[sender]uint64{{}, {}}, keyHeard: make([]time.Time, len(options.Keys)), gap: -1,
+		options:  options,
+		socket:   ipv4.NewPacketConn(conn),
+		prompted: make(chan struct{}, 1),
+		counters: [2]map[sender]uint64{{}, {}},
+		keyHeard: make([]time.Time, len(options.Keys)),
+		gap:      -1,
 	}
 	for _, key := range options.Keys {
 		s.ciphers = append(s.ciphers, newCipher(key))
@@ -113,6 +119,14 @@ func Listen(options Options) (*Service, error) {
 	}
 	s.refreshLinks()
 	return s, nil
+}
+
+func sharePort(_, _ string, raw syscall.RawConn) error {
+	var optionErr error
+	controlErr := raw.Control(func(fd uintptr) {
+		optionErr = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEADDR, 1)
+	})
+	return errors.Join(controlErr, optionErr)
 }
 
 // Run sends and hears beacons until ctx ends, and then closes the port.
@@ -153,7 +167,8 @@ func (s *Service) announce(ctx context.Context) {
 			return
 		case <-s.prompted:
 			s.mu.Lock()
-			if sooner := last.Add(max(s.gap, minGap)); s.gap >= 0 && sooner.Before(next) {
+			sooner := last.Add(max(s.gap, minGap))
+			if s.gap >= 0 && sooner.Before(next) {
 				next = sooner
 				timer.Reset(time.Until(next))
 			}
@@ -171,7 +186,8 @@ func (s *Service) announce(ctx context.Context) {
 
 func (s *Service) send(interval time.Duration) {
 	s.mu.Lock()
-	links, ciphers := s.links, []cipher.AEAD{s.ciphers[0]}
+	links := s.links
+	ciphers := []cipher.AEAD{s.ciphers[0]}
 	for key, heard := range s.keyHeard {
 		if key > 0 && !heard.IsZero() && time.Since(heard) < keyInUseFor {
 			ciphers = append(ciphers, s.ciphers[key])
@@ -182,12 +198,15 @@ func (s *Service) send(interval time.Duration) {
 	for _, link := range links {
 		b := s.options.Compose(link)
 		s.counter++
-		b.Counter, b.Interval = s.counter, uint32(interval.Milliseconds())
+		b.Counter = s.counter
+		b.Interval = uint32(interval.Milliseconds())
 		to := net.UDPAddrFromAddrPort(netip.AddrPortFrom(link.broadcast(), uint16(s.options.Port)))
 		for _, aead := range ciphers {
-			_ = s.socket.SetWriteDeadline(time.Now().Add(minGap * 5)) // a jammed radio must not hold up the other links
-			if _, err := s.socket.WriteTo(seal(aead, &b), &ipv4.ControlMessage{IfIndex: link.Index, Src: link.Address.AsSlice()}, to); err != nil {
-				s.options.Health.RaiseFor(2*interval, health.BeaconsFailing, fmt.Sprintf("beacons cannot be sent on %s: %v", link.Name, err),
+			_ = s.socket.SetWriteDeadline(time.Now().Add(sendTimeout))
+			via := &ipv4.ControlMessage{IfIndex: link.Index, Src: link.Address.AsSlice()}
+			if _, err := s.socket.WriteTo(seal(aead, &b), via, to); err != nil {
+				s.options.Health.RaiseFor(2*interval, health.BeaconsFailing,
+					fmt.Sprintf("beacons cannot be sent on %s: %v", link.Name, err),
 					fmt.Sprintf("check that the firewall lets UDP port %d out", s.options.Port))
 			}
 		}
@@ -216,15 +235,18 @@ func (s *Service) consider(packet []byte, link Link, from netip.Addr) {
 	b, key, err := open(s.ciphers, packet)
 	switch {
 	case errors.Is(err, errOtherKey):
-		s.options.Health.RaiseFor(symptomFor, health.OtherKey, fmt.Sprintf("a node at %s on %s uses another network key", from, link.Name),
+		s.options.Health.RaiseFor(symptomFor, health.OtherKey,
+			fmt.Sprintf("a node at %s on %s uses another network key", from, link.Name),
 			"if it should be in this network, give both the same key; `jims status` shows each key's fingerprint")
 	case errors.Is(err, errNewer):
-		s.options.Health.RaiseFor(symptomFor, health.NewerProtocol, fmt.Sprintf("a node at %s on %s speaks a newer protocol", from, link.Name), "upgrade this node")
+		s.options.Health.RaiseFor(symptomFor, health.NewerProtocol,
+			fmt.Sprintf("a node at %s on %s speaks a newer protocol", from, link.Name),
+			"upgrade this node")
 	case err == nil && s.fresh(sender{identity.ID(b.Node).Key(), b.Epoch, link.Index}, b.Counter):
 		s.mu.Lock()
 		s.keyHeard[key] = time.Now()
 		s.mu.Unlock()
-		s.options.Heard(Sighting{b, link, from, s.options.Keys[key]})
+		s.options.Heard(Sighting{Beacon: b, Link: link, From: from, Key: s.options.Keys[key]})
 	}
 }
 

@@ -22,11 +22,19 @@ import (
 
 var (
 	zeroKey = []cipher.AEAD{newCipher(identity.NetworkKey{})}
-	sample  = wire.Beacon{Node: [32]byte{1}, Epoch: 2, Counter: 3, Port: 4747, Interval: 1000, Standing: wire.Standing{Topics: []byte{9}}}
+	sample  = wire.Beacon{
+		Node:     [32]byte{1},
+		Epoch:    2,
+		Counter:  3,
+		Port:     4747,
+		Interval: 1000,
+		Standing: wire.Standing{Topics: []byte{9}},
+	}
 )
 
 func TestTheFirstReleasesBeaconIsUnderstood(t *testing.T) {
-	if got, _, err := open(zeroKey, golden.Read(t, "packet", seal(zeroKey[0], &sample))); err != nil || !reflect.DeepEqual(got, sample) {
+	got, _, err := open(zeroKey, golden.Read(t, "packet", seal(zeroKey[0], &sample)))
+	if err != nil || !reflect.DeepEqual(got, sample) {
 		t.Errorf("%+v, %v", got, err)
 	}
 }
@@ -38,7 +46,13 @@ func TestABeaconFitsOnePacketHoweverManyTopics(t *testing.T) {
 	}
 	const most = math.MaxUint64
 	largest := wire.Beacon{Epoch: most, Counter: most, Port: 65535, Interval: 1 << 31, Digests: [2]uint64{most, most},
-		Standing: wire.Standing{Sociable: true, Score: 1, Hint: most, Uplink: 200, Topics: topic.NewInterests(patterns).Filter()}}
+		Standing: wire.Standing{
+			Sociable: true,
+			Score:    1,
+			Hint:     most,
+			Uplink:   200,
+			Topics:   topic.NewInterests(patterns).Filter(),
+		}}
 	if _, _, err := open(zeroKey, seal(zeroKey[0], &largest)); err != nil {
 		t.Error(err)
 	}
@@ -48,7 +62,8 @@ func TestAnyAlteredByteIsRefused(t *testing.T) {
 	packet := seal(zeroKey[0], &sample)
 	for at := range packet {
 		packet[at] ^= 2
-		if _, _, err := open(zeroKey, packet); err == nil || at == len(magic) && !errors.Is(err, errNewer) {
+		_, _, err := open(zeroKey, packet)
+		if err == nil || (at == len(magic) && !errors.Is(err, errNewer)) {
 			t.Errorf("byte %d: %v", at, err)
 		}
 		packet[at] ^= 2
@@ -58,8 +73,14 @@ func TestAnyAlteredByteIsRefused(t *testing.T) {
 func start(t *testing.T, port int, node byte, keys ...identity.NetworkKey) (*Service, <-chan Sighting) {
 	heard, log := make(chan Sighting, 1000), slog.New(slog.DiscardHandler)
 	s, err := Listen(Options{
-		Interfaces: []string{"lo"}, Port: port, Keys: keys, Interval: func() time.Duration { return time.Hour }, Health: health.NewBoard(log), Log: log,
-		Compose: func(Link) wire.Beacon { return wire.Beacon{Node: [32]byte{node}} }, LinksChanged: func([]Link) {},
+		Interfaces:   []string{"lo"},
+		Port:         port,
+		Keys:         keys,
+		Interval:     func() time.Duration { return time.Hour },
+		Health:       health.NewBoard(log),
+		Log:          log,
+		Compose:      func(Link) wire.Beacon { return wire.Beacon{Node: [32]byte{node}} },
+		LinksChanged: func([]Link) {},
 		Heard: func(s Sighting) {
 			if s.Node[0] != node {
 				heard <- s

@@ -16,9 +16,10 @@ import (
 )
 
 const (
-	// recheckEvery finds changes that netlink did not report, and repeatEvery those on a system that has no netlink events.
+	// recheckEvery is how often the interfaces are listed in any case, to find changes that netlink did not report.
 	recheckEvery = 30 * time.Second
-	repeatEvery  = time.Second
+	// repeatEvery is how often they are listed while netlink's events cannot be had.
+	repeatEvery = time.Second
 )
 
 // Link is an interface that is up and has an IPv4 address.
@@ -45,21 +46,38 @@ func isWireless(name string) bool {
 	return false
 }
 
+// isChosen reports whether an interface is among those named or, if none is named, is wireless.
+func isChosen(name string, names []string) bool {
+	if len(names) == 0 {
+		return isWireless(name)
+	}
+	return slices.Contains(names, name)
+}
+
+func firstIPv4(addresses []net.Addr) (netip.Addr, bool) {
+	for _, address := range addresses {
+		if network, ok := address.(*net.IPNet); ok && network.IP.To4() != nil {
+			return netip.AddrFrom4([4]byte(network.IP.To4())), true
+		}
+	}
+	return netip.Addr{}, false
+}
+
 // findLinks returns the chosen interfaces that can be used, and the names of those that lack only an address.
 func findLinks(names []string) (links []Link, unaddressed []string, err error) {
 	interfaces, err := net.Interfaces()
 	for _, candidate := range interfaces {
 		const live = net.FlagUp | net.FlagRunning
-		if candidate.Flags&live != live || len(names) > 0 && !slices.Contains(names, candidate.Name) || len(names) == 0 && !isWireless(candidate.Name) {
+		if candidate.Flags&live != live || !isChosen(candidate.Name, names) {
 			continue
 		}
 		addresses, _ := candidate.Addrs() // an interface that has just gone has none
-		at := slices.IndexFunc(addresses, func(a net.Addr) bool { network, ok := a.(*net.IPNet); return ok && network.IP.To4() != nil })
-		if at < 0 {
+		address, found := firstIPv4(addresses)
+		if !found {
 			unaddressed = append(unaddressed, candidate.Name)
 			continue
 		}
-		links = append(links, Link{candidate.Name, candidate.Index, netip.AddrFrom4([4]byte(addresses[at].(*net.IPNet).IP.To4()))})
+		links = append(links, Link{Name: candidate.Name, Index: candidate.Index, Address: address})
 	}
 	return links, unaddressed, err
 }
@@ -103,10 +121,13 @@ func (s *Service) reportLinks(links []Link, unaddressed []string) {
 	case len(links) > 0 || len(unaddressed) > 0 || s.options.Managed != "":
 		board.Clear(health.NoInterface)
 	case len(s.options.Interfaces) > 0:
-		board.Raise(health.NoInterface, fmt.Sprintf("%s is missing or down, so this node serves only its own programs for now", strings.Join(s.options.Interfaces, ", ")),
+		named := strings.Join(s.options.Interfaces, ", ")
+		board.Raise(health.NoInterface,
+			fmt.Sprintf("%s is missing or down, so this node serves only its own programs for now", named),
 			"check the name with `ip link`; it is used as soon as it is up")
 	default:
-		board.Raise(health.NoInterface, "no wireless interface is up, so this node serves only its own programs for now",
+		board.Raise(health.NoInterface,
+			"no wireless interface is up, so this node serves only its own programs for now",
 			"bring one up, or name another with --interface (lo joins nodes on this computer)")
 	}
 }
@@ -123,9 +144,12 @@ func (s *Service) followLinks(ctx context.Context) {
 }
 
 func (s *Service) followUntilError(ctx context.Context) {
-	done, linkEvents, addressEvents := make(chan struct{}), make(chan netlink.LinkUpdate, 16), make(chan netlink.AddrUpdate, 16)
+	done := make(chan struct{})
+	linkEvents := make(chan netlink.LinkUpdate, 16)
+	addressEvents := make(chan netlink.AddrUpdate, 16)
 	defer close(done)
-	linkErr, addressErr := netlink.LinkSubscribe(linkEvents, done), netlink.AddrSubscribe(addressEvents, done)
+	linkErr := netlink.LinkSubscribe(linkEvents, done)
+	addressErr := netlink.AddrSubscribe(addressEvents, done)
 	// Each subscription's goroutine ends only once it has delivered what it has read.
 	if linkErr == nil {
 		defer func() { go drain(linkEvents) }()

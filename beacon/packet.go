@@ -44,13 +44,17 @@ func seal(aead cipher.AEAD, b *wire.Beacon) []byte {
 func open(ciphers []cipher.AEAD, packet []byte) (b wire.Beacon, key int, err error) {
 	const contentAt = headerSize + chacha20poly1305.NonceSize
 	switch {
-	case len(packet) < contentAt+chacha20poly1305.Overhead || len(packet) > maxPacket || string(packet[:len(magic)]) != magic || packet[len(magic)] < version:
+	case len(packet) < contentAt+chacha20poly1305.Overhead || len(packet) > maxPacket:
+		return b, 0, errNotBeacon
+	case string(packet[:len(magic)]) != magic || packet[len(magic)] < version:
 		return b, 0, errNotBeacon
 	case packet[len(magic)] > version:
 		return b, 0, errNewer
 	}
+	header := packet[:headerSize]
+	nonce := packet[headerSize:contentAt]
 	for key, aead := range ciphers {
-		if content, err := aead.Open(nil, packet[headerSize:contentAt], packet[contentAt:], packet[:headerSize]); err == nil {
+		if content, err := aead.Open(nil, nonce, packet[contentAt:], header); err == nil {
 			if _, err := b.UnmarshalMsg(content); err != nil {
 				return b, key, errNotBeacon
 			}

@@ -12,7 +12,8 @@ import (
 // checkDataDir fails, before anything is changed, if the data directory is not this user's to use.
 // Root may use any, but is warned if that will lock the owner out.
 func checkDataDir(log *slog.Logger, dataDir, storeDir string, ownNetworkKey bool) error {
-	// The store, if there is one, shows who runs the node. The directory round it may have been lent to root.
+	// The store's owner is the one who runs the node. The directory round it may have another, so it counts only if
+	// there is no store yet.
 	owned := dataDir
 	if _, err := os.Stat(storeDir); err == nil {
 		owned = storeDir

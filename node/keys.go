@@ -32,7 +32,8 @@ func readTrust(settings config.Config) (t trust, err error) {
 		if err == nil {
 			key, err = identity.ParseNetworkKey(text)
 		}
-		if *into = append(*into, key); err != nil {
+		*into = append(*into, key)
+		if err != nil {
 			faults = append(faults, fmt.Errorf("%s: %w", setting, err))
 		}
 	}
@@ -48,11 +49,13 @@ func readTrust(settings config.Config) (t trust, err error) {
 		read(&t.accepted, "trust.accept_key_files", path, true)
 	}
 	if len(t.accepted) > maxAcceptedKeys {
-		faults = append(faults, fmt.Errorf("trust: %d other keys are accepted, and %d is the most; remove the oldest", len(t.accepted), maxAcceptedKeys))
+		faults = append(faults, fmt.Errorf("trust: %d other keys are accepted, and %d is the most; remove the oldest",
+			len(t.accepted), maxAcceptedKeys))
 	}
 	for _, text := range settings.Trust.Deny {
 		id, err := identity.ParseID(text)
-		if t.denied = append(t.denied, id); err != nil {
+		t.denied = append(t.denied, id)
+		if err != nil {
 			faults = append(faults, fmt.Errorf("trust.deny: %w", err))
 		}
 	}
@@ -66,9 +69,11 @@ func (n *Node) loadKeys(t trust) error {
 	if err != nil {
 		return err
 	}
-	if n.identity = self; source == identity.Replaced {
+	n.identity = self
+	if source == identity.Replaced {
 		n.health.Report(health.IdentityLost, "both files of this node's identity were damaged, so it has a new ID",
-			"messages sent to the old ID cannot be opened; restore identity.key in "+dir+" from a backup, or carry on as a new node")
+			"messages sent to the old ID cannot be opened; "+
+				"restore identity.key in "+dir+" from a backup, or carry on as a new node")
 	}
 	if len(t.key) == 0 {
 		key, source, err := identity.LoadOwnNetworkKey(dir)
@@ -80,7 +85,8 @@ func (n *Node) loadKeys(t trust) error {
 		if source != identity.Loaded {
 			log = n.log.Warn
 		}
-		log("no network key was given, so this node uses one that it made; to let other nodes join, copy this file to them and start them with --network-key-file",
+		log("no network key was given, so this node uses one that it made; "+
+			"to let other nodes join, copy this file to them and start them with --network-key-file",
 			"file", identity.OwnNetworkKeyPath(dir))
 	}
 	n.keys = append(t.key, t.accepted...)

@@ -66,7 +66,8 @@ type Node struct {
 	parts []func(context.Context) error
 }
 
-// Check reports what is wrong with the options and the keys, passwords and certificates that they name. It changes nothing.
+// Check reports what is wrong with the options and the keys, passwords and certificates that they name.
+// It changes nothing.
 func Check(options Options) error {
 	settings, err := config.Load(options.ConfigFile, options.Settings)
 	if err != nil {
@@ -91,14 +92,24 @@ func Open(options Options) (*Node, error) {
 		return nil, err
 	}
 	// The sockets come last, because their appearing tells programs that the node is ready.
-	for _, open := range []func() error{n.openGateways, n.openRadio, n.openNetwork, n.openAPI, n.openOverlay, n.openWeb, n.openSockets} {
+	steps := []func() error{
+		n.openGateways, n.openRadio, n.openNetwork, n.openAPI, n.openOverlay, n.openWeb, n.openSockets,
+	}
+	for _, open := range steps {
 		if err := open(); err != nil {
+			// Running the parts with a context that has ended makes them release what they have opened.
 			ended, cancel := context.WithCancel(context.Background())
 			cancel()
 			return nil, errors.Join(err, n.run(ended))
 		}
 	}
-	n.log.Info("ready", "name", n.core.Name(), "id", n.ID(), "network", n.keys[0].String(), "socket", n.Socket(), "version", version.String())
+	n.log.Info("ready",
+		"name", n.core.Name(),
+		"id", n.ID(),
+		"network", n.keys[0].String(),
+		"socket", n.Socket(),
+		"version", version.String(),
+	)
 	return n, nil
 }
 
@@ -145,7 +156,8 @@ func newLog(out io.Writer, settings config.Log) *slog.Logger {
 }
 
 func (n *Node) openCore() error {
-	settings, storeDir := n.config, filepath.Join(n.config.DataDir, "store")
+	settings := n.config
+	storeDir := filepath.Join(settings.DataDir, "store")
 	trust, err := readTrust(settings)
 	if err != nil {
 		return err
@@ -167,21 +179,39 @@ func (n *Node) openCore() error {
 		return err
 	}
 	n.core, err = mesh.Open(mesh.Options{
-		Identity: n.identity, BeginEpoch: epochs.Begin, Name: n.chooseName(),
-		StoreDir: storeDir, Limit: int64(settings.Buffer.MaxSize), Policy: settings.Routing.Policy,
-		Sociability: settings.Sociability.Tracker(settings.Beacon.Interval), Denied: trust.denied,
-		Battery: func() float64 { return power.Charge(power.SystemDir) }, Time: new(clock.System), Health: n.health, Log: n.log,
+		Identity:    n.identity,
+		BeginEpoch:  epochs.Begin,
+		Name:        n.chooseName(),
+		StoreDir:    storeDir,
+		Limit:       int64(settings.Buffer.MaxSize),
+		Policy:      settings.Routing.Policy,
+		Sociability: settings.Sociability.Tracker(settings.Beacon.Interval),
+		Denied:      trust.denied,
+		Battery:     func() float64 { return power.Charge(power.SystemDir) },
+		Time:        new(clock.System),
+		Health:      n.health,
+		Log:         n.log,
 	})
 	if err != nil {
 		return err
 	}
 	m := settings.Messages
-	n.broker = broker.New(n.core, broker.Options{DefaultTTL: m.DefaultTTL, MaxDeliveries: m.MaxDeliveries, Strict: m.Strict, Topics: m.Topics, Queues: m.Queues})
+	n.broker = broker.New(n.core, broker.Options{
+		DefaultTTL:    m.DefaultTTL,
+		MaxDeliveries: m.MaxDeliveries,
+		Strict:        m.Strict,
+		Topics:        m.Topics,
+		Queues:        m.Queues,
+	})
 	n.parts = append(n.parts, n.core.Run)
 	return nil
 }
 
-// chooseName falls back on the host name, made unique where it is one that every fresh card has.
+// commonHostNames are those of freshly installed systems, which many nodes would share.
+var commonHostNames = []string{"raspberrypi", "localhost", "debian", "(none)"}
+
+// chooseName returns the configured name, or else the host name. If that is unusable or common, it makes one up from
+// the node's ID.
 func (n *Node) chooseName() string {
 	unique := n.identity.ID().Short()[:6]
 	if n.config.Name != "" {
@@ -189,7 +219,7 @@ func (n *Node) chooseName() string {
 	}
 	host, _ := os.Hostname()
 	host, _, _ = strings.Cut(host, ".")
-	if host == "" || len(host) > config.MaxNameLength || slices.Contains([]string{"raspberrypi", "localhost", "debian", "(none)"}, host) {
+	if host == "" || len(host) > config.MaxNameLength || slices.Contains(commonHostNames, host) {
 		return "jims-" + unique
 	}
 	return host
@@ -198,12 +228,25 @@ func (n *Node) chooseName() string {
 func (n *Node) openNetwork() (err error) {
 	settings := n.config
 	n.contacts = contact.New(contact.Options{
-		Core: n.core, Identity: n.identity, Keys: n.keys, RetryFor: settings.Exchange.RetryFor, MaxContacts: settings.Exchange.MaxContacts, Health: n.health, Log: n.log,
+		Core:        n.core,
+		Identity:    n.identity,
+		Keys:        n.keys,
+		RetryFor:    settings.Exchange.RetryFor,
+		MaxContacts: settings.Exchange.MaxContacts,
+		Health:      n.health,
+		Log:         n.log,
 	})
 	n.core.Tick() // so that the first beacon is complete
 	n.lan, err = lan.Open(lan.Options{
-		Core: n.core, Contacts: n.contacts, Interfaces: settings.Interfaces, Managed: settings.Radio.Interface, Port: settings.Port, Keys: n.keys,
-		Interval: n.beaconPace(), Health: n.health, Log: n.log,
+		Core:       n.core,
+		Contacts:   n.contacts,
+		Interfaces: settings.Interfaces,
+		Managed:    settings.Radio.Interface,
+		Port:       settings.Port,
+		Keys:       n.keys,
+		Interval:   n.beaconPace(),
+		Health:     n.health,
+		Log:        n.log,
 	})
 	if err == nil {
 		n.parts = append(n.parts, n.contacts.Run, n.lan.Run)

@@ -30,7 +30,12 @@ func must[T any](value T, err error) T {
 
 // embed runs a node on loopback until stop or the test's end.
 func embed(t *testing.T, dataDir string, settings ...string) (n *Node, connection *jms.Connection, stop func()) {
-	settings = append([]string{"data_dir=" + dataDir, "socket=" + filepath.Join(harness.TempDir(t), "s"), "interfaces=lo", fmt.Sprint("port=", harness.FreePort(t))}, settings...)
+	settings = append([]string{
+		"data_dir=" + dataDir,
+		"socket=" + filepath.Join(harness.TempDir(t), "s"),
+		"interfaces=lo",
+		fmt.Sprint("port=", harness.FreePort(t)),
+	}, settings...)
 	n = must(Open(Options{ConfigFile: os.DevNull, Settings: settings, Log: slog.New(slog.DiscardHandler)}))
 	ctx, cancel := context.WithCancel(context.Background())
 	ended := make(chan error)
@@ -53,11 +58,14 @@ func patient(t *testing.T) context.Context {
 }
 
 func TestEmbeddedNodesMeetOnLoopback(t *testing.T) {
-	ctx, shared := patient(t), []string{"network_key=" + identity.NewNetworkKey().Reveal(), fmt.Sprint("port=", harness.FreePort(t))}
+	ctx := patient(t)
+	shared := []string{"network_key=" + identity.NewNetworkKey().Reveal(), fmt.Sprint("port=", harness.FreePort(t))}
 	_, alice, _ := embed(t, t.TempDir(), append(shared, "name=alice")...)
 	bobNode, bob, _ := embed(t, t.TempDir(), append(shared, "name=bob")...)
-	must(alice.Session(jms.AutoAck).Producer(jms.Destination("/queue/q@"+bobNode.ID())).SendAndWait(ctx, &jms.Message{Body: []byte("hello")}))
-	if m := must(must(bob.Session(jms.AutoAck).Consumer(ctx, jms.Queue("q"), jms.ConsumerOptions{})).Receive(ctx)); string(m.Body) != "hello" {
+	producer := alice.Session(jms.AutoAck).Producer(jms.Destination("/queue/q@" + bobNode.ID()))
+	must(producer.SendAndWait(ctx, &jms.Message{Body: []byte("hello")}))
+	consumer := must(bob.Session(jms.AutoAck).Consumer(ctx, jms.Queue("q"), jms.ConsumerOptions{}))
+	if m := must(consumer.Receive(ctx)); string(m.Body) != "hello" {
 		t.Errorf("got %+v", m)
 	}
 }
@@ -65,7 +73,8 @@ func TestEmbeddedNodesMeetOnLoopback(t *testing.T) {
 func TestCheckNamesABadKeyWithoutQuotingIt(t *testing.T) {
 	key := identity.NewNetworkKey().Reveal()
 	err := Check(Options{ConfigFile: os.DevNull, Settings: []string{"network_key=" + key[:40], "trust.deny=bob"}})
-	if err == nil || strings.Contains(err.Error(), key[10:30]) || !strings.Contains(err.Error(), "jims keygen") || !strings.Contains(err.Error(), "trust.deny") {
+	if err == nil || strings.Contains(err.Error(), key[10:30]) ||
+		!strings.Contains(err.Error(), "jims keygen") || !strings.Contains(err.Error(), "trust.deny") {
 		t.Error(err)
 	}
 }
@@ -76,7 +85,8 @@ func TestCheckReadsTheFilesThatAStartWouldRead(t *testing.T) {
 		"stomp.tls_cert":      {"stomp.tls_key=/absent"},
 		"network_key_file":    nil,
 	} {
-		err := Check(Options{ConfigFile: os.DevNull, Settings: append(others, "stomp.listen=127.0.0.1:1", setting+"=/absent")})
+		settings := append(others, "stomp.listen=127.0.0.1:1", setting+"=/absent")
+		err := Check(Options{ConfigFile: os.DevNull, Settings: settings})
 		if err == nil || !strings.Contains(err.Error(), setting) || !strings.Contains(err.Error(), "/absent") {
 			t.Errorf("%s: %v", setting, err)
 		}
@@ -99,7 +109,8 @@ func makeFixture(t *testing.T) {
 		return must(producer.Send(ctx, &m))
 	}
 	_, c, stop := embed(t, dir)
-	durable := must(c.Session(jms.AutoAck).Consumer(ctx, jms.Topic("t.>"), jms.ConsumerOptions{Durable: "d", Selector: "JMSType = 'wanted'"}))
+	options := jms.ConsumerOptions{Durable: "d", Selector: "JMSType = 'wanted'"}
+	durable := must(c.Session(jms.AutoAck).Consumer(ctx, jms.Topic("t.>"), options))
 	send(c, jms.Topic("t.a"), jms.Message{Body: []byte("acknowledged"), Type: "wanted"})
 	must(durable.Receive(ctx))
 	send(c, jms.Queue("q"), jms.Message{Body: []byte("first"), DedupID: "once", CorrelationID: "c"})
@@ -121,7 +132,8 @@ func makeFixture(t *testing.T) {
 	var archive bytes.Buffer
 	compressor := gzip.NewWriter(&archive)
 	files := tar.NewWriter(compressor)
-	if err := errors.Join(files.AddFS(os.DirFS(dir)), files.Close(), compressor.Close(), os.MkdirAll("testdata", 0o755)); err != nil {
+	err := errors.Join(files.AddFS(os.DirFS(dir)), files.Close(), compressor.Close(), os.MkdirAll("testdata", 0o755))
+	if err != nil {
 		t.Fatal(err)
 	}
 	if err := os.WriteFile(fixture, archive.Bytes(), 0o644); err != nil {
@@ -136,7 +148,10 @@ func unpackFixture(t *testing.T) string {
 		if header.Typeflag == tar.TypeDir {
 			continue
 		}
-		if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, must(io.ReadAll(files)), 0o600)); err != nil {
+		if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+			t.Fatal(err)
+		}
+		if err := os.WriteFile(path, must(io.ReadAll(files)), 0o600); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -152,10 +167,12 @@ func TestTheFirstReleasesDataDirectoryOpensWhole(t *testing.T) {
 	session := c.Session(jms.AutoAck)
 	must(session.Producer(jms.Queue("q")).Send(ctx, &jms.Message{Body: []byte("a repeat"), DedupID: "once"}))
 	queue := must(c.Browse(ctx, jms.Queue("q"), "", 10))
-	if len(queue) != 2 || string(queue[0].Body) != "first" || queue[0].CorrelationID != "c" || queue[0].OriginID != n.ID() || !bytes.HasPrefix(longBody, queue[1].Body) {
+	if len(queue) != 2 || string(queue[0].Body) != "first" || queue[0].CorrelationID != "c" ||
+		queue[0].OriginID != n.ID() || !bytes.HasPrefix(longBody, queue[1].Body) {
 		t.Errorf("the queue has %d messages: %+v", len(queue), queue[0])
 	}
-	durable := must(session.Consumer(ctx, jms.Topic("t.>"), jms.ConsumerOptions{Durable: "d", Selector: "JMSType = 'wanted'"}))
+	options := jms.ConsumerOptions{Durable: "d", Selector: "JMSType = 'wanted'"}
+	durable := must(session.Consumer(ctx, jms.Topic("t.>"), options))
 	if m := must(durable.Receive(ctx)); string(m.Body) != "owed" {
 		t.Errorf("the durable subscription gave %q", m.Body)
 	}
@@ -165,7 +182,8 @@ func TestTheFirstReleasesDataDirectoryOpensWhole(t *testing.T) {
 			t.Error("a message that had left could be cancelled")
 		}
 	}
-	if states[jms.Queued] != 1 || states[jms.Handed] != 1 || states[jms.Cancelled] != 1 || states[jms.Delivered] != 3 || len(n.health.Problems()) != 0 {
+	if states[jms.Queued] != 1 || states[jms.Handed] != 1 || states[jms.Cancelled] != 1 || states[jms.Delivered] != 3 ||
+		len(n.health.Problems()) != 0 {
 		t.Errorf("the outbox has %v; problems: %v", states, n.health.Problems())
 	}
 }

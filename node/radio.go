@@ -19,24 +19,39 @@ func (n *Node) openRadio() error {
 		n.config.Interfaces = append(n.config.Interfaces, name)
 	}
 	alone := func() bool { return !n.hasNeighbour(func(p contact.Path) bool { return p.Via == name }) }
-	n.parts = append(n.parts, radio.New(radio.Options{Settings: n.config.Radio, ID: n.core.ID(), Alone: alone, Health: n.health, Log: n.log}).Run)
+	manager := radio.New(radio.Options{
+		Settings: n.config.Radio,
+		ID:       n.core.ID(),
+		Alone:    alone,
+		Health:   n.health,
+		Log:      n.log,
+	})
+	n.parts = append(n.parts, manager.Run)
 	return nil
 }
 
-// beaconPace returns the source of the time to each next beacon.
+// beaconPace returns a function that says how long to wait for the next beacon.
 func (n *Node) beaconPace() func() time.Duration {
 	settings := n.config.Beacon
 	if settings.Profile != "low-power" {
 		return func() time.Duration { return settings.Interval }
 	}
-	saver := power.Saver{Normal: settings.Interval, Slow: settings.SlowInterval, LowCharge: float64(settings.LowCharge) / 100, Supplies: power.SystemDir}
+	saver := power.Saver{
+		Normal:    settings.Interval,
+		Slow:      settings.SlowInterval,
+		LowCharge: float64(settings.LowCharge) / 100,
+		Supplies:  power.SystemDir,
+	}
 	return func() time.Duration {
-		return saver.Interval(time.Now(), !n.hasNeighbour(func(p contact.Path) bool { return p.Transport == n.lan }))
+		alone := !n.hasNeighbour(func(p contact.Path) bool { return p.Transport == n.lan })
+		return saver.Interval(time.Now(), alone)
 	}
 }
 
 // hasNeighbour reports whether some node can be reached by a path of some kind.
 func (n *Node) hasNeighbour(by func(contact.Path) bool) bool {
 	neighbours, _ := n.contacts.Neighbours()
-	return slices.ContainsFunc(neighbours, func(neighbour contact.Neighbour) bool { return slices.ContainsFunc(neighbour.Paths, by) })
+	return slices.ContainsFunc(neighbours, func(neighbour contact.Neighbour) bool {
+		return slices.ContainsFunc(neighbour.Paths, by)
+	})
 }

@@ -33,22 +33,48 @@ func (r reporter) Status() controlapi.Status {
 	neighbours, totals := r.contacts.Neighbours()
 	pending, _ := r.core.Outbox(0)
 	status := controlapi.Status{
-		Name: r.core.Name(), ID: r.ID(), Version: version.String(), Uptime: controlapi.SecondsOf(time.Since(r.started)), Network: r.keys[0].String(),
-		Policy: core.Policy, Sociability: controlapi.Sociability{Sociable: core.Sociability.Sociable, Score: core.Sociability.Score, Threshold: core.Sociability.Threshold},
-		Neighbours: len(neighbours), KnownNodes: len(r.core.Nodes()), Buffer: usageOf(core.Usage), Pending: pending, Clients: r.stomp.Clients(),
-		Traffic: controlapi.Traffic{
-			Contacts: uint64(totals.Contacts), MessagesSent: core.Counters.Sent, MessagesReceived: core.Counters.Received,
-			BytesSent: uint64(totals.BytesSent), BytesReceived: uint64(totals.BytesReceived),
+		Name:    r.core.Name(),
+		ID:      r.ID(),
+		Version: version.String(),
+		Uptime:  controlapi.SecondsOf(time.Since(r.started)),
+		Network: r.keys[0].String(),
+		Policy:  core.Policy,
+		Sociability: controlapi.Sociability{
+			Sociable:  core.Sociability.Sociable,
+			Score:     core.Sociability.Score,
+			Threshold: core.Sociability.Threshold,
 		},
-		Interests: append([]string{}, core.Interests...), Interfaces: []controlapi.Interface{}, Transfers: []controlapi.Transfer{},
-		Problems: r.problems(), Gateways: r.gateways.Report(),
+		Neighbours: len(neighbours),
+		KnownNodes: len(r.core.Nodes()),
+		Buffer:     usageOf(core.Usage),
+		Pending:    pending,
+		Clients:    r.stomp.Clients(),
+		Traffic: controlapi.Traffic{
+			Contacts:         uint64(totals.Contacts),
+			MessagesSent:     core.Counters.Sent,
+			MessagesReceived: core.Counters.Received,
+			BytesSent:        uint64(totals.BytesSent),
+			BytesReceived:    uint64(totals.BytesReceived),
+		},
+		Interests:  append([]string{}, core.Interests...),
+		Interfaces: []controlapi.Interface{},
+		Transfers:  []controlapi.Transfer{},
+		Problems:   r.problems(),
+		Gateways:   r.gateways.Report(),
 	}
 	for _, link := range r.lan.Links() {
-		status.Interfaces = append(status.Interfaces, controlapi.Interface{Name: link.Name, Addresses: []string{link.Address.String()}})
+		status.Interfaces = append(status.Interfaces, controlapi.Interface{
+			Name:      link.Name,
+			Addresses: []string{link.Address.String()},
+		})
 	}
 	for _, t := range r.core.Transfers() {
 		status.Transfers = append(status.Transfers, controlapi.Transfer{
-			MessageID: t.ID.String(), Destination: r.destination(t.Route.Kind, t.Route.Name, t.Route.Node, t.NodeName), Outgoing: t.Outgoing, Done: t.Done, Total: t.Total,
+			MessageID:   t.ID.String(),
+			Destination: r.destination(t.Route.Kind, t.Route.Name, t.Route.Node, t.NodeName),
+			Outgoing:    t.Outgoing,
+			Done:        t.Done,
+			Total:       t.Total,
 		})
 	}
 	return status
@@ -60,19 +86,23 @@ func (r reporter) Peers() []controlapi.Peer {
 		if byID[id] == nil {
 			byID[id] = &controlapi.Peer{ID: id.String(), Addresses: []string{}, Interests: []string{}}
 			if entry, silent, met := r.core.LastMeeting(id); met {
-				byID[id].LastSeen, byID[id].Sociable, byID[id].Score = new(controlapi.SecondsOf(silent)), entry.Sociable, entry.Score
+				byID[id].LastSeen = new(controlapi.SecondsOf(silent))
+				byID[id].Sociable = entry.Sociable
+				byID[id].Score = entry.Score
 			}
 		}
 		return byID[id]
 	}
 	for _, node := range r.core.Nodes() {
 		peer := peerOf(node.ID)
-		peer.Name, peer.Interests = node.Name, append(peer.Interests, node.Interests...)
+		peer.Name = node.Name
+		peer.Interests = append(peer.Interests, node.Interests...)
 	}
 	neighbours, _ := r.contacts.Neighbours()
 	for _, neighbour := range neighbours {
 		peer := peerOf(neighbour.Node)
-		peer.Neighbour, peer.LastSeen = true, new(controlapi.SecondsOf(neighbour.Silent))
+		peer.Neighbour = true
+		peer.LastSeen = new(controlapi.SecondsOf(neighbour.Silent))
 		for _, path := range neighbour.Paths {
 			peer.Addresses = append(peer.Addresses, path.Address)
 		}
@@ -94,10 +124,19 @@ func (r reporter) Peers() []controlapi.Peer {
 
 func (r reporter) Buffer() controlapi.Buffer {
 	core := r.core.Status()
-	report := controlapi.Buffer{Usage: usageOf(core.Usage), Evicted: core.Counters.Evicted, Expired: core.Counters.Expired, Destinations: []controlapi.Holdings{}}
+	report := controlapi.Buffer{
+		Usage:        usageOf(core.Usage),
+		Evicted:      core.Counters.Evicted,
+		Expired:      core.Counters.Expired,
+		Destinations: []controlapi.Holdings{},
+	}
 	for _, h := range r.core.Holdings() {
 		report.Destinations = append(report.Destinations, controlapi.Holdings{
-			Destination: r.destination(h.Kind, h.Name, h.Node, h.NodeName), Messages: h.Messages, Bytes: h.Bytes, Kept: h.Kept, ByPriority: h.ByPriority,
+			Destination: r.destination(h.Kind, h.Name, h.Node, h.NodeName),
+			Messages:    h.Messages,
+			Bytes:       h.Bytes,
+			Kept:        h.Kept,
+			ByPriority:  h.ByPriority,
 		})
 	}
 	return report

@@ -19,6 +19,8 @@ func (n *Node) openWeb() error {
 		return fmt.Errorf("cannot serve the page: %w; choose another web.listen", err)
 	}
 	n.log.Info("serving the page", "address", "http://"+listener.Addr().String()+"/")
-	n.parts = append(n.parts, func(ctx context.Context) error { return control.Serve(ctx, listener, web.Handler(n.config.Web, n.api)) })
+	n.parts = append(n.parts, func(ctx context.Context) error {
+		return control.Serve(ctx, listener, web.Handler(n.config.Web, n.api))
+	})
 	return nil
 }

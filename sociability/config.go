@@ -8,23 +8,23 @@ import (
 
 // Config holds the settings of a [Tracker]. Start from [DefaultConfig].
 type Config struct {
-	// TimeUnit (T1) is the period over which new neighbours are counted. It
+	// TimeUnit is the period over which new neighbours are counted. It
 	// must span several beacons, or a lost one makes an old neighbour look new.
 	TimeUnit time.Duration
-	// Refresh (T3) is how often the table drops silent nodes and starts its
+	// Refresh is how often the table drops silent nodes and starts its
 	// counts again. Longer remembers more nodes; shorter reacts sooner.
 	Refresh time.Duration
-	// HistoryWeight (alpha) is the share of the score that outlasts each time
+	// HistoryWeight is the share of the score that outlasts each time
 	// unit. The score remembers for about TimeUnit/(1-HistoryWeight).
 	HistoryWeight float64
 	// BufferWeight is the share of the score that a full buffer takes away.
 	BufferWeight float64
 	// BatteryWeight is the share of the score that a flat battery takes away.
 	BatteryWeight float64
-	// Threshold (H1) is the score, in new neighbours per hour, from which the
+	// Threshold is the score, in new neighbours per hour, from which the
 	// node declares itself sociable. Zero adapts it to the scores heard nearby.
 	Threshold float64
-	// MinAssociability (H2) is how many sociable beacons make their sender a
+	// MinAssociability is how many sociable beacons make their sender a
 	// candidate carrier. More avoids fleeting contacts, and misses short ones.
 	MinAssociability int
 	// MaxEntries bounds the table; the node heard longest ago makes way.

@@ -25,9 +25,9 @@ type Entry struct {
 	// Associability counts the node's sociable beacons in this refresh period
 	// and the one before. It is -1 for a node that is not sociable.
 	Associability int
-	// Current is the time unit indicator: the node was heard within the last unit.
+	// Current is whether the node was heard within the last time unit.
 	Current bool
-	// Candidate marks a current node whose associability has reached H2.
+	// Candidate marks a current node whose associability has reached [Config.MinAssociability].
 	Candidate bool
 	LastHeard time.Duration
 }
@@ -43,10 +43,11 @@ func (t *Tracker) Heard(now time.Duration, b Beacon) Entry {
 	return t.HeardRun(now, now, 1, b)
 }
 
-// HeardRun records count like beacons that came without a break between two
-// times. It spares a simulator one call for each.
+// HeardRun records count identical beacons that came without a break between
+// two times. It spares a simulator one call for each.
 func (t *Tracker) HeardRun(from, now time.Duration, count int, b Beacon) Entry {
 	r := t.table[b.Node]
+	// A node is a new arrival unless it was heard in the time unit of from, or in the one before.
 	arrived := r == nil || int64(r.heard/t.config.TimeUnit) < int64(from/t.config.TimeUnit)-1
 	if r == nil {
 		t.makeRoom()
@@ -54,7 +55,8 @@ func (t *Tracker) HeardRun(from, now time.Duration, count int, b Beacon) Entry {
 		t.table[b.Node] = r
 	}
 	b.Score = finite(b.Score)
-	r.latest, r.heard = b, now
+	r.latest = b
+	r.heard = now
 	t.advance(now)
 	if arrived {
 		t.history += 1 - t.config.HistoryWeight
@@ -102,7 +104,8 @@ func (t *Tracker) refresh(now time.Duration) {
 		if period > t.period+1 {
 			r.count = 0
 		}
-		r.count, r.before = 0, r.count
+		r.before = r.count
+		r.count = 0
 	}
 	t.period = period
 }
@@ -113,9 +116,17 @@ func (t *Tracker) makeRoom() {
 	}
 	var stalest *row
 	for _, r := range t.table {
-		if stalest == nil || cmp.Or(cmp.Compare(r.heard, stalest.heard), cmp.Compare(r.latest.Node, stalest.latest.Node)) < 0 {
+		if stalest == nil || r.stalerThan(stalest) {
 			stalest = r
 		}
 	}
 	delete(t.table, stalest.latest.Node)
+}
+
+// stalerThan breaks a tie by node, so that a simulation does not depend on the order of a map.
+func (r *row) stalerThan(other *row) bool {
+	if r.heard != other.heard {
+		return r.heard < other.heard
+	}
+	return r.latest.Node < other.latest.Node
 }

@@ -2,9 +2,10 @@
 // the table of the nodes that it hears, so that those who get about can be
 // chosen as carriers.
 //
-// Each time unit, S = alpha*S + (1-alpha)*D, where D counts the nodes heard in
-// this unit and not in the one before. The score is S in new neighbours per
-// hour, scaled down by a full buffer or a flat battery.
+// Each time unit, history = w*history + (1-w)*arrivals, where w is
+// [Config.HistoryWeight] and arrivals counts the nodes heard in this unit and
+// not in the one before. The score is the history in new neighbours per hour,
+// scaled down by a full buffer or a flat battery.
 //
 // The package does no I/O, reads no clock and takes no locks. Every time is a
 // duration on the caller's monotonic clock, and a node is a 64-bit key.
@@ -42,7 +43,7 @@ type Status struct {
 type Tracker struct {
 	config  Config
 	unit    int64   // the current time unit
-	history float64 // S, with the arrivals of the current unit already added
+	history float64 // the moving average of arrivals, with the arrivals of the current unit already added
 	period  int64   // the current refresh period
 	table   map[uint64]*row
 	samples []sample
@@ -72,13 +73,13 @@ func (t *Tracker) Status(now time.Duration, have Resources) Status {
 	return Status{Score: score, Threshold: threshold, Sociable: score >= threshold}
 }
 
-// History returns S, for [Tracker.Restore] after a restart.
+// History returns the moving average of arrivals, for [Tracker.Restore] after a restart.
 func (t *Tracker) History(now time.Duration) float64 {
 	t.advance(now)
 	return t.history
 }
 
-// Restore sets S to what [Tracker.History] returned at the given time.
+// Restore sets the moving average to what [Tracker.History] returned at the given time.
 func (t *Tracker) Restore(at time.Duration, history float64) {
 	t.advance(at)
 	t.history = finite(history)

@@ -31,8 +31,11 @@ func TestScoreFollowsTheFormula(t *testing.T) {
 		tr := tracker(t, func(c *Config) { c.HistoryWeight, c.Refresh = alpha, c.TimeUnit })
 		var want float64
 		var before []uint64
-		for unit, heard := range rapid.SliceOf(rapid.SliceOfDistinct(rapid.Uint64Range(1, 6), rapid.ID)).Draw(t, "units") {
-			now, arrivals := time.Duration(unit)*5*time.Second+time.Duration(rapid.IntRange(0, 4).Draw(t, "second"))*time.Second, 0.0
+		units := rapid.SliceOf(rapid.SliceOfDistinct(rapid.Uint64Range(1, 6), rapid.ID)).Draw(t, "units")
+		for unit, heard := range units {
+			second := rapid.IntRange(0, 4).Draw(t, "second")
+			now := time.Duration(unit)*5*time.Second + time.Duration(second)*time.Second
+			arrivals := 0.0
 			for _, node := range heard {
 				tr.Heard(now, Beacon{Node: node})
 				tr.Heard(now, Beacon{Node: node})
@@ -65,7 +68,8 @@ func beacons(nodes []*Tracker, group []int, from, to time.Duration) {
 			status := nodes[sender].Status(now, plenty)
 			for _, hearer := range group {
 				if hearer != sender {
-					nodes[hearer].Heard(now, Beacon{Node: uint64(sender), Sociable: status.Sociable, Score: status.Score})
+					beacon := Beacon{Node: uint64(sender), Sociable: status.Sociable, Score: status.Score}
+					nodes[hearer].Heard(now, beacon)
 				}
 			}
 		}
