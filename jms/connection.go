@@ -20,6 +20,8 @@ import (
 const (
 	firstRetry   = 10 * time.Millisecond
 	longestRetry = time.Second
+	// After a reconnection only firstAwaited requests may await an answer at once. Each answer allows one more, up to
+	// maxAwaited.
 	firstAwaited = 2
 	maxAwaited   = 1 << 16
 	closeTimeout = 10 * time.Second
@@ -52,6 +54,7 @@ type Connection struct {
 	window   *semaphore.Weighted // bounds the sends that await confirmation
 	wake     chan struct{}       // tells the writer that unsent has grown
 
+	// mu guards the fields below. Methods of Connection whose names end in Locked run with it held.
 	mu        sync.Mutex
 	linked    bool
 	serial    uint64
@@ -130,7 +133,8 @@ func (c *Connection) run(current *link) {
 		}
 		c.unlink()
 		c.report(cause)
-		if current = c.redial(); current != nil {
+		current = c.redial()
+		if current != nil {
 			c.relink()
 			c.report(nil)
 		}
@@ -174,7 +178,8 @@ func (c *Connection) unlink() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.linked = false
-	unconfirmed := slices.SortedFunc(maps.Values(c.awaited), func(a, b *request) int { return cmp.Compare(a.serial, b.serial) })
+	bySerial := func(a, b *request) int { return cmp.Compare(a.serial, b.serial) }
+	unconfirmed := slices.SortedFunc(maps.Values(c.awaited), bySerial)
 	clear(c.awaited)
 	c.unsent = slices.DeleteFunc(append(unconfirmed, c.unsent...), func(r *request) bool {
 		if r.once {
@@ -188,13 +193,14 @@ func (c *Connection) unlink() {
 func (c *Connection) relink() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	// A poor link that is sent the whole backlog at once may break, every time, before the first answer.
-	c.linked, c.allowance = true, firstAwaited
+	c.linked = true
+	// Start slowly: a poor link that is sent everything at once may break, every time, before the first answer.
+	c.allowance = firstAwaited
 	waiting := c.unsent
 	c.unsent = nil
 	for _, consumer := range c.consumers {
 		if consumer.subscribed.Load() {
-			c.enqueue(consumer.subscription(true))
+			c.enqueueLocked(consumer.subscription(true))
 		}
 	}
 	c.unsent = append(c.unsent, waiting...)

@@ -61,11 +61,12 @@ type Consumer struct {
 	rewinds int // while any is under way, what arrives is about to be given back
 }
 
+// holding is where a message is that has arrived and is not yet settled.
 type holding int
 
 const (
-	fetched holding = iota + 1
-	handed
+	fetched holding = iota + 1 // waiting for the program to take it
+	handed                     // with the program
 )
 
 // Consumer subscribes to a topic or a queue on this node.
@@ -73,7 +74,14 @@ func (s *Session) Consumer(ctx context.Context, destination Destination, options
 	if err := s.checkOpen(); err != nil {
 		return nil, err
 	}
-	c := &Consumer{session: s, id: rand.Text()[:12], destination: destination, options: options, wake: make(chan struct{}, 1), held: map[string]holding{}}
+	c := &Consumer{
+		session:     s,
+		id:          rand.Text()[:12],
+		destination: destination,
+		options:     options,
+		wake:        make(chan struct{}, 1),
+		held:        map[string]holding{},
+	}
 	r := c.subscription(false)
 	if err := checkHeaders(r.frames[0].Frame); err != nil {
 		return nil, err
@@ -100,7 +108,8 @@ func (c *Consumer) subscription(again bool) *request {
 	r := newRequest(outgoing{Frame: f})
 	r.once = again
 	r.then = func(err error) {
-		if c.subscribed.Store(err == nil); err != nil {
+		c.subscribed.Store(err == nil)
+		if err != nil {
 			c.end(err)
 		}
 	}
@@ -123,13 +132,14 @@ func (c *Consumer) Listen(ctx context.Context, handle func(*Message) error) erro
 }
 
 func (c *Consumer) deliver(m *Message, handle func(*Message) error) {
-	s, handled := c.session, false
+	s := c.session
+	handled := false
 	defer func() { // also after a panic, which the program may recover from
 		s.mu.Lock()
 		if !handled {
-			s.release(s.take(m.is))
+			s.releaseLocked(s.takeLocked(m.is))
 		} else if s.mode == AutoAck {
-			s.acknowledge(s.take(m.is))
+			s.acknowledgeLocked(s.takeLocked(m.is))
 		}
 		c.handlers--
 		s.mu.Unlock()
@@ -157,7 +167,8 @@ func (c *Consumer) Close() error {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 	defer cancel()
-	if _ = c.stop().wait(ctx); ctx.Err() != nil {
+	_ = c.stop().wait(ctx)
+	if ctx.Err() != nil {
 		return errUnconfirmed
 	}
 	return nil
@@ -170,12 +181,14 @@ func (c *Consumer) unsubscribe() *request {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	c.end(ErrClosed)
-	unsettled := s.take(func(m *Message) bool { return m.consumer == c })
-	if s.release(unsettled); s.mode == Transacted {
+	unsettled := s.takeLocked(func(m *Message) bool { return m.consumer == c })
+	s.releaseLocked(unsettled)
+	if s.mode == Transacted {
 		s.lost = append(s.lost, unsettled...)
 	}
 	r := c.unsubscription()
-	r.once, r.then = !s.conn.awaitsAck(), func(error) { delete(s.conn.consumers, c.id) }
+	r.once = !s.conn.awaitsAck()
+	r.then = func(error) { delete(s.conn.consumers, c.id) }
 	s.conn.submit(r)
 	return r
 }
@@ -184,17 +197,19 @@ func (c *Consumer) unsubscription() *request {
 	return newRequest(outgoing{Frame: stomp.NewFrame(stomp.Unsubscribe, "id", c.id, stomp.Unread, "true")})
 }
 
-// rewind gives back what has been fetched, by subscribing afresh. Only a queue or a durable subscription would keep
-// it. The caller holds the session's lock.
-func (c *Consumer) rewind() {
-	if c.life.Err() != nil || c.destination.isTopic() && c.options.Durable == "" {
+// rewindLocked gives back what has been fetched, by subscribing afresh. It leaves a plain subscription to a topic
+// alone, since the daemon would not keep those messages.
+func (c *Consumer) rewindLocked() {
+	plainSubscription := c.destination.isTopic() && c.options.Durable == ""
+	if c.life.Err() != nil || plainSubscription {
 		return
 	}
 	c.mu.Lock()
 	c.rewinds++
 	c.mu.Unlock()
 	r := c.unsubscription()
-	r.once, r.then = true, func(error) {
+	r.once = true
+	r.then = func(error) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		for _, m := range c.fetched {
@@ -235,10 +250,11 @@ func (c *Consumer) handOver(toHandler bool) *Message {
 	case s.mode != AutoAck:
 		c.keep(m)
 	case !toHandler:
-		s.acknowledge([]*Message{m})
+		s.acknowledgeLocked([]*Message{m})
 		return m
 	}
-	if s.received = append(s.received, m); toHandler {
+	s.received = append(s.received, m)
+	if toHandler {
 		c.handlers++
 	}
 	return m
@@ -252,7 +268,8 @@ func (c *Consumer) pop() *Message {
 	}
 	m := c.fetched[0]
 	c.fetched[0] = nil
-	if c.fetched = c.fetched[1:]; len(c.fetched) > 0 {
+	c.fetched = c.fetched[1:]
+	if len(c.fetched) > 0 {
 		wake.Up(c.wake) // for another goroutine that is receiving
 	}
 	c.held[m.ID] = handed
@@ -272,7 +289,8 @@ func (c *Consumer) keep(m *Message) {
 func (c *Consumer) arrived(m *Message) {
 	m.consumer = c
 	c.mu.Lock()
-	state, settled := c.held[m.ID], c.settled.has(m.ID)
+	state := c.held[m.ID]
+	settled := c.settled.has(m.ID)
 	if state == 0 && !settled {
 		c.held[m.ID] = fetched
 		c.fetched = append(c.fetched, m)
@@ -327,7 +345,8 @@ func (c *Connection) Unsubscribe(ctx context.Context, name string) error {
 		return refusal.New(refusal.Invalid, "name the durable subscription to remove")
 	}
 	// The daemon would end this connection's own consumer, and not tell it.
-	if slices.ContainsFunc(c.openConsumers(), func(open *Consumer) bool { return open.options.Durable == name && open.life.Err() == nil }) {
+	consumesIt := func(open *Consumer) bool { return open.options.Durable == name && open.life.Err() == nil }
+	if slices.ContainsFunc(c.openConsumers(), consumesIt) {
 		return refusal.New(refusal.InUse, "the durable subscription %q has a consumer; close that first", name)
 	}
 	f := stomp.NewFrame(stomp.Unsubscribe, stomp.DurableName, name)

@@ -11,7 +11,8 @@ func TestImportsNoPartOfTheDaemon(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if heavy := regexp.MustCompile(`.*(badger|netlink|noise|jims/buffer|internal/broker).*`).FindAll(packages, -1); heavy != nil {
+	heavyPackage := regexp.MustCompile(`.*(badger|netlink|noise|jims/buffer|internal/broker).*`)
+	if heavy := heavyPackage.FindAll(packages, -1); heavy != nil {
 		t.Errorf("programs that use the client would also link %s", heavy)
 	}
 }

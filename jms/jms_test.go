@@ -108,7 +108,13 @@ func TestEverythingAboutAMessageArrives(t *testing.T) {
 	_, c := start(t)
 	sent := jms.Message{
 		Body: []byte("\x00\xff"), ContentType: "x/y", Type: "t", CorrelationID: "c:\n", ReplyTo: jms.Queue("r"),
-		Properties: map[string]jms.Value{"n": jms.Int(-5), "f": jms.Float(0.1), "s": jms.String("7"), "b": jms.Bool(true), "u,=": jms.Untyped("")},
+		Properties: map[string]jms.Value{
+			"n":   jms.Int(-5),
+			"f":   jms.Float(0.1),
+			"s":   jms.String("7"),
+			"b":   jms.Bool(true),
+			"u,=": jms.Untyped(""),
+		},
 	}
 	s := c.Session(jms.AutoAck)
 	consumer := c.consumer(s, queue, jms.ConsumerOptions{Selector: "n < 0 AND f = 0.1 AND b AND s = '7' AND NOT s = 7"})
@@ -117,7 +123,11 @@ func TestEverythingAboutAMessageArrives(t *testing.T) {
 	id, err := producer.Send(c.ctx, &sent)
 	c.ok(err)
 	m := c.expect(consumer, "\x00\xff")
-	if got := (jms.Message{Body: m.Body, ContentType: m.ContentType, Type: m.Type, CorrelationID: m.CorrelationID, ReplyTo: m.ReplyTo, Properties: m.Properties}); !reflect.DeepEqual(got, sent) {
+	got := jms.Message{
+		Body: m.Body, ContentType: m.ContentType, Type: m.Type, CorrelationID: m.CorrelationID, ReplyTo: m.ReplyTo,
+		Properties: m.Properties,
+	}
+	if !reflect.DeepEqual(got, sent) {
 		t.Errorf("got %+v", got)
 	}
 	n, errN := m.Properties["n"].Int()
@@ -126,7 +136,8 @@ func TestEverythingAboutAMessageArrives(t *testing.T) {
 	if err := errors.Join(errN, errF, errB); err != nil || n != -5 || f != 0.1 || !b {
 		t.Error(n, f, b, err)
 	}
-	if m.ID != id || m.Origin != "here" || m.Destination != queue || m.Priority != 0 || m.Persistent || m.Expires.Sub(m.Timestamp).Round(time.Hour) != time.Hour {
+	if m.ID != id || m.Origin != "here" || m.Destination != queue || m.Priority != 0 || m.Persistent ||
+		m.Expires.Sub(m.Timestamp).Round(time.Hour) != time.Hour {
 		t.Errorf("got %+v", m)
 	}
 }
@@ -139,12 +150,15 @@ func TestRefusalsAreRecognisableAndSpareTheConnection(t *testing.T) {
 	c.fails(errorOf(s.Producer(queue).Send(c.ctx, &jms.Message{Body: make([]byte, 2<<20)})), jms.ErrBufferFull)
 	c.fails(errorOf(s.Producer(queue).Send(c.ctx, &jms.Message{Type: strings.Repeat(":", 30<<10)})), jms.ErrLimit)
 	c.fails(errorOf(s.Producer(queue).Send(c.ctx, &jms.Message{Type: "\xff"})), jms.ErrInvalid)
-	c.fails(errorOf(s.Producer(queue).Send(c.ctx, &jms.Message{Properties: map[string]jms.Value{"receipt": jms.Int(1)}})), jms.ErrInvalid)
+	withProperty := func(name string) *jms.Message {
+		return &jms.Message{Properties: map[string]jms.Value{name: jms.Int(1)}}
+	}
+	c.fails(errorOf(s.Producer(queue).Send(c.ctx, withProperty("receipt"))), jms.ErrInvalid)
 	c.fails(errorOf(s.Consumer(c.ctx, queue, jms.ConsumerOptions{Selector: "a ="})), jms.ErrBadSelector)
 	c.fails(errorOf(s.Consumer(c.ctx, jms.Topic("t"), jms.ConsumerOptions{})), jms.ErrUnknownDestination)
 	c.fails(errorOf(s.Consumer(c.ctx, jms.Queue("other"), jms.ConsumerOptions{})), jms.ErrUnknownDestination)
 	c.fails(errorOf(s.Producer(jms.Queue("other")).Send(c.ctx, text(""))), jms.ErrUnknownDestination)
-	c.fails(errorOf(s.Producer(queue).Send(c.ctx, &jms.Message{Properties: map[string]jms.Value{"a=b": jms.Int(1)}})), jms.ErrInvalid)
+	c.fails(errorOf(s.Producer(queue).Send(c.ctx, withProperty("a=b"))), jms.ErrInvalid)
 	c.fails(errorOf(jms.Dial(c.ctx, jms.Options{Address: "unix://" + d.Socket})), jms.ErrInvalid)
 	c.fails(errorOf(jms.Dial(c.ctx, jms.Options{Address: d.Socket, Password: "from a file\n"})), jms.ErrInvalid)
 	c.fails(errorOf(s.Commit(c.ctx)), jms.ErrInvalid)
@@ -160,7 +174,12 @@ func TestRefusalsAreRecognisableAndSpareTheConnection(t *testing.T) {
 }
 
 func TestAcknowledgementModes(t *testing.T) {
-	for mode, left := range map[jms.Mode][]string{jms.AutoAck: {"d"}, jms.ClientAck: {"d"}, jms.IndividualAck: {"a", "c", "d"}, jms.Transacted: {"a", "b", "c", "d"}} {
+	for mode, left := range map[jms.Mode][]string{
+		jms.AutoAck:       {"d"},
+		jms.ClientAck:     {"d"},
+		jms.IndividualAck: {"a", "c", "d"},
+		jms.Transacted:    {"a", "b", "c", "d"},
+	} {
 		_, c := start(t)
 		c.send(queue, "a", "b", "c", "d")
 		s := c.Session(mode)
@@ -225,7 +244,8 @@ func TestListenHandsBackWhatFails(t *testing.T) {
 		t.Error(seen)
 	}
 	c.expectWaiting(queue)
-	if dead := c.expect(c.consumer(c.Session(jms.AutoAck), jms.Queue("DLQ"), jms.ConsumerOptions{}), "bad"); dead.OriginalDestination != queue {
+	deadLetters := c.consumer(c.Session(jms.AutoAck), jms.Queue("DLQ"), jms.ConsumerOptions{})
+	if dead := c.expect(deadLetters, "bad"); dead.OriginalDestination != queue {
 		t.Errorf("the dead letter was sent to %q", dead.OriginalDestination)
 	}
 }
@@ -284,7 +304,8 @@ func (c client) giveUpOncePending() context.Context {
 func TestAWaitThatIsGivenUpLeavesTheMessageToBeCancelled(t *testing.T) {
 	for _, persistent := range []bool{true, false} {
 		_, c := start(t)
-		producer, m := c.Session(jms.AutoAck).Producer(jms.Queue("q@"+identity.New().ID().String())), &jms.Message{DedupID: "d"}
+		producer := c.Session(jms.AutoAck).Producer(jms.Queue("q@" + identity.New().ID().String()))
+		m := &jms.Message{DedupID: "d"}
 		producer.Persistent = persistent
 		c.fails(errorOf(producer.SendAndWait(c.giveUpOncePending(), m)), context.Canceled)
 		id, err := producer.Send(c.ctx, m)
@@ -320,12 +341,15 @@ func TestOverTLS(t *testing.T) {
 	settings, trusting := daemontest.Secure(t, "ann", "otter")
 	d, local := start(t, settings...)
 	address := "tls://" + d.TCP
-	if _, err := jms.Dial(local.ctx, jms.Options{Address: address}); !errors.As(err, new(*tls.CertificateVerificationError)) {
+	_, err := jms.Dial(local.ctx, jms.Options{Address: address})
+	if !errors.As(err, new(*tls.CertificateVerificationError)) {
 		t.Errorf("with the system's roots: %v", err)
 	}
-	local.fails(errorOf(jms.Dial(local.ctx, jms.Options{Address: address, TLS: trusting, Login: "ann", Password: "stoat"})), jms.ErrUnauthorised)
+	wrongPassword := jms.Options{Address: address, TLS: trusting, Login: "ann", Password: "stoat"}
+	local.fails(errorOf(jms.Dial(local.ctx, wrongPassword)), jms.ErrUnauthorised)
 	c := dial(t, jms.Options{Address: address, TLS: trusting, Login: "ann", Password: "otter"})
-	c.fails(errorOf(c.Session(jms.AutoAck).Producer(queue).SendAndWait(c.ctx, text("cannot be followed"))), jms.ErrInvalid)
+	producer := c.Session(jms.AutoAck).Producer(queue)
+	c.fails(errorOf(producer.SendAndWait(c.ctx, text("cannot be followed"))), jms.ErrInvalid)
 	c.send(queue, "private")
 	local.expectWaiting(queue, "private")
 }
@@ -356,7 +380,8 @@ func TestNackAndRecoverDeliverAgain(t *testing.T) {
 	afterNack := c.expect(consumer, "job")
 	c.ok(s.Recover(c.ctx))
 	afterRecover := c.expect(consumer, "job")
-	if !afterNack.Redelivered || !afterRecover.Redelivered || afterNack.DeliveryCount != 2 || afterRecover.DeliveryCount != 3 {
+	if !afterNack.Redelivered || !afterRecover.Redelivered ||
+		afterNack.DeliveryCount != 2 || afterRecover.DeliveryCount != 3 {
 		t.Errorf("came again as %+v and %+v", afterNack, afterRecover)
 	}
 	c.ok(afterRecover.Ack(c.ctx))

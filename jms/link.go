@@ -22,6 +22,8 @@ const (
 	handshakeTimeout = 30 * time.Second
 	beatInterval     = 10 * time.Second
 	maxBody          = 64 << 20
+	// missedBeats is how many of the daemon's heart-beats must fail to come before it is taken to be gone.
+	missedBeats = 3
 )
 
 // endpoint is where the daemon listens.
@@ -31,19 +33,23 @@ type endpoint struct {
 }
 
 func endpointOf(options Options) (endpoint, error) {
-	// CONNECT has no escapes.
-	if text := options.ClientID + options.Login + options.Password; strings.ContainsAny(text, "\r\n\x00") || !utf8.ValidString(text) {
-		return endpoint{}, refusal.New(refusal.Invalid, "a client ID, login or password must be one line of UTF-8 text; remove any line end")
+	// These go in the CONNECT frame, whose headers STOMP does not escape.
+	text := options.ClientID + options.Login + options.Password
+	if strings.ContainsAny(text, "\r\n\x00") || !utf8.ValidString(text) {
+		return endpoint{}, refusal.New(refusal.Invalid,
+			"a client ID, login or password must be one line of UTF-8 text; remove any line end")
 	}
-	switch scheme, address, isURL := strings.Cut(options.Address, "://"); {
+	scheme, address, isURL := strings.Cut(options.Address, "://")
+	switch {
 	case !isURL:
 		return endpoint{network: "unix", address: options.Address}, nil
 	case scheme == "tcp":
-		return endpoint{"tcp", address, options.TLS}, nil
+		return endpoint{network: "tcp", address: address, tls: options.TLS}, nil
 	case scheme == "tls":
-		return endpoint{"tcp", address, cmp.Or(options.TLS, new(tls.Config))}, nil
+		return endpoint{network: "tcp", address: address, tls: cmp.Or(options.TLS, new(tls.Config))}, nil
 	default:
-		return endpoint{}, refusal.New(refusal.Invalid, "%s:// is not an address of jimsd; give its socket's path, tcp://HOST:PORT or tls://HOST:PORT", scheme)
+		return endpoint{}, refusal.New(refusal.Invalid,
+			"%s:// is not an address of jimsd; give its socket's path, tcp://HOST:PORT or tls://HOST:PORT", scheme)
 	}
 }
 
@@ -110,7 +116,8 @@ func (c *Connection) handshake(l *link, beats stomp.HeartBeat) error {
 	}
 	offered, err := stomp.ParseHeartBeat(reply.Get("heart-beat"))
 	agreed := beats.Agree(offered)
-	l.beat, l.silence = agreed.Send, 3*agreed.Hear
+	l.beat = agreed.Send
+	l.silence = missedBeats * agreed.Hear
 	return err
 }
 

@@ -98,14 +98,17 @@ func (m *Message) addProperties(f *stomp.Frame) error {
 	var types []string
 	for _, name := range slices.Sorted(maps.Keys(m.Properties)) {
 		if name == "" || !isProperty(name) {
-			return refusal.New(refusal.Invalid, "%q is empty or is one of a message's own headers; give the property another name", name)
+			return refusal.New(refusal.Invalid,
+				"%q is empty or is one of a message's own headers; give the property another name", name)
 		}
 		value := m.Properties[name]
-		if f.Add(name, value.text); value.kind == "" {
+		f.Add(name, value.text)
+		if value.kind == "" {
 			continue
 		}
 		if strings.ContainsAny(name, ",=") || name != strings.TrimSpace(name) {
-			return refusal.New(refusal.Invalid, "%q cannot name a typed property, since it holds , or = or has a space at one end; rename it", name)
+			return refusal.New(refusal.Invalid,
+				"%q cannot name a typed property, since it holds , or = or has a space at one end; rename it", name)
 		}
 		types = append(types, name+"="+value.kind)
 	}

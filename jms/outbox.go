@@ -38,13 +38,18 @@ type Sent struct {
 
 func (c *Connection) checkSocket() error {
 	if c.endpoint.network != "unix" {
-		return refusal.New(refusal.Invalid, "the outbox and browsing need the daemon's unix socket, not %s", c.options.Address)
+		return refusal.New(refusal.Invalid,
+			"the outbox and browsing need the daemon's unix socket, not %s", c.options.Address)
 	}
 	return nil
 }
 
 // control calls the daemon's control socket, and waits out a restart as the rest of the connection does.
-func control[T any](ctx context.Context, c *Connection, call func(context.Context, *controlapi.Client) (T, error)) (answer T, err error) {
+func control[T any](
+	ctx context.Context,
+	c *Connection,
+	call func(context.Context, *controlapi.Client) (T, error),
+) (answer T, err error) {
 	if err := c.checkSocket(); err != nil {
 		return answer, err
 	}
@@ -55,7 +60,8 @@ func control[T any](ctx context.Context, c *Connection, call func(context.Contex
 	for pause := firstRetry; ; pause = min(2*pause, longestRetry) {
 		answer, err = call(ctx, client)
 		restarting := errors.Is(err, ErrUnreachable) || errors.Is(err, &refusal.Error{Code: refusal.Unavailable})
-		if err == nil || !restarting && ctx.Err() == nil {
+		failedForGood := !restarting && ctx.Err() == nil
+		if err == nil || failedForGood {
 			return answer, err
 		}
 		if !sleep(ctx, pause) {
@@ -80,7 +86,13 @@ func (c *Connection) Outbox(ctx context.Context, limit int) ([]Sent, error) {
 	})
 	var list []Sent
 	for _, m := range outbox.Messages {
-		list = append(list, Sent{m.MessageID, Destination(m.Destination), State(m.State), m.Size, m.Age.Duration()})
+		list = append(list, Sent{
+			ID:          m.MessageID,
+			Destination: Destination(m.Destination),
+			State:       State(m.State),
+			Size:        m.Size,
+			Age:         m.Age.Duration(),
+		})
 	}
 	return list, err
 }

@@ -112,11 +112,20 @@ func (c *Confirmation) Wait(ctx context.Context) (id string, err error) {
 
 func (p *Producer) encode(m *Message) (outgoing, error) {
 	if len(m.Body) > maxBody {
-		return outgoing{}, refusal.New(refusal.Limit, "the body is %s and the limit is %s; split it", units.Size(len(m.Body)), units.Size(maxBody))
+		return outgoing{}, refusal.New(refusal.Limit, "the body is %s and the limit is %s; split it",
+			units.Size(len(m.Body)), units.Size(maxBody))
 	}
-	f := stomp.NewFrame(stomp.Send, "destination", string(p.destination), "content-length", strconv.Itoa(len(m.Body)),
-		stomp.DedupID, cmp.Or(m.DedupID, rand.Text()), stomp.Priority, strconv.Itoa(p.Priority), stomp.Persistent, strconv.FormatBool(p.Persistent),
-		stomp.ContentType, m.ContentType, stomp.Type, m.Type, stomp.CorrelationID, m.CorrelationID, stomp.ReplyTo, string(m.ReplyTo))
+	f := stomp.NewFrame(stomp.Send,
+		"destination", string(p.destination),
+		"content-length", strconv.Itoa(len(m.Body)),
+		stomp.DedupID, cmp.Or(m.DedupID, rand.Text()),
+		stomp.Priority, strconv.Itoa(p.Priority),
+		stomp.Persistent, strconv.FormatBool(p.Persistent),
+		stomp.ContentType, m.ContentType,
+		stomp.Type, m.Type,
+		stomp.CorrelationID, m.CorrelationID,
+		stomp.ReplyTo, string(m.ReplyTo),
+	)
 	if p.TTL != 0 {
 		f.Add(stomp.TTL, milliseconds(p.TTL))
 	}
@@ -132,7 +141,8 @@ func checkHeaders(f stomp.Frame) error {
 	for _, h := range f.Headers {
 		line := h.Name + h.Value
 		if !utf8.ValidString(h.Name) || !utf8.ValidString(h.Value) || strings.Contains(line, "\x00") {
-			return refusal.New(refusal.Invalid, "%.40q must be UTF-8 text without a NUL; binary data belongs in the body", h.Name)
+			return refusal.New(refusal.Invalid,
+				"%.40q must be UTF-8 text without a NUL; binary data belongs in the body", h.Name)
 		}
 		size += len(line) + len(":\n")
 		for _, escaped := range []string{":", "\\", "\r", "\n"} {
@@ -140,12 +150,13 @@ func checkHeaders(f stomp.Frame) error {
 		}
 	}
 	if size > maxHeaderBytes || len(f.Headers) > maxHeaders {
-		return refusal.New(refusal.Limit, "the headers pass the limit of %d, or of %s in all", maxHeaders, units.Size(maxHeaderBytes))
+		return refusal.New(refusal.Limit,
+			"the headers pass the limit of %d, or of %s in all", maxHeaders, units.Size(maxHeaderBytes))
 	}
 	return nil
 }
 
-// milliseconds rounds away from zero, which would mean the default.
+// milliseconds rounds away from zero, so that a tiny duration does not become 0, which would mean the default.
 func milliseconds(d time.Duration) string {
 	return strconv.FormatInt(d.Milliseconds()+int64(cmp.Compare(d%time.Millisecond, 0)), 10)
 }

@@ -114,7 +114,8 @@ func TestTransactionsSurviveCutsWhole(t *testing.T) {
 func TestARestartRepeatsNothingFromATopic(t *testing.T) {
 	d := daemontest.Start(t)
 	states := make(chan error, 2)
-	c, news := dial(t, jms.Options{Address: d.Socket, OnStateChange: func(lost error) { states <- lost }}), jms.Topic("news")
+	c := dial(t, jms.Options{Address: d.Socket, OnStateChange: func(lost error) { states <- lost }})
+	news := jms.Topic("news")
 	c.send(news, "a", "b")
 	consumer := c.consumer(c.Session(jms.AutoAck), news, jms.ConsumerOptions{Start: jms.StartAll})
 	c.expect(consumer, "a", "b")

@@ -24,12 +24,13 @@ func (p *Producer) Request(ctx context.Context, m *Message) (*Message, error) {
 	request := *m
 	request.ReplyTo = cmp.Or(m.ReplyTo, Queue(replyQueue))
 	if request.CorrelationID == "" {
-		// A repeat makes no new request, so it must wait for the reply to the first.
+		// The daemon drops a repeat of a DedupID, so the repeat must have the first one's ID to get its reply.
 		sum := sha256.Sum256([]byte(string(p.destination) + "\x00" + cmp.Or(m.DedupID, rand.Text())))
 		request.CorrelationID = hex.EncodeToString(sum[:16])
 	}
 	selector := "JMSCorrelationID = '" + strings.ReplaceAll(request.CorrelationID, "'", "''") + "'"
-	replies, err := p.session.conn.Session(AutoAck).Consumer(ctx, request.ReplyTo, ConsumerOptions{Selector: selector, Prefetch: 1})
+	options := ConsumerOptions{Selector: selector, Prefetch: 1}
+	replies, err := p.session.conn.Session(AutoAck).Consumer(ctx, request.ReplyTo, options)
 	if err != nil {
 		return nil, err
 	}
@@ -48,6 +49,7 @@ func (s *Session) Reply(ctx context.Context, request, reply *Message) (id string
 	answer := *reply
 	answer.CorrelationID = cmp.Or(request.CorrelationID, request.ID)
 	producer := s.Producer(request.ReplyTo)
-	producer.Priority, producer.Persistent = request.Priority, request.Persistent
+	producer.Priority = request.Priority
+	producer.Persistent = request.Persistent
 	return producer.Send(ctx, &answer)
 }

@@ -73,12 +73,12 @@ func (c *Connection) submit(requests ...*request) {
 		case r.once && !c.linked:
 			r.finish(stomp.Frame{}, nil)
 		default:
-			c.enqueue(r)
+			c.enqueueLocked(r)
 		}
 	}
 }
 
-func (c *Connection) enqueue(r *request) {
+func (c *Connection) enqueueLocked(r *request) {
 	c.unsent = append(c.unsent, r)
 	wake.Up(c.wake)
 }
@@ -128,7 +128,8 @@ func (c *Connection) takeUnsent() []*request {
 func (c *Connection) confirm(receiptID string, reply stomp.Frame, err error) (found bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.allowance = min(c.allowance+1, maxAwaited); len(c.unsent) > 0 {
+	c.allowance = min(c.allowance+1, maxAwaited)
+	if len(c.unsent) > 0 {
 		wake.Up(c.wake)
 	}
 	r, found := c.awaited[receiptID]

@@ -27,12 +27,16 @@ func splitID(id string) (stream string, seq uint32) {
 func (s *seen) has(id string) bool {
 	stream, seq := splitID(id)
 	newer, older := s.newer[stream], s.older[stream]
-	return newer != nil && newer.Contains(seq) || older != nil && older.Contains(seq)
+	inNewer := newer != nil && newer.Contains(seq)
+	inOlder := older != nil && older.Contains(seq)
+	return inNewer || inOlder
 }
 
 func (s *seen) add(id string) {
 	if s.newer == nil || s.ranges >= maxSeenRanges {
-		s.newer, s.older, s.ranges = map[string]*seqset.Set{}, s.newer, 0
+		s.older = s.newer
+		s.newer = map[string]*seqset.Set{}
+		s.ranges = 0
 	}
 	stream, seq := splitID(id)
 	set := s.newer[stream]

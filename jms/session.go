@@ -40,7 +40,7 @@ type Session struct {
 	committing sync.Mutex
 
 	// mu is held from choosing messages until the frames about them are in line, so that none follows its
-	// consumer's UNSUBSCRIBE.
+	// consumer's UNSUBSCRIBE. Methods of Session and Consumer whose names end in Locked run with it held.
 	mu       sync.Mutex
 	closed   bool
 	sends    []outgoing // of the open transaction
@@ -67,10 +67,12 @@ func (s *Session) Commit(ctx context.Context) ([]string, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(s.lost) > 0 {
-		s.rollBack()
-		return nil, fmt.Errorf("%w: a consumer was closed before its messages were committed; commit first", ErrRolledBack)
+		s.rollBackLocked()
+		return nil, fmt.Errorf("%w: a consumer was closed before its messages were committed; commit first",
+			ErrRolledBack)
 	}
-	sends, received := len(s.sends), slices.Clone(s.received)
+	sends := len(s.sends)
+	received := slices.Clone(s.received)
 	if sends == 0 && len(received) == 0 {
 		return nil, nil
 	}
@@ -89,9 +91,10 @@ func (s *Session) Commit(ctx context.Context) ([]string, error) {
 		included[m] = true
 	}
 	isIncluded := func(m *Message) bool { return included[m] }
-	s.lost, received = slices.DeleteFunc(s.lost, isIncluded), s.take(isIncluded)
+	s.lost = slices.DeleteFunc(s.lost, isIncluded)
+	received = s.takeLocked(isIncluded)
 	if err != nil {
-		s.redeliver(received)
+		s.redeliverLocked(received)
 		return nil, fmt.Errorf("%w: %w", ErrRolledBack, err)
 	}
 	for _, m := range received {
@@ -137,20 +140,21 @@ func (s *Session) Recover(ctx context.Context) error {
 		return err
 	}
 	s.mu.Lock()
-	requests := s.rollBack()
+	requests := s.rollBackLocked()
 	s.mu.Unlock()
 	return waitAll(ctx, requests)
 }
 
-func (s *Session) rollBack() []*request {
+func (s *Session) rollBackLocked() []*request {
 	s.sends, s.lost = nil, nil
-	return s.redeliver(s.take(func(*Message) bool { return true }))
+	return s.redeliverLocked(s.takeLocked(func(*Message) bool { return true }))
 }
 
 // Close closes the session's consumers and drops any open transaction.
 func (s *Session) Close() error {
 	s.mu.Lock()
-	s.closed, s.sends = true, nil
+	s.closed = true
+	s.sends = nil
 	s.mu.Unlock()
 	var failures []error
 	for _, consumer := range s.conn.openConsumers() {

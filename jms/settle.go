@@ -27,7 +27,8 @@ func (m *Message) Ack(ctx context.Context) error {
 		err = refusal.New(refusal.Invalid, "message %s has been handed back; acknowledge it when it comes again", m.ID)
 	}
 	if err == nil {
-		requests = s.acknowledge(s.take(func(other *Message) bool { return other == m || s.mode == ClientAck }))
+		covered := func(other *Message) bool { return other == m || s.mode == ClientAck }
+		requests = s.acknowledgeLocked(s.takeLocked(covered))
 	}
 	s.mu.Unlock()
 	switch {
@@ -47,22 +48,20 @@ func (m *Message) Nack(ctx context.Context) error {
 	}
 	s := m.consumer.session
 	s.mu.Lock()
-	requests := s.release(s.take(m.is))
+	requests := s.releaseLocked(s.takeLocked(m.is))
 	s.mu.Unlock()
 	return waitAll(ctx, requests)
 }
 
 func (m *Message) is(other *Message) bool { return other == m }
 
-// answer names the message in a way that holds on any link.
+// answer makes an ACK or a NACK. It names the message by subscription and ID, which stay valid after a reconnection.
 func (m *Message) answer(command string) outgoing {
 	return outgoing{Frame: stomp.NewFrame(command, "subscription", m.consumer.id, stomp.MessageID, m.ID)}
 }
 
-// The callers of the methods below hold the session's lock.
-
-// take removes the chosen messages from those that await settlement, and returns them.
-func (s *Session) take(chosen func(*Message) bool) (taken []*Message) {
+// takeLocked removes the chosen messages from those that await settlement, and returns them.
+func (s *Session) takeLocked(chosen func(*Message) bool) (taken []*Message) {
 	s.received = slices.DeleteFunc(s.received, func(m *Message) bool {
 		if !chosen(m) {
 			return false
@@ -73,8 +72,8 @@ func (s *Session) take(chosen func(*Message) bool) (taken []*Message) {
 	return taken
 }
 
-// acknowledge is repeated until confirmed, whatever becomes of the caller.
-func (s *Session) acknowledge(messages []*Message) (requests []*request) {
+// acknowledgeLocked sends an ACK for each message. Each is repeated until confirmed, even if the caller gives up.
+func (s *Session) acknowledgeLocked(messages []*Message) (requests []*request) {
 	for _, m := range messages {
 		m.consumer.settle(m)
 		requests = append(requests, newRequest(m.answer(stomp.Ack)))
@@ -83,8 +82,9 @@ func (s *Session) acknowledge(messages []*Message) (requests []*request) {
 	return requests
 }
 
-// release asks for a receipt for each message, since a refusal that has none to go in would end the connection.
-func (s *Session) release(messages []*Message) (requests []*request) {
+// releaseLocked hands messages back with a NACK. Each asks for its own RECEIPT frame, in which the daemon can refuse
+// it. Without one, the daemon could refuse only with an ERROR frame, which ends the connection.
+func (s *Session) releaseLocked(messages []*Message) (requests []*request) {
 	for _, m := range messages {
 		m.consumer.forget(m)
 		r := newRequest(m.answer(stomp.Nack))
@@ -95,9 +95,9 @@ func (s *Session) release(messages []*Message) (requests []*request) {
 	return requests
 }
 
-// redeliver releases messages so that they come again ahead of those that were fetched after them.
-func (s *Session) redeliver(messages []*Message) []*request {
-	requests := s.release(messages)
+// redeliverLocked releases messages so that they come again ahead of those that were fetched after them.
+func (s *Session) redeliverLocked(messages []*Message) []*request {
+	requests := s.releaseLocked(messages)
 	consumers := map[*Consumer]struct{}{}
 	for _, m := range messages {
 		consumers[m.consumer] = struct{}{}
@@ -106,7 +106,7 @@ func (s *Session) redeliver(messages []*Message) []*request {
 		delete(consumers, m.consumer) // rewinding would take this one from the program
 	}
 	for c := range consumers {
-		c.rewind()
+		c.rewindLocked()
 	}
 	return requests
 }

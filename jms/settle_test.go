@@ -14,7 +14,8 @@ import (
 // watched is a connection that reports each loss and return of the daemon.
 func watched(t *testing.T, d *daemontest.Daemon) (client, <-chan error) {
 	states := make(chan error, 16)
-	return dial(t, jms.Options{Address: d.Socket, ClientID: "watched", OnStateChange: func(lost error) { states <- lost }}), states
+	options := jms.Options{Address: d.Socket, ClientID: "watched", OnStateChange: func(lost error) { states <- lost }}
+	return dial(t, options), states
 }
 
 func TestRollbackAndRecoverStartAgainInOrder(t *testing.T) {
