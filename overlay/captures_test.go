@@ -35,7 +35,8 @@ func TestCapturedStreamsParse(t *testing.T) {
 			messages++
 			for _, element := range m {
 				if strings.HasPrefix(element.Type, "text/xml") || element.Type == "application/gzip" {
-					documents += checkDocument(t, must(message.Message{element}.Document(element.Namespace, element.Name)))
+					root := must(message.Message{element}.Document(element.Namespace, element.Name))
+					documents += checkDocument(t, root)
 				}
 			}
 			if bytes.HasPrefix(data, []byte("JXTAHELLO")) && !bytes.Contains(data, must(m.MarshalBinary())) {

@@ -32,7 +32,8 @@ func quietNetwork(t testing.TB, size int) network {
 	n.all = append(n.all, n.edges...)
 	n.rest(time.Second)
 	for i := range size * advertisementsPerEdge {
-		if err := n.edges[i%size].Discovery.Publish(newPipe(adv.Unicast, fmt.Sprint("pipe", i, ".")).Document(), time.Hour); err != nil {
+		advertisement := newPipe(adv.Unicast, fmt.Sprint("pipe", i, ".")).Document()
+		if err := n.edges[i%size].Discovery.Publish(advertisement, time.Hour); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -56,12 +57,16 @@ func BenchmarkDiscovery(b *testing.B) {
 	for _, size := range []int{3, 5, 10, 20} {
 		b.Run(fmt.Sprint("rendezvous=", size), func(b *testing.B) {
 			n := quietNetwork(b, size)
-			for _, kind := range []struct{ name, pattern string }{{"exact", "pipe%d."}, {"wildcard", "*pe%d."}, {"absent", "none%d"}} {
+			for _, kind := range []struct{ name, pattern string }{
+				{"exact", "pipe%d."},
+				{"wildcard", "*pe%d."},
+				{"absent", "none%d"},
+			} {
 				b.Run(kind.name, func(b *testing.B) {
 					messages, bytes := n.rest(200 * time.Millisecond)
 					for i := 0; b.Loop(); i++ {
 						wanted := i % (size * advertisementsPerEdge)
-						asker := n.edges[(wanted+1+i/size%(size-1))%size] // never the holder
+						asker := n.edges[(wanted+1+i/size%(size-1))%size] // never the publisher
 						q := named(fmt.Sprintf(kind.pattern, wanted), 1)
 						if kind.name == "absent" {
 							_ = asker.Discovery.Ask(q)

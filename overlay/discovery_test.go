@@ -36,8 +36,9 @@ func TestDiscoveryFindsEveryHolder(t *testing.T) {
 		for _, n := range []int{1, 2, 5} { // with fewer than three there are no replicas
 			servers := backbone(t, n)
 			for i, server := range servers {
-				for _, holder := range []*overlay.Peer{server, edge(t, fmt.Sprint("holder", i), tcpOf(server))} {
-					if err := holder.Discovery.Publish(newPipe(adv.Unicast, "weather").Document(), time.Hour); err != nil {
+				for _, publisher := range []*overlay.Peer{server, edge(t, fmt.Sprint("publisher", i), tcpOf(server))} {
+					advertisement := newPipe(adv.Unicast, "weather").Document()
+					if err := publisher.Discovery.Publish(advertisement, time.Hour); err != nil {
 						t.Fatal(err)
 					}
 				}
@@ -47,7 +48,7 @@ func TestDiscoveryFindsEveryHolder(t *testing.T) {
 				find(t, asker, discovery.Query{Type: discovery.Others, Limit: 3 * n}) // with the rendezvous' own
 				find(t, asker, named("weather", 2*n))
 				find(t, asker, named("*eat*", 2*n))
-				find(t, asker, discovery.Query{Type: discovery.Peers, Field: "Name", Value: "holder*", Limit: n})
+				find(t, asker, discovery.Query{Type: discovery.Peers, Field: "Name", Value: "publisher*", Limit: n})
 				if cached := must(asker.Discovery.Local(named("weather", 0))); len(cached) != 2*n {
 					t.Fatalf("%d of %d were cached", len(cached), 2*n)
 				}
@@ -62,10 +63,13 @@ func TestRemotePublishing(t *testing.T) {
 		from, to := edge(t, "from", tcpOf(server)), edge(t, "to", tcpOf(server))
 		introduce(from, to)
 		for peer, target := range map[*overlay.Peer]id.ID{to: to.ID(), server: ""} {
-			if err := from.Discovery.PublishRemote(target, newPipe(adv.Unicast, "gift").Document(), time.Hour); err != nil {
+			gift := newPipe(adv.Unicast, "gift").Document()
+			if err := from.Discovery.PublishRemote(target, gift, time.Hour); err != nil {
 				t.Fatal(err)
 			}
-			eventually(t, "the advertisement", func() bool { return len(must(peer.Discovery.Local(named("gift", 0)))) == 1 })
+			eventually(t, "the advertisement", func() bool {
+				return len(must(peer.Discovery.Local(named("gift", 0)))) == 1
+			})
 		}
 		big := document.New("Big", document.Text("Desc", strings.Repeat("x", 20<<10)))
 		if err := from.Discovery.Publish(big, time.Hour); err == nil {
@@ -106,12 +110,12 @@ func TestLocalAdvertisementsAreSelectedByTypeAndField(t *testing.T) {
 func TestOnePeerGivesNoMoreThanTheThreshold(t *testing.T) {
 	inVirtualTime(t, func(t *testing.T) {
 		server := backbone(t, 1)[0]
-		holder, asker := edge(t, "holder", tcpOf(server)), edge(t, "asker", tcpOf(server))
+		publisher, asker := edge(t, "publisher", tcpOf(server)), edge(t, "asker", tcpOf(server))
 		check(t, server.Discovery.Publish(note("other", "many"), time.Hour))
 		for n := range discovery.MaxResults + 5 {
-			check(t, holder.Discovery.Publish(note(fmt.Sprint(n), "many"), time.Hour))
+			check(t, publisher.Discovery.Publish(note(fmt.Sprint(n), "many"), time.Hour))
 		}
-		introduce(asker, holder)
+		introduce(asker, publisher)
 		heard := make(chan discovery.Result, 2*discovery.MaxResults)
 		asker.Discovery.Subscribe(func(r discovery.Result) { heard <- r })
 		for _, each := range []struct {
@@ -119,14 +123,14 @@ func TestOnePeerGivesNoMoreThanTheThreshold(t *testing.T) {
 			limit, want int
 		}{{"many", 3, 3}, {"many", 1000, discovery.MaxResults}, {"none", 3, 0}} {
 			q := named(each.name, each.limit)
-			q.Peer = holder.ID()
+			q.Peer = publisher.ID()
 			check(t, asker.Discovery.Ask(q))
-			must(asker.Info.Query(within(t, patience), holder.ID())) // its answer follows the results
+			must(asker.Info.Query(within(t, patience), publisher.ID())) // its answer follows the results
 			if len(heard) != each.want {
 				t.Fatalf("%+v gave %d results", q, len(heard))
 			}
 			for range each.want {
-				if r := <-heard; r.From != holder.ID() || r.Lifetime > time.Hour || r.Lifetime < time.Hour/2 {
+				if r := <-heard; r.From != publisher.ID() || r.Lifetime > time.Hour || r.Lifetime < time.Hour/2 {
 					t.Fatalf("%+v", r)
 				}
 			}
@@ -155,7 +159,7 @@ func TestRendezvousSearchesToo(t *testing.T) {
 	inVirtualTime(t, func(t *testing.T) {
 		for _, n := range []int{2, 4} { // by a walk, and by the replica
 			servers := backbone(t, n)
-			check(t, edge(t, "holder", tcpOf(servers[0])).Discovery.Publish(note("1", "rare"), time.Hour))
+			check(t, edge(t, "publisher", tcpOf(servers[0])).Discovery.Publish(note("1", "rare"), time.Hour))
 			for _, server := range slices.Backward(servers) {
 				find(t, server, named("rare", 1))
 			}
@@ -166,19 +170,24 @@ func TestRendezvousSearchesToo(t *testing.T) {
 func TestAdvertisementsAreFoundAfterAChangeOfRole(t *testing.T) {
 	inVirtualTime(t, func(t *testing.T) {
 		server := backbone(t, 1)[0]
-		holder, asker := edge(t, "holder", tcpOf(server), listening), edge(t, "asker", tcpOf(server))
-		asRendezvous := discovery.Query{Type: discovery.Others, Field: "RdvPeerId", Value: string(holder.ID()), Limit: 1}
-		check(t, holder.Discovery.Publish(note("1", "as edge"), time.Hour))
-		holder.Rendezvous.BecomeRendezvous()
+		publisher, asker := edge(t, "publisher", tcpOf(server), listening), edge(t, "asker", tcpOf(server))
+		asRendezvous := discovery.Query{
+			Type:  discovery.Others,
+			Field: "RdvPeerId",
+			Value: string(publisher.ID()),
+			Limit: 1,
+		}
+		check(t, publisher.Discovery.Publish(note("1", "as edge"), time.Hour))
+		publisher.Rendezvous.BecomeRendezvous()
 		eventually(t, "a peer view", func() bool { return len(server.Rendezvous.View()) == 1 })
 		find(t, asker, named("as edge", 1))
 		find(t, asker, asRendezvous)
 
-		check(t, holder.Discovery.Publish(note("2", "as rendezvous"), time.Hour))
-		holder.Rendezvous.BecomeEdge()
-		eventually(t, "a lease", func() bool { return server.Rendezvous.HasClient(holder.ID()) })
+		check(t, publisher.Discovery.Publish(note("2", "as rendezvous"), time.Hour))
+		publisher.Rendezvous.BecomeEdge()
+		eventually(t, "a lease", func() bool { return server.Rendezvous.HasClient(publisher.ID()) })
 		find(t, asker, named("as rendezvous", 1))
-		if cached(holder, asRendezvous) != 0 {
+		if cached(publisher, asRendezvous) != 0 {
 			t.Error("an edge still advertises itself as a rendezvous")
 		}
 	})
@@ -187,10 +196,10 @@ func TestAdvertisementsAreFoundAfterAChangeOfRole(t *testing.T) {
 func TestBriefAdvertisementDoesNotHideALastingOneOfItsName(t *testing.T) {
 	inVirtualTime(t, func(t *testing.T) {
 		server := backbone(t, 1)[0]
-		holder, asker := edge(t, "holder", tcpOf(server)), edge(t, "asker", tcpOf(server))
-		check(t, holder.Discovery.Publish(note("lasting", "shared"), time.Hour))
-		check(t, holder.Discovery.Publish(note("brief", "shared"), time.Nanosecond))
-		settle(t, holder)
+		publisher, asker := edge(t, "publisher", tcpOf(server)), edge(t, "asker", tcpOf(server))
+		check(t, publisher.Discovery.Publish(note("lasting", "shared"), time.Hour))
+		check(t, publisher.Discovery.Publish(note("brief", "shared"), time.Nanosecond))
+		settle(t, publisher)
 		if got := find(t, asker, named("shared", 1))[0].Advertisement.Get("Id"); got != "lasting" {
 			t.Fatal(got)
 		}

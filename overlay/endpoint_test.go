@@ -237,7 +237,8 @@ func TestQuietPeerDoesNotDialAKnownAddress(t *testing.T) {
 		kinds := make(chan endpoint.EventKind, 8)
 		quiet.Endpoint.Subscribe(func(e endpoint.Event) { kinds <- e.Kind })
 		quiet.Endpoint.Learn(other.Endpoint.Route())
-		if err := quiet.Endpoint.Send(other.ID(), "any", "", nil); err != nil || next(t, kinds) != endpoint.Unreachable {
+		err := quiet.Endpoint.Send(other.ID(), "any", "", nil)
+		if err != nil || next(t, kinds) != endpoint.Unreachable {
 			t.Fatalf("it connected, or %v", err)
 		}
 	})
@@ -252,8 +253,10 @@ func TestHTTPEdgeWorksThroughAProxyAndARelay(t *testing.T) {
 				proxied.Add(1)
 				r.Out.URL.RawQuery = r.In.URL.RawQuery
 			},
-			Transport:    &http.Transport{DialContext: inMemory.DialContext},
-			ErrorHandler: func(w http.ResponseWriter, _ *http.Request, _ error) { w.WriteHeader(http.StatusBadGateway) },
+			Transport: &http.Transport{DialContext: inMemory.DialContext},
+			ErrorHandler: func(w http.ResponseWriter, _ *http.Request, _ error) {
+				w.WriteHeader(http.StatusBadGateway)
+			},
 		}}
 		listener := must(inMemory.Listen(newLoopbackAddress()))
 		go func() { _ = proxy.Serve(listener) }() // it ends when the proxy is closed
@@ -280,7 +283,10 @@ func TestRelayLeaseThatComesLateIsTaken(t *testing.T) {
 		if _, leased := client.Relay(); leased {
 			t.Fatal("the edge has a relay lease that was never granted")
 		}
-		grant := message.Message{message.Text("relay", "response", "connected"), message.Text("relay", "lease", "3600000")}
+		grant := message.Message{
+			message.Text("relay", "response", "connected"),
+			message.Text("relay", "lease", "3600000"),
+		}
 		check(t, server.Parts().Endpoint.SendDirect(client.ID(), names.Relay, server.ID().Unique(), grant))
 		synctest.Wait()
 		if relay, _ := client.Relay(); relay != server.ID() {
@@ -313,7 +319,7 @@ func TestRelayKeepsMessagesWhileItsClientIsAway(t *testing.T) {
 	})
 }
 
-func TestOnlyHoldersOfTheSecretGetLeases(t *testing.T) {
+func TestOnlyPeersWithTheSecretGetLeases(t *testing.T) {
 	inVirtualTime(t, func(t *testing.T) {
 		closed, open := backbone(t, 1, secret("key"))[0], backbone(t, 1, secret("key"), admitStrangers)[0]
 		edge(t, "member", tcpOf(closed), secret("next key", "key"))
@@ -331,7 +337,8 @@ func TestOnlyHoldersOfTheSecretGetLeases(t *testing.T) {
 		intruder := start(t, overlay.Config{Serve: true, Rendezvous: seeded}, listening)
 		err := stranger.Rendezvous.Connect(t.Context())
 		if err == nil || len(closed.Rendezvous.Clients()) != 2 || closed.Parts().Rendezvous.HasMember(intruder.ID()) {
-			t.Errorf("with no secret: %v; %d clients, view %v", err, len(closed.Rendezvous.Clients()), closed.Rendezvous.View())
+			t.Errorf("with no secret: %v; %d clients, view %v",
+				err, len(closed.Rendezvous.Clients()), closed.Rendezvous.View())
 		}
 	})
 }

@@ -211,7 +211,8 @@ func expect(t testing.TB, in pipe.Input, want string, from *overlay.Peer) {
 	t.Helper()
 	got, err := in.Receive(within(t, patience))
 	if err != nil || len(got.Message) != 1 || got.Message.Text("test", "text") != want || got.Source != from.ID() {
-		t.Fatalf("got %.60q in %d elements from %s, %v; want %.60q from %s", got.Message.Text("test", "text"), len(got.Message), got.Source, err, want, from.ID())
+		t.Fatalf("got %.60q in %d elements from %s, %v; want %.60q from %s",
+			got.Message.Text("test", "text"), len(got.Message), got.Source, err, want, from.ID())
 	}
 }
 

@@ -37,7 +37,8 @@ func newIndexed(peers ...*overlay.Peer) *indexed {
 
 func (x *indexed) attach(p *overlay.Peer) *srdi.Index {
 	parts := p.Parts()
-	index := srdi.New(parts.Endpoint, parts.Rendezvous, parts.Resolver, srdi.Config{Handler: "test", Own: func() []srdi.Entry { return nil }})
+	config := srdi.Config{Handler: "test", Own: func() []srdi.Entry { return nil }}
+	index := srdi.New(parts.Endpoint, parts.Rendezvous, parts.Resolver, config)
 	parts.Resolver.Handle("test", resolversvc.Handler{Index: index.Hear, Query: func(q resolversvc.Query) error {
 		x.visits <- visit{p.ID(), q.Hops, q.Walked()}
 		return index.Steer(q, keyFor(q.Body), 1)
@@ -46,11 +47,13 @@ func (x *indexed) attach(p *overlay.Peer) *srdi.Index {
 	return index
 }
 
-// knownAt returns the condition that those peers, and no others, know a holder of the key.
+// knownAt returns the condition that those peers, and no others, know a publisher of the key.
 func (x *indexed) knownAt(key srdi.Key, want ...*overlay.Peer) func() bool {
 	return func() bool {
 		for peer, index := range x.indexes {
-			if len(index.Holders(key)) > 0 != slices.ContainsFunc(want, func(p *overlay.Peer) bool { return p.ID() == peer }) {
+			has := len(index.Publishers(key)) > 0
+			shouldHave := slices.ContainsFunc(want, func(p *overlay.Peer) bool { return p.ID() == peer })
+			if has != shouldHave {
 				return false
 			}
 		}
@@ -89,10 +92,10 @@ func TestIndexIsReplicatedAndRemovedWhenThePeerLeaves(t *testing.T) {
 				check(t, home.Endpoint.Send(p.ID(), "any", "", nil))
 			}},
 		} {
-			holder := edge(t, "holder", tcpOf(home), append(way.options, manual)...)
-			x.attach(holder).Push(srdi.Entry{Key: key, Lifetime: time.Hour})
+			publisher := edge(t, "publisher", tcpOf(home), append(way.options, manual)...)
+			x.attach(publisher).Push(srdi.Entry{Key: key, Lifetime: time.Hour})
 			eventually(t, "the entry at its rendezvous and its replica only", x.knownAt(key, home, replica))
-			way.leave(holder)
+			way.leave(publisher)
 			eventually(t, "removal after "+way.name, x.knownAt(key))
 		}
 	})
@@ -105,13 +108,13 @@ func TestIndexFollowsThePeerView(t *testing.T) {
 		replica, others := byRole(servers, key)
 		successor, rest := byRole(others, key)
 		home := rest[0]
-		x.attach(edge(t, "holder", tcpOf(home), manual)).Push(srdi.Entry{Key: key, Lifetime: time.Hour})
+		x.attach(edge(t, "publisher", tcpOf(home), manual)).Push(srdi.Entry{Key: key, Lifetime: time.Hour})
 		eventually(t, "the first replica", x.knownAt(key, home, replica))
 		replica.Rendezvous.BecomeEdge()
 		eventually(t, "the next replica", x.knownAt(key, home, successor))
 		crash(home)
 		eventually(t, "the copy to go with its source", func() bool {
-			return len(x.indexes[successor.ID()].Holders(key)) == 0
+			return len(x.indexes[successor.ID()].Publishers(key)) == 0
 		})
 	})
 }
@@ -127,9 +130,12 @@ func TestIndexIsFilledOnlyByClientsAndMembers(t *testing.T) {
 			document.Text("PID", outsider.ID()),
 			document.Text("PKey", key.Table),
 			&document.Element{
-				Name:       "Entry",
-				Text:       key.Value,
-				Attributes: []document.Attribute{{Name: "SKey", Value: key.Field}, {Name: "Expiration", Value: "999999"}},
+				Name: "Entry",
+				Text: key.Value,
+				Attributes: []document.Attribute{
+					{Name: "SKey", Value: key.Field},
+					{Name: "Expiration", Value: "999999"},
+				},
 			},
 		)
 		reasons := map[string]string{"test": "neither a client nor a member", "unknown": "no such resolver handler"}
@@ -149,14 +155,14 @@ func TestQueryGoesToTheHolderOrTheReplicaOrOnAWalk(t *testing.T) {
 		x := newIndexed(servers...)
 		replica, others := byRole(servers, key)
 		home, third := others[0], others[1]
-		holder := edge(t, "holder", tcpOf(home))
-		x.attach(holder).Push(srdi.Entry{Key: key, Lifetime: time.Hour})
+		publisher := edge(t, "publisher", tcpOf(home))
+		x.attach(publisher).Push(srdi.Entry{Key: key, Lifetime: time.Hour})
 		eventually(t, "the entry", x.knownAt(key, home, replica))
 		ask := func(server *overlay.Peer, value string) {
 			asker := edge(t, "asker", tcpOf(server))
 			check(t, asker.Resolver.Walk(asker.Resolver.NewQuery("test", value)))
 		}
-		for _, path := range [][]*overlay.Peer{{home, holder}, {replica, holder}, {third, replica, holder}} {
+		for _, path := range [][]*overlay.Peer{{home, publisher}, {replica, publisher}, {third, replica, publisher}} {
 			ask(path[0], key.Value)
 			for hops, peer := range path {
 				if got := next(t, x.visits); got != (visit{peer.ID(), hops, false}) {

@@ -94,8 +94,11 @@ func startOn(network transport.Network, config Config) (*Peer, error) {
 	}
 	res := resolversvc.New(ep, rdv)
 	router.Attach(ep, rdv, res)
-	p.rendezvous, p.resolver = rdv, res
-	p.Endpoint, p.Rendezvous, p.Resolver = ep, rdv, res.Public()
+	p.rendezvous = rdv
+	p.resolver = res
+	p.Endpoint = ep
+	p.Rendezvous = rdv
+	p.Resolver = res.Public()
 	p.Discovery = discoverysvc.New(ep, rdv, res)
 	p.Pipes = pipesvc.New(ep, rdv, res, secure.New(ep, key))
 	p.Info = peerinfosvc.New(ep, res)

@@ -145,6 +145,11 @@ func ParsePipe(root *document.Element) (Pipe, error) {
 	if err != nil {
 		return Pipe{}, fmt.Errorf("pipe advertisement: %w", err)
 	}
-	pipe := Pipe{pipeID, PipeType(root.Get("Type")), label(root, "Name"), label(root, "Desc")}
+	pipe := Pipe{
+		ID:          pipeID,
+		Type:        PipeType(root.Get("Type")),
+		Name:        label(root, "Name"),
+		Description: label(root, "Desc"),
+	}
 	return pipe, pipe.Validate()
 }

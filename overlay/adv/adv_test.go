@@ -10,7 +10,8 @@ import (
 
 var (
 	hop        = AccessPoint{id.Derive(id.Peer, []byte("hop")), []string{"tcp://192.0.2.1:9701"}}
-	route      = Route{AccessPoint{id.Derive(id.Peer, []byte("peer")), []string{"http://192.0.2.2:9700"}}, []AccessPoint{hop}}
+	target     = AccessPoint{id.Derive(id.Peer, []byte("peer")), []string{"http://192.0.2.2:9700"}}
+	route      = Route{target, []AccessPoint{hop}}
 	peer       = Peer{route.Peer, "a<b", "c&d", route, true}
 	rendezvous = Rendezvous{"service", "name", route}
 	pipe       = Pipe{id.Derive(id.Pipe, nil), Propagate, "name", "description"}

@@ -116,7 +116,7 @@ func (e *Element) Is(name string) bool {
 	return e != nil && e.Name == name
 }
 
-// String returns e as a complete document, with the declaration that JXSE needs, or "" for nil.
+// String returns e as a complete document, or "" for nil. It has the declaration that JXSE, the Java JXTA, needs.
 func (e *Element) String() string {
 	if e == nil {
 		return ""
@@ -174,7 +174,8 @@ func Parse(text string) (*Element, error) {
 	decoder := xml.NewDecoder(strings.NewReader(text))
 	var open []*Element
 	var texts [][]byte
-	for count := 0; ; {
+	count := 0
+	for {
 		token, err := decoder.RawToken()
 		if errors.Is(err, io.EOF) {
 			return nil, errors.New("XML document ends before its root element does")
@@ -184,10 +185,13 @@ func Parse(text string) (*Element, error) {
 		top := len(open) - 1
 		switch token := token.(type) {
 		case xml.StartElement:
-			if count++; count > MaxElements || len(open) == MaxDepth {
-				return nil, fmt.Errorf("XML document is over the limit of %d levels or %d elements", MaxDepth, MaxElements)
+			count++
+			if count > MaxElements || len(open) == MaxDepth {
+				return nil, fmt.Errorf("XML document is over the limit of %d levels or %d elements",
+					MaxDepth, MaxElements)
 			}
-			open, texts = append(open, start(token)), append(texts, nil)
+			open = append(open, start(token))
+			texts = append(texts, nil)
 		case xml.CharData:
 			if top >= 0 {
 				texts[top] = append(texts[top], token...)

@@ -8,7 +8,12 @@ import (
 )
 
 func TestGolden(t *testing.T) {
-	root := New("jxta:A", Text("B", `a<b>&"c"`), Text("Absent", ""), &Element{Name: "C", Attributes: []Attribute{{"k", `"`}}})
+	root := New(
+		"jxta:A",
+		Text("B", `a<b>&"c"`),
+		Text("Absent", ""),
+		&Element{Name: "C", Attributes: []Attribute{{"k", `"`}}},
+	)
 	want := `<?xml version="1.0" encoding="UTF-8"?>` + "\n<!DOCTYPE jxta:A>\n" +
 		`<jxta:A xmlns:jxta="http://jxta.org"><B>a&lt;b>&amp;"c"</B><C k="&#34;"/></jxta:A>`
 	if got := root.String(); got != want {
@@ -18,7 +23,8 @@ func TestGolden(t *testing.T) {
 
 func TestAbsentElementReadsAsEmpty(t *testing.T) {
 	absent := New("A").Child("B")
-	if absent.String()+absent.Get("C")+absent.Attribute("k") != "" || absent.Int("C") != 0 || absent.Child("C") != nil || absent.Is("") {
+	if absent.String()+absent.Get("C")+absent.Attribute("k") != "" ||
+		absent.Int("C") != 0 || absent.Child("C") != nil || absent.Is("") {
 		t.Fatal("something was read from nothing")
 	}
 }
@@ -38,7 +44,8 @@ func TestTextSurvivesNesting(t *testing.T) {
 
 func TestAnyTextMakesSoundXML(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		if _, err := Parse(New("A", Text("B", string(rapid.SliceOf(rapid.Byte()).Draw(t, "bytes")))).String()); err != nil {
+		text := string(rapid.SliceOf(rapid.Byte()).Draw(t, "bytes"))
+		if _, err := Parse(New("A", Text("B", text)).String()); err != nil {
 			t.Fatal(err)
 		}
 	})

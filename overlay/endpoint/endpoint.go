@@ -67,7 +67,7 @@ type Config struct {
 	// quarter later. Shorter fails over sooner and costs more bytes. The default is 8 s.
 	KeepAlive time.Duration
 	// Secrets are proved to every neighbour, which must prove one of them too. There are several only while one
-	// is replacing another. They should be long and random, since anyone who connects can test guesses at leisure.
+	// is replacing another. They should be long and random, since anyone who connects can then test guesses offline.
 	Secrets [][]byte
 	// AdmitStrangers also lets in neighbours that prove no secret.
 	AdmitStrangers bool

@@ -75,9 +75,12 @@ func Parse(text string) (ID, error) {
 	return ID(uuidPrefix + strings.ToUpper(value)), nil
 }
 
+// isForeign reports whether a character has no place in an ID.
 func isForeign(r rune) bool {
-	letter := r >= 'a' && r <= 'z' || r >= 'A' && r <= 'Z'
-	return !letter && (r < '0' || r > '9') && !strings.ContainsRune("-_.", r)
+	lower := r >= 'a' && r <= 'z'
+	upper := r >= 'A' && r <= 'Z'
+	digit := r >= '0' && r <= '9'
+	return !lower && !upper && !digit && !strings.ContainsRune("-_.", r)
 }
 
 // Unique returns the ID without its prefix, as endpoint addresses hold it.

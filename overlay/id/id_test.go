@@ -7,7 +7,8 @@ import (
 
 func TestDerive(t *testing.T) {
 	// The own UUID is the first half of SHA-256("abc").
-	if got := Derive(Pipe, []byte("abc")); got != "urn:jxta:uuid-59616261646162614E50472050325033BA7816BF8F01CFEA414140DE5DAE222304" {
+	const want = "urn:jxta:uuid-59616261646162614E50472050325033BA7816BF8F01CFEA414140DE5DAE222304"
+	if got := Derive(Pipe, []byte("abc")); got != want {
 		t.Fatal(got)
 	}
 }
@@ -30,8 +31,17 @@ func TestTrailingZerosAreLeftOut(t *testing.T) {
 
 func TestParse(t *testing.T) {
 	for text, want := range map[string]ID{
-		"uuid-ab03": "urn:jxta:uuid-AB03", "urn:jxta:jxta-NetGroup": NetGroup, "urn:jxta:cbid-59aB03": "urn:jxta:cbid-59aB03",
-		"": "", "uuid-": "", "uuid-03": "", "uuid-ABC": "", "uuid-XY03": "", "cbid-a/b": "", "cbid-a b": "", "cbid-\x1b[0m": "",
+		"uuid-ab03":                        "urn:jxta:uuid-AB03",
+		"urn:jxta:jxta-NetGroup":           NetGroup,
+		"urn:jxta:cbid-59aB03":             "urn:jxta:cbid-59aB03",
+		"":                                 "",
+		"uuid-":                            "",
+		"uuid-03":                          "",
+		"uuid-ABC":                         "",
+		"uuid-XY03":                        "",
+		"cbid-a/b":                         "",
+		"cbid-a b":                         "",
+		"cbid-\x1b[0m":                     "",
 		"uuid-" + strings.Repeat("AB", 65): "",
 	} {
 		if got, err := Parse(text); got != want || (err != nil) != (want == "") {

@@ -19,7 +19,8 @@ const (
 )
 
 // ErrTooLarge reports a message over one of the limits.
-var ErrTooLarge = errors.New("JXTA message is over the limit of 256 KiB, 1024 elements, 253 namespaces or 32767 bytes in a name")
+var ErrTooLarge = errors.New(
+	"JXTA message is over the limit of 256 KiB, 1024 elements, 253 namespaces or 32767 bytes in a name")
 
 const (
 	hasType      = 0x01
@@ -159,7 +160,9 @@ func (d *decoder) string() string {
 }
 
 func (d *decoder) element(allowedFlags uint32) Element {
-	magic, namespace, flags := d.bytes(4), d.number(1), d.number(1)
+	magic := d.bytes(4)
+	namespace := d.number(1)
+	flags := d.number(1)
 	if !bytes.Equal(magic, []byte("jxel")) || int(namespace) >= len(d.namespaces) || flags&^allowedFlags != 0 {
 		d.fail(fmt.Errorf("bad JXTA element: magic %q, namespace %d, flags %#x", magic, namespace, flags))
 		return Element{}

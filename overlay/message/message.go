@@ -108,10 +108,14 @@ func (m Message) Without(namespace string, names ...string) Message {
 
 // Size returns the length of the binary form, or a little more.
 func (m Message) Size() int {
-	size := 9
+	const (
+		messageOverhead = 9  // the magic, the version and two counts
+		elementOverhead = 16 // the magic, the namespace, the flags and up to four lengths
+	)
+	size := messageOverhead
 	for _, element := range m {
 		for e := &element; e != nil; e = e.Signature {
-			size += 16 + len(e.Namespace) + len(e.Name) + len(e.Type) + len(e.Data)
+			size += elementOverhead + len(e.Namespace) + len(e.Name) + len(e.Type) + len(e.Data)
 		}
 	}
 	return size

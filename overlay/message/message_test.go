@@ -12,7 +12,10 @@ import (
 	"github.com/jims-mesh/jims/overlay/document"
 )
 
-var sample = Message{Text(JXTA, "A", "hi"), {Namespace: "app", Name: "B", Data: []byte{1}, Signature: &Element{Name: "S"}}}
+var sample = Message{
+	Text(JXTA, "A", "hi"),
+	{Namespace: "app", Name: "B", Data: []byte{1}, Signature: &Element{Name: "S"}},
+}
 
 const golden = "jxmg\x00\x00\x01\x00\x03app\x00\x02" +
 	"jxel\x01\x01\x00\x01A\x00\x18text/plain;charset=UTF-8\x00\x00\x00\x02hi" +
@@ -36,12 +39,17 @@ func TestCutMessageIsNotACleanEnd(t *testing.T) {
 }
 
 func TestLimits(t *testing.T) {
-	for _, m := range []Message{{{Data: make([]byte, MaxSize)}}, make(Message, MaxElements+1), {{Name: strings.Repeat("x", maxString+1)}}} {
+	for _, m := range []Message{
+		{{Data: make([]byte, MaxSize)}},
+		make(Message, MaxElements+1),
+		{{Name: strings.Repeat("x", maxString+1)}},
+	} {
 		if _, err := m.MarshalBinary(); !errors.Is(err, ErrTooLarge) {
 			t.Errorf("got %v", err)
 		}
 	}
-	if _, err := Read(strings.NewReader("jxmg\x00\x00\x00\x00\x01jxel\x00\x00\x00\x00\xff\xff\xff\xff")); !errors.Is(err, ErrTooLarge) {
+	const hugeElement = "jxmg\x00\x00\x00\x00\x01jxel\x00\x00\x00\x00\xff\xff\xff\xff"
+	if _, err := Read(strings.NewReader(hugeElement)); !errors.Is(err, ErrTooLarge) {
 		t.Errorf("an element of 4 GiB: %v", err)
 	}
 }
@@ -52,7 +60,8 @@ func TestGzipExpansionIsLimited(t *testing.T) {
 		writer := gzip.NewWriter(&packed)
 		_, _ = io.WriteString(writer, "<a>"+strings.Repeat("x", size)+"</a>")
 		writer.Close()
-		if _, err := (Message{{Name: "z", Type: typeGzip, Data: packed.Bytes()}}).Document("", "z"); (err == nil) != fits {
+		m := Message{{Name: "z", Type: typeGzip, Data: packed.Bytes()}}
+		if _, err := m.Document("", "z"); (err == nil) != fits {
 			t.Errorf("%d bytes: %v", size, err)
 		}
 	}

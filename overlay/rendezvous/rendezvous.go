@@ -97,7 +97,7 @@ const (
 	ClientConnected    EventKind = "client-connected"    // this rendezvous has granted a lease
 	ClientRenewed      EventKind = "client-renewed"      // it has renewed one
 	ClientDisconnected EventKind = "client-disconnected" // either side has cancelled one
-	ClientFailed       EventKind = "client-failed"       // one has expired, or its holder has gone
+	ClientFailed       EventKind = "client-failed"       // one has expired, or its edge has gone
 
 	MemberJoined EventKind = "member-joined" // a rendezvous has entered the peer view
 	MemberLeft   EventKind = "member-left"   // one has left it

@@ -1,7 +1,6 @@
 package discoverysvc
 
 import (
-	"cmp"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -55,16 +54,22 @@ func newItem(root *document.Element, lifetime time.Duration) (*item, error) {
 	}
 	kind, identity, fields := schema(root.Name)
 	it := &item{kind: kind, text: root.String(), expires: time.Now().Add(lifetime)}
-	it.identity = root.Name + " " + root.Get("RdvServiceName") + " " + cmp.Or(root.Get(identity), fmt.Sprintf("%x", sha256.Sum256([]byte(it.text))))
+	name := root.Get(identity)
+	if name == "" {
+		name = fmt.Sprintf("%x", sha256.Sum256([]byte(it.text)))
+	}
+	it.identity = root.Name + " " + root.Get("RdvServiceName") + " " + name
 	for _, field := range append(fields, identity) {
 		for _, child := range root.All(field) {
-			if key := (srdi.Key{Table: tableOf(kind), Field: field, Value: child.Text}); child.Text != "" && key.Fits() {
+			key := srdi.Key{Table: tableOf(kind), Field: field, Value: child.Text}
+			if child.Text != "" && key.Fits() {
 				it.keys = append(it.keys, key)
 			}
 		}
 	}
 	if len(it.text) > maxAdvertisement || len(it.keys) > maxKeys {
-		return nil, fmt.Errorf("advertisement is over the limit of %d bytes or %d searchable fields", maxAdvertisement, maxKeys)
+		return nil, fmt.Errorf("advertisement is over the limit of %d bytes or %d searchable fields",
+			maxAdvertisement, maxKeys)
 	}
 	return it, nil
 }
@@ -74,7 +79,7 @@ func (it *item) matches(q discovery.Query) bool {
 }
 
 type cache struct {
-	mu    sync.Mutex
+	mu    sync.Mutex // held by methods whose names end in Locked
 	items map[string]*item
 	bytes int
 }
@@ -87,37 +92,38 @@ func (c *cache) put(it *item) (replaced *item, err error) {
 	if replaced != nil && replaced.own && !it.own && replaced.expires.After(time.Now()) {
 		return nil, nil
 	}
-	c.drop(replaced)
+	c.dropLocked(replaced)
 	for len(c.items) >= maxCacheEntries || c.bytes+len(it.text) > maxCacheBytes {
-		victim := c.soonestToExpire()
+		victim := c.soonestToExpireLocked()
 		if victim == nil {
-			c.add(replaced)
+			c.addLocked(replaced)
 			return nil, errCacheFull
 		}
-		c.drop(victim)
+		c.dropLocked(victim)
 	}
-	c.add(it)
+	c.addLocked(it)
 	return replaced, nil
 }
 
-func (c *cache) soonestToExpire() (victim *item) {
+func (c *cache) soonestToExpireLocked() (victim *item) {
 	now := time.Now()
 	for _, it := range c.items {
-		if (!it.own || it.expires.Before(now)) && (victim == nil || it.expires.Before(victim.expires)) {
+		mayGo := !it.own || it.expires.Before(now)
+		if mayGo && (victim == nil || it.expires.Before(victim.expires)) {
 			victim = it
 		}
 	}
 	return victim
 }
 
-func (c *cache) add(it *item) {
+func (c *cache) addLocked(it *item) {
 	if it != nil {
 		c.items[it.identity] = it
 		c.bytes += len(it.text)
 	}
 }
 
-func (c *cache) drop(it *item) {
+func (c *cache) dropLocked(it *item) {
 	if it != nil {
 		delete(c.items, it.identity)
 		c.bytes -= len(it.text)
@@ -128,7 +134,7 @@ func (c *cache) remove(identity string) *item {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	it := c.items[identity]
-	c.drop(it)
+	c.dropLocked(it)
 	return it
 }
 
@@ -139,7 +145,7 @@ func (c *cache) filter(keep func(*item) bool) (found []*item) {
 	now := time.Now()
 	for _, it := range c.items {
 		if !it.expires.After(now) {
-			c.drop(it)
+			c.dropLocked(it)
 		} else if keep(it) {
 			found = append(found, it)
 		}

@@ -13,7 +13,8 @@ import (
 
 func note(t *testing.T, name string, padding int, lifetime time.Duration, own bool) *item {
 	t.Helper()
-	it, err := newItem(document.New("Note", document.Text("Id", name), document.Text("Desc", strings.Repeat("x", padding))), lifetime)
+	root := document.New("Note", document.Text("Id", name), document.Text("Desc", strings.Repeat("x", padding)))
+	it, err := newItem(root, lifetime)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -55,7 +56,8 @@ func TestReplacementThatDoesNotFitLeavesTheOldOne(t *testing.T) {
 		_, err = c.put(note(t, fmt.Sprint(n), 7<<10, time.Hour, true))
 	}
 	bytes := c.bytes
-	if _, err := c.put(note(t, "grows", 15<<10, time.Hour, true)); !errors.Is(err, errCacheFull) || c.items[old.identity] != old || c.bytes != bytes {
+	_, err = c.put(note(t, "grows", 15<<10, time.Hour, true))
+	if !errors.Is(err, errCacheFull) || c.items[old.identity] != old || c.bytes != bytes {
 		t.Fatalf("%v; %d bytes became %d", err, bytes, c.bytes)
 	}
 }

@@ -29,6 +29,12 @@ import (
 // maxExpiration is the longest that a copy of another peer's advertisement is kept.
 const maxExpiration = 2 * time.Hour
 
+// Up to maxAnswered queries are remembered for answeredFor, so that each is answered once.
+const (
+	maxAnswered = 1024
+	answeredFor = 5 * time.Second
+)
+
 func tableOf(t discovery.Type) string { return [...]string{"Peers", "Groups", "Adv"}[t] }
 
 func keyOf(q discovery.Query) srdi.Key {
@@ -36,8 +42,11 @@ func keyOf(q discovery.Query) srdi.Key {
 }
 
 func validate(q discovery.Query) error {
-	if q.Type < discovery.Peers || q.Type > discovery.Others || q.Limit < 0 || q.Field == "" && q.Value != "" {
-		return errors.New("a discovery query needs a known type, a limit that is not negative, and a field for its value")
+	knownType := q.Type >= discovery.Peers && q.Type <= discovery.Others
+	valueWithoutField := q.Field == "" && q.Value != ""
+	if !knownType || q.Limit < 0 || valueWithoutField {
+		return errors.New("a discovery query needs a known type, a limit that is not negative, " +
+			"and a field for its value")
 	}
 	return nil
 }
@@ -69,8 +78,11 @@ type Service struct {
 // New starts the service.
 func New(ep *endpointsvc.Service, rdv *rendezvoussvc.Service, res *resolversvc.Service) *Service {
 	s := &Service{
-		endpoint: ep, rendezvous: rdv, resolver: res,
-		cache: cache{items: map[string]*item{}}, answered: expiring.New[asked, struct{}](1024, 5*time.Second),
+		endpoint:   ep,
+		rendezvous: rdv,
+		resolver:   res,
+		cache:      cache{items: map[string]*item{}},
+		answered:   expiring.New[asked, struct{}](maxAnswered, answeredFor),
 	}
 	s.index = srdi.New(ep, rdv, res, srdi.Config{Handler: names.Discovery, Own: s.ownEntries})
 	s.publishSelf()
@@ -108,7 +120,8 @@ func (s *Service) PublishRemote(to id.ID, advertisement *document.Element, lifet
 	if err != nil {
 		return err
 	}
-	return s.resolver.Respond(to, resolver.Response{Handler: names.Discovery, Body: response(discovery.Query{Type: it.kind}, []*item{it})})
+	body := response(discovery.Query{Type: it.kind}, []*item{it})
+	return s.resolver.Respond(to, resolver.Response{Handler: names.Discovery, Body: body})
 }
 
 func (s *Service) Withdraw(advertisement *document.Element) {
@@ -124,7 +137,11 @@ func (s *Service) Local(q discovery.Query) ([]discovery.Result, error) {
 	var results []discovery.Result
 	for _, it := range s.cache.filter(func(it *item) bool { return it.matches(q) }) {
 		if root, err := document.Parse(it.text); err == nil {
-			results = append(results, discovery.Result{Advertisement: root, Lifetime: time.Until(it.expires), From: s.endpoint.ID()})
+			results = append(results, discovery.Result{
+				Advertisement: root,
+				Lifetime:      time.Until(it.expires),
+				From:          s.endpoint.ID(),
+			})
 		}
 	}
 	return results, nil
@@ -139,10 +156,12 @@ func (s *Service) Ask(q discovery.Query) error {
 }
 
 func (s *Service) Search(ctx context.Context, q discovery.Query) ([]discovery.Result, error) {
-	query, limit := s.newQuery(q), cmp.Or(q.Limit, discovery.MaxResults)
+	query := s.newQuery(q)
+	limit := cmp.Or(q.Limit, discovery.MaxResults)
 	var mu sync.Mutex
 	var results []discovery.Result
-	seen, enough := map[string]bool{}, make(chan struct{}, 1)
+	seen := map[string]bool{}
+	enough := make(chan struct{}, 1)
 	defer s.results.Add(func(a arrival) {
 		mu.Lock()
 		defer mu.Unlock()
@@ -150,7 +169,8 @@ func (s *Service) Search(ctx context.Context, q discovery.Query) ([]discovery.Re
 			return
 		}
 		seen[a.identity] = true
-		if results = append(results, a.Result); len(results) == limit {
+		results = append(results, a.Result)
+		if len(results) == limit {
 			wake.Up(enough)
 		}
 	})()
@@ -170,8 +190,13 @@ func (s *Service) Search(ctx context.Context, q discovery.Query) ([]discovery.Re
 }
 
 func (s *Service) newQuery(q discovery.Query) resolversvc.Query {
-	root := document.New("jxta:DiscoveryQuery", document.Number("Type", q.Type), document.Number("Threshold", cmp.Or(q.Limit, discovery.MaxResults)),
-		document.Text("Attr", q.Field), document.Text("Value", q.Value))
+	root := document.New(
+		"jxta:DiscoveryQuery",
+		document.Number("Type", q.Type),
+		document.Number("Threshold", cmp.Or(q.Limit, discovery.MaxResults)),
+		document.Text("Attr", q.Field),
+		document.Text("Value", q.Value),
+	)
 	return s.resolver.NewQuery(names.Discovery, root.String())
 }
 
@@ -205,7 +230,8 @@ func (s *Service) ownEntries() (entries []srdi.Entry) {
 
 // entriesAfter returns what the index should say of the keys of items that have just come or gone.
 func (s *Service) entriesAfter(changed ...*item) (entries []srdi.Entry) {
-	if changed = slices.DeleteFunc(changed, func(it *item) bool { return it == nil || !it.own }); len(changed) == 0 {
+	changed = slices.DeleteFunc(changed, func(it *item) bool { return it == nil || !it.own })
+	if len(changed) == 0 {
 		return nil
 	}
 	lifetimes := s.ownLifetimes()

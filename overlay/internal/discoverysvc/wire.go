@@ -20,11 +20,16 @@ func (s *Service) hearQuery(query resolversvc.Query) error {
 	if err != nil {
 		return err
 	}
-	q := discovery.Query{Type: discovery.Type(root.Int("Type")), Field: root.Get("Attr"), Value: root.Get("Value"), Limit: min(root.Int("Threshold"), discovery.MaxResults)}
+	q := discovery.Query{
+		Type:  discovery.Type(root.Int("Type")),
+		Field: root.Get("Attr"),
+		Value: root.Get("Value"),
+		Limit: min(root.Int("Threshold"), discovery.MaxResults),
+	}
 	if err := validate(q); err != nil {
 		return err
 	}
-	onlySelf := q.Limit == 0
+	onlySelf := q.Limit == 0 // in JXTA, that asks each peer for its own advertisement
 	if onlySelf {
 		if q.Type != discovery.Peers {
 			return errors.New("discovery query wants no results")
@@ -41,7 +46,7 @@ func (s *Service) hearQuery(query resolversvc.Query) error {
 	if len(found) == q.Limit || !s.rendezvous.IsRendezvous() {
 		return nil
 	}
-	// What the cache gave may be what the holders have too, so they are asked for the full number.
+	// The cache may have given the very ones that the publishers have, so they are asked for the full number.
 	return s.index.Steer(query, keyOf(q), q.Limit)
 }
 
@@ -60,10 +65,16 @@ func (s *Service) answer(query resolversvc.Query, q discovery.Query, found []*it
 }
 
 func response(q discovery.Query, found []*item) string {
-	root := document.New("jxta:DiscoveryResponse", document.Number("Count", len(found)), document.Number("Type", q.Type),
-		document.Text("Attr", q.Field), document.Text("Value", q.Value))
+	root := document.New(
+		"jxta:DiscoveryResponse",
+		document.Number("Count", len(found)),
+		document.Number("Type", q.Type),
+		document.Text("Attr", q.Field),
+		document.Text("Value", q.Value),
+	)
 	for _, it := range found {
-		expiration := document.Attribute{Name: "Expiration", Value: millis.Format(min(time.Until(it.expires), maxExpiration))}
+		lifetime := min(time.Until(it.expires), maxExpiration)
+		expiration := document.Attribute{Name: "Expiration", Value: millis.Format(lifetime)}
 		root.Add(&document.Element{Name: "Response", Text: it.text, Attributes: []document.Attribute{expiration}})
 	}
 	return root.String()
@@ -88,7 +99,8 @@ func (s *Service) hearResponse(r resolver.Response) error {
 		if peer, err := adv.ParsePeer(advertisement); err == nil && !s.endpoint.Knows(peer.ID) {
 			s.endpoint.Learn(peer.Route)
 		}
-		s.results.Tell(arrival{discovery.Result{Advertisement: advertisement, Lifetime: lifetime, From: r.From}, it.identity, r.ID})
+		result := discovery.Result{Advertisement: advertisement, Lifetime: lifetime, From: r.From}
+		s.results.Tell(arrival{Result: result, identity: it.identity, query: r.ID})
 	}
 	return nil
 }

@@ -39,7 +39,8 @@ type admission struct {
 }
 
 func (a *admission) holdBack(in endpoint.Incoming) error {
-	if a.heldBytes += in.Message.Size() + len(in.Service) + len(in.Param); a.heldBytes > maxHeldBack {
+	a.heldBytes += in.Message.Size() + len(in.Service) + len(in.Param)
+	if a.heldBytes > maxHeldBack {
 		return endpoint.ErrNotAdmitted
 	}
 	a.heldBack = append(a.heldBack, in)
@@ -59,7 +60,8 @@ func (l *link) beginAdmission() (stop func()) {
 	config := l.service.config
 	if len(config.Secrets) > 0 {
 		l.admission.challenge = rand.Text()
-		_ = l.send(admissionService, "", message.Message{message.Text(admissionNamespace, "challenge", l.admission.challenge)})
+		challenge := message.Text(admissionNamespace, "challenge", l.admission.challenge)
+		_ = l.send(admissionService, "", message.Message{challenge})
 	}
 	if len(config.Secrets) == 0 || config.AdmitStrangers {
 		l.admit()
@@ -84,9 +86,10 @@ func (l *link) hearAdmission(m message.Message) error {
 		return l.send(admissionService, "", message.Message{message.Text(admissionNamespace, "proof", ours)})
 	}
 	expected := s.proofs(l.admission.challenge, l.Peer, s.self, !l.Dialled)
-	if slices.ContainsFunc(strings.Fields(m.Text(admissionNamespace, "proof")), func(theirs string) bool {
+	isExpected := func(theirs string) bool {
 		return slices.ContainsFunc(expected, func(each string) bool { return hmac.Equal([]byte(theirs), []byte(each)) })
-	}) {
+	}
+	if slices.ContainsFunc(strings.Fields(m.Text(admissionNamespace, "proof")), isExpected) {
 		l.member.Store(true)
 		l.admit()
 	} else if !s.config.AdmitStrangers {

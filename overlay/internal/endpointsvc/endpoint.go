@@ -24,6 +24,8 @@ import (
 // Handler takes messages on the goroutine that reads their connection, so it must not block.
 type Handler = func(endpoint.Incoming)
 
+const defaultKeepAlive = 8 * time.Second
+
 type listenerKey struct{ service, param string }
 
 // Service is one peer's endpoint.
@@ -43,13 +45,14 @@ type Service struct {
 	cancel context.CancelFunc
 	tasks  sync.WaitGroup
 
+	// mu guards the fields below. Methods whose names end in Locked run with it held.
 	mu         sync.Mutex
 	closed     bool
 	serve      []func(context.Context) // run by Start
 	listeners  map[listenerKey]*Handler
 	links      map[id.ID][]*link // admitted connections, the best last
 	searches   map[id.ID]*search
-	gateway    adv.AccessPoint
+	defaultHop adv.AccessPoint
 	relay      adv.AccessPoint
 	forwarding bool
 	finder     Finder
@@ -69,7 +72,7 @@ func New(self id.ID, config endpoint.Config, network transport.Network) (*Servic
 	}
 	options := transport.Options{
 		Self:      self,
-		KeepAlive: cmp.Or(config.KeepAlive, 8*time.Second),
+		KeepAlive: cmp.Or(config.KeepAlive, defaultKeepAlive),
 		Proxy:     config.HTTPProxy,
 		Network:   network,
 	}
@@ -201,7 +204,8 @@ func (s *Service) Deliver(in endpoint.Incoming) {
 
 // Drop records why a service could not use a message.
 func (s *Service) Drop(in endpoint.Incoming, reason error) {
-	s.log.Debug("JXTA message dropped", "from", in.Source, "service", fmt.Sprintf("%.200s", in.Service), "reason", reason)
+	s.log.Debug("JXTA message dropped",
+		"from", in.Source, "service", fmt.Sprintf("%.200s", in.Service), "reason", reason)
 }
 
 func (s *Service) countIn(bytes int) {

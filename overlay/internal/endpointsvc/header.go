@@ -70,8 +70,13 @@ func parseRouted(m message.Message) (routed, error) {
 	forward, badForward := parseHopList(root.Child("Fwd"))
 	reverse, badReverse := parseHopList(root.Child("Rvs"))
 	r := routed{
-		payload: m.Without(message.JXTA, routerElement), source: source, destination: destination,
-		service: to.Service, param: to.Param, forward: forward, reverse: reverse,
+		payload:     m.Without(message.JXTA, routerElement),
+		source:      source,
+		destination: destination,
+		service:     to.Service,
+		param:       to.Param,
+		forward:     forward,
+		reverse:     reverse,
 	}
 	if route, err := adv.ParseRoute(root.Child("jxta:RA")); err == nil && route.Peer == source {
 		r.sourceRoute = &route

@@ -41,7 +41,8 @@ type link struct {
 	writing chan struct{} // while a writer runs; it closes this when it has emptied the queue
 }
 
-// Dial also takes an address that names a service, which the connection itself then calls, as a relay expects.
+// Dial also takes an address that names a service. Opening the connection then counts as an empty message to that
+// service, which is how a relay is asked for a lease.
 func (s *Service) Dial(ctx context.Context, address string) (id.ID, error) {
 	parsed, err := transport.ParseAddress(address)
 	if err == nil {
@@ -50,7 +51,8 @@ func (s *Service) Dial(ctx context.Context, address string) (id.ID, error) {
 	if err := cmp.Or(err, s.Err()); err != nil {
 		return "", err
 	}
-	if peer, found := s.dialled(parsed.Protocol + "://" + parsed.Host); found && parsed.Service == "" {
+	peer, found := s.dialled(parsed.Protocol + "://" + parsed.Host)
+	if found && parsed.Service == "" {
 		return peer, nil
 	}
 	conn, err := transport.Dial(ctx, s.options, parsed)
@@ -192,10 +194,11 @@ func (s *Service) register(l *link) {
 	slices.SortStableFunc(links, func(a, b *link) int { return rank(a) - rank(b) })
 	var surplus *link
 	if len(links) > maxLinksPerPeer {
-		surplus, links = links[0], links[1:]
+		surplus = links[0]
+		links = links[1:]
 	}
 	s.links[l.Peer] = links
-	s.wakeSearch(l.Peer)
+	s.wakeSearchLocked(l.Peer)
 	s.mu.Unlock()
 	if surplus != nil {
 		surplus.conn.Close()
@@ -232,7 +235,8 @@ func (l *link) send(service, param string, m message.Message) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	// An empty queue always takes a message, so that slow neighbours cannot starve the rest.
-	if l.bytes > 0 && (l.bytes+len(encoded) > maxLinkQueue || l.service.queued.Load() > maxTotalQueue) {
+	full := l.bytes+len(encoded) > maxLinkQueue || l.service.queued.Load() > maxTotalQueue
+	if l.bytes > 0 && full {
 		return endpoint.ErrBusy
 	}
 	if l.writing == nil {
@@ -253,7 +257,8 @@ func (l *link) write(context.Context) {
 	defer l.mu.Unlock()
 	for len(l.queue) > 0 {
 		encoded := l.queue[0]
-		l.queue[0], l.queue = nil, l.queue[1:]
+		l.queue[0] = nil
+		l.queue = l.queue[1:]
 		l.mu.Unlock()
 		l.service.countOut(len(encoded))
 		err := l.conn.Write(encoded)

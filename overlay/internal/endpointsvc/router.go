@@ -32,8 +32,11 @@ func (s *Service) Send(peer id.ID, service, param string, m message.Message) err
 	if peer == "" || service == "" || strings.Contains(service, "/") {
 		return errors.New("a message needs a peer, and a service whose name has no slash")
 	}
-	if size, elements := message.MaxSize-headerRoom, message.MaxElements-headerElements; m.Size() > size || len(m) > elements {
-		return fmt.Errorf("%w, which leaves %d KiB and %d elements beside the headers: split it", message.ErrTooLarge, size>>10, elements)
+	const maxSize = message.MaxSize - headerRoom
+	const maxElements = message.MaxElements - headerElements
+	if m.Size() > maxSize || len(m) > maxElements {
+		return fmt.Errorf("%w, which leaves %d KiB and %d elements beside the headers: split it",
+			message.ErrTooLarge, maxSize>>10, maxElements)
 	}
 	if peer == s.self {
 		s.Deliver(endpoint.Incoming{Message: m, Source: s.self, Service: service, Param: param})
@@ -49,17 +52,17 @@ func (s *Service) Route() adv.Route {
 	if s.relay.Peer != "" {
 		own.Addresses = append(own.Addresses, "relay://"+s.self.Unique())
 		own.Hops = []adv.AccessPoint{s.relay}
-	} else if s.gateway.Peer != "" {
-		own.Hops = []adv.AccessPoint{s.gateway}
+	} else if s.defaultHop.Peer != "" {
+		own.Hops = []adv.AccessPoint{s.defaultHop}
 	}
 	return own
 }
 
-// SetGateway names the neighbour, usually a rendezvous, through which this peer reaches and is reached by the
-// rest. A peer with a gateway dials nobody of its own accord. The zero value clears it.
-func (s *Service) SetGateway(gateway adv.AccessPoint) { s.setHop(&s.gateway, gateway) }
+// SetDefaultHop names the neighbour, usually a rendezvous, through which this peer reaches and is reached by the
+// rest. A peer with a default hop dials nobody of its own accord. The zero value clears it.
+func (s *Service) SetDefaultHop(hop adv.AccessPoint) { s.setHop(&s.defaultHop, hop) }
 
-// SetRelay names the relay to advertise in place of the gateway. The zero value clears it.
+// SetRelay names the relay to advertise in place of the default hop. The zero value clears it.
 func (s *Service) SetRelay(relay adv.AccessPoint) { s.setHop(&s.relay, relay) }
 
 func (s *Service) setHop(field *adv.AccessPoint, hop adv.AccessPoint) {
@@ -104,7 +107,7 @@ func (s *Service) remember(peer id.ID, r route) {
 	s.routes.Put(peer, r)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.wakeSearch(peer)
+	s.wakeSearchLocked(peer)
 }
 
 func (s *Service) receiveRouted(from *link, m message.Message) error {
@@ -187,17 +190,19 @@ func (s *Service) nextHop(r routed) (*link, []id.ID) {
 			}
 		}
 	}
-	if gateway := s.gatewayLink(); gateway != nil && len(known.hops)+len(known.addresses) > 0 && len(known.hops) < adv.MaxHops && r.source == s.self {
-		return gateway, slices.Concat([]id.ID{gateway.Peer}, known.hops)
+	hop := s.defaultHopLink()
+	hasRoute := len(known.hops) > 0 || len(known.addresses) > 0
+	if hop != nil && hasRoute && len(known.hops) < adv.MaxHops && r.source == s.self {
+		return hop, slices.Concat([]id.ID{hop.Peer}, known.hops)
 	}
 	return nil, nil
 }
 
-func (s *Service) gatewayLink() *link {
+func (s *Service) defaultHopLink() *link {
 	s.mu.Lock()
-	gateway := s.gateway.Peer
+	hop := s.defaultHop.Peer
 	s.mu.Unlock()
-	return s.linkTo(gateway)
+	return s.linkTo(hop)
 }
 
 // Knows reports whether there is a route to a peer, which a cached advertisement should then not replace.

@@ -53,8 +53,7 @@ type search struct {
 	news    chan struct{}
 }
 
-// wakeSearch needs s.mu to be held.
-func (s *Service) wakeSearch(peer id.ID) {
+func (s *Service) wakeSearchLocked(peer id.ID) {
 	if pending := s.searches[peer]; pending != nil {
 		wake.Up(pending.news)
 	}
@@ -65,10 +64,10 @@ func (s *Service) joinSearch(r routed) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	pending := s.searches[r.destination]
-	return pending != nil && s.enqueue(pending, r)
+	return pending != nil && s.enqueueLocked(pending, r)
 }
 
-func (s *Service) enqueue(pending *search, r routed) bool {
+func (s *Service) enqueueLocked(pending *search, r routed) bool {
 	size := r.payload.Size() + headerRoom/4
 	if pending.bytes+size > maxSearchQueue || s.queued.Load() > maxTotalQueue {
 		return false
@@ -89,7 +88,10 @@ func (s *Service) startSearch(r routed) error {
 	if !running {
 		pending = &search{news: make(chan struct{}, 1)}
 	}
-	if !running && len(s.searches) == maxSearches || !s.enqueue(pending, r) {
+	if !running && len(s.searches) == maxSearches {
+		return endpoint.ErrBusy
+	}
+	if !s.enqueueLocked(pending, r) {
 		return endpoint.ErrBusy
 	}
 	if !running {
@@ -109,10 +111,12 @@ func (s *Service) seek(ctx context.Context, r routed, news chan struct{}) {
 	finder := s.finder
 	s.mu.Unlock()
 	tried := map[id.ID]bool{r.source: true, s.self: true}
-	dialling := make(chan struct{}, 1)
+	dialling := make(chan struct{}, 1) // holds a token while a dial is under way
 	ticker := time.NewTicker(searchWait)
 	defer ticker.Stop()
-	for round, asked := 0, -1; round < searchRounds || len(dialling) > 0; {
+	round := 0
+	asked := -1 // the last round in which the finder was asked
+	for round < searchRounds || len(dialling) > 0 {
 		if l, _ := s.nextHop(r); l != nil {
 			return
 		}
@@ -142,7 +146,7 @@ func (s *Service) seek(ctx context.Context, r routed, news chan struct{}) {
 
 // nextToDial picks the destination, or else the latest hop on the way to it, that has not been tried.
 func (s *Service) nextToDial(r routed, tried map[id.ID]bool) (adv.AccessPoint, bool) {
-	if s.config.NeverDialUnasked || s.gatewayLink() != nil || len(tried) > adv.MaxHops {
+	if s.config.NeverDialUnasked || s.defaultHopLink() != nil || len(tried) > adv.MaxHops {
 		return adv.AccessPoint{}, false
 	}
 	known, _ := s.routes.Get(r.destination)
@@ -178,7 +182,8 @@ func (s *Service) endSearch(peer id.ID, pending *search) {
 	failed := map[id.ID]bool{}
 	for {
 		s.mu.Lock()
-		waiting, finder := pending.waiting, s.finder
+		waiting := pending.waiting
+		finder := s.finder
 		s.queued.Add(-int64(pending.bytes))
 		pending.waiting, pending.bytes = nil, 0
 		if len(waiting) == 0 {

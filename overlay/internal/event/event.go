@@ -24,7 +24,7 @@ func (l *Listeners[E]) Add(listener func(E)) (remove func()) {
 	}
 }
 
-// Tell calls every listener in turn. The caller must hold no lock that a listener may need.
+// Tell calls every listener in turn, on this goroutine. It would deadlock under a lock that a listener takes.
 func (l *Listeners[E]) Tell(event E) {
 	l.mu.Lock()
 	list := l.list

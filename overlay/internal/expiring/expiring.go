@@ -13,7 +13,7 @@ type Map[K comparable, V any] struct {
 	limit    int
 	lifetime time.Duration
 
-	mu      sync.Mutex
+	mu      sync.Mutex // held by methods whose names end in Locked
 	entries map[K]*list.Element
 	order   list.List // of entry, oldest first
 }
@@ -33,10 +33,10 @@ func New[K comparable, V any](limit int, lifetime time.Duration) *Map[K, V] {
 func (m *Map[K, V]) Put(key K, value V) (isNew bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.expire()
-	isNew = !m.remove(key)
+	m.expireLocked()
+	isNew = !m.removeLocked(key)
 	if len(m.entries) == m.limit {
-		m.remove(m.order.Front().Value.(entry[K, V]).key)
+		m.removeLocked(m.order.Front().Value.(entry[K, V]).key)
 	}
 	m.entries[key] = m.order.PushBack(entry[K, V]{key, value, time.Now().Add(m.lifetime)})
 	return isNew
@@ -46,7 +46,7 @@ func (m *Map[K, V]) Put(key K, value V) (isNew bool) {
 func (m *Map[K, V]) Get(key K) (value V, found bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.expire()
+	m.expireLocked()
 	element, found := m.entries[key]
 	if found {
 		value = element.Value.(entry[K, V]).value
@@ -58,14 +58,14 @@ func (m *Map[K, V]) Get(key K) (value V, found bool) {
 func (m *Map[K, V]) Delete(key K) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.remove(key)
+	m.removeLocked(key)
 }
 
 // Values returns the values, newest first.
 func (m *Map[K, V]) Values() []V {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.expire()
+	m.expireLocked()
 	values := make([]V, 0, len(m.entries))
 	for element := m.order.Back(); element != nil; element = element.Prev() {
 		values = append(values, element.Value.(entry[K, V]).value)
@@ -73,7 +73,7 @@ func (m *Map[K, V]) Values() []V {
 	return values
 }
 
-func (m *Map[K, V]) remove(key K) bool {
+func (m *Map[K, V]) removeLocked(key K) bool {
 	element, found := m.entries[key]
 	if found {
 		m.order.Remove(element)
@@ -82,12 +82,13 @@ func (m *Map[K, V]) remove(key K) bool {
 	return found
 }
 
-func (m *Map[K, V]) expire() {
-	for now := time.Now(); m.order.Len() > 0; {
+func (m *Map[K, V]) expireLocked() {
+	now := time.Now()
+	for m.order.Len() > 0 {
 		oldest := m.order.Front().Value.(entry[K, V])
 		if oldest.expires.After(now) {
 			return
 		}
-		m.remove(oldest.key)
+		m.removeLocked(oldest.key)
 	}
 }

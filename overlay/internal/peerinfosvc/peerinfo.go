@@ -27,6 +27,9 @@ import (
 
 const maxMonitors = 64
 
+// maxUptime bounds what a peer may claim, so that it fits a Duration.
+const maxUptime = 100 * 365 * 24 * time.Hour
+
 type arrival struct {
 	query int32
 	peerinfo.Report
@@ -83,18 +86,26 @@ func (s *Service) Query(ctx context.Context, peer id.ID) (peerinfo.Report, error
 	}
 }
 
-func (s *Service) AddMonitor(peer id.ID, interval, duration time.Duration, listener func(peerinfo.Report)) (remove func(), err error) {
+func (s *Service) AddMonitor(
+	peer id.ID,
+	interval,
+	duration time.Duration,
+	listener func(peerinfo.Report),
+) (remove func(), err error) {
 	if interval < peerinfo.MinInterval || duration <= 0 || duration > peerinfo.MaxDuration {
-		return nil, fmt.Errorf("a monitor needs an interval of at least %v and a duration of at most %v", peerinfo.MinInterval, peerinfo.MaxDuration)
+		return nil, fmt.Errorf("a monitor needs an interval of at least %v and a duration of at most %v",
+			peerinfo.MinInterval, peerinfo.MaxDuration)
 	}
-	query, stopListening, err := s.ask(peer, document.New("addMonitor",
-		document.Text("interval", millis.Format(interval)), document.Text("duration", millis.Format(duration))), listener)
+	request := document.New("addMonitor",
+		document.Text("interval", millis.Format(interval)), document.Text("duration", millis.Format(duration)))
+	query, stopListening, err := s.ask(peer, request, listener)
 	if err != nil {
 		return nil, err
 	}
 	return sync.OnceFunc(func() {
 		stopListening()
-		_ = s.resolver.Send(peer, s.newQuery(peer, document.New("removeMonitor", document.Number("queryId", query)))) // if lost, it runs out
+		removal := document.New("removeMonitor", document.Number("queryId", query))
+		_ = s.resolver.Send(peer, s.newQuery(peer, removal)) // if this is lost, the monitor runs out by itself
 	}), nil
 }
 
@@ -106,14 +117,19 @@ func (s *Service) Monitors() int {
 }
 
 func (s *Service) newQuery(peer id.ID, request *document.Element) resolversvc.Query {
-	root := document.New("jxta:PeerInfoQueryMessage", document.Text("sourcePid", s.endpoint.ID()), document.Text("targetPid", peer))
+	root := document.New("jxta:PeerInfoQueryMessage",
+		document.Text("sourcePid", s.endpoint.ID()), document.Text("targetPid", peer))
 	if request != nil {
 		root.Add(document.New("request", request))
 	}
 	return s.resolver.NewQuery(names.PeerInfo, root.String())
 }
 
-func (s *Service) ask(peer id.ID, request *document.Element, listener func(peerinfo.Report)) (query int32, remove func(), err error) {
+func (s *Service) ask(
+	peer id.ID,
+	request *document.Element,
+	listener func(peerinfo.Report),
+) (query int32, remove func(), err error) {
 	q := s.newQuery(peer, request)
 	remove = s.arrivals.Add(func(a arrival) {
 		if a.query == q.ID && a.Peer == peer {
@@ -148,7 +164,8 @@ func (s *Service) hearQuery(q resolversvc.Query) error {
 }
 
 func (s *Service) startMonitor(q resolversvc.Query, interval, duration time.Duration) error {
-	key, stop := monitorKey{q.Source, q.ID}, make(chan struct{})
+	key := monitorKey{q.Source, q.ID}
+	stop := make(chan struct{})
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.monitors[key] != nil || len(s.monitors) == maxMonitors {
@@ -159,7 +176,8 @@ func (s *Service) startMonitor(q resolversvc.Query, interval, duration time.Dura
 		defer s.stopMonitors(func(other monitorKey) bool { return other == key })
 		ctx, cancel := context.WithTimeout(ctx, duration)
 		defer cancel()
-		for ticks := time.Tick(interval); ; {
+		ticks := time.Tick(interval)
+		for {
 			select {
 			case <-ticks:
 				_ = s.report(q)
@@ -185,14 +203,23 @@ func (s *Service) stopMonitors(which func(monitorKey) bool) {
 }
 
 func (s *Service) report(q resolversvc.Query) error {
-	r := peerinfo.Report{Peer: s.endpoint.ID(), Uptime: time.Since(s.started), Time: time.Now(), Traffic: s.endpoint.Traffic()}
+	r := peerinfo.Report{
+		Peer:    s.endpoint.ID(),
+		Uptime:  time.Since(s.started),
+		Time:    time.Now(),
+		Traffic: s.endpoint.Traffic(),
+	}
 	return s.resolver.Answer(q, document.New("jxta:PeerInfoResponseMessage",
 		document.Text("sourcePid", q.Source), document.Text("targetPid", r.Peer),
 		document.Text("uptime", millis.Format(r.Uptime)), instant("timestamp", r.Time),
 		document.New("response", document.New("messages",
 			document.Number("in", r.Traffic.MessagesIn), document.Number("out", r.Traffic.MessagesOut))),
-		document.New("traffic", instant("lastIncomingMessageAt", r.Traffic.LastIn), instant("lastOutgoingMessageAt", r.Traffic.LastOut),
-			document.New("in", byteCount(r.Traffic.BytesIn)), document.New("out", byteCount(r.Traffic.BytesOut))),
+		document.New("traffic",
+			instant("lastIncomingMessageAt", r.Traffic.LastIn),
+			instant("lastOutgoingMessageAt", r.Traffic.LastOut),
+			document.New("in", byteCount(r.Traffic.BytesIn)),
+			document.New("out", byteCount(r.Traffic.BytesOut)),
+		),
 	).String())
 }
 
@@ -215,13 +242,19 @@ func (s *Service) hearResponse(r resolver.Response) error {
 	if err != nil {
 		return err
 	}
-	traffic, messages := root.Child("traffic"), root.Child("response").Child("messages")
+	traffic := root.Child("traffic")
+	messages := root.Child("response").Child("messages")
 	s.arrivals.Tell(arrival{r.ID, peerinfo.Report{
-		Peer: r.From, Uptime: millis.Parse(root.Get("uptime"), 100*365*24*time.Hour), Time: parseInstant(root, "timestamp"),
+		Peer:   r.From,
+		Uptime: millis.Parse(root.Get("uptime"), maxUptime),
+		Time:   parseInstant(root, "timestamp"),
 		Traffic: endpoint.Traffic{
-			MessagesIn: sum(messages, "in"), MessagesOut: sum(messages, "out"),
-			BytesIn: sum(traffic.Child("in"), "transport"), BytesOut: sum(traffic.Child("out"), "transport"),
-			LastIn: parseInstant(traffic, "lastIncomingMessageAt"), LastOut: parseInstant(traffic, "lastOutgoingMessageAt"),
+			MessagesIn:  sum(messages, "in"),
+			MessagesOut: sum(messages, "out"),
+			BytesIn:     sum(traffic.Child("in"), "transport"),
+			BytesOut:    sum(traffic.Child("out"), "transport"),
+			LastIn:      parseInstant(traffic, "lastIncomingMessageAt"),
+			LastOut:     parseInstant(traffic, "lastOutgoingMessageAt"),
 		},
 	}})
 	return nil

@@ -19,8 +19,11 @@ import (
 const (
 	firstRequery = 250 * time.Millisecond
 	lastRequery  = 30 * time.Second
-	// listenersAsked allows for entries of listeners that have gone without a word.
+	// listenersAsked is how many listeners a query goes to, since the index may still name some that have gone.
 	listenersAsked = 4
+	// A query that only certain peers may answer goes to more, since most listeners will not be among those.
+	askedPerInvited = 16
+	maxAsked        = 64
 )
 
 type binding struct {
@@ -68,7 +71,8 @@ func (s *Service) Bind(ctx context.Context, ad adv.Pipe, among ...id.ID) (pipe.O
 }
 
 func resolution(kind string, ad adv.Pipe, peers ...id.ID) *document.Element {
-	root := document.New("jxta:PipeResolver", document.Text("MsgType", kind), document.Text("PipeId", ad.ID), document.Text("Type", ad.Type))
+	root := document.New("jxta:PipeResolver",
+		document.Text("MsgType", kind), document.Text("PipeId", ad.ID), document.Text("Type", ad.Type))
 	for _, peer := range peers {
 		root.Add(document.Text("Peer", peer))
 	}
@@ -114,13 +118,14 @@ func (s *Service) hearQuery(q resolversvc.Query) error {
 		return err
 	}
 	among := root.All("Peer")
-	invited := len(among) == 0 || slices.ContainsFunc(among, func(peer *document.Element) bool { return peer.Text == string(s.endpoint.ID()) })
+	isSelf := func(peer *document.Element) bool { return peer.Text == string(s.endpoint.ID()) }
+	invited := len(among) == 0 || slices.ContainsFunc(among, isSelf)
 	listening := s.input(ad.ID, ad.Type) != nil
 	switch {
 	case listening && invited:
 		return s.resolver.Answer(q, s.answer(ad, true))
 	case s.rendezvous.IsRendezvous():
-		return s.index.Steer(q, keyOf(ad), max(listenersAsked, min(16*len(among), 64)))
+		return s.index.Steer(q, keyOf(ad), max(listenersAsked, min(askedPerInvited*len(among), maxAsked)))
 	case !listening && q.Hops > 0:
 		return s.resolver.Respond(q.From, resolver.Response{Handler: handlerName, ID: q.ID, Body: s.answer(ad, false)})
 	}

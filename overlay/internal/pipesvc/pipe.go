@@ -50,13 +50,26 @@ type Service struct {
 }
 
 // New starts the service. Secure pipes use the given transport.
-func New(ep *endpointsvc.Service, rdv *rendezvoussvc.Service, res *resolversvc.Service, tls *secure.Transport) *Service {
+func New(
+	ep *endpointsvc.Service,
+	rdv *rendezvoussvc.Service,
+	res *resolversvc.Service,
+	tls *secure.Transport,
+) *Service {
 	s := &Service{
-		endpoint: ep, rendezvous: rdv, resolver: res, secure: tls, inputs: map[id.ID]*Input{},
-		bindings: expiring.New[id.ID, binding](maxBindings, bindingLifetime),
-		seen:     expiring.New[string, struct{}](maxSeen, seenLifetime),
+		endpoint:   ep,
+		rendezvous: rdv,
+		resolver:   res,
+		secure:     tls,
+		inputs:     map[id.ID]*Input{},
+		bindings:   expiring.New[id.ID, binding](maxBindings, bindingLifetime),
+		seen:       expiring.New[string, struct{}](maxSeen, seenLifetime),
 	}
-	s.index = srdi.New(ep, rdv, res, srdi.Config{Handler: handlerName, Own: s.ownEntries, Unreplicated: string(adv.Propagate)})
+	s.index = srdi.New(ep, rdv, res, srdi.Config{
+		Handler:      handlerName,
+		Own:          s.ownEntries,
+		Unreplicated: string(adv.Propagate),
+	})
 	res.Handle(handlerName, resolversvc.Handler{Query: s.hearQuery, Response: s.hearAnswer, Index: s.index.Hear})
 	ep.Listen(unicastService, "", func(in endpoint.Incoming) { s.hearUnicast(in, adv.Unicast) })
 	tls.Listen(unicastService, func(in endpoint.Incoming) { s.hearUnicast(in, adv.UnicastSecure) })
@@ -147,7 +160,8 @@ func (s *Service) hearUnicast(in endpoint.Incoming, kind adv.PipeType) {
 		input.deliver(pipe.Received{Message: in.Message, Source: in.Source})
 	} else if pipeID, err := id.Parse(in.Param); err == nil {
 		// A negative answer clears the sender's binding, so that its next Bind finds where the pipe is now.
-		_ = s.resolver.Respond(in.Source, resolver.Response{Handler: handlerName, Body: s.answer(adv.Pipe{ID: pipeID, Type: kind}, false)})
+		refusal := s.answer(adv.Pipe{ID: pipeID, Type: kind}, false)
+		_ = s.resolver.Respond(in.Source, resolver.Response{Handler: handlerName, Body: refusal})
 	}
 }
 

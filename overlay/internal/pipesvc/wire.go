@@ -43,7 +43,12 @@ func parseWireHeader(m message.Message) (wireHeader, error) {
 	}
 	source, badSource := id.Parse(root.Get("SrcPeer"))
 	pipeID, badPipe := id.Parse(root.Get("PipeId"))
-	h := wireHeader{source, pipeID, root.Get("MsgId"), min(root.Int("TTL"), rendezvous.MaxTTL)}
+	h := wireHeader{
+		source:    source,
+		pipe:      pipeID,
+		messageID: root.Get("MsgId"),
+		ttl:       min(root.Int("TTL"), rendezvous.MaxTTL),
+	}
 	if h.messageID == "" || len(h.messageID) > maxMessageID {
 		err = errors.New("propagate pipe message has no usable ID")
 	}
@@ -51,7 +56,7 @@ func parseWireHeader(m message.Message) (wireHeader, error) {
 }
 
 func (s *Service) sendWire(ad adv.Pipe, m message.Message) error {
-	h := wireHeader{s.endpoint.ID(), ad.ID, names.NewUUID(), rendezvous.MaxTTL}
+	h := wireHeader{source: s.endpoint.ID(), pipe: ad.ID, messageID: names.NewUUID(), ttl: rendezvous.MaxTTL}
 	m = rendezvoussvc.Payload(m)
 	s.acceptWire(h, m)
 	return s.spreadWire(h, m)
@@ -74,14 +79,16 @@ func (s *Service) acceptWire(h wireHeader, m message.Message) (isNew bool) {
 		return false
 	}
 	if input := s.input(h.pipe, adv.Propagate); input != nil {
-		input.deliver(pipe.Received{Message: rendezvoussvc.Payload(m).Without(message.JXTA, wireElement), Source: h.source})
+		payload := rendezvoussvc.Payload(m).Without(message.JXTA, wireElement)
+		input.deliver(pipe.Received{Message: payload, Source: h.source})
 	}
 	return true
 }
 
 func (s *Service) spreadWire(h wireHeader, m message.Message) error {
 	m = h.onto(m)
-	listeners := slices.DeleteFunc(s.index.Holders(keyOf(adv.Pipe{ID: h.pipe, Type: adv.Propagate})), func(peer id.ID) bool {
+	key := keyOf(adv.Pipe{ID: h.pipe, Type: adv.Propagate})
+	listeners := slices.DeleteFunc(s.index.Publishers(key), func(peer id.ID) bool {
 		return peer == h.source || !s.rendezvous.HasClient(peer)
 	})
 	s.rendezvous.Copy(listeners, wireService, names.Group, m)

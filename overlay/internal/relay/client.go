@@ -16,6 +16,7 @@ import (
 )
 
 const (
+	// connectRequest asks for a lease of an hour, for the messages that were kept, and for the relay's advertisement.
 	connectRequest = "connect,3600000,keep,true"
 	answerTimeout  = 3 * time.Second
 )
@@ -96,8 +97,9 @@ func (s *Service) Disconnect() {
 }
 
 func (s *Service) request(relay id.ID, text string) {
+	m := message.Message{message.Text(namespace, "request", text)}
 	// A connection that cannot take this is about to close, which ends the lease too.
-	_ = s.endpoint.SendDirect(relay, names.Relay, s.endpoint.ID().Unique(), message.Message{message.Text(namespace, "request", text)})
+	_ = s.endpoint.SendDirect(relay, names.Relay, s.endpoint.ID().Unique(), m)
 }
 
 type answer struct {

@@ -39,9 +39,11 @@ type client struct {
 	kept    []kept
 }
 
-// lapsed allows for a connection that has closed a moment before the relay is told.
+// lapsed reports whether the lease has run out, or the client has been away for too long. A client that is not
+// connected may have no time of leaving yet, since the relay is told a moment after the connection closes.
 func (c *client) lapsed(now time.Time, connected bool) bool {
-	return c.expires.Before(now) || !connected && !c.left.IsZero() && now.Sub(c.left) > maxAbsence
+	longAway := !connected && !c.left.IsZero() && now.Sub(c.left) > maxAbsence
+	return c.expires.Before(now) || longAway
 }
 
 // Service is one peer's relay service. It can always be a client, and is a server between Serve and Stop.
@@ -50,6 +52,7 @@ type Service struct {
 	name     string
 	answers  event.Listeners[answer]
 
+	// mu guards the fields below. Methods whose names end in Locked run with it held.
 	mu        sync.Mutex
 	serving   bool
 	clients   map[id.ID]*client
@@ -78,7 +81,9 @@ func (s *Service) Serve() {
 func (s *Service) Stop() {
 	s.mu.Lock()
 	clients := s.clients
-	s.serving, s.clients, s.keptBytes = false, map[id.ID]*client{}, 0
+	s.serving = false
+	s.clients = map[id.ID]*client{}
+	s.keptBytes = 0
 	s.mu.Unlock()
 	for peer := range clients {
 		_ = s.respond(peer, "disconnected")
@@ -89,7 +94,7 @@ func (s *Service) Stop() {
 func (s *Service) Clients() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.expire()
+	s.expireLocked()
 	return len(s.clients)
 }
 
@@ -103,12 +108,14 @@ func (s *Service) hear(in endpoint.Incoming) {
 		request = in.Message.Text(namespace, "request")
 	}
 	var err error
-	switch fields := strings.Split(request+",,,", ","); fields[0] {
+	// A request is connect,LEASE,keep|flush,WANTS-ADVERTISEMENT or disconnect. The commas fill in missing fields.
+	fields := strings.Split(request+",,,", ",")
+	switch fields[0] {
 	case "connect":
 		err = s.grant(in.Source, millis.Parse(fields[1], maxLease), fields[2] == "flush", fields[3] == "true")
 	case "disconnect":
 		s.mu.Lock()
-		s.remove(in.Source)
+		s.removeLocked(in.Source)
 		s.mu.Unlock()
 	default:
 		err = errors.New("not a relay request")
@@ -124,12 +131,13 @@ func (s *Service) grant(peer id.ID, lease time.Duration, flush, wantsAdvertiseme
 	}
 	_, connected := s.endpoint.Neighbour(peer)
 	s.mu.Lock()
-	s.expire()
-	if !s.serving || !connected || s.clients[peer] == nil && len(s.clients) == maxClients {
+	s.expireLocked()
+	noRoom := s.clients[peer] == nil && len(s.clients) == maxClients
+	if !s.serving || !connected || noRoom {
 		s.mu.Unlock()
 		return s.respond(peer, "disconnected")
 	}
-	waiting := s.remove(peer)
+	waiting := s.removeLocked(peer)
 	s.clients[peer] = &client{expires: time.Now().Add(lease)}
 	s.mu.Unlock()
 
@@ -152,8 +160,8 @@ func (s *Service) respond(peer id.ID, response string, more ...message.Element) 
 	return s.endpoint.SendDirect(peer, names.Relay, s.endpoint.ID().Unique(), m)
 }
 
-// remove ends a lease and returns what was kept for it. It and expire need s.mu to be held.
-func (s *Service) remove(peer id.ID) []kept {
+// removeLocked ends a lease and returns what was kept for it.
+func (s *Service) removeLocked(peer id.ID) []kept {
 	c := s.clients[peer]
 	if c == nil {
 		return nil
@@ -165,11 +173,11 @@ func (s *Service) remove(peer id.ID) []kept {
 	return c.kept
 }
 
-func (s *Service) expire() {
+func (s *Service) expireLocked() {
 	now := time.Now()
 	for peer, c := range s.clients {
 		if _, connected := s.endpoint.Neighbour(peer); c.lapsed(now, connected) {
-			s.remove(peer)
+			s.removeLocked(peer)
 		}
 	}
 }

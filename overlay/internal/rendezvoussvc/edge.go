@@ -23,6 +23,7 @@ const (
 	renewalRetry  = 15 * time.Second
 	renewalMargin = 5 * time.Minute
 	maxBackoff    = time.Minute
+	minBackoff    = 100 * time.Millisecond
 )
 
 // held is this edge's lease.
@@ -130,7 +131,8 @@ func (s *Service) race(ctx context.Context, addresses []string) error {
 		var next <-chan time.Time
 		if len(addresses) > 0 {
 			address := addresses[0]
-			addresses, next = addresses[1:], time.After(headStart)
+			addresses = addresses[1:]
+			next = time.After(headStart)
 			running++
 			go func() {
 				peer, err := s.dial(ctx, address)
@@ -145,7 +147,8 @@ func (s *Service) race(ctx context.Context, addresses []string) error {
 			}
 			if result.err == nil {
 				if !slices.Contains(s.config.Seeds, result.address) { // so that it is found again after a break
-					s.alternates.Put(result.peer, adv.AccessPoint{Peer: result.peer, Addresses: []string{result.address}})
+					at := adv.AccessPoint{Peer: result.peer, Addresses: []string{result.address}}
+					s.alternates.Put(result.peer, at)
 				}
 				return nil
 			}
@@ -206,7 +209,8 @@ func (s *Service) request(ctx context.Context, to dialled) error {
 	}
 	s.setAttempt(nil)
 	if _, connected := s.Lease(); !connected {
-		return fmt.Errorf("%s granted no lease: it is full, is no rendezvous, refuses this peer, or wants a secret that this peer lacks", to.address)
+		return fmt.Errorf("%s granted no lease: "+
+			"it is full, is no rendezvous, refuses this peer, or wants a secret that this peer lacks", to.address)
 	}
 	return nil
 }
@@ -224,12 +228,16 @@ func (s *Service) acceptGrant(from adv.Peer, length time.Duration) {
 		return
 	}
 	now := time.Now()
-	granted := &held{Lease: rendezvous.Lease{Peer: from, Expires: now.Add(length)}, renewAt: now.Add(length - min(renewalMargin, length/2))}
+	granted := &held{
+		Lease:   rendezvous.Lease{Peer: from, Expires: now.Add(length)},
+		renewAt: now.Add(length - min(renewalMargin, length/2)),
+	}
 	kind := rendezvous.Connected
 	s.mu.Lock()
 	switch {
 	case s.lease != nil && s.lease.Peer.ID == from.ID:
-		kind, granted.address = rendezvous.Renewed, s.lease.address
+		kind = rendezvous.Renewed
+		granted.address = s.lease.address
 	case s.lease == nil && s.attempt != nil && s.attempt.peer == from.ID && !s.isRendezvous && !s.resting:
 		granted.address = s.attempt.address
 		defer wake.Up(s.attempt.answered)
@@ -238,7 +246,7 @@ func (s *Service) acceptGrant(from adv.Peer, length time.Duration) {
 		return
 	}
 	s.lease = granted
-	s.endpoint.SetGateway(adv.AccessPoint{Peer: from.ID, Addresses: from.Route.Addresses})
+	s.endpoint.SetDefaultHop(adv.AccessPoint{Peer: from.ID, Addresses: from.Route.Addresses})
 	s.mu.Unlock()
 	s.sendView(from.ID, probeElement, s.Entry(), flag(edgeElement)) // asks for referrals
 	s.events.Tell(rendezvous.Event{Kind: kind, Peer: from})
@@ -257,7 +265,7 @@ func (s *Service) takeLease(from id.ID) *held {
 		return nil
 	}
 	s.lease = nil
-	s.endpoint.SetGateway(adv.AccessPoint{})
+	s.endpoint.SetDefaultHop(adv.AccessPoint{})
 	return lease
 }
 
@@ -293,7 +301,7 @@ func (b *backoff) attempted() {
 	if time.Since(b.notBefore) > maxBackoff {
 		b.pause = 0
 	}
-	b.pause = min(max(2*b.pause, 100*time.Millisecond), maxBackoff)
+	b.pause = min(max(2*b.pause, minBackoff), maxBackoff)
 	b.notBefore = time.Now().Add(b.pause/2 + rand.N(b.pause/2))
 }
 

@@ -71,11 +71,13 @@ func (s *Service) grant(edge adv.Peer) error {
 	}
 	s.mu.Lock()
 	previous, renewal := s.clients[edge.ID]
-	if !s.isRendezvous || length <= 0 || !renewal && len(s.clients) >= s.config.MaxClients {
+	noRoom := !renewal && len(s.clients) >= s.config.MaxClients
+	if !s.isRendezvous || length <= 0 || noRoom {
 		s.mu.Unlock()
 		s.removeClient(edge.ID, rendezvous.ClientDisconnected)
-		// JXSE refuses by silence, but understands this too, and it sends the edge elsewhere at once.
-		return errors.Join(errors.New("lease refused: not a rendezvous, full, or not for this peer"), s.sendLease(edge.ID, cancelElement))
+		// JXSE refuses by not answering. A cancellation is understood too, and sends the edge elsewhere at once.
+		refused := errors.New("lease refused: not a rendezvous, full, or not for this peer")
+		return errors.Join(refused, s.sendLease(edge.ID, cancelElement))
 	}
 	kind := rendezvous.ClientConnected
 	if renewal {

@@ -40,7 +40,12 @@ func parsePropagation(m message.Message) (propagation, error) {
 	if err != nil {
 		return propagation{}, err
 	}
-	p := propagation{id: root.Get("MessageId"), service: root.Get("DestSName"), param: root.Get("DestSParam"), ttl: min(root.Int("TTL"), rendezvous.MaxTTL)}
+	p := propagation{
+		id:      root.Get("MessageId"),
+		service: root.Get("DestSName"),
+		param:   root.Get("DestSParam"),
+		ttl:     min(root.Int("TTL"), rendezvous.MaxTTL),
+	}
 	for _, step := range root.All("Path") {
 		peer, err := id.Parse(step.Text)
 		if err != nil {
@@ -56,11 +61,18 @@ func parsePropagation(m message.Message) (propagation, error) {
 
 // mayCarry keeps propagated messages, whose source nobody has checked, away from the services that manage peers.
 func mayCarry(service string) bool {
-	return !slices.Contains([]string{"", leaseService, viewService, propagateService, walkService, names.Relay}, service)
+	barred := []string{"", leaseService, viewService, propagateService, walkService, names.Relay}
+	return !slices.Contains(barred, service)
 }
 
 func (s *Service) newPropagation(service, param string, ttl int) propagation {
-	p := propagation{names.NewUUID(), service, param, min(ttl, rendezvous.MaxTTL), []id.ID{s.endpoint.ID()}}
+	p := propagation{
+		id:      names.NewUUID(),
+		service: service,
+		param:   param,
+		ttl:     min(ttl, rendezvous.MaxTTL),
+		path:    []id.ID{s.endpoint.ID()},
+	}
 	s.seen.Put(p.id, struct{}{})
 	return p
 }
@@ -120,10 +132,11 @@ func (s *Service) flood(m message.Message, p propagation, first bool) error {
 	for _, lease := range s.Clients() {
 		peers = append(peers, lease.Peer.ID)
 	}
-	return s.sendEach(slices.DeleteFunc(peers, func(peer id.ID) bool { return peer == "" || slices.Contains(p.path, peer) }), m)
+	peers = slices.DeleteFunc(peers, func(peer id.ID) bool { return peer == "" || slices.Contains(p.path, peer) })
+	return s.sendEach(peers, m)
 }
 
-// sendEach fails only for a message that nobody could be sent: one full queue is that peer's loss.
+// sendEach fails only for a message that is too large for any peer. A peer whose queue is full just misses it.
 func (s *Service) sendEach(peers []id.ID, m message.Message) error {
 	for _, peer := range peers {
 		if !s.endpoint.WantsPropagation(peer) {
@@ -144,20 +157,30 @@ func (s *Service) hearPropagated(in endpoint.Incoming) error {
 	if p.ttl <= 0 || slices.Contains(p.path, s.endpoint.ID()) {
 		return nil
 	}
-	fromClient, fromMember := s.HasClient(in.Source), s.HasMember(in.Source)
+	fromClient := s.HasClient(in.Source)
+	fromMember := s.HasMember(in.Source)
+	fromStranger := !fromClient && !fromMember
 	payload := Payload(in.Message)
 	if s.seen.Put(p.id, struct{}{}) {
-		if _, neighbour := s.endpoint.Neighbour(in.Source); s.IsRendezvous() && !fromClient && !fromMember && neighbour && !in.Multicast {
+		_, neighbour := s.endpoint.Neighbour(in.Source)
+		if s.IsRendezvous() && fromStranger && neighbour && !in.Multicast {
 			_ = s.sendLease(in.Source, cancelElement) // it believes in a lease that it does not have
 		}
 		origin := in.Source
 		if len(p.path) > 0 {
 			origin = p.path[0]
 		}
-		s.endpoint.Deliver(endpoint.Incoming{Message: payload, Source: origin, Service: p.service, Param: p.param, Multicast: in.Multicast})
+		s.endpoint.Deliver(endpoint.Incoming{
+			Message:   payload,
+			Source:    origin,
+			Service:   p.service,
+			Param:     p.param,
+			Multicast: in.Multicast,
+		})
 	}
-	// The first copy may be one that stops here, having taken a detour or been overheard on the LAN.
-	if s.isSteered(p.service) || p.ttl == 1 || !fromClient && !fromMember || !s.passed.Put(p.id, struct{}{}) {
+	// What has been passed on is remembered apart from what has been seen: the first copy to arrive may be one that
+	// must stop here, having taken a detour or been overheard on the LAN, and a later copy must still go on.
+	if s.isSteered(p.service) || p.ttl == 1 || fromStranger || !s.passed.Put(p.id, struct{}{}) {
 		return nil
 	}
 	p.ttl--

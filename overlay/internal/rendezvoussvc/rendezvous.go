@@ -29,6 +29,10 @@ const (
 	leaseService = names.Rendezvous
 	maxSeen      = 8192
 	seenLifetime = 10 * time.Minute
+
+	defaultLease        = 20 * time.Minute
+	defaultMaxClients   = 2000
+	defaultViewInterval = 5 * time.Second
 )
 
 // Service is one peer's rendezvous service.
@@ -67,19 +71,24 @@ func New(ep *endpointsvc.Service, config rendezvous.Config, dial Dialler) (*Serv
 		return nil, errors.New("the lease, the view interval and the number of clients cannot be negative")
 	}
 	config.Seeds = slices.Clone(config.Seeds)
-	config.Lease = cmp.Or(config.Lease, 20*time.Minute)
-	config.MaxClients = cmp.Or(config.MaxClients, 2000)
-	config.ViewInterval = cmp.Or(config.ViewInterval, 5*time.Second)
+	config.Lease = cmp.Or(config.Lease, defaultLease)
+	config.MaxClients = cmp.Or(config.MaxClients, defaultMaxClients)
+	config.ViewInterval = cmp.Or(config.ViewInterval, defaultViewInterval)
 	if dial == nil {
 		dial = ep.Dial
 	}
 	s := &Service{
-		endpoint: ep, config: config, dial: dial,
+		endpoint:   ep,
+		config:     config,
+		dial:       dial,
 		seen:       expiring.New[string, struct{}](maxSeen, seenLifetime),
 		passed:     expiring.New[string, struct{}](maxSeen, seenLifetime),
 		alternates: expiring.New[id.ID, adv.AccessPoint](maxAlternates, 24*time.Hour),
-		connecting: make(chan struct{}, 1), wake: make(chan struct{}, 1),
-		clients: map[id.ID]*client{}, view: map[id.ID]*member{}, dialling: map[string]bool{},
+		connecting: make(chan struct{}, 1),
+		wake:       make(chan struct{}, 1),
+		clients:    map[id.ID]*client{},
+		view:       map[id.ID]*member{},
+		dialling:   map[string]bool{},
 	}
 	s.listen(leaseService, names.Group, s.hearLease)
 	s.listen(viewService, names.Group, s.hearView)
@@ -146,7 +155,8 @@ func (s *Service) Leave() {
 func (s *Service) changeRole(toRendezvous bool) (changed bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	changed, s.isRendezvous = s.isRendezvous != toRendezvous, toRendezvous
+	changed = s.isRendezvous != toRendezvous
+	s.isRendezvous = toRendezvous
 	return changed
 }
 

@@ -159,7 +159,8 @@ func (s *Service) entries() []adv.Rendezvous {
 func (s *Service) addMember(entry adv.Rendezvous) (isNew bool) {
 	s.mu.Lock()
 	_, known := s.view[entry.Route.Peer]
-	if !s.isRendezvous || !known && len(s.view) == maxView {
+	noRoom := !known && len(s.view) == maxView
+	if !s.isRendezvous || noRoom {
 		s.mu.Unlock()
 		return false
 	}
@@ -253,7 +254,8 @@ func (s *Service) maintainView() {
 		s.dialAndProbe(seed, func(ctx context.Context) (id.ID, error) { return s.endpoint.Dial(ctx, seed) })
 	}
 	if len(s.View()) == 0 {
-		s.endpoint.Multicast(viewService, names.Group, message.Message{message.XML(message.JXTA, probeElement, s.Entry().Document())})
+		probe := message.XML(message.JXTA, probeElement, s.Entry().Document())
+		s.endpoint.Multicast(viewService, names.Group, message.Message{probe})
 	}
 	neighbours := []id.ID{s.neighbour(up), s.neighbour(down)}
 	for i, entry := range s.entries() {

@@ -40,13 +40,17 @@ func (s *Service) Walk(service, param string, m message.Message) error {
 		}
 		return s.Propagate(service, param, m, ttl)
 	}
-	directions, ttl, origin := both, len(s.Ranks()), string(s.endpoint.ID())
+	directions := both
+	ttl := len(s.Ranks())
+	origin := string(s.endpoint.ID())
 	if Walked(m) {
 		root, err := m.Document(message.JXTA, walkElement)
 		if err != nil {
 			return err
 		}
-		directions, ttl, origin = direction(root.Int("Dir")), min(root.Int("TTL"), maxView)-1, root.Get("SrcPeerID")
+		directions = direction(root.Int("Dir"))
+		ttl = min(root.Int("TTL"), maxView) - 1
+		origin = root.Get("SrcPeerID")
 	}
 	var failures []error
 	for _, d := range []direction{up, down} {
@@ -54,8 +58,14 @@ func (s *Service) Walk(service, param string, m message.Message) error {
 		if directions&d == 0 || ttl < 1 || next == "" {
 			continue
 		}
-		header := document.New("jxta:LimitedRangeRdvMessage", document.Number("TTL", ttl), document.Number("Dir", d),
-			document.Text("SrcPeerID", origin), document.Text("SrcSvcName", names.Rendezvous), document.Text("SrcSvcParams", names.Group))
+		header := document.New(
+			"jxta:LimitedRangeRdvMessage",
+			document.Number("TTL", ttl),
+			document.Number("Dir", d),
+			document.Text("SrcPeerID", origin),
+			document.Text("SrcSvcName", names.Rendezvous),
+			document.Text("SrcSvcParams", names.Group),
+		)
 		failures = append(failures, s.endpoint.Send(next, walkService, walkParam, m.With(
 			message.Text(message.JXTA, walkServiceElement, service),
 			message.Text(message.JXTA, walkParamElement, param),
@@ -69,7 +79,8 @@ func (s *Service) hearWalked(in endpoint.Incoming) error {
 	if err != nil {
 		return err
 	}
-	in.Service, in.Param = in.Message.Text(message.JXTA, walkServiceElement), in.Message.Text(message.JXTA, walkParamElement)
+	in.Service = in.Message.Text(message.JXTA, walkServiceElement)
+	in.Param = in.Message.Text(message.JXTA, walkParamElement)
 	if !s.IsRendezvous() || root.Int("TTL") < 1 || !mayCarry(in.Service) {
 		return errors.New("walk has run out, names no usable service, or has come to an edge")
 	}

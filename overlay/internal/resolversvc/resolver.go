@@ -1,4 +1,5 @@
-// Package resolversvc implements resolver.Service, and carries index messages and forwarded queries for the other services.
+// Package resolversvc implements resolver.Service, and carries index messages and forwarded queries for the
+// other services.
 package resolversvc
 
 import (
@@ -111,8 +112,13 @@ func (s *Service) outgoing(q resolver.Query) Query {
 }
 
 func (q Query) element() message.Element {
-	root := document.New("jxta:ResolverQuery", document.Text("HandlerName", q.Handler), document.Number("QueryID", q.ID),
-		document.Number("HC", q.Hops), document.Text("SrcPeerID", q.Source))
+	root := document.New(
+		"jxta:ResolverQuery",
+		document.Text("HandlerName", q.Handler),
+		document.Number("QueryID", q.ID),
+		document.Number("HC", q.Hops),
+		document.Text("SrcPeerID", q.Source),
+	)
 	if q.sourceRoute != nil {
 		root.Add(document.New("SrcPeerRoute", q.sourceRoute))
 	}
@@ -126,7 +132,8 @@ func (s *Service) Send(to id.ID, q Query) error {
 
 // Forward sends a query on to a peer that an index names, unless it has been forwarded too often.
 func (s *Service) Forward(to id.ID, q Query) error {
-	if q.Hops++; q.Hops > maxHops {
+	q.Hops++
+	if q.Hops > maxHops {
 		return nil
 	}
 	return s.Send(to, q)
@@ -150,7 +157,8 @@ func (s *Service) Answer(q Query, body string) error {
 
 // SendIndex sends index entries to a handler of a peer.
 func (s *Service) SendIndex(to id.ID, handler, payload string) error {
-	return s.send(to, indexParam, document.New("jxta:ResolverSRDI", document.Text("HandlerName", handler), document.Text("Payload", payload)))
+	root := document.New("jxta:ResolverSRDI", document.Text("HandlerName", handler), document.Text("Payload", payload))
+	return s.send(to, indexParam, root)
 }
 
 func (s *Service) send(to id.ID, param string, root *document.Element) error {
@@ -167,8 +175,15 @@ func (s *Service) hearQuery(in endpoint.Incoming, root *document.Element, handle
 		return err
 	}
 	q := Query{
-		Query: resolver.Query{Handler: root.Get("HandlerName"), ID: int32(root.Int("QueryID")), Source: source, Body: root.Get("Query")},
-		Hops:  root.Int("HC"), From: in.Source, arrivedIn: in.Message,
+		Query: resolver.Query{
+			Handler: root.Get("HandlerName"),
+			ID:      int32(root.Int("QueryID")),
+			Source:  source,
+			Body:    root.Get("Query"),
+		},
+		Hops:      root.Int("HC"),
+		From:      in.Source,
+		arrivedIn: in.Message,
 	}
 	if q.Hops < 0 || q.Hops > maxHops {
 		return errors.New("query has been forwarded too often")
@@ -192,7 +207,12 @@ func hearResponse(in endpoint.Incoming, root *document.Element, handler Handler)
 	if handler.Response == nil {
 		return errNoHandler
 	}
-	return handler.Response(resolver.Response{Handler: root.Get("HandlerName"), ID: int32(root.Int("QueryID")), From: in.Source, Body: root.Get("Response")})
+	return handler.Response(resolver.Response{
+		Handler: root.Get("HandlerName"),
+		ID:      int32(root.Int("QueryID")),
+		From:    in.Source,
+		Body:    root.Get("Response"),
+	})
 }
 
 func hearIndex(in endpoint.Incoming, root *document.Element, handler Handler) error {

@@ -37,7 +37,8 @@ func (s service) Find(peer id.ID) {
 }
 
 func (s service) Failed(source, destination id.ID) {
-	_ = s.resolver.Respond(source, resolver.Response{Handler: names.Router, ID: failureID, Body: s.response(destination)})
+	failure := resolver.Response{Handler: names.Router, ID: failureID, Body: s.response(destination)}
+	_ = s.resolver.Respond(source, failure)
 }
 
 func (s service) response(destination id.ID) string {
@@ -45,7 +46,11 @@ func (s service) response(destination id.ID) string {
 	if destination == s.endpoint.ID() {
 		route = s.endpoint.Route()
 	}
-	return document.New("jxta:ERR", document.New("Dst", route.Document()), document.New("Src", s.endpoint.Route().Document())).String()
+	return document.New(
+		"jxta:ERR",
+		document.New("Dst", route.Document()),
+		document.New("Src", s.endpoint.Route().Document()),
+	).String()
 }
 
 // hearQuery answers only from what is certain: for this peer, and for those connected to it or leased from it.
@@ -61,13 +66,14 @@ func (s service) hearQuery(q resolversvc.Query) error {
 	if route, err := adv.ParseRoute(root.Child("Src").Child("jxta:RA")); err == nil && route.Peer == q.Source {
 		s.endpoint.Learn(route)
 	}
-	avoided := slices.ContainsFunc(root.All("Bad"), func(bad *document.Element) bool { return bad.Text == string(s.endpoint.ID()) })
+	isSelf := func(bad *document.Element) bool { return bad.Text == string(s.endpoint.ID()) }
+	avoided := slices.ContainsFunc(root.All("Bad"), isSelf) // the asker has found this peer to be a bad hop
 	_, neighbour := s.endpoint.Neighbour(wanted)
 	switch {
 	case wanted == s.endpoint.ID():
 	case !s.rendezvous.IsRendezvous():
 		return nil
-	case avoided || !neighbour && !s.rendezvous.HasClient(wanted):
+	case avoided, !neighbour && !s.rendezvous.HasClient(wanted):
 		return s.resolver.Walk(q)
 	}
 	return s.resolver.Answer(q, s.response(wanted))

@@ -32,7 +32,7 @@ const (
 	namespace        = "jxtatls"
 	element          = "segment"
 	handshakeTimeout = 30 * time.Second
-	// The sender closes an idle session well before the receiver would, so that no message is sent into a closed one.
+	// The sender closes an idle connection well before the receiver would, so that no message goes into a closed one.
 	senderIdle   = time.Minute
 	receiverIdle = 2 * senderIdle
 	maxStreams   = 64
@@ -54,14 +54,19 @@ type Transport struct {
 func New(ep *endpointsvc.Service, key ed25519.PrivateKey) *Transport {
 	t := &Transport{endpoint: ep, listeners: map[string]endpointsvc.Handler{}, queues: map[id.ID]chan []byte{}}
 	t.certificate = sync.OnceValues(func() (tls.Certificate, error) {
-		template := &x509.Certificate{SerialNumber: big.NewInt(1), NotBefore: time.Unix(0, 0), NotAfter: time.Date(9999, 1, 1, 0, 0, 0, 0, time.UTC)}
+		template := &x509.Certificate{
+			SerialNumber: big.NewInt(1),
+			NotBefore:    time.Unix(0, 0),
+			NotAfter:     time.Date(9999, 1, 1, 0, 0, 0, 0, time.UTC),
+		}
 		der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 		return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key}, err
 	})
 	t.streams = reliable.New(reliable.Config{
 		MaxStreams: maxStreams,
 		Send: func(to string, segment []byte) {
-			_ = ep.Send(id.ID(to), service, "", message.Message{{Namespace: namespace, Name: element, Data: segment}}) // the stream repeats it
+			m := message.Message{{Namespace: namespace, Name: element, Data: segment}}
+			_ = ep.Send(id.ID(to), service, "", m) // the stream repeats what is lost
 		},
 		Accept: func(stream net.Conn) { ep.Go(func(ctx context.Context) { t.receive(ctx, stream) }) },
 	})
@@ -83,7 +88,7 @@ func (t *Transport) Listen(service string, handler endpointsvc.Handler) {
 	t.listeners[service] = handler
 }
 
-// Send queues a message for a service of a peer. Messages arrive in order; if the session fails, those still on
+// Send queues a message for a service of a peer. Messages arrive in order; if the connection fails, those still on
 // their way are lost, and the next Send begins another.
 func (t *Transport) Send(peer id.ID, service, param string, m message.Message) error {
 	to := transport.Virtual(peer) + "/" + transport.Path(service, param)
@@ -112,12 +117,16 @@ func (t *Transport) Send(peer id.ID, service, param string, m message.Message) e
 	}
 }
 
-func (t *Transport) handshake(ctx context.Context, stream net.Conn, role func(net.Conn, *tls.Config) *tls.Conn) (*tls.Conn, error) {
+func (t *Transport) handshake(
+	ctx context.Context,
+	stream net.Conn,
+	role func(net.Conn, *tls.Config) *tls.Conn,
+) (*tls.Conn, error) {
 	certificate, err := t.certificate()
 	if err != nil {
 		return nil, err
 	}
-	session := role(stream, &tls.Config{
+	conn := role(stream, &tls.Config{
 		MinVersion:             tls.VersionTLS13,
 		Certificates:           []tls.Certificate{certificate},
 		ClientAuth:             tls.RequireAnyClientCert,
@@ -133,11 +142,11 @@ func (t *Transport) handshake(ctx context.Context, stream net.Conn, role func(ne
 	})
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
-	return session, session.HandshakeContext(ctx)
+	return conn, conn.HandshakeContext(ctx)
 }
 
 func (t *Transport) send(ctx context.Context, peer id.ID, queue chan []byte) {
-	if err := t.runSession(ctx, peer, queue); err != nil {
+	if err := t.runConnection(ctx, peer, queue); err != nil {
 		t.endpoint.Log().Debug("TLS session failed", "peer", peer, "reason", err)
 		t.mu.Lock()
 		defer t.mu.Unlock()
@@ -145,20 +154,20 @@ func (t *Transport) send(ctx context.Context, peer id.ID, queue chan []byte) {
 	}
 }
 
-func (t *Transport) runSession(ctx context.Context, peer id.ID, queue chan []byte) error {
+func (t *Transport) runConnection(ctx context.Context, peer id.ID, queue chan []byte) error {
 	stream, err := t.streams.Dial(string(peer))
 	if err != nil {
 		return err
 	}
 	defer stream.Close()
-	session, err := t.handshake(ctx, stream, tls.Client)
+	conn, err := t.handshake(ctx, stream, tls.Client)
 	for err == nil {
 		select {
 		case encoded := <-queue:
-			_, err = session.Write(encoded)
+			_, err = conn.Write(encoded)
 		case <-time.After(senderIdle):
 			if t.retire(peer, queue) {
-				_ = session.Close()
+				_ = conn.Close()
 				return nil
 			}
 		case <-ctx.Done():
@@ -180,10 +189,11 @@ func (t *Transport) retire(peer id.ID, queue chan []byte) bool {
 func (t *Transport) receive(ctx context.Context, stream net.Conn) {
 	defer stream.Close()
 	source := id.ID(stream.RemoteAddr().String())
-	session, err := t.handshake(ctx, stream, tls.Server)
-	for reader := bufio.NewReader(session); err == nil; {
+	conn, err := t.handshake(ctx, stream, tls.Server)
+	reader := bufio.NewReader(conn)
+	for err == nil {
 		var m message.Message
-		_ = session.SetReadDeadline(time.Now().Add(receiverIdle))
+		_ = conn.SetReadDeadline(time.Now().Add(receiverIdle))
 		if m, err = message.Read(reader); err == nil {
 			t.deliver(source, m)
 		}
@@ -193,7 +203,12 @@ func (t *Transport) receive(ctx context.Context, stream net.Conn) {
 
 func (t *Transport) deliver(source id.ID, m message.Message) {
 	to, _ := transport.ParseAddress(m.Text(message.JXTA, names.DestinationAddress))
-	in := endpoint.Incoming{Message: m.Without(message.JXTA, names.DestinationAddress), Source: source, Service: to.Service, Param: to.Param}
+	in := endpoint.Incoming{
+		Message: m.Without(message.JXTA, names.DestinationAddress),
+		Source:  source,
+		Service: to.Service,
+		Param:   to.Param,
+	}
 	t.mu.Lock()
 	handler := t.listeners[to.Service]
 	t.mu.Unlock()

@@ -19,7 +19,7 @@ import (
 	"github.com/jims-mesh/jims/overlay/rendezvous"
 )
 
-// Forever is the lifetime of an entry that lasts until it is withdrawn or its holder leaves.
+// Forever is the lifetime of an entry that lasts until it is withdrawn or its publisher leaves.
 const Forever = 10 * 365 * 24 * time.Hour
 
 const (
@@ -77,22 +77,22 @@ func (x *Index) Push(entries ...Entry) {
 	}
 }
 
-// Holders returns the other peers that are known to hold a key.
-func (x *Index) Holders(pattern Key) []id.ID {
+// Publishers returns the other peers that are known to hold a key.
+func (x *Index) Publishers(pattern Key) []id.ID {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	return x.table.find(pattern, time.Now())
 }
 
 // Withdraw removes an entry that has proved wrong.
-func (x *Index) Withdraw(holder id.ID, key Key) {
+func (x *Index) Withdraw(publisher id.ID, key Key) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	x.table.remove(holder, key)
+	x.table.remove(publisher, key)
 }
 
-// Steer sends a query towards up to wanted holders of a key. An edge hands it to its rendezvous. A rendezvous
-// forwards it to the holders that it knows; if those are too few, to the key's replica; and failing that, on a walk.
+// Steer sends a query towards up to wanted publishers of a key. An edge hands it to its rendezvous. A rendezvous
+// forwards it to the publishers that it knows; if those are too few, to the key's replica; and failing that, on a walk.
 func (x *Index) Steer(q resolversvc.Query, pattern Key, wanted int) error {
 	if !x.rendezvous.IsRendezvous() {
 		if q.Source != x.endpoint.ID() {
@@ -100,29 +100,30 @@ func (x *Index) Steer(q resolversvc.Query, pattern Key, wanted int) error {
 		}
 		return x.resolver.Walk(q)
 	}
+	publishers := slices.DeleteFunc(x.Publishers(pattern), func(peer id.ID) bool { return peer == q.Source })
+	rand.Shuffle(len(publishers), func(i, j int) { publishers[i], publishers[j] = publishers[j], publishers[i] })
 	// Those that hold a lease here come first, since they are surest to be there.
-	holders := slices.DeleteFunc(x.Holders(pattern), func(peer id.ID) bool { return peer == q.Source })
-	rand.Shuffle(len(holders), func(i, j int) { holders[i], holders[j] = holders[j], holders[i] })
 	var clients, others []id.ID
-	for _, holder := range holders {
-		if x.rendezvous.HasClient(holder) {
-			clients = append(clients, holder)
+	for _, publisher := range publishers {
+		if x.rendezvous.HasClient(publisher) {
+			clients = append(clients, publisher)
 		} else if pattern.exact() { // a walk is sure to pass the others' own rendezvous
-			others = append(others, holder)
+			others = append(others, publisher)
 		}
 	}
-	holders = append(clients, others...)
+	publishers = append(clients, others...)
 	var failures []error
-	for _, holder := range holders[:min(len(holders), wanted)] {
-		failures = append(failures, x.resolver.Forward(holder, q))
+	for _, publisher := range publishers[:min(len(publishers), wanted)] {
+		failures = append(failures, x.resolver.Forward(publisher, q))
 	}
 	replica := x.replica(pattern, x.rendezvous.Ranks())
 	switch {
-	case len(holders) >= wanted:
-	case replica == x.endpoint.ID() && len(holders) > 0:
+	case len(publishers) >= wanted:
+	case replica == x.endpoint.ID() && len(publishers) > 0:
 	case replica != "" && replica != x.endpoint.ID() && q.Hops == 0 && !q.Walked():
 		failures = append(failures, x.resolver.Forward(replica, q))
-	case q.Hops < 2 || q.Walked(): // one that came here as to a holder has been to the replica already
+	case q.Hops < 2 || q.Walked():
+		// A query that has been forwarded twice came here from the replica, and so needs no walk.
 		failures = append(failures, x.resolver.Walk(q))
 	}
 	return errors.Join(failures...)
@@ -135,7 +136,7 @@ func (x *Index) replica(key Key, ranks []id.ID) id.ID {
 	return ranks[Replica(key, len(ranks))]
 }
 
-func (x *Index) replicate(holder id.ID, entries []Entry) {
+func (x *Index) replicate(publisher id.ID, entries []Entry) {
 	ranks := x.rendezvous.Ranks()
 	shares := map[id.ID][]Entry{}
 	for _, entry := range entries {
@@ -144,18 +145,18 @@ func (x *Index) replicate(holder id.ID, entries []Entry) {
 		}
 	}
 	for replica, share := range shares {
-		x.send(replica, holder, share, false)
+		x.send(replica, publisher, share, false)
 	}
 }
 
-func (x *Index) send(to, holder id.ID, entries []Entry, replicate bool) {
+func (x *Index) send(to, publisher id.ID, entries []Entry, replicate bool) {
 	tables := map[string][]Entry{}
 	for _, entry := range entries {
 		tables[entry.Key.Table] = append(tables[entry.Key.Table], entry)
 	}
 	for name, all := range tables {
 		for some := range slices.Chunk(all, entriesPerMessage) {
-			root := document.New("jxta:GenSRDI", document.Text("PID", holder), document.Text("PKey", name))
+			root := document.New("jxta:GenSRDI", document.Text("PID", publisher), document.Text("PKey", name))
 			if replicate {
 				root.Add(document.Number("ttl", 1))
 			}
@@ -175,42 +176,49 @@ func (x *Index) Hear(from id.ID, payload string) error {
 	if err != nil {
 		return err
 	}
-	holder, err := id.Parse(root.Get("PID"))
+	publisher, err := id.Parse(root.Get("PID"))
 	if err != nil {
 		return err
 	}
-	fromClient := holder == from && x.rendezvous.HasClient(from)
-	if !fromClient && !x.rendezvous.HasMember(from) || holder == x.endpoint.ID() {
+	fromClient := publisher == from && x.rendezvous.HasClient(from)
+	trusted := fromClient || x.rendezvous.HasMember(from)
+	if !trusted || publisher == x.endpoint.ID() {
 		return errors.New("index entries come from neither a client nor a member of the peer view")
 	}
-	if !fromClient && holder != from {
-		// The rendezvous that vouches for a holder is the way to it, which saves a route query.
-		x.endpoint.Learn(adv.Route{AccessPoint: adv.AccessPoint{Peer: holder}, Hops: []adv.AccessPoint{{Peer: from}}})
+	if !fromClient && publisher != from {
+		// The rendezvous that vouches for a publisher is the way to it, which saves a route query.
+		x.endpoint.Learn(adv.Route{
+			AccessPoint: adv.AccessPoint{Peer: publisher},
+			Hops:        []adv.AccessPoint{{Peer: from}},
+		})
 	}
 	var accepted []Entry
 	for _, child := range root.All("Entry") {
-		entry := Entry{Key{root.Get("PKey"), child.Attribute("SKey"), child.Text}, millis.Parse(child.Attribute("Expiration"), Forever)}
-		if x.apply(holder, from, entry) {
+		entry := Entry{
+			Key:      Key{Table: root.Get("PKey"), Field: child.Attribute("SKey"), Value: child.Text},
+			Lifetime: millis.Parse(child.Attribute("Expiration"), Forever),
+		}
+		if x.apply(publisher, from, entry) {
 			accepted = append(accepted, entry)
 		}
 	}
 	if root.Int("ttl") > 0 {
-		x.replicate(holder, accepted)
+		x.replicate(publisher, accepted)
 	}
 	return nil
 }
 
-// apply lets only its author withdraw a copy, because an edge that has moved may be withdrawn by its old rendezvous
-// after its new one has spoken.
-func (x *Index) apply(holder, from id.ID, entry Entry) bool {
+// apply stores or withdraws an entry. Only its publisher, or the rendezvous that sent it, may withdraw it: when an edge
+// moves, its old rendezvous may withdraw the entries after its new one has sent them afresh.
+func (x *Index) apply(publisher, from id.ID, entry Entry) bool {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	old, known := x.table.records[holder][entry.Key]
+	old, known := x.table.records[publisher][entry.Key]
 	switch {
 	case entry.Lifetime > 0:
-		return x.table.put(holder, entry.Key, record{from, time.Now().Add(entry.Lifetime)})
-	case known && (old.from == from || from == holder):
-		x.table.remove(holder, entry.Key)
+		return x.table.put(publisher, entry.Key, record{from, time.Now().Add(entry.Lifetime)})
+	case known && (old.from == from || from == publisher):
+		x.table.remove(publisher, entry.Key)
 		return true
 	}
 	return false
@@ -239,15 +247,15 @@ func (x *Index) hearRendezvous(e rendezvous.Event) {
 	}
 }
 
-func (x *Index) removeClient(holder id.ID) {
+func (x *Index) removeClient(publisher id.ID) {
 	x.mu.Lock()
-	entries := x.table.saidBy(holder, time.Now())
+	entries := x.table.saidBy(publisher, time.Now())
 	for i, entry := range entries {
-		x.table.remove(holder, entry.Key)
+		x.table.remove(publisher, entry.Key)
 		entries[i].Lifetime = 0
 	}
 	x.mu.Unlock()
-	x.replicate(holder, entries)
+	x.replicate(publisher, entries)
 }
 
 // replicateAllSoon follows a change in the peer view, which moves the keys' replicas.
@@ -268,8 +276,8 @@ func (x *Index) replicateAllSoon() {
 		}
 		x.mu.Unlock()
 		entries[x.endpoint.ID()] = x.config.Own()
-		for holder, held := range entries {
-			x.replicate(holder, held)
+		for publisher, held := range entries {
+			x.replicate(publisher, held)
 		}
 	})
 }

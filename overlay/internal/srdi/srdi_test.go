@@ -35,7 +35,14 @@ func TestFind(t *testing.T) {
 	index.put("b", Key{"T", "F", "northeast"}, record{expires: now.Add(time.Hour)})
 	index.put("expired", Key{"T", "F", "north"}, record{expires: now})
 	index.put("other", Key{"T", "G", "north"}, record{expires: now.Add(time.Hour)})
-	for pattern, want := range map[string][]id.ID{"north": {"a"}, "north*": {"a", "b"}, "*east": {"b"}, "*the*": {"b"}, "*": {"a", "b"}, "nor": nil} {
+	for pattern, want := range map[string][]id.ID{
+		"north":  {"a"},
+		"north*": {"a", "b"},
+		"*east":  {"b"},
+		"*the*":  {"b"},
+		"*":      {"a", "b"},
+		"nor":    nil,
+	} {
 		if got := index.find(Key{"T", "F", pattern}, now); !slices.Equal(got, want) {
 			t.Errorf("%s: %v", pattern, got)
 		}
@@ -53,8 +60,8 @@ func TestTableIsLimitedAndEmptiesFully(t *testing.T) {
 		t.Fatalf("%d entries, %d of one peer", index.size, len(index.records["0"]))
 	}
 	index.removeIf(func(record) bool { return true })
-	if index.size+len(index.holders)+len(index.records) != 0 {
-		t.Fatalf("left behind: %d, %d, %d", index.size, len(index.holders), len(index.records))
+	if index.size+len(index.publishers)+len(index.records) != 0 {
+		t.Fatalf("left behind: %d, %d, %d", index.size, len(index.publishers), len(index.records))
 	}
 }
 
@@ -62,10 +69,10 @@ func TestOldRendezvousCannotWithdrawAnEdgeThatMoved(t *testing.T) {
 	x, key := &Index{table: newTable()}, Key{"T", "F", "v"}
 	x.apply("edge", "old", Entry{key, time.Hour})
 	x.apply("edge", "new", Entry{key, time.Hour})
-	if x.apply("edge", "old", Entry{Key: key}); len(x.Holders(key)) != 1 {
+	if x.apply("edge", "old", Entry{Key: key}); len(x.Publishers(key)) != 1 {
 		t.Fatal("the old rendezvous withdrew it")
 	}
-	if x.apply("edge", "new", Entry{Key: key}); len(x.Holders(key)) != 0 {
+	if x.apply("edge", "new", Entry{Key: key}); len(x.Publishers(key)) != 0 {
 		t.Fatal("the new rendezvous could not withdraw it")
 	}
 }

@@ -23,7 +23,8 @@ type Key struct {
 
 // Matches reports whether the pattern k covers another key.
 func (k Key) Matches(other Key) bool {
-	if k.Table != other.Table || k.Field != "" && k.Field != other.Field {
+	otherField := k.Field != "" && k.Field != other.Field
+	if k.Table != other.Table || otherField {
 		return false
 	}
 	rest, anyStart := strings.CutPrefix(k.Value, "*")
@@ -54,50 +55,52 @@ type record struct {
 	expires time.Time
 }
 
-// table maps keys to their holders, and back.
+// table maps keys to their publishers, and back.
 type table struct {
-	holders map[Key][]id.ID
-	records map[id.ID]map[Key]record
-	size    int
+	publishers map[Key][]id.ID
+	records    map[id.ID]map[Key]record
+	size       int
 }
 
 func newTable() *table {
-	return &table{holders: map[Key][]id.ID{}, records: map[id.ID]map[Key]record{}}
+	return &table{publishers: map[Key][]id.ID{}, records: map[id.ID]map[Key]record{}}
 }
 
-func (t *table) put(holder id.ID, key Key, r record) (stored bool) {
-	if _, known := t.records[holder][key]; !known {
-		if t.size == maxEntries || len(t.records[holder]) == maxEntriesPerPeer || !key.Fits() {
+func (t *table) put(publisher id.ID, key Key, r record) (stored bool) {
+	if _, known := t.records[publisher][key]; !known {
+		if t.size == maxEntries || len(t.records[publisher]) == maxEntriesPerPeer || !key.Fits() {
 			return false
 		}
-		if t.records[holder] == nil {
-			t.records[holder] = map[Key]record{}
+		if t.records[publisher] == nil {
+			t.records[publisher] = map[Key]record{}
 		}
-		t.holders[key] = append(t.holders[key], holder)
+		t.publishers[key] = append(t.publishers[key], publisher)
 		t.size++
 	}
-	t.records[holder][key] = r
+	t.records[publisher][key] = r
 	return true
 }
 
-func (t *table) remove(holder id.ID, key Key) {
-	if _, known := t.records[holder][key]; !known {
+func (t *table) remove(publisher id.ID, key Key) {
+	if _, known := t.records[publisher][key]; !known {
 		return
 	}
 	t.size--
-	if delete(t.records[holder], key); len(t.records[holder]) == 0 {
-		delete(t.records, holder)
+	delete(t.records[publisher], key)
+	if len(t.records[publisher]) == 0 {
+		delete(t.records, publisher)
 	}
-	if t.holders[key] = slices.DeleteFunc(t.holders[key], func(peer id.ID) bool { return peer == holder }); len(t.holders[key]) == 0 {
-		delete(t.holders, key)
+	t.publishers[key] = slices.DeleteFunc(t.publishers[key], func(peer id.ID) bool { return peer == publisher })
+	if len(t.publishers[key]) == 0 {
+		delete(t.publishers, key)
 	}
 }
 
 func (t *table) removeIf(gone func(record) bool) {
-	for holder, records := range t.records {
+	for publisher, records := range t.records {
 		for key, r := range records {
 			if gone(r) {
-				t.remove(holder, key)
+				t.remove(publisher, key)
 			}
 		}
 	}
@@ -106,9 +109,9 @@ func (t *table) removeIf(gone func(record) bool) {
 func (t *table) find(pattern Key, now time.Time) []id.ID {
 	var found []id.ID
 	collect := func(key Key) {
-		for _, holder := range t.holders[key] {
-			if t.records[holder][key].expires.After(now) {
-				found = append(found, holder)
+		for _, publisher := range t.publishers[key] {
+			if t.records[publisher][key].expires.After(now) {
+				found = append(found, publisher)
 			}
 		}
 	}
@@ -116,7 +119,7 @@ func (t *table) find(pattern Key, now time.Time) []id.ID {
 		collect(pattern)
 		return found
 	}
-	for key := range t.holders {
+	for key := range t.publishers {
 		if pattern.Matches(key) {
 			collect(key)
 		}
@@ -125,11 +128,11 @@ func (t *table) find(pattern Key, now time.Time) []id.ID {
 	return slices.Compact(found)
 }
 
-// saidBy returns the entries of a holder that came from the holder itself.
-func (t *table) saidBy(holder id.ID, now time.Time) []Entry {
+// saidBy returns the entries of a publisher that came from the publisher itself.
+func (t *table) saidBy(publisher id.ID, now time.Time) []Entry {
 	var entries []Entry
-	for key, r := range t.records[holder] {
-		if r.from == holder && r.expires.After(now) {
+	for key, r := range t.records[publisher] {
+		if r.from == publisher && r.expires.After(now) {
 			entries = append(entries, Entry{key, r.expires.Sub(now)})
 		}
 	}

@@ -41,12 +41,15 @@ func ReadWelcome(r *bufio.Reader) (Welcome, error) {
 		return Welcome{}, fmt.Errorf("read JXTA welcome: %w", err)
 	}
 	words := strings.Split(strings.TrimRight(string(line), "\r\n"), " ")
-	known := len(words) == 6 && words[5] == "1.1" || len(words) == 7 && words[6] == "3.0"
+	isVersion1 := len(words) == 6 && words[5] == "1.1"
+	isVersion3 := len(words) == 7 && words[6] == "3.0"
+	known := isVersion1 || isVersion3
 	if len(line) > maxWelcome || !known || words[0] != "JXTAHELLO" {
-		return Welcome{}, fmt.Errorf("%.60q is not a JXTA welcome of version 1.1 or 3.0: is this the peer's TCP port?", line)
+		return Welcome{}, fmt.Errorf("%.60q is not a JXTA welcome of version 1.1 or 3.0: "+
+			"is this the peer's TCP port?", line)
 	}
 	peer, err := id.Parse(words[3])
-	return Welcome{words[1], words[2], peer, words[4] == "1"}, err
+	return Welcome{Destination: words[1], Public: words[2], Peer: peer, NoPropagate: words[4] == "1"}, err
 }
 
 // packageHeader returns what precedes an encoded message on TCP and in a datagram.

@@ -16,7 +16,12 @@ const relayRequest = "connect,3600000,keep,true"
 
 func TestPollsNameTheRelayUntilItRefuses(t *testing.T) {
 	response := func(text string) message.Message { return message.Message{message.Text("relay", "response", text)} }
-	answers := []message.Message{response("connected"), {message.Text("app", "text", "hello")}, response("disconnected"), {}}
+	answers := []message.Message{
+		response("connected"),
+		{message.Text("app", "text", "hello")},
+		response("disconnected"),
+		{},
+	}
 	pending, polled := make(chan []byte, len(answers)), make(chan string, len(answers))
 	for _, answer := range answers {
 		encoded, err := answer.MarshalBinary()
@@ -34,7 +39,8 @@ func TestPollsNameTheRelayUntilItRefuses(t *testing.T) {
 		_, _ = w.Write(<-pending)
 	}))
 	defer server.Close()
-	conn, err := Dial(t.Context(), Options{Self: "urn:jxta:uuid-CD03"}, Address{"http", server.Listener.Addr().String(), names.Relay, relayRequest})
+	address := Address{"http", server.Listener.Addr().String(), names.Relay, relayRequest}
+	conn, err := Dial(t.Context(), Options{Self: "urn:jxta:uuid-CD03"}, address)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -53,9 +59,9 @@ func TestPollsNameTheRelayUntilItRefuses(t *testing.T) {
 // Were every poll a call, the relay's answer would end it and so bring on the next, without end.
 func TestResumedPollCallsNoService(t *testing.T) {
 	heard := make(chan []string)
-	var session Conn
+	var accepted Conn
 	server := NewHTTPServer("urn:jxta:uuid-AB03", func(conn Conn) {
-		session = conn
+		accepted = conn
 		go func() {
 			var called []string
 			for m, err := conn.Read(); err == nil; m, err = conn.Read() {
@@ -64,7 +70,8 @@ func TestResumedPollCallsNoService(t *testing.T) {
 			heard <- called
 		}()
 	})
-	first, resumed := Scoped("http://host:9700", names.Relay, "first"), Scoped("http://host:9700", names.Relay, "resumed")
+	first := Scoped("http://host:9700", names.Relay, "first")
+	resumed := Scoped("http://host:9700", names.Relay, "resumed")
 	for _, destination := range []string{first, resumed} {
 		request := httptest.NewRequest(http.MethodGet, "/uuid-CD03?1,1,"+destination, nil)
 		if destination == resumed {
@@ -75,7 +82,7 @@ func TestResumedPollCallsNoService(t *testing.T) {
 			t.Fatalf("%s: status %d", destination, response.Code)
 		}
 	}
-	session.Close()
+	accepted.Close()
 	if called := <-heard; !slices.Equal(called, []string{first}) {
 		t.Errorf("called %q", called)
 	}

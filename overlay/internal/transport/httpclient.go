@@ -17,10 +17,10 @@ import (
 )
 
 const (
-	// sessionHeader ties a client's polls and posts together, so that another client cannot join in by naming
-	// the same peer. JXSE neither sends nor reads it.
-	sessionHeader = "Jxta-Session"
-	// resumeHeader marks requests of a session that the server should already know.
+	// tokenHeader ties a client's polls and posts together as one connection, so that another client cannot join in
+	// by naming the same peer. JXSE neither sends nor reads it.
+	tokenHeader = "Jxta-Session"
+	// resumeHeader marks requests of a connection that the server should already know.
 	resumeHeader = "Jxta-Resume"
 
 	pollWait      = time.Minute
@@ -30,12 +30,12 @@ const (
 )
 
 type httpClient struct {
-	client  *http.Client
-	self    id.ID
-	session string
-	ends    Ends
-	ctx     context.Context
-	cancel  context.CancelFunc
+	client *http.Client
+	self   id.ID
+	token  string
+	ends   Ends
+	ctx    context.Context
+	cancel context.CancelFunc
 
 	// Used by Read alone.
 	destination string // the same in every poll, since JXSE's relay sends only on those that name it
@@ -59,7 +59,7 @@ func dialHTTP(ctx context.Context, options Options, address Address) (Conn, erro
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		},
 		self:        options.Self,
-		session:     rand.Text(),
+		token:       rand.Text(),
 		ends:        Ends{Local: Virtual(options.Self), Remote: base, Dialled: true},
 		destination: Scoped(base, address.Service, address.Param),
 	}
@@ -86,13 +86,19 @@ func (c *httpClient) identify(ctx context.Context) error {
 	return err
 }
 
-func (c *httpClient) request(ctx context.Context, method, path string, body []byte, resume bool) (io.ReadCloser, error) {
+func (c *httpClient) request(
+	ctx context.Context,
+	method,
+	path string,
+	body []byte,
+	resume bool,
+) (io.ReadCloser, error) {
 	request, err := http.NewRequestWithContext(ctx, method, c.ends.Remote+path, bytes.NewReader(body))
 	if err != nil {
 		return nil, err
 	}
 	request.Header.Set("Cache-Control", "no-cache")
-	request.Header.Set(sessionHeader, c.session)
+	request.Header.Set(tokenHeader, c.token)
 	if resume {
 		request.Header.Set(resumeHeader, "1")
 	}
@@ -137,9 +143,11 @@ func (c *httpClient) Read() (message.Message, error) {
 
 func (c *httpClient) startPoll() error {
 	time.Sleep(time.Until(c.notBefore))
-	path := fmt.Sprintf("/%s?%d,%d,%s", c.self.Unique(), pollWait.Milliseconds(), pollExtraWait.Milliseconds(), c.destination)
+	path := fmt.Sprintf("/%s?%d,%d,%s",
+		c.self.Unique(), pollWait.Milliseconds(), pollExtraWait.Milliseconds(), c.destination)
 	resume := c.polled
-	c.polled, c.notBefore = true, time.Now().Add(minPollGap)
+	c.polled = true
+	c.notBefore = time.Now().Add(minPollGap)
 	body, err := c.request(c.ctx, http.MethodGet, path, nil, resume)
 	if err == nil {
 		c.poll, c.reader = body, bufio.NewReader(body)

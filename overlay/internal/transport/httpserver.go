@@ -28,7 +28,7 @@ const (
 // NewHTTPServer returns a server that turns each client's polls and posts into one Conn, given to accept.
 func NewHTTPServer(self id.ID, accept func(Conn)) *http.Server {
 	return &http.Server{
-		Handler:           &httpHandler{self: self, accept: accept, sessions: map[sessionKey]*httpSession{}},
+		Handler:           &httpHandler{self: self, accept: accept, conns: map[connKey]*httpConn{}},
 		ReadHeaderTimeout: GreetingTimeout,
 		IdleTimeout:       maxPollWait,
 		MaxHeaderBytes:    maxHTTPHeader,
@@ -36,7 +36,7 @@ func NewHTTPServer(self id.ID, accept func(Conn)) *http.Server {
 	}
 }
 
-type sessionKey struct {
+type connKey struct {
 	peer  id.ID
 	token string
 }
@@ -45,8 +45,8 @@ type httpHandler struct {
 	self   id.ID
 	accept func(Conn)
 
-	mu       sync.Mutex
-	sessions map[sessionKey]*httpSession
+	mu    sync.Mutex
+	conns map[connKey]*httpConn
 }
 
 func (h *httpHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -75,9 +75,9 @@ func (h *httpHandler) post(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, err.Error(), http.StatusBadRequest)
 		return
 	}
-	if session := h.enter(w, r, peer); session != nil {
-		defer h.leave(session)
-		session.deliver(m)
+	if conn := h.enter(w, r, peer); conn != nil {
+		defer h.leave(conn)
+		conn.deliver(m)
 	}
 }
 
@@ -88,14 +88,14 @@ func (h *httpHandler) poll(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "a poll is GET /PEER?WAIT,EXTRA_WAIT,ADDRESS", http.StatusBadRequest)
 		return
 	}
-	session := h.enter(w, r, peer)
-	if session == nil {
+	conn := h.enter(w, r, peer)
+	if conn == nil {
 		return
 	}
-	defer h.leave(session)
+	defer h.leave(conn)
 	// A resumed poll only repeats the destination that the first one called.
 	if m := call(Virtual(peer), fields[2]); m != nil && r.Header.Get(resumeHeader) == "" {
-		session.deliver(m)
+		conn.deliver(m)
 	}
 	w.Header().Set("Content-Type", contentType)
 	control := http.NewResponseController(w)
@@ -103,9 +103,10 @@ func (h *httpHandler) poll(w http.ResponseWriter, r *http.Request) {
 	defer timeout.Stop()
 	for sent := range maxPerPoll {
 		select {
-		case encoded := <-session.outgoing:
+		case encoded := <-conn.outgoing:
 			_ = control.SetWriteDeadline(time.Now().Add(maxPollWait + postTimeout))
-			if _, err := w.Write(encoded); err != nil || control.Flush() != nil || strings.HasPrefix(fields[1], "-") {
+			noExtraWait := strings.HasPrefix(fields[1], "-")
+			if _, err := w.Write(encoded); err != nil || control.Flush() != nil || noExtraWait {
 				return
 			}
 			if sent == 0 {
@@ -115,7 +116,7 @@ func (h *httpHandler) poll(w http.ResponseWriter, r *http.Request) {
 			return
 		case <-r.Context().Done():
 			return
-		case <-session.closed:
+		case <-conn.closed:
 			return
 		}
 	}
@@ -129,45 +130,51 @@ func pollDuration(text string) time.Duration {
 	return maxPollWait
 }
 
-// enter finds or makes the request's session and holds it open, or answers with an error and returns nil.
-func (h *httpHandler) enter(w http.ResponseWriter, r *http.Request, peer id.ID) *httpSession {
-	key := sessionKey{peer, r.Header.Get(sessionHeader)}
+// enter finds or makes the request's connection and holds it open, or answers with an error and returns nil.
+func (h *httpHandler) enter(w http.ResponseWriter, r *http.Request, peer id.ID) *httpConn {
+	key := connKey{peer, r.Header.Get(tokenHeader)}
 	h.mu.Lock()
-	session, known := h.sessions[key]
-	if !known && (len(h.sessions) == MaxConnections || r.Header.Get(resumeHeader) != "") {
+	conn, known := h.conns[key]
+	if !known && (len(h.conns) == MaxConnections || r.Header.Get(resumeHeader) != "") {
 		h.mu.Unlock()
-		http.Error(w, "this session has ended, or there is no room for it: connect again", http.StatusServiceUnavailable)
+		http.Error(w, "this session has ended, or there is no room for it: connect again",
+			http.StatusServiceUnavailable)
 		return nil
 	}
 	if !known {
-		session = &httpSession{
-			handler: h, key: key,
+		conn = &httpConn{
+			handler:  h,
+			key:      key,
 			ends:     Ends{Peer: peer, Local: Virtual(h.self), Remote: "http://" + r.RemoteAddr},
-			incoming: make(chan message.Message), outgoing: make(chan []byte), closed: make(chan struct{}),
+			incoming: make(chan message.Message),
+			outgoing: make(chan []byte),
+			closed:   make(chan struct{}),
 		}
-		session.idle = time.AfterFunc(pollGrace, func() { session.Close() })
-		h.sessions[key] = session
+		conn.idle = time.AfterFunc(pollGrace, func() { conn.Close() })
+		h.conns[key] = conn
 	}
-	session.requests++
-	session.idle.Stop()
+	conn.requests++
+	conn.idle.Stop()
 	h.mu.Unlock()
 	if !known {
-		h.accept(session)
+		h.accept(conn)
 	}
-	return session
+	return conn
 }
 
-func (h *httpHandler) leave(session *httpSession) {
+func (h *httpHandler) leave(conn *httpConn) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if session.requests--; session.requests == 0 && h.sessions[session.key] == session {
-		session.idle.Reset(pollGrace)
+	conn.requests--
+	if conn.requests == 0 && h.conns[conn.key] == conn {
+		conn.idle.Reset(pollGrace)
 	}
 }
 
-type httpSession struct {
+// httpConn is one client's polls and posts, as a Conn.
+type httpConn struct {
 	handler  *httpHandler
-	key      sessionKey
+	key      connKey
 	ends     Ends
 	incoming chan message.Message
 	outgoing chan []byte
@@ -178,40 +185,40 @@ type httpSession struct {
 	idle     *time.Timer
 }
 
-func (s *httpSession) deliver(m message.Message) {
+func (c *httpConn) deliver(m message.Message) {
 	select {
-	case s.incoming <- m:
-	case <-s.closed:
+	case c.incoming <- m:
+	case <-c.closed:
 	}
 }
 
-func (s *httpSession) Ends() Ends { return s.ends }
+func (c *httpConn) Ends() Ends { return c.ends }
 
-func (s *httpSession) Read() (message.Message, error) {
+func (c *httpConn) Read() (message.Message, error) {
 	select {
-	case m := <-s.incoming:
+	case m := <-c.incoming:
 		return m, nil
-	case <-s.closed:
+	case <-c.closed:
 		return nil, io.EOF
 	}
 }
 
-func (s *httpSession) Write(encoded []byte) error {
+func (c *httpConn) Write(encoded []byte) error {
 	select {
-	case s.outgoing <- encoded:
+	case c.outgoing <- encoded:
 		return nil
-	case <-s.closed:
+	case <-c.closed:
 		return net.ErrClosed
 	}
 }
 
-func (s *httpSession) Close() error {
-	s.handler.mu.Lock()
-	defer s.handler.mu.Unlock()
-	if s.handler.sessions[s.key] == s {
-		delete(s.handler.sessions, s.key)
-		s.idle.Stop()
-		close(s.closed)
+func (c *httpConn) Close() error {
+	c.handler.mu.Lock()
+	defer c.handler.mu.Unlock()
+	if c.handler.conns[c.key] == c {
+		delete(c.handler.conns, c.key)
+		c.idle.Stop()
+		close(c.closed)
 	}
 	return nil
 }

@@ -39,7 +39,8 @@ func JoinMulticast(interfaceName string, group netip.AddrPort) (*Multicast, erro
 	}
 	m := &Multicast{ipv4.NewPacketConn(socket), address, device.Index}
 	// Loopback lets peers on one computer hear each other.
-	if err := errors.Join(m.socket.SetMulticastLoopback(true), m.socket.SetControlMessage(ipv4.FlagInterface, true)); err != nil {
+	err = errors.Join(m.socket.SetMulticastLoopback(true), m.socket.SetControlMessage(ipv4.FlagInterface, true))
+	if err != nil {
 		socket.Close()
 		return nil, err
 	}
@@ -70,7 +71,8 @@ func (m *Multicast) Serve(handle func(message.Message)) {
 			return
 		}
 		body, isJXTA := bytes.CutPrefix(buffer[:n], []byte(datagramMagic))
-		if !isJXTA || control != nil && control.IfIndex != m.index {
+		otherInterface := control != nil && control.IfIndex != m.index
+		if !isJXTA || otherInterface {
 			continue
 		}
 		if received, err := ReadPackage(bufio.NewReader(bytes.NewReader(body))); err == nil {

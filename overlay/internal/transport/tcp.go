@@ -21,8 +21,8 @@ type tcpConn struct {
 	first  message.Message // the call in the caller's welcome, until it is read
 }
 
-// keepAlive has the kernel notice a silent neighbour. The dialler probes, since it may have a NAT to hold open
-// and is the one that pays; the listener waits longer, and so adds no probes of its own to a live connection.
+// keepAlive has the kernel notice a silent neighbour. The side that dialled sends the probes, since it may have a NAT
+// to hold open and be paying for the bytes. The listener waits longer, and so never probes a live connection.
 func keepAlive(idle time.Duration) net.KeepAliveConfig {
 	return net.KeepAliveConfig{Enable: true, Idle: idle, Interval: max(time.Second, idle/8), Count: 2}
 }
@@ -109,7 +109,11 @@ func greet(ctx context.Context, options Options, socket net.Conn, remote Address
 		ends.Local = "tcp://" + net.JoinHostPort(host, "0")
 	}
 	conn := &tcpConn{Conn: socket, reader: bufio.NewReaderSize(socket, maxWelcome), ends: ends}
-	ours := Welcome{Destination: Scoped(ends.Remote, remote.Service, remote.Param), Public: ends.Local, Peer: options.Self}
+	ours := Welcome{
+		Destination: Scoped(ends.Remote, remote.Service, remote.Param),
+		Public:      ends.Local,
+		Peer:        options.Self,
+	}
 	var theirs Welcome
 	_, err := io.WriteString(socket, ours.String())
 	if err == nil {
@@ -122,7 +126,8 @@ func greet(ctx context.Context, options Options, socket net.Conn, remote Address
 		socket.Close()
 		return nil, err
 	}
-	conn.ends.Peer, conn.ends.NoPropagate = theirs.Peer, theirs.NoPropagate
+	conn.ends.Peer = theirs.Peer
+	conn.ends.NoPropagate = theirs.NoPropagate
 	if !dialled {
 		conn.first = call(theirs.Public, theirs.Destination)
 	}

@@ -36,7 +36,8 @@ func writeRecord(socket net.Conn, data []byte) error {
 	var sendErr error
 	err = raw.Write(func(fd uintptr) (done bool) {
 		for len(data) > 0 && sendErr == nil {
-			switch n, err := unix.SendmsgN(int(fd), data, nil, nil, unix.MSG_EOR|unix.MSG_NOSIGNAL); {
+			n, err := unix.SendmsgN(int(fd), data, nil, nil, unix.MSG_EOR|unix.MSG_NOSIGNAL)
+			switch {
 			case err == nil:
 				data = data[n:]
 			case errors.Is(err, unix.EAGAIN):

@@ -122,8 +122,9 @@ func (a Address) HostPort() (string, error) {
 	if err != nil {
 		host, port, err = net.SplitHostPort(a.Host + ":" + usual)
 	}
-	if n, badPort := strconv.ParseUint(port, 10, 16); err != nil || badPort != nil || n == 0 || host == "" ||
-		strings.ContainsAny(host, " \t\r\n@?#") {
+	n, badPort := strconv.ParseUint(port, 10, 16)
+	badHost := host == "" || strings.ContainsAny(host, " \t\r\n@?#")
+	if err != nil || badPort != nil || n == 0 || badHost {
 		return "", fmt.Errorf("%.80q is not HOST:PORT with a port from 1 to 65535", a.Host)
 	}
 	return net.JoinHostPort(host, port), nil

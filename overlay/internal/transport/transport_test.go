@@ -16,17 +16,25 @@ func reader(text string) *bufio.Reader { return bufio.NewReader(strings.NewReade
 const emptyMessage = "jxmg\x00\x00\x00\x00\x00"
 
 func TestGolden(t *testing.T) {
-	if got := (Welcome{"tcp://a:1", "tcp://b:0", "urn:jxta:uuid-AB03", false}).String(); got != "JXTAHELLO tcp://a:1 tcp://b:0 urn:jxta:uuid-AB03 0 1.1\r\n" {
+	welcome := Welcome{"tcp://a:1", "tcp://b:0", "urn:jxta:uuid-AB03", false}
+	if got := welcome.String(); got != "JXTAHELLO tcp://a:1 tcp://b:0 urn:jxta:uuid-AB03 0 1.1\r\n" {
 		t.Errorf("%q", got)
 	}
-	want := "\x0ccontent-type\x00\x16application/x-jxta-msg\x0econtent-length\x00\x08\x00\x00\x00\x00\x00\x00\x01\x02\x00"
+	want := "\x0ccontent-type\x00\x16application/x-jxta-msg" +
+		"\x0econtent-length\x00\x08\x00\x00\x00\x00\x00\x00\x01\x02\x00"
 	if got := string(packageHeader(258)); got != want || len(got) != 63 {
 		t.Errorf("%q", got)
 	}
 }
 
 func TestWelcomeVersions(t *testing.T) {
-	for tail, sound := range map[string]bool{"1 1.1": true, "1 0 3.0": true, "1 3.0": false, "1 0 1.1": false, "1  1.1": false} {
+	for tail, sound := range map[string]bool{
+		"1 1.1":   true,
+		"1 0 3.0": true,
+		"1 3.0":   false,
+		"1 0 1.1": false,
+		"1  1.1":  false,
+	} {
 		welcome, err := ReadWelcome(reader("JXTAHELLO tcp://a:1 tcp://b:0 urn:jxta:uuid-AB03 " + tail + "\r\n"))
 		if (err == nil) != sound || welcome.NoPropagate != sound {
 			t.Errorf("%q: %+v, %v", tail, welcome, err)
@@ -52,8 +60,16 @@ func TestPackages(t *testing.T) {
 
 func TestHostPort(t *testing.T) {
 	for text, want := range map[string]string{
-		"tcp://host": "host:9701", "http://host": "host:9700", "tcp://[::1]:5/a/b": "[::1]:5", "tcp://[::1]": "[::1]:9701",
-		"tcp://host:0": "", "tcp://host:70000": "", "tcp://:1": "", "cbjx://host": "", "host:9701": "", "http://a@b:1": "",
+		"tcp://host":        "host:9701",
+		"http://host":       "host:9700",
+		"tcp://[::1]:5/a/b": "[::1]:5",
+		"tcp://[::1]":       "[::1]:9701",
+		"tcp://host:0":      "",
+		"tcp://host:70000":  "",
+		"tcp://:1":          "",
+		"cbjx://host":       "",
+		"host:9701":         "",
+		"http://a@b:1":      "",
 	} {
 		address, _ := ParseAddress(text)
 		if got, _ := address.HostPort(); got != want {
@@ -62,8 +78,8 @@ func TestHostPort(t *testing.T) {
 	}
 }
 
-func TestBadHTTPRequestsStartNoSession(t *testing.T) {
-	server := NewHTTPServer("urn:jxta:uuid-AB03", func(Conn) { t.Error("a session was started") })
+func TestBadHTTPRequestsStartNoConnection(t *testing.T) {
+	server := NewHTTPServer("urn:jxta:uuid-AB03", func(Conn) { t.Error("a connection was started") })
 	for _, request := range []*http.Request{
 		httptest.NewRequest(http.MethodGet, "/favicon.ico", nil),
 		httptest.NewRequest(http.MethodGet, "/uuid-CD03?1", nil),
@@ -78,7 +94,8 @@ func TestBadHTTPRequestsStartNoSession(t *testing.T) {
 }
 
 func FuzzStream(f *testing.F) {
-	f.Add([]byte("JXTAHELLO tcp://a:1/s/p tcp://b:0 urn:jxta:uuid-AB03 0 1.1\r\n" + string(packageHeader(len(emptyMessage))) + emptyMessage))
+	const hello = "JXTAHELLO tcp://a:1/s/p tcp://b:0 urn:jxta:uuid-AB03 0 1.1\r\n"
+	f.Add([]byte(hello + string(packageHeader(len(emptyMessage))) + emptyMessage))
 	f.Fuzz(func(_ *testing.T, data []byte) {
 		r := bufio.NewReader(bytes.NewReader(data))
 		welcome, err := ReadWelcome(r)
