@@ -45,7 +45,9 @@ func (l *loader) readText(file, text string) {
 }
 
 func (l *loader) readTable(section reflect.Value, values table, prefix string, lines map[string]int) {
-	inFileOrder := func(a, b string) int { return cmp.Or(cmp.Compare(lines[prefix+a], lines[prefix+b]), cmp.Compare(a, b)) }
+	inFileOrder := func(a, b string) int {
+		return cmp.Or(cmp.Compare(lines[prefix+a], lines[prefix+b]), cmp.Compare(a, b))
+	}
 	for _, key := range slices.SortedFunc(maps.Keys(values), inFileOrder) {
 		path := prefix + key
 		s, known := findSetting(section, key)
@@ -63,7 +65,8 @@ func (l *loader) readTable(section reflect.Value, values table, prefix string, l
 			l.fail(path, fmt.Errorf("this is a section: write [%s] on a line of its own, with its keys below", path))
 		case s.isSections():
 			for i, item := range items {
-				if inner, isTable = item.(table); !isTable || !isArray {
+				inner, isTable := item.(table)
+				if !isTable || !isArray {
 					l.fail(path, fmt.Errorf("write [[%s]], with double brackets, above each one", key))
 					break
 				}
@@ -105,11 +108,14 @@ func (l *loader) readValues(s setting, items []any, isArray bool) error {
 
 // keyLines gives the line on which each path first appears in a valid document.
 func keyLines(text string) map[string]int {
-	lines, counts := map[string]int{}, map[string]int{}
+	lines := map[string]int{}
+	counts := map[string]int{} // how many of each [[section]] there have been
 	var parser unstable.Parser
 	parser.Reset([]byte(text))
-	for section := ""; parser.NextExpression(); {
-		expression, path := parser.Expression(), ""
+	section := ""
+	for parser.NextExpression() {
+		expression := parser.Expression()
+		path := ""
 		if expression.Kind == unstable.KeyValue {
 			path = section
 		}
@@ -138,12 +144,21 @@ var syntaxHints = []struct {
 	line *regexp.Regexp
 	hint string
 }{
-	{regexp.MustCompile(`^[^#]*\x{fffd}`), "the line has characters in an unknown encoding; use plain quotes, and save the file as UTF-8"},
+	{
+		regexp.MustCompile(`^[^#]*\x{fffd}`),
+		"the line has characters in an unknown encoding; use plain quotes, and save the file as UTF-8",
+	},
 	{regexp.MustCompile(`[“”‘’„]`), `replace the curly quotes with plain ones (")`},
-	{regexp.MustCompile(`[\x{a0}\x{200b}\x{202f}\x{feff}]`), "the line holds an invisible character, such as a no-break space; type it again"},
+	{
+		regexp.MustCompile(`[\x{a0}\x{200b}\x{202f}\x{feff}]`),
+		"the line holds an invisible character, such as a no-break space; type it again",
+	},
 	{regexp.MustCompile(`^\s*(;|//)`), "a comment starts with #"},
 	{regexp.MustCompile(`^\s*[\w.]+\s*:`), "write = between a key and its value"},
-	{regexp.MustCompile(`^[^="']*=\s*\[?\s*[^\s"'\[]`), `text, sizes and durations go in quotes, as in interval = "500ms"`},
+	{
+		regexp.MustCompile(`^[^="']*=\s*\[?\s*[^\s"'\[]`),
+		`text, sizes and durations go in quotes, as in interval = "500ms"`,
+	},
 	{regexp.MustCompile(`".*\\`), "put a value with backslashes in single quotes"},
 }
 
@@ -154,7 +169,9 @@ func syntaxError(file, text string, err error) error {
 		return fmt.Errorf("%s: %s", file, reason)
 	}
 	row, _ := located.Position()
-	if lines := strings.Split(text, "\n"); row >= 1 && row <= len(lines) && !strings.Contains(reason, "already") {
+	lines := strings.Split(text, "\n")
+	isRepeatedKey := strings.Contains(reason, "already") // the library's own words say that best
+	if row >= 1 && row <= len(lines) && !isRepeatedKey {
 		for _, h := range syntaxHints {
 			if h.line.MatchString(lines[row-1]) {
 				return fmt.Errorf("%s:%d: %s", file, row, h.hint)

@@ -13,26 +13,43 @@ import (
 
 // Gateway is a [[gateway]] section.
 type Gateway struct {
-	Name            string        `key:"name" default:"main" doc:"The gateway's label: up to 32 letters, digits, - and _."`
-	Provider        string        `key:"provider" default:"activemq" oneof:"activemq|rabbitmq|other" doc:"The kind of broker. activemq is ActiveMQ Classic."`
-	Addresses       []string      `key:"addresses" doc:"The broker's STOMP listeners, tried in turn, as tcp://HOST:PORT or tls://HOST:PORT."`
-	Login           string        `key:"login" doc:"The user on the broker."`
-	PasswordFile    string        `key:"password_file" is:"path" doc:"A file that holds that user's password."`
-	VirtualHost     string        `key:"virtual_host" default:"/" doc:"The host header of CONNECT."`
-	TLSCA           string        `key:"tls_ca" is:"path" doc:"PEM certificates to trust in place of the system's."`
-	ClientID        string        `key:"client_id" doc:"Owns the durable subscriptions and reply queues on the broker. By default, made from the node's ID and the gateway's name."`
-	DuplicateHeader string        `key:"duplicate_header" doc:"The header by which the broker drops repeats, if it has one. It is given the message's ID."`
-	HeartBeat       time.Duration `key:"heartbeat" default:"10s" min:"1s" max:"10m" doc:"The time between heart-beats. A broker that misses three is given up."`
-	RetryInterval   time.Duration `key:"retry_interval" default:"1m" min:"100ms" max:"24h" doc:"The longest wait between rounds of attempts. The wait starts at 100 ms and doubles."`
-	Mappings        []Mapping     `key:"map"`
+	// The gateway's label: up to 32 letters, digits, - and _.
+	Name string `key:"name" default:"main"`
+	// The kind of broker. activemq is ActiveMQ Classic.
+	Provider string `key:"provider" default:"activemq" oneof:"activemq|rabbitmq|other"`
+	// The broker's STOMP listeners, tried in turn, as tcp://HOST:PORT or tls://HOST:PORT.
+	Addresses []string `key:"addresses"`
+	// The user on the broker.
+	Login string `key:"login"`
+	// A file that holds that user's password.
+	PasswordFile string `key:"password_file" is:"path"`
+	// The host header of CONNECT.
+	VirtualHost string `key:"virtual_host" default:"/"`
+	// PEM certificates to trust in place of the system's.
+	TLSCA string `key:"tls_ca" is:"path"`
+	// Owns the durable subscriptions and reply queues on the broker. By default, made from the node's ID and the
+	// gateway's name.
+	ClientID string `key:"client_id"`
+	// The header by which the broker drops repeats, if it has one. It is given the message's ID.
+	DuplicateHeader string `key:"duplicate_header"`
+	// The time between heart-beats. A broker that misses three is given up.
+	HeartBeat time.Duration `key:"heartbeat" default:"10s" min:"1s" max:"10m"`
+	// The longest wait between rounds of attempts. The wait starts at 100 ms and doubles.
+	RetryInterval time.Duration `key:"retry_interval" default:"1m" min:"100ms" max:"24h"`
+	Mappings      []Mapping     `key:"map"`
 }
 
 // Mapping is a [[gateway.map]] section.
 type Mapping struct {
-	Local     string `key:"local" doc:"The topic or queue in the mesh, such as /topic/sensors.> or /queue/orders. Inward, a queue may be on another node."`
-	Remote    string `key:"remote" doc:"Its name on the broker, with the same wildcards at its end. By default, the same name."`
-	Direction string `key:"direction" default:"out" oneof:"out|in|both" doc:"Which way messages go. Out is from the mesh to the broker."`
-	Selector  string `key:"selector" doc:"Only messages that match cross."`
+	// The topic or queue in the mesh, such as /topic/sensors.> or /queue/orders. Inward, a queue may be on another
+	// node.
+	Local string `key:"local"`
+	// Its name on the broker, with the same wildcards at its end. By default, the same name.
+	Remote string `key:"remote"`
+	// Which way messages go. Out is from the mesh to the broker.
+	Direction string `key:"direction" default:"out" oneof:"out|in|both"`
+	// Only messages that match cross.
+	Selector string `key:"selector"`
 }
 
 // The words of gateway.provider.
@@ -80,21 +97,38 @@ func (g *Gateway) Validate() error {
 	}
 	for i, address := range g.Addresses {
 		// The address is not quoted, since it may have been written with a password.
-		if u, err := url.Parse(address); err != nil || u.Scheme != "tcp" && u.Scheme != "tls" || u.Hostname() == "" || u.Port() == "" || address != u.Scheme+"://"+u.Host {
+		if !isBrokerAddress(address) {
 			return blame("addresses", "write number %d as tcp://HOST:PORT or tls://HOST:PORT", i+1)
 		}
 	}
 	for i, m := range g.Mappings {
 		if g.Provider == RabbitMQ && m.In() && m.Selector != "" && !m.RemoteIsTopic() {
-			return blame("map", "RabbitMQ cannot select from the queue %s; remove the selector, or map a topic", m.RemoteName())
+			return blame("map", "RabbitMQ cannot select from the queue %s; remove the selector, or map a topic",
+				m.RemoteName())
 		}
-		if slices.ContainsFunc(g.Mappings[:i], func(other Mapping) bool {
-			return other.Local == m.Local && other.RemoteName() == m.RemoteName() && (other.In() && m.In() || other.Out() && m.Out())
-		}) {
-			return blame("map", "%s is mapped to %s twice; keep one, and join the selectors with OR", m.Local, m.RemoteName())
+		if slices.ContainsFunc(g.Mappings[:i], m.overlaps) {
+			return blame("map", "%s is mapped to %s twice; keep one, and join the selectors with OR",
+				m.Local, m.RemoteName())
 		}
 	}
 	return nil
+}
+
+// isBrokerAddress reports whether text is tcp://HOST:PORT or tls://HOST:PORT, and nothing more.
+func isBrokerAddress(text string) bool {
+	u, err := url.Parse(text)
+	if err != nil {
+		return false
+	}
+	knownScheme := u.Scheme == "tcp" || u.Scheme == "tls"
+	return knownScheme && u.Hostname() != "" && u.Port() != "" && text == u.Scheme+"://"+u.Host
+}
+
+// overlaps reports whether two mappings join the same destinations in the same direction.
+func (m *Mapping) overlaps(other Mapping) bool {
+	bothIn := other.In() && m.In()
+	bothOut := other.Out() && m.Out()
+	return other.Local == m.Local && other.RemoteName() == m.RemoteName() && (bothIn || bothOut)
 }
 
 // In reports whether messages come from the broker.
@@ -137,18 +171,22 @@ func (m *Mapping) Validate() error {
 		return blame("local", "write /topic/NAME, /queue/NAME or /queue/NAME@NODE")
 	}
 	_, wildcards := SplitWildcards(queue)
-	remoteStem, remoteWildcards := SplitWildcards(m.RemoteName())
+	remote := m.RemoteName()
+	remoteStem, remoteWildcards := SplitWildcards(remote)
+	stemEndsAPart := strings.HasSuffix(remoteStem, ".") || strings.HasSuffix(remoteStem, "/")
 	switch {
 	case err != nil:
 		return blame("local", "%v", err)
 	case elsewhere && m.Out():
-		return blame("local", "only a queue on this node can go out; remove the @ and have programs send to %s@THIS-NODE, or set direction = \"in\"", queue)
+		return blame("local", "only a queue on this node can go out; "+
+			"remove the @ and have programs send to %s@THIS-NODE, or set direction = \"in\"", queue)
 	case queue == "/queue/DLQ" && m.Out():
 		return blame("local", "the dead-letter queue cannot go out, since what the broker refuses goes there")
-	case !strings.HasPrefix(m.RemoteName(), "/") || strings.Count(m.RemoteName(), "/") < 2 || strings.HasSuffix(m.RemoteName(), "/"):
+	case !strings.HasPrefix(remote, "/") || strings.Count(remote, "/") < 2 || strings.HasSuffix(remote, "/"):
 		return blame("remote", "write it as the broker's STOMP does, such as /topic/NAME or /queue/NAME")
-	case wildcards != remoteWildcards || wildcards != "" && !strings.HasSuffix(remoteStem, ".") && !strings.HasSuffix(remoteStem, "/"):
-		return blame("remote", "from its first wildcard on it must be the same as local, as in /topic/a.> and /topic/field.a.>")
+	case wildcards != remoteWildcards, wildcards != "" && !stemEndsAPart:
+		return blame("remote",
+			"from its first wildcard on it must be the same as local, as in /topic/a.> and /topic/field.a.>")
 	}
 	if _, err := selector.Parse(m.Selector); err != nil {
 		return blame("selector", "%v", err)

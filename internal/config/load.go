@@ -40,7 +40,8 @@ func FileInUse(named string) string {
 func Load(file string, overrides []string) (Config, error) {
 	c := Default()
 	l := newLoader(&c)
-	if file = FileInUse(file); file != "" {
+	file = FileInUse(file)
+	if file != "" {
 		l.readFile(file)
 	}
 	fileKey, fileKeyFile := c.NetworkKey, c.NetworkKeyFile
@@ -111,24 +112,33 @@ func (l *loader) override(assignment string) {
 	}
 }
 
-// resolve finds a setting. The number after the last [[section]] adds one.
+// resolve finds the setting at a path.
 func (l *loader) resolve(path string) (setting, bool) {
 	current := setting{value: l.root}
 	for part := range strings.SplitSeq(path, ".") {
 		ok := false
 		if current.isSection() {
 			current, ok = findSetting(current.value, part)
-		} else if n, err := strconv.Atoi(part); current.isSections() && err == nil && n >= 1 && n <= current.value.Len()+1 {
-			if n > current.value.Len() {
-				current.addSection()
-			}
-			current, ok = setting{value: current.value.Index(n - 1)}, true
+		} else if current.isSections() {
+			current, ok = numberedSection(current, part)
 		}
 		if !ok {
 			return current, false
 		}
 	}
 	return current, !current.isSection() && !current.isSections()
+}
+
+// numberedSection picks one of several [[sections]], counting from 1. The number after the last adds one.
+func numberedSection(sections setting, number string) (setting, bool) {
+	n, err := strconv.Atoi(number)
+	if err != nil || n < 1 || n > sections.value.Len()+1 {
+		return sections, false
+	}
+	if n > sections.value.Len() {
+		sections.addSection()
+	}
+	return setting{value: sections.value.Index(n - 1)}, true
 }
 
 func (l *loader) finish() error {
@@ -140,7 +150,8 @@ func (l *loader) finish() error {
 
 func (l *loader) validate(section reflect.Value, prefix string) {
 	for _, s := range settingsOf(section) {
-		switch path := prefix + s.key(); {
+		path := prefix + s.key()
+		switch {
 		case s.isSection():
 			l.validate(s.value, path+".")
 		case s.isSections():

@@ -3,7 +3,11 @@ package config
 import (
 	"flag"
 	"fmt"
+	"go/ast"
+	"go/parser"
+	"go/token"
 	"os"
+	"path/filepath"
 	"reflect"
 	"strings"
 	"testing"
@@ -22,7 +26,7 @@ func TestManualListsEverySetting(t *testing.T) {
 		t.Fatal(err)
 	}
 	introduction, _, _ := strings.Cut(string(page), manualMarker)
-	want := introduction + manualMarker + reference(t, reflect.TypeFor[Config](), "Top level", "")
+	want := introduction + manualMarker + reference(t, fieldComments(t), reflect.TypeFor[Config](), "Top level", "")
 	if *update {
 		if err := os.WriteFile(manualPath, []byte(want), 0o644); err != nil {
 			t.Fatal(err)
@@ -32,22 +36,67 @@ func TestManualListsEverySetting(t *testing.T) {
 	}
 }
 
-func reference(t *testing.T, section reflect.Type, title, prefix string) string {
+// fieldComments returns the comment of each struct field in the package, as one line, by TYPE.FIELD.
+func fieldComments(t *testing.T) map[string]string {
+	names, err := filepath.Glob("*.go")
+	if err != nil {
+		t.Fatal(err)
+	}
+	comments := map[string]string{}
+	for _, name := range names {
+		file, err := parser.ParseFile(token.NewFileSet(), name, nil, parser.ParseComments)
+		if err != nil {
+			t.Fatal(err)
+		}
+		for node := range ast.Preorder(file) {
+			if declared, isType := node.(*ast.TypeSpec); isType {
+				addFieldComments(comments, declared)
+			}
+		}
+	}
+	return comments
+}
+
+func addFieldComments(comments map[string]string, declared *ast.TypeSpec) {
+	structure, isStruct := declared.Type.(*ast.StructType)
+	if !isStruct {
+		return
+	}
+	for _, field := range structure.Fields.List {
+		for _, name := range field.Names {
+			comments[declared.Name.Name+"."+name.Name] = strings.Join(strings.Fields(field.Doc.Text()), " ")
+		}
+	}
+}
+
+func fieldName(section reflect.Type, s setting) string {
+	for field := range section.Fields() {
+		if field.Tag == s.tag {
+			return section.Name() + "." + field.Name
+		}
+	}
+	return ""
+}
+
+func reference(t *testing.T, comments map[string]string, section reflect.Type, title, prefix string) string {
 	rows, below := "", ""
 	for _, s := range settingsOf(reflect.New(section).Elem()) {
-		switch path := prefix + s.key(); {
+		path := prefix + s.key()
+		meaning := comments[fieldName(section, s)]
+		switch {
 		case s.isSection():
-			below += reference(t, s.value.Type(), "`["+path+"]`", path+".")
+			below += reference(t, comments, s.value.Type(), "`["+path+"]`", path+".")
 		case s.isSections():
-			below += reference(t, s.value.Type().Elem(), "`[["+path+"]]`", path+".")
-		case s.tag.Get("doc") == "":
-			t.Errorf("%s has no doc tag", path)
+			below += reference(t, comments, s.value.Type().Elem(), "`[["+path+"]]`", path+".")
+		case meaning == "":
+			t.Errorf("%s has no comment", path)
 		default:
 			fallback := s.tag.Get("default")
 			if fallback != "" {
 				fallback = "`" + fallback + "`"
 			}
-			rows += fmt.Sprintf("| `%s` | %s | %s | %s |\n", s.key(), fallback, allowed(s), strings.ReplaceAll(s.tag.Get("doc"), "|", `\|`))
+			meaning = strings.ReplaceAll(meaning, "|", `\|`)
+			rows += fmt.Sprintf("| `%s` | %s | %s | %s |\n", s.key(), fallback, allowed(s), meaning)
 		}
 	}
 	return "\n### " + title + "\n\n| Key | Default | Values | Meaning |\n|---|---|---|---|\n" + rows + below
@@ -55,7 +104,8 @@ func reference(t *testing.T, section reflect.Type, title, prefix string) string 
 
 func allowed(s setting) string {
 	values := "text"
-	switch least, most := s.tag.Get("min"), s.tag.Get("max"); {
+	least, most := s.tag.Get("min"), s.tag.Get("max")
+	switch {
 	case s.tag.Get("oneof") != "":
 		values = "`" + strings.ReplaceAll(s.tag.Get("oneof"), "|", "`, `") + "`"
 	case least != "" && most != "":

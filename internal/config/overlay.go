@@ -10,19 +10,32 @@ import (
 
 // Overlay is the [overlay] section.
 type Overlay struct {
-	Mode           string        `key:"mode" default:"auto" oneof:"auto|edge|rendezvous|off" doc:"The node's part in the JXTA overlay. With auto, it is an edge if it has seeds, and otherwise off."`
-	Seeds          []string      `key:"seeds" doc:"Rendezvous to start from, in order of preference, as tcp://HOST:PORT or http://HOST:PORT."`
-	Listen         string        `key:"listen" is:"address" doc:"Where a rendezvous takes TCP connections, such as 0.0.0.0:9701."`
-	HTTPListen     string        `key:"http_listen" is:"address" doc:"Where a rendezvous serves edges that can use only HTTP, such as 0.0.0.0:9700."`
-	Public         []string      `key:"public" doc:"The tcp:// and http:// addresses by which others reach a rendezvous, if they are not its own."`
-	HTTPProxy      string        `key:"http_proxy" is:"secret" doc:"The URL of a proxy through which to reach http:// seeds."`
-	AdmitStrangers bool          `key:"admit_strangers" default:"false" doc:"Also talk JXTA with peers that lack the network key. They can neither read nor send JIMS messages."`
-	Retry          []string      `key:"retry" default:"interval" doc:"When an edge connects: any of interval, send, start and stop, or demand alone."`
-	RetryInterval  time.Duration `key:"retry_interval" default:"1m" min:"1s" max:"24h" doc:"The longest wait between attempts. The wait starts at a second and doubles."`
-	Linger         time.Duration `key:"linger" default:"15s" min:"1s" max:"24h" doc:"Without retry = interval, how long an edge stays connected after its last exchange."`
-	StopTimeout    time.Duration `key:"stop_timeout" default:"20s" min:"1s" max:"10m" doc:"With retry = stop, the longest that stopping is put off."`
-	KeepAlive      time.Duration `key:"keepalive" default:"8s" min:"1s" max:"1h" doc:"How long a connection may be silent before it is probed. Shorter fails over sooner; longer sends fewer bytes."`
-	MaxEdges       int           `key:"max_edges" default:"2000" min:"1" max:"3500" doc:"The most leases that a rendezvous grants."`
+	// The node's part in the JXTA overlay. With auto, it is an edge if it has seeds, and otherwise off.
+	Mode string `key:"mode" default:"auto" oneof:"auto|edge|rendezvous|off"`
+	// Rendezvous to start from, in order of preference, as tcp://HOST:PORT or http://HOST:PORT.
+	Seeds []string `key:"seeds"`
+	// Where a rendezvous takes TCP connections, such as 0.0.0.0:9701.
+	Listen string `key:"listen" is:"address"`
+	// Where a rendezvous serves edges that can use only HTTP, such as 0.0.0.0:9700.
+	HTTPListen string `key:"http_listen" is:"address"`
+	// The tcp:// and http:// addresses by which others reach a rendezvous, if they are not its own.
+	Public []string `key:"public"`
+	// The URL of a proxy through which to reach http:// seeds.
+	HTTPProxy string `key:"http_proxy" is:"secret"`
+	// Also talk JXTA with peers that lack the network key. They can neither read nor send JIMS messages.
+	AdmitStrangers bool `key:"admit_strangers" default:"false"`
+	// When an edge connects: any of interval, send, start and stop, or demand alone.
+	Retry []string `key:"retry" default:"interval"`
+	// The longest wait between attempts. The wait starts at a second and doubles.
+	RetryInterval time.Duration `key:"retry_interval" default:"1m" min:"1s" max:"24h"`
+	// Without retry = interval, how long an edge stays connected after its last exchange.
+	Linger time.Duration `key:"linger" default:"15s" min:"1s" max:"24h"`
+	// With retry = stop, the longest that stopping is put off.
+	StopTimeout time.Duration `key:"stop_timeout" default:"20s" min:"1s" max:"10m"`
+	// How long a connection may be silent before it is probed. Shorter fails over sooner; longer sends fewer bytes.
+	KeepAlive time.Duration `key:"keepalive" default:"8s" min:"1s" max:"1h"`
+	// The most leases that a rendezvous grants.
+	MaxEdges int `key:"max_edges" default:"2000" min:"1" max:"3500"`
 }
 
 // The words of overlay.retry.
@@ -35,7 +48,7 @@ const (
 )
 
 // On reports whether the node joins the overlay.
-func (o *Overlay) On() bool { return o.Serves() || o.Mode != "off" && len(o.Seeds) > 0 }
+func (o *Overlay) On() bool { return o.Serves() || (o.Mode != "off" && len(o.Seeds) > 0) }
 
 // Serves reports whether the node is a rendezvous.
 func (o *Overlay) Serves() bool { return o.Mode == "rendezvous" }
@@ -46,7 +59,10 @@ func (o *Overlay) Retries(when string) bool { return slices.Contains(o.Retry, wh
 // Proxy returns overlay.http_proxy, or nil.
 func (o *Overlay) Proxy() *url.URL {
 	proxy, err := url.Parse(o.HTTPProxy)
-	if err != nil || proxy.Hostname() == "" || proxy.Scheme != "http" && proxy.Scheme != "https" {
+	if err != nil || proxy.Hostname() == "" {
+		return nil
+	}
+	if proxy.Scheme != "http" && proxy.Scheme != "https" {
 		return nil
 	}
 	return proxy
@@ -69,7 +85,8 @@ func (o *Overlay) Validate() error {
 	listens := o.Listen != "" || o.HTTPListen != ""
 	switch {
 	case o.Retries(RetryDemand) && len(o.Retry) > 1:
-		return blame("retry", "demand means that nothing else connects, so it stands alone; `jims overlay connect` works with any word")
+		return blame("retry", "demand means that nothing else connects, so it stands alone; "+
+			"`jims overlay connect` works with any word")
 	case o.HTTPProxy != "" && o.Proxy() == nil:
 		return blame("http_proxy", "it is not a URL such as http://proxy:3128")
 	case o.Mode == "edge" && len(o.Seeds) == 0:

@@ -8,11 +8,21 @@ import (
 
 func TestRadioSettingsAreChecked(t *testing.T) {
 	for setting, want := range map[string]string{
-		"interface=wlan0,wlan1": "one interface", "interface=../x": "one interface", "country=uk": "is GB", "country=Wales": "two-letter", "country=é": "two-letter",
-		"ssid=": "1 to 32", "ssid=" + strings.Repeat("x", 33): "1 to 32", "channel=15": "no channel 15", "channel=38": "no channel 38",
-		"bssid=03:00:00:00:00:01": "unicast", "bssid=00:00:00:00:00:00": "unicast", "bssid=cell": "unicast",
+		"interface=wlan0,wlan1":           "one interface",
+		"interface=../x":                  "one interface",
+		"country=uk":                      "is GB",
+		"country=Wales":                   "two-letter",
+		"country=é":                       "two-letter",
+		"ssid=":                           "1 to 32",
+		"ssid=" + strings.Repeat("x", 33): "1 to 32",
+		"channel=15":                      "no channel 15",
+		"channel=38":                      "no channel 38",
+		"bssid=03:00:00:00:00:01":         "unicast",
+		"bssid=00:00:00:00:00:00":         "unicast",
+		"bssid=cell":                      "unicast",
 	} {
-		if _, err := Load(os.DevNull, []string{"radio." + setting}); err == nil || !strings.Contains(err.Error(), want) {
+		_, err := Load(os.DevNull, []string{"radio." + setting})
+		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", setting, err, want)
 		}
 	}

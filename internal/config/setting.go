@@ -72,7 +72,10 @@ func (s setting) isSections() bool {
 }
 
 func (s setting) isText() bool {
-	return s.value.Kind() == reflect.String || s.isList() && s.value.Type().Elem().Kind() == reflect.String
+	if s.isList() {
+		return s.value.Type().Elem().Kind() == reflect.String
+	}
+	return s.value.Kind() == reflect.String
 }
 
 func (s setting) addSection() reflect.Value {
@@ -84,12 +87,14 @@ func (s setting) addSection() reflect.Value {
 
 // splitList reads a,b and also a TOML-like ["a", "b"].
 func splitList(text string) []string {
-	if text = strings.TrimSpace(text); strings.HasPrefix(text, "[") && strings.HasSuffix(text, "]") {
+	text = strings.TrimSpace(text)
+	if strings.HasPrefix(text, "[") && strings.HasSuffix(text, "]") {
 		text = text[1 : len(text)-1]
 	}
 	var items []string
 	for item := range strings.SplitSeq(text, ",") {
-		if item = strings.Trim(item, " \t\"'"); item != "" {
+		item = strings.Trim(item, " \t\"'")
+		if item != "" {
 			items = append(items, item)
 		}
 	}

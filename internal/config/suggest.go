@@ -16,11 +16,13 @@ func (l *loader) unknown(path string) error {
 	path = strings.ToLower(sectionNumber.ReplaceAllString(path, ""))
 	section, key := splitPath(path)
 	all := allPaths(l.root.Type(), "")
-	// The nearest spelling would be the beacons' port, and changing that cuts the node off.
+	// Otherwise the nearest spelling would be the top-level port, which is the beacons'. Changing that would cut the
+	// node off.
 	if slices.Contains([]string{"port", "host", "address", "bind"}, key) && slices.Contains(all, section+".listen") {
 		return fmt.Errorf("there is no such setting; did you mean %s.listen, which takes HOST:PORT?", section)
 	}
-	best, bestCost := "", len(key)/3+3
+	best := ""
+	bestCost := len(key)/3 + 3 // anything that costs this much is too far off to suggest
 	for _, known := range all {
 		knownSection, knownKey := splitPath(known)
 		cost := editDistance(path, known)
@@ -34,7 +36,8 @@ func (l *loader) unknown(path string) error {
 			best, bestCost = known, cost
 		}
 	}
-	switch bestSection, _ := splitPath(best); {
+	bestSection, _ := splitPath(best)
+	switch {
 	case best == "":
 		return errors.New("there is no such setting; docs/configuration.md lists them all")
 	case best == path && strings.Contains(strings.Join(all, " "), best+"."):
@@ -75,7 +78,9 @@ func editDistance(a, b string) int {
 			if a[i] != b[j] {
 				diagonal++
 			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
+			distance := min(diagonal, row[j]+1, row[j+1]+1)
+			diagonal = row[j+1]
+			row[j+1] = distance
 		}
 	}
 	return row[len(b)]

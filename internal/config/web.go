@@ -5,9 +5,12 @@ const minToken = 12
 
 // Web is the [web] section.
 type Web struct {
-	Listen string   `key:"listen" is:"address" doc:"Serve the page, the HTTP API and the metrics on this TCP address. Anywhere but on loopback it needs a token."`
-	Token  string   `key:"token" is:"secret" doc:"What browsers and scripts must give to use that address: at least 12 characters."`
-	Hosts  []string `key:"hosts" doc:"Host names by which the page is reached, besides localhost and this computer's own name and addresses."`
+	// Serve the page, the HTTP API and the metrics on this TCP address. Anywhere but on loopback it needs a token.
+	Listen string `key:"listen" is:"address"`
+	// What browsers and scripts must give to use that address: at least 12 characters.
+	Token string `key:"token" is:"secret"`
+	// Host names by which the page is reached, besides localhost and this computer's own name and addresses.
+	Hosts []string `key:"hosts"`
 }
 
 // Validate checks the settings that depend on each other.
