@@ -64,8 +64,8 @@ func (c *Clock) Mark() Mark {
 	return mark
 }
 
-// TimeOff reports, once, how much older than Now suggests is everything from before the last reboot. That can be
-// known only if the date was synchronised both then and now.
+// TimeOff reports, once, how long the device was switched off: everything dated up to before is older by extra than Now
+// suggests. That can be known only if the date was synchronised both before the reboot and now.
 func (c *Clock) TimeOff() (before, extra time.Duration) {
 	if c.unsettled.Wall == 0 {
 		return 0, 0

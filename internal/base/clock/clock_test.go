@@ -16,11 +16,18 @@ func TestWhatCountsAsTime(t *testing.T) {
 	}{
 		"a restart of the daemon alone": {false, func(f *Fake) { f.Sleep(time.Minute) }, time.Minute, 0},
 		"a jump of the date":            {true, func(f *Fake) { f.Jump(year, true) }, 0, 0},
-		"a reboot into 1970":            {true, func(f *Fake) { f.Reboot(time.Hour); f.Jump(-50*year, false); f.Sleep(time.Second) }, time.Second, 0},
-		"a reboot to an unproven date":  {true, func(f *Fake) { f.Reboot(time.Hour); f.Jump(year, false) }, 0, 0},
-		"a date first learned now":      {false, func(f *Fake) { f.Reboot(time.Hour); f.Jump(year, true) }, 0, 0},
-		"a reboot between known dates":  {true, func(f *Fake) { f.Reboot(time.Hour); f.Sleep(time.Second) }, time.Second, time.Hour},
-		"a known date that went back":   {true, func(f *Fake) { f.Reboot(time.Hour); f.Jump(-year, true) }, 0, 0},
+		"a reboot into 1970": {true, func(f *Fake) {
+			f.Reboot(time.Hour)
+			f.Jump(-50*year, false)
+			f.Sleep(time.Second)
+		}, time.Second, 0},
+		"a reboot to an unproven date": {true, func(f *Fake) { f.Reboot(time.Hour); f.Jump(year, false) }, 0, 0},
+		"a date first learned now":     {false, func(f *Fake) { f.Reboot(time.Hour); f.Jump(year, true) }, 0, 0},
+		"a reboot between known dates": {true, func(f *Fake) {
+			f.Reboot(time.Hour)
+			f.Sleep(time.Second)
+		}, time.Second, time.Hour},
+		"a known date that went back": {true, func(f *Fake) { f.Reboot(time.Hour); f.Jump(-year, true) }, 0, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {

@@ -22,21 +22,25 @@ func NewFake() *Fake { return &Fake{booted: time.Now()} }
 func (f *Fake) Sleep(d time.Duration) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.booted, f.wallOffset = f.booted.Add(-d), f.wallOffset+d
+	f.booted = f.booted.Add(-d)
+	f.wallOffset += d
 }
 
 // Reboot starts the uptime again after a time switched off.
 func (f *Fake) Reboot(off time.Duration) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.booted, f.boots, f.wallOffset = time.Now(), f.boots+1, f.wallOffset+off
+	f.booted = time.Now()
+	f.boots++
+	f.wallOffset += off
 }
 
 // Jump moves the date, and says whether the system now claims to be synchronised.
 func (f *Fake) Jump(d time.Duration, synchronised bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.wallOffset, f.synchronised = f.wallOffset+d, synchronised
+	f.wallOffset += d
+	f.synchronised = synchronised
 }
 
 // Uptime implements Source.

@@ -23,10 +23,13 @@ func (s *System) Uptime() time.Duration {
 	defer s.mu.Unlock()
 	now := time.Now()
 	since := now.Sub(s.read)
-	if since > time.Second || (now.Round(0).Sub(s.read)-since).Abs() > time.Millisecond {
+	sinceByDate := now.Round(0).Sub(s.read) // Round(0) drops the monotonic reading
+	if since > time.Second || (sinceByDate-since).Abs() > time.Millisecond {
 		var uptime unix.Timespec
 		_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &uptime) // in every kernel that Go supports
-		s.read, s.uptime, since = time.Now(), time.Duration(uptime.Nano()), 0
+		s.read = time.Now()
+		s.uptime = time.Duration(uptime.Nano())
+		since = 0
 	}
 	s.last = max(s.last, s.uptime+since)
 	return s.last
@@ -34,8 +37,9 @@ func (s *System) Uptime() time.Duration {
 
 // Boot returns the start of the kernel's random boot ID, or nothing where /proc is hidden.
 func (*System) Boot() string {
+	const kept = 13 // the first two groups of the UUID, which are enough to tell boots apart
 	id, _ := os.ReadFile("/proc/sys/kernel/random/boot_id")
-	return string(id[:min(len(id), 13)])
+	return string(id[:min(len(id), kept)])
 }
 
 // Wall trusts the date only while a time service tells the kernel that it is in step.

@@ -113,11 +113,15 @@ func blamesCard(err error) bool {
 	return errors.Is(err, unix.EIO) || errors.Is(err, unix.EBADMSG) || errors.Is(err, unix.EUCLEAN)
 }
 
-// insist repeats a read until it works, fails for another reason, or has shown whether the fault is its own.
+// insist repeats a read that the card fails. If it keeps failing while the card answers other reads, the error is
+// ErrBadSector. Any other error is returned as it is.
 func (c *Card) insist(read func() error) error {
 	err := read()
 	for _, pause := range pauses {
-		if !blamesCard(err) || c.worn.Load() && c.answers() {
+		if !blamesCard(err) {
+			break
+		}
+		if c.worn.Load() && c.answers() {
 			break
 		}
 		time.Sleep(pause)
@@ -137,7 +141,7 @@ func (c *Card) insist(read func() error) error {
 
 // answers reports whether anything can be read from the card itself, rather than from the kernel's cache.
 func (c *Card) answers() bool {
-	files, _ := os.ReadDir(c.Dir) // no list is no answer
+	files, _ := os.ReadDir(c.Dir) // a card that cannot list them does not answer
 	for _, file := range files {
 		if file.Type().IsRegular() && c.readsAfresh(filepath.Join(c.Dir, file.Name())) {
 			return true

@@ -59,6 +59,7 @@ type raised struct {
 type Board struct {
 	log *slog.Logger
 
+	// mu guards the fields below. Methods whose names end in Locked run with it held.
 	mu        sync.Mutex
 	problems  map[Code]raised
 	incidents map[Code]*incident
@@ -84,7 +85,7 @@ func (b *Board) RaiseFor(d time.Duration, code Code, cause, remedy string) {
 func (b *Board) put(problem raised) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.dropLapsed()
+	b.dropLapsedLocked()
 	if _, known := b.problems[problem.Code]; !known {
 		b.log.Warn(problem.Cause, "code", string(problem.Code), "remedy", problem.Remedy)
 	}
@@ -105,7 +106,7 @@ func (b *Board) Clear(code Code) {
 func (b *Board) Problems() []Problem {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.dropLapsed()
+	b.dropLapsedLocked()
 	list := make([]Problem, 0, len(b.problems))
 	for _, problem := range b.problems {
 		list = append(list, problem.Problem)
@@ -122,7 +123,7 @@ func (b *Board) Has(code Code) bool {
 	return slices.ContainsFunc(b.Problems(), func(p Problem) bool { return p.Code == code })
 }
 
-func (b *Board) dropLapsed() {
+func (b *Board) dropLapsedLocked() {
 	now := time.Now()
 	maps.DeleteFunc(b.problems, func(_ Code, p raised) bool { return !p.until.IsZero() && now.After(p.until) })
 }

@@ -40,29 +40,31 @@ func (i *incident) problem() Problem {
 func (b *Board) Report(code Code, cause, remedy string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.logIncident(b.count(code, 1, func(uint64) string { return cause }, remedy))
+	b.logIncidentLocked(b.countLocked(code, 1, func(uint64) string { return cause }, remedy))
 }
 
 // Tally records a past event that may happen to many messages. The cause is given the total so far. Advance logs it.
 func (b *Board) Tally(code Code, count int, cause func(total uint64) string, remedy string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.count(code, count, cause, remedy).unlogged = true
+	b.countLocked(code, count, cause, remedy).unlogged = true
 }
 
-func (b *Board) count(code Code, count int, cause func(total uint64) string, remedy string) *incident {
+func (b *Board) countLocked(code Code, count int, cause func(total uint64) string, remedy string) *incident {
 	i := b.incidents[code]
 	if i == nil {
 		i = &incident{Incident: Incident{Code: code}}
 		b.incidents[code] = i
 	}
 	i.Count += uint64(count)
-	i.Cause, i.Remedy, i.At = cause(i.Count), remedy, b.now
+	i.Cause = cause(i.Count)
+	i.Remedy = remedy
+	i.At = b.now
 	b.unsaved = true
 	return i
 }
 
-func (b *Board) logIncident(i *incident) {
+func (b *Board) logIncidentLocked(i *incident) {
 	b.log.Warn(i.Cause, "code", string(i.Code), "remedy", i.Remedy)
 	i.unlogged = false
 	i.quietTo = b.now + logTallyEvery
@@ -75,10 +77,10 @@ func (b *Board) Advance(now time.Duration) {
 	b.now = now
 	for _, i := range b.incidents {
 		if i.unlogged && now >= i.quietTo {
-			b.logIncident(i)
+			b.logIncidentLocked(i)
 		}
 		if now-i.At >= IncidentLife {
-			b.end(i, "problem over")
+			b.endLocked(i, "problem over")
 		}
 	}
 }
@@ -92,7 +94,7 @@ func (b *Board) Acknowledge(codes ...Code) (ended []Problem) {
 			continue
 		}
 		ended = append(ended, b.incidents[code].problem())
-		b.end(b.incidents[code], "problem acknowledged")
+		b.endLocked(b.incidents[code], "problem acknowledged")
 	}
 	return ended
 }
@@ -150,13 +152,13 @@ func (b *Board) End(code Code) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if i := b.incidents[code]; i != nil {
-		b.end(i, "problem over")
+		b.endLocked(i, "problem over")
 	}
 }
 
-func (b *Board) end(i *incident, how string) {
+func (b *Board) endLocked(i *incident, how string) {
 	if i.unlogged {
-		b.logIncident(i)
+		b.logIncidentLocked(i)
 	}
 	b.log.Info(how, "code", string(i.Code))
 	delete(b.incidents, i.Code)

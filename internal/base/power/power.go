@@ -18,7 +18,8 @@ func Charge(dir string) float64 {
 	var sum, batteries float64
 	for _, entry := range entries {
 		s := supply(filepath.Join(dir, entry.Name()))
-		switch kind := s.text("type"); {
+		kind := s.text("type")
+		switch {
 		case s.text("scope") == "Device", s.text("present") == "0":
 			// The battery of a mouse or a pen, or an empty bay.
 		case kind == "Battery" || kind == "UPS":

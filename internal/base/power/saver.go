@@ -20,7 +20,8 @@ type Saver struct {
 // Interval returns the time to the next beacon.
 func (s *Saver) Interval(now time.Time, alone bool) time.Duration {
 	if now.Sub(s.readAt) >= readEvery {
-		s.low, s.readAt = Charge(s.Supplies) < s.LowCharge, now
+		s.low = Charge(s.Supplies) < s.LowCharge
+		s.readAt = now
 	}
 	if alone || s.low {
 		return max(s.Slow, s.Normal)

@@ -21,6 +21,7 @@ type conn struct {
 	key  key
 	wake chan struct{} // tells the pump that there may be something to send
 
+	// mu guards the fields below. Methods whose names end in Locked run with it held.
 	mu       sync.Mutex
 	changed  chan struct{} // closed and replaced to wake readers and writers
 	sender   sender
@@ -34,8 +35,11 @@ type conn struct {
 
 func newConn(k key) *conn {
 	return &conn{
-		key: k, wake: make(chan struct{}, 1), changed: make(chan struct{}),
-		sender: sender{limit: window, allowed: initialFlight}, receiver: receiver{offered: window},
+		key:      k,
+		wake:     make(chan struct{}, 1),
+		changed:  make(chan struct{}),
+		sender:   sender{limit: window, allowed: initialFlight},
+		receiver: receiver{offered: window},
 	}
 }
 
@@ -44,11 +48,11 @@ func (c *conn) change(edit func()) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	edit()
-	c.broadcast()
+	c.broadcastLocked()
 	wake.Up(c.wake)
 }
 
-func (c *conn) broadcast() {
+func (c *conn) broadcastLocked() {
 	close(c.changed)
 	c.changed = make(chan struct{})
 }
@@ -89,9 +93,12 @@ func (c *conn) pump(send func(segment)) {
 func (c *conn) step(now time.Time) (out []segment, timeout <-chan time.Time, over bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	defer c.broadcast()
-	closed, waiting := !c.closedAt.IsZero(), c.sender.waitingSince
-	if !waiting.IsZero() && now.Sub(waiting) > patience || closed && now.Sub(c.closedAt) > linger {
+	defer c.broadcastLocked()
+	closed := !c.closedAt.IsZero()
+	waiting := c.sender.waitingSince
+	unanswered := !waiting.IsZero() && now.Sub(waiting) > patience
+	lingeredEnough := closed && now.Sub(c.closedAt) > linger
+	if unanswered || lingeredEnough {
 		c.failure = cmp.Or(c.failure, ErrSilent)
 	}
 	if c.failure != nil {
@@ -103,7 +110,8 @@ func (c *conn) step(now time.Time) (out []segment, timeout <-chan time.Time, ove
 	if closed {
 		c.receiver.take(nil)
 	}
-	if out = c.sender.due(now); len(out) == 0 && c.receiver.owesAck {
+	out = c.sender.due(now)
+	if len(out) == 0 && c.receiver.owesAck {
 		out = []segment{{}}
 	}
 	for i := range out {
@@ -120,8 +128,8 @@ func (c *conn) step(now time.Time) (out []segment, timeout <-chan time.Time, ove
 	return out, time.After(c.sender.probeAt.Sub(now)), false
 }
 
-// wait releases the lock until something changes or the deadline passes.
-func (c *conn) wait(deadline time.Time) {
+// waitLocked releases the lock until something changes or the deadline passes.
+func (c *conn) waitLocked(deadline time.Time) {
 	changed := c.changed
 	c.mu.Unlock()
 	defer c.mu.Lock()
@@ -135,7 +143,7 @@ func (c *conn) wait(deadline time.Time) {
 	}
 }
 
-func (c *conn) usable(deadline time.Time) error {
+func (c *conn) usableLocked(deadline time.Time) error {
 	if !c.closedAt.IsZero() {
 		return net.ErrClosed
 	}
@@ -149,7 +157,7 @@ func (c *conn) Read(p []byte) (int, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for {
-		if err := c.usable(c.readBy); err != nil || len(p) == 0 {
+		if err := c.usableLocked(c.readBy); err != nil || len(p) == 0 {
 			return 0, err
 		}
 		n := c.receiver.take(p)
@@ -164,7 +172,7 @@ func (c *conn) Read(p []byte) (int, error) {
 		case c.failure != nil:
 			return 0, c.failure
 		}
-		c.wait(c.readBy)
+		c.waitLocked(c.readBy)
 	}
 }
 
@@ -172,7 +180,7 @@ func (c *conn) Write(p []byte) (written int, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for {
-		if err := cmp.Or(c.usable(c.writeBy), c.failure); err != nil {
+		if err := cmp.Or(c.usableLocked(c.writeBy), c.failure); err != nil {
 			return written, err
 		}
 		if n := min(len(p)-written, maxUnsent-len(c.sender.unsent)); n > 0 {
@@ -183,7 +191,7 @@ func (c *conn) Write(p []byte) (written int, err error) {
 		if written == len(p) {
 			return written, nil
 		}
-		c.wait(c.writeBy)
+		c.waitLocked(c.writeBy)
 	}
 }
 
@@ -191,7 +199,8 @@ func (c *conn) Write(p []byte) (written int, err error) {
 func (c *conn) Close() error {
 	c.change(func() {
 		if c.closedAt.IsZero() {
-			c.closedAt, c.sender.ending = time.Now(), true
+			c.closedAt = time.Now()
+			c.sender.ending = true
 		}
 	})
 	return nil

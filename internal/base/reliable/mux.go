@@ -3,7 +3,8 @@
 //
 // A segment is, big-endian:
 //
-//	u8 version | u8 flags | u64 stream | u32 sequence | u32 next | u32 limit | u32 serial | u32 echo | u64 beyond | payload
+//	u8 version | u8 flags | u64 stream | u32 sequence |
+//	u32 next | u32 limit | u32 serial | u32 echo | u64 beyond | payload
 //
 // Every transmission has a new serial, and every segment echoes the highest one heard. Data is repeated only when
 // an echo shows that something sent later has arrived without it. Silence prompts an empty probe, so a slow link is
@@ -50,7 +51,7 @@ type Mux struct {
 	config Config
 	pumps  sync.WaitGroup
 
-	mu       sync.Mutex
+	mu       sync.Mutex // held by methods whose names end in Locked
 	closed   bool
 	streams  map[key]*conn
 	finished []key // so that a late copy of an opening segment starts nothing
@@ -67,14 +68,14 @@ func (m *Mux) Dial(to string) (net.Conn, error) {
 	rand.Read(random[:])
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	c, err := m.open(key{to, binary.BigEndian.Uint64(random[:]), true})
+	c, err := m.openLocked(key{to, binary.BigEndian.Uint64(random[:]), true})
 	if err != nil {
 		return nil, err
 	}
 	return c, nil
 }
 
-func (m *Mux) open(k key) (*conn, error) {
+func (m *Mux) openLocked(k key) (*conn, error) {
 	if m.closed {
 		return nil, net.ErrClosed
 	}
@@ -102,8 +103,9 @@ func (m *Mux) Deliver(from string, data []byte) {
 	k := key{from, s.stream, s.flags&flagDialler == 0}
 	m.mu.Lock()
 	c, known := m.streams[k]
-	if !known && !k.dialled && s.flags&(flagOpen|flagReset) == flagOpen && !slices.Contains(m.finished, k) {
-		c, _ = m.open(k)
+	opens := !k.dialled && s.flags&(flagOpen|flagReset) == flagOpen
+	if !known && opens && !slices.Contains(m.finished, k) {
+		c, _ = m.openLocked(k)
 	}
 	m.mu.Unlock()
 	if c == nil {
@@ -125,7 +127,7 @@ func (k key) role() byte {
 	return 0
 }
 
-// Abort fails the streams to the addresses that which accepts.
+// Abort fails the streams to each address for which the function returns true.
 func (m *Mux) Abort(which func(address string) bool) {
 	m.mu.Lock()
 	streams := slices.Collect(maps.Values(m.streams))

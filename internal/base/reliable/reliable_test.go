@@ -155,8 +155,10 @@ func TestStreamsAreLimited(t *testing.T) {
 }
 
 func TestGoldenSegment(t *testing.T) {
-	const golden = "0105" + "0000000000000001" + "00000002" + "00000003" + "00000004" + "00000005" + "00000006" + "0000000000000007" + "6869"
-	if got := hex.EncodeToString(segment{flagDialler | flagData, 1, 2, 3, 4, 5, 6, 7, []byte("hi")}.marshal()); got != golden {
+	const golden = "0105" + "0000000000000001" + "00000002" + "00000003" + "00000004" +
+		"00000005" + "00000006" + "0000000000000007" + "6869"
+	s := segment{flagDialler | flagData, 1, 2, 3, 4, 5, 6, 7, []byte("hi")}
+	if got := hex.EncodeToString(s.marshal()); got != golden {
 		t.Fatalf("got %s", got)
 	}
 }
@@ -168,7 +170,11 @@ func FuzzDeliver(f *testing.F) {
 		if s, sound := parseSegment(first); sound && !bytes.Equal(s.marshal(), first) {
 			t.Fatal("the segment changed on its way through")
 		}
-		m := New(Config{MaxStreams: 1, Send: func(string, []byte) {}, Accept: func(c net.Conn) { _, _ = c.Write([]byte("x")) }})
+		m := New(Config{
+			MaxStreams: 1,
+			Send:       func(string, []byte) {},
+			Accept:     func(c net.Conn) { _, _ = c.Write([]byte("x")) },
+		})
 		m.Deliver("a", first)
 		m.Deliver("a", second)
 		m.Close()

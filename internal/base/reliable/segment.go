@@ -11,9 +11,9 @@ const (
 
 const (
 	flagDialler = 1 << iota // the sender opened the stream
-	flagOpen                // and has heard nothing back yet
+	flagOpen                // the sender opened the stream, and has heard nothing back yet
 	flagData                // the segment takes a sequence number
-	flagEnd                 // and is the last that does
+	flagEnd                 // the segment is the last that takes one
 	flagProbe               // it must be answered though it holds no data
 	flagReset               // the stream is unknown or has failed
 )
@@ -45,9 +45,15 @@ func parseSegment(data []byte) (s segment, sound bool) {
 	}
 	number := func(i int) uint32 { return binary.BigEndian.Uint32(data[10+4*i:]) }
 	return segment{
-		flags: data[1], stream: binary.BigEndian.Uint64(data[2:]),
-		sequence: number(0), next: number(1), limit: number(2), serial: number(3), echo: number(4),
-		beyond: binary.BigEndian.Uint64(data[30:]), payload: data[headerSize:],
+		flags:    data[1],
+		stream:   binary.BigEndian.Uint64(data[2:]),
+		sequence: number(0),
+		next:     number(1),
+		limit:    number(2),
+		serial:   number(3),
+		echo:     number(4),
+		beyond:   binary.BigEndian.Uint64(data[30:]),
+		payload:  data[headerSize:],
 	}, true
 }
 

@@ -9,6 +9,7 @@ const (
 	// window is how many segments a receiver holds unread: at most 512 KiB.
 	window        = 16
 	initialFlight = 4
+	minFlight     = 2 // however many are lost
 	minProbeWait  = 500 * time.Millisecond
 	maxProbeWait  = 4 * time.Second
 	// patience is how long a sender waits for any answer.
@@ -41,19 +42,23 @@ type sent struct {
 
 // due returns what should be sent now: repeats, new data, and a probe after silence.
 func (s *sender) due(now time.Time) (out []segment) {
-	for (len(s.unsent) > 0 || s.ending && !s.ended) && len(s.flight) < s.allowed && before(s.sequence, s.limit) {
+	for s.hasMore() && len(s.flight) < s.allowed && before(s.sequence, s.limit) {
 		n := min(len(s.unsent), maxPayload)
 		fresh := segment{flags: flagData, sequence: s.sequence, payload: s.unsent[:n:n]}
-		if s.unsent = s.unsent[n:]; s.ending && len(s.unsent) == 0 {
-			fresh.flags, s.ended = flagData|flagEnd, true
+		s.unsent = s.unsent[n:]
+		if s.ending && len(s.unsent) == 0 {
+			fresh.flags |= flagEnd
+			s.ended = true
 		}
 		s.sequence++
-		s.flight = append(s.flight, &sent{segment: fresh, lost: true})
+		s.flight = append(s.flight, &sent{segment: fresh, lost: true}) // so that the loop below sends it
 	}
 	for _, each := range s.flight {
 		if each.lost {
 			s.serial++
-			each.serial, each.at, each.lost = s.serial, now, false
+			each.serial = s.serial
+			each.at = now
+			each.lost = false
 			out = append(out, each.segment)
 		}
 	}
@@ -61,7 +66,8 @@ func (s *sender) due(now time.Time) (out []segment) {
 	case s.idle():
 		s.waitingSince = time.Time{}
 	case s.waitingSince.IsZero():
-		s.waitingSince, s.probeWait = now, min(max(2*s.roundTrip, minProbeWait), maxProbeWait)
+		s.waitingSince = now
+		s.probeWait = min(max(2*s.roundTrip, minProbeWait), maxProbeWait)
 		s.probeAt = now.Add(s.probeWait)
 	case !now.Before(s.probeAt):
 		s.serial++
@@ -70,6 +76,12 @@ func (s *sender) due(now time.Time) (out []segment) {
 		out = append(out, segment{flags: flagProbe, serial: s.serial})
 	}
 	return out
+}
+
+// hasMore reports whether there are bytes, or the end of the stream, still to put in a segment.
+func (s *sender) hasMore() bool {
+	owesEnd := s.ending && !s.ended
+	return len(s.unsent) > 0 || owesEnd
 }
 
 func (s *sender) idle() bool {
@@ -92,7 +104,8 @@ func (s *sender) acknowledge(ack segment, now time.Time) {
 		if before(each.serial, ack.echo) {
 			each.lost = true
 			if before(s.cutAt, each.serial) {
-				s.allowed, s.cutAt = max(s.allowed/2, 2), s.serial
+				s.allowed = max(s.allowed/2, minFlight)
+				s.cutAt = s.serial
 			}
 		}
 		return false
@@ -138,7 +151,9 @@ func (r *receiver) take(p []byte) (n int) {
 	for r.read != r.next && !r.ended && (p == nil || n < len(p)) {
 		s := r.held[r.read%window]
 		copied := copy(p[n:], s.payload)
-		if n, s.payload = n+copied, s.payload[copied:]; p == nil || len(s.payload) == 0 {
+		n += copied
+		s.payload = s.payload[copied:]
+		if p == nil || len(s.payload) == 0 {
 			r.ended = s.flags&flagEnd != 0
 			r.held[r.read%window] = nil
 			r.read++
@@ -152,8 +167,11 @@ func (r *receiver) take(p []byte) (n int) {
 
 // stamp writes the acknowledgement into an outgoing segment.
 func (r *receiver) stamp(s *segment) {
-	r.offered, r.owesAck = r.read+window, false
-	s.next, s.limit, s.echo = r.next, r.offered, r.echo
+	r.offered = r.read + window
+	r.owesAck = false
+	s.next = r.next
+	s.limit = r.offered
+	s.echo = r.echo
 	for sequence := r.next; sequence != r.offered; sequence++ {
 		if r.held[sequence%window] != nil {
 			s.beyond |= 1 << (sequence - r.next)

@@ -54,10 +54,12 @@ func (s *Scanner) Scan() bool {
 		return false
 	}
 	s.line = s.lines.Bytes()
-	if s.number++; s.number == 1 {
+	s.number++
+	if s.number == 1 {
 		s.line = bytes.TrimPrefix(s.line, []byte("\ufeff"))
 	}
-	if s.guessed = !utf8.Valid(s.line); s.guessed {
+	s.guessed = !utf8.Valid(s.line)
+	if s.guessed {
 		s.line, _ = charmap.Windows1252.NewDecoder().Bytes(s.line) // every byte has a mapping
 	}
 	return true
@@ -90,10 +92,12 @@ func (s *Scanner) Err() error {
 func (s *Scanner) split(data []byte, atEOF bool) (advance int, line []byte, err error) {
 	skip := 0
 	if s.afterCR && len(data) > 0 && data[0] == '\n' {
-		skip, data = 1, data[1:]
+		skip = 1
+		data = data[1:]
 	}
-	switch end := bytes.IndexAny(data, "\r\n"); {
-	case end > s.maxLine || end < 0 && len(data) > s.maxLine:
+	end := bytes.IndexAny(data, "\r\n")
+	switch {
+	case end > s.maxLine, end < 0 && len(data) > s.maxLine:
 		return 0, nil, bufio.ErrTooLong
 	case end >= 0:
 		s.afterCR = data[end] == '\r'
@@ -115,7 +119,8 @@ func decoded(r io.Reader) io.Reader {
 		start, _ = buffered.Peek(4) // a short text is not UTF-32
 	}
 	var wide encoding.Encoding
-	switch mark := string(start); {
+	mark := string(start)
+	switch {
 	case mark == "\xff\xfe\x00\x00":
 		wide = utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM)
 	case mark == "\x00\x00\xfe\xff":
@@ -151,7 +156,8 @@ func ReadFile(path string) (string, error) {
 		if lines.Guessed() {
 			line = beyondASCII.ReplaceAllString(line, string(utf8.RuneError))
 		}
-		if text.WriteString(line + "\n"); text.Len() > maxFileSize {
+		text.WriteString(line + "\n")
+		if text.Len() > maxFileSize {
 			return "", fmt.Errorf("%s is larger than the limit of %s", path, units.Size(maxFileSize))
 		}
 	}

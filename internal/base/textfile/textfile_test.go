@@ -26,10 +26,15 @@ func scanAll(r io.Reader, maxLine int) (text string, err error) {
 func TestEveryWayOfSavingReadsTheSame(t *testing.T) {
 	const clean = "a = 1\n\nZoë paid €5 \nlast\n"
 	for name, e := range map[string]encoding.Encoding{
-		"UTF-8": unicode.UTF8, "BOM": unicode.UTF8BOM, "1252": charmap.Windows1252,
-		"16LE": unicode.UTF16(unicode.LittleEndian, unicode.UseBOM), "16BE": unicode.UTF16(unicode.BigEndian, unicode.UseBOM),
-		"bare 16LE": unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM), "bare 16BE": unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM),
-		"32LE": utf32.UTF32(utf32.LittleEndian, utf32.UseBOM), "32BE": utf32.UTF32(utf32.BigEndian, utf32.UseBOM),
+		"UTF-8":     unicode.UTF8,
+		"BOM":       unicode.UTF8BOM,
+		"1252":      charmap.Windows1252,
+		"16LE":      unicode.UTF16(unicode.LittleEndian, unicode.UseBOM),
+		"16BE":      unicode.UTF16(unicode.BigEndian, unicode.UseBOM),
+		"bare 16LE": unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM),
+		"bare 16BE": unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM),
+		"32LE":      utf32.UTF32(utf32.LittleEndian, utf32.UseBOM),
+		"32BE":      utf32.UTF32(utf32.BigEndian, utf32.UseBOM),
 	} {
 		for _, ending := range []string{"\n", "\r\n", "\r"} {
 			for _, text := range []string{clean, strings.TrimSuffix(clean, "\n")} {
@@ -61,7 +66,15 @@ func TestLongLineIsNamed(t *testing.T) {
 
 func TestReadSecret(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "key")
-	for saved, want := range map[string]string{"\ufeff\r\n  s3 cret\u00a0\r\n\r\n": "s3 cret", "x": "x", "café": "café", "caf\xe9": "", strings.Repeat("\n", maxFileSize) + "x": "", "": "", "one\ntwo\n": ""} {
+	for saved, want := range map[string]string{
+		"\ufeff\r\n  s3 cret\u00a0\r\n\r\n":     "s3 cret",
+		"x":                                     "x",
+		"café":                                  "café",
+		"caf\xe9":                               "",
+		strings.Repeat("\n", maxFileSize) + "x": "",
+		"":                                      "",
+		"one\ntwo\n":                            "",
+	} {
 		if err := os.WriteFile(path, []byte(saved), 0o600); err != nil {
 			t.Fatal(err)
 		}

@@ -23,7 +23,8 @@ func ParseDuration(text string) (time.Duration, error) {
 	if rest == "0" {
 		return 0, nil
 	}
-	for total := time.Duration(0); ; {
+	var total time.Duration
+	for {
 		match := quantity.FindStringSubmatch(rest)
 		if match != nil && match[0] == rest && match[2] == "" {
 			return 0, fmt.Errorf("%q lacks a unit: write it like %ss, %[2]sm or %[2]sh", text, match[1])
@@ -36,7 +37,8 @@ func ParseDuration(text string) (time.Duration, error) {
 			return 0, fmt.Errorf("%q is too long", text)
 		}
 		total += time.Duration(part)
-		if rest = rest[len(match[0]):]; rest == "" {
+		rest = rest[len(match[0]):]
+		if rest == "" {
 			return total, nil
 		}
 	}

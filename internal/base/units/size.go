@@ -50,10 +50,11 @@ func ParseSize(text string) (Size, error) {
 func (s Size) String() string {
 	value, unit := float64(s), "B"
 	for _, next := range []string{"KiB", "MiB", "GiB", "TiB"} {
-		if value < 1023.95 {
+		if value < 1023.95 { // anything more would round to 1024.0
 			break
 		}
-		value, unit = value/1024, next
+		value /= 1024
+		unit = next
 	}
 	return strings.TrimSuffix(strconv.FormatFloat(value, 'f', 1, 64), ".0") + " " + unit
 }
@@ -77,7 +78,8 @@ func scale(decimal string, unit int64) (int64, bool) {
 
 func notA(what, text, examples string) error {
 	if strings.Contains(text, ",") {
-		return fmt.Errorf("%q is not a %s: a comma may mean thousands or a fraction, so write it like %s", text, what, examples)
+		return fmt.Errorf("%q is not a %s: a comma may mean thousands or a fraction, so write it like %s",
+			text, what, examples)
 	}
 	return fmt.Errorf("%q is not a %s: write it like %s", text, what, examples)
 }

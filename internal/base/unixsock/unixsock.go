@@ -38,7 +38,8 @@ func Listen(path, group string) (net.Listener, error) {
 	}}
 	inner, err := private.Listen(context.Background(), "unix", unready)
 	if err != nil {
-		return nil, fmt.Errorf("cannot make the socket %s: %w; choose another place with --socket", path, errors.Unwrap(err))
+		return nil, fmt.Errorf("cannot make the socket %s: %w; choose another place with --socket",
+			path, errors.Unwrap(err))
 	}
 	if err = os.Chown(unready, -1, gid); err != nil {
 		err = fmt.Errorf("socket_group: the daemon's user must belong to %s: %w", group, err)
