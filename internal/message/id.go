@@ -31,7 +31,8 @@ func ParseID(s string) (ID, error) {
 	raw, streamErr := hex.DecodeString(stream)
 	n, seqErr := strconv.ParseUint(seq, 10, 32)
 	if streamErr != nil || seqErr != nil || len(raw) != len(StreamID{}) {
-		return ID{}, fmt.Errorf("%q is not a message ID: one looks like 3f9a0c5e71b2d4869e07a1c3-42, as `jims outbox` shows", s)
+		return ID{}, fmt.Errorf("%q is not a message ID: "+
+			"one looks like 3f9a0c5e71b2d4869e07a1c3-42, as `jims outbox` shows", s)
 	}
 	return ID{StreamID(raw), uint32(n)}, nil
 }

@@ -120,12 +120,14 @@ func Parse(envelope Envelope) (*Message, error) {
 }
 
 func (h *Header) check() error {
+	isQueue := h.Kind == KindQueue
+	namesNode := len(h.Node) == len(identity.ID{})
 	switch {
 	case h.Version != Version:
 		return fmt.Errorf("%w: %d, where this node reads %d", ErrVersion, h.Version, Version)
 	case h.Seq == 0 || h.Priority > MaxPriority || h.TTL > uint64(MaxTTL.Milliseconds()) || h.Size > maxSealedBody:
 		return errors.New("number, priority, TTL or size out of range")
-	case (h.Kind == KindQueue) != (len(h.Node) == len(identity.ID{})), h.Kind != KindQueue && len(h.Node)+len(h.SealingKey) > 0:
+	case isQueue != namesNode, !isQueue && len(h.Node)+len(h.SealingKey) > 0:
 		return errors.New("only a queue message names a node, and it must")
 	case h.Sealed() && (len(h.SealingKey) != sealingKeySize || len(h.Salt) != saltSize):
 		return errors.New("malformed sealing key")
@@ -146,24 +148,31 @@ func (h *Header) check() error {
 
 func (h *Header) checkSession() error {
 	session := h.Session
-	if len(session.Parts) > MaxSessionParts || session.Priority > MaxPriority || session.Timeout > uint64(MaxTTL.Milliseconds()) {
+	maxTimeout := uint64(MaxTTL.Milliseconds())
+	if len(session.Parts) > MaxSessionParts || session.Priority > MaxPriority || session.Timeout > maxTimeout {
 		return errors.New("session out of range")
 	}
 	var total uint64
 	member := false
 	for i, part := range session.Parts {
 		end := uint64(part.First) + uint64(part.Count)
-		if part.First == 0 || part.Count == 0 || end > 1<<32 || (len(part.Node) != 0 && len(part.Node) != len(identity.ID{})) {
+		badNode := len(part.Node) != 0 && len(part.Node) != len(identity.ID{})
+		if part.First == 0 || part.Count == 0 || end > 1<<32 || badNode {
 			return errors.New("malformed session part")
 		}
 		if err := topic.CheckName(part.Name); err != nil {
 			return err
 		}
-		if slices.ContainsFunc(session.Parts[:i], func(other Part) bool { return other.Name == part.Name && slices.Equal(other.Node, part.Node) }) {
+		sameDestination := func(other Part) bool {
+			return other.Name == part.Name && slices.Equal(other.Node, part.Node)
+		}
+		if slices.ContainsFunc(session.Parts[:i], sameDestination) {
 			return errors.New("a session names a destination twice")
 		}
 		total += uint64(part.Count)
-		member = member || h.PartRoute(part) == h.Route() && h.Seq >= part.First && uint64(h.Seq) < end
+		if h.PartRoute(part) == h.Route() && h.Seq >= part.First && uint64(h.Seq) < end {
+			member = true
+		}
 	}
 	if !member || total > MaxSessionSize {
 		return errors.New("message is outside its session, or the session is too large")

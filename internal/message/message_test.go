@@ -19,7 +19,15 @@ func readings(count int) []*Message {
 	for i := range batch {
 		body := fmt.Appendf(nil, "reading %d", i)
 		batch[i] = &Message{
-			Header:   Header{Kind: KindTopic, Epoch: 1 << 40, Name: "weather", Priority: 4, TTL: 60000, Size: uint32(len(body)), Seq: uint32(i + 1)},
+			Header: Header{
+				Kind:     KindTopic,
+				Epoch:    1 << 40,
+				Name:     "weather",
+				Priority: 4,
+				TTL:      60000,
+				Size:     uint32(len(body)),
+				Seq:      uint32(i + 1),
+			},
 			Envelope: Envelope{Meta: encodeProperties([]Property{{"unit", "C"}}), Body: body},
 		}
 	}
@@ -65,7 +73,8 @@ func sentSingly(count int) []*Message {
 
 func TestNoChangeIsVouchedForByALaterMessage(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		run := rapid.SampledFrom([]func(int) []*Message{sentSingly, readings}).Draw(t, "how")(rapid.IntRange(2, 70).Draw(t, "count"))
+		send := rapid.SampledFrom([]func(int) []*Message{sentSingly, readings}).Draw(t, "how")
+		run := send(rapid.IntRange(2, 70).Draw(t, "count"))
 		victim := rapid.SampledFrom(run).Draw(t, "victim")
 		field := rapid.SampledFrom([][]byte{victim.RawHeader, victim.Proof, victim.Meta, victim.Body}).Draw(t, "field")
 		field[rapid.IntRange(0, len(field)-1).Draw(t, "at")] ^= 1 << rapid.IntRange(0, 7).Draw(t, "bit")
@@ -102,7 +111,8 @@ func TestEachBatchNamesTheOneBefore(t *testing.T) {
 	for _, run := range [][]*Message{sentSingly(3), readings(2*batchSize + 1)} {
 		for i := 1; i < len(run); i++ {
 			before, here := new(Hasher).Claim(run[i-1]).batch, new(Hasher).Claim(run[i]).batch
-			if name := nameBatch(before.root, before.signature[:]); bytes.Equal(run[i].Previous, name[:]) != (before != here) {
+			name := nameBatch(before.root, before.signature[:])
+			if bytes.Equal(run[i].Previous, name[:]) != (before != here) {
 				t.Errorf("message %d of %d names %x", i+1, len(run), run[i].Previous)
 			}
 		}
@@ -130,7 +140,8 @@ func TestOnlyTheQueuesNodeOpensASealedMessage(t *testing.T) {
 	}
 	properties := []Property{{"name", "secret"}}
 	meta, chunk := cipher.SealProperties(properties), cipher.SealChunk(0, []byte("secret"))
-	if header.Size = uint32(len(chunk)); bytes.Contains(slices.Concat(meta, chunk), []byte("secret")) || header.ContentSize() != 6 {
+	header.Size = uint32(len(chunk))
+	if bytes.Contains(slices.Concat(meta, chunk), []byte("secret")) || header.ContentSize() != 6 {
 		t.Fatal("content is readable, or its size is wrong")
 	}
 	if _, err := NewSealer(carrier).Open(&header); !errors.Is(err, errUnreadable) {
@@ -145,7 +156,8 @@ func TestOnlyTheQueuesNodeOpensASealedMessage(t *testing.T) {
 	}
 	cipher, _ = NewSealer(target).Open(&header)
 	got, _ := cipher.OpenProperties(meta)
-	if body, err := cipher.OpenChunk(0, chunk); err != nil || string(body) != "secret" || !slices.Equal(got, properties) {
+	body, err := cipher.OpenChunk(0, chunk)
+	if err != nil || string(body) != "secret" || !slices.Equal(got, properties) {
 		t.Errorf("the target read %q, %v, %v", body, got, err)
 	}
 }
@@ -193,7 +205,8 @@ func FuzzParse(f *testing.F) {
 func TestASessionNamesEachDestinationOnce(t *testing.T) {
 	part := Part{Name: "t", First: 1, Count: 1}
 	for count, valid := range map[int]bool{1: true, 2: false} {
-		m := &Message{Header: Header{Kind: KindTopic, Name: "t", Seq: 1, Session: &Session{Parts: []Part{part, part}[:count]}}}
+		session := &Session{Parts: []Part{part, part}[:count]}
+		m := &Message{Header: Header{Kind: KindTopic, Name: "t", Seq: 1, Session: session}}
 		NewSigner(identity.New()).Sign(m)
 		if _, err := Parse(m.Envelope); (err == nil) != valid {
 			t.Errorf("with the part %d times: %v", count, err)

@@ -98,7 +98,7 @@ func (c Cipher) open(into []byte, piece uint32, sealed []byte) ([]byte, error) {
 type Sealer struct {
 	self *identity.Identity
 
-	mu      sync.Mutex
+	mu      sync.Mutex // held by methods whose names end in Locked
 	runKey  *ecdh.PrivateKey
 	secrets *cache.LRU[agreement, []byte]
 }
@@ -123,9 +123,11 @@ func (s *Sealer) Seal(h *Header) (Cipher, error) {
 			return Cipher{}, err
 		}
 	}
-	h.Origin, h.SealingKey, h.Salt = s.self.ID(), s.runKey.PublicKey().Bytes(), make([]byte, saltSize)
+	h.Origin = s.self.ID()
+	h.SealingKey = s.runKey.PublicKey().Bytes()
+	h.Salt = make([]byte, saltSize)
 	_, _ = rand.Read(h.Salt) // documented never to fail
-	return s.cipher(h, s.runKey, identity.ID(h.Node).AgreementKey)
+	return s.cipherLocked(h, s.runKey, identity.ID(h.Node).AgreementKey)
 }
 
 // Open returns the cipher for a message's content.
@@ -138,10 +140,13 @@ func (s *Sealer) Open(h *Header) (Cipher, error) {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.cipher(h, s.self.AgreementKey(), func() (*ecdh.PublicKey, error) { return ecdh.X25519().NewPublicKey(h.SealingKey) })
+	sealingKey := func() (*ecdh.PublicKey, error) { return ecdh.X25519().NewPublicKey(h.SealingKey) }
+	return s.cipherLocked(h, s.self.AgreementKey(), sealingKey)
 }
 
-func (s *Sealer) cipher(h *Header, private *ecdh.PrivateKey, public func() (*ecdh.PublicKey, error)) (Cipher, error) {
+func (s *Sealer) cipherLocked(
+	h *Header, private *ecdh.PrivateKey, public func() (*ecdh.PublicKey, error),
+) (Cipher, error) {
 	pair := agreement{[sealingKeySize]byte(h.SealingKey), identity.ID(h.Node)}
 	secret, known := s.secrets.Get(pair)
 	if !known {

@@ -11,9 +11,10 @@ import (
 )
 
 const (
-	// hashSize keeps 160 bits of SHA-256: a carrier needs a second preimage, and each byte is paid on every hop.
+	// hashSize keeps 160 bits of SHA-256. That is enough, since a forger would have to match a given hash and not just
+	// find a collision, and every byte is sent again on every hop.
 	hashSize = 20
-	// batchSize messages share a signature, which is the dearest step on ARMv6.
+	// batchSize messages share a signature, since signing is the slowest step on ARMv6.
 	batchSize = 64
 	stepSize  = 1 + hashSize // which side the sibling is on, then the sibling
 	maxSteps  = 16
@@ -67,8 +68,8 @@ func join(left, right hash) hash {
 
 func signedText(root hash) []byte { return append([]byte("jims batch"), root[:]...) }
 
-// batchName stands for a signed batch, its signature included, in the header of a later message. Only its own origin's
-// names count, so a forger needs a second preimage of one of those.
+// batchName stands for a signed batch, its signature included, in the header of a later message. A name counts only
+// for the origin that signed that header, so a forger would have to match one given hash, and 128 bits are enough.
 type batchName [16]byte
 
 func nameBatch(root hash, signature []byte) batchName {
@@ -90,7 +91,8 @@ func (s *Signer) Sign(messages ...*Message) {
 	for batch := range slices.Chunk(messages, batchSize) {
 		leaves := make([]hash, len(batch))
 		for i, m := range batch {
-			m.Version, m.Origin = Version, s.identity.ID()
+			m.Version = Version
+			m.Origin = s.identity.ID()
 			m.ID = ID{m.Route().Stream(), m.Seq}
 			if previous, ok := s.latest[m.ID.Stream]; ok {
 				m.Previous = previous[:]
@@ -124,7 +126,8 @@ func merkleLevels(level []hash) [][]hash {
 				above = append(above, join(pair[0], pair[1]))
 			}
 		}
-		level, levels = above, append(levels, above)
+		level = above
+		levels = append(levels, above)
 	}
 	return levels
 }

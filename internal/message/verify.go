@@ -50,11 +50,14 @@ func (h *Hasher) Claim(m *Message) Claim {
 		}
 		last := &h.joins[depth]
 		if !last.known || last.left != left || last.right != right {
-			last.left, last.right, last.parent, last.known = left, right, join(left, right), true
+			last.left, last.right = left, right
+			last.parent = join(left, right)
+			last.known = true
 		}
 		node = last.parent
 	}
-	return Claim{signedBatch{m.Origin, node, [ed25519.SignatureSize]byte(m.Proof)}, m.Previous, true}
+	batch := signedBatch{origin: m.Origin, root: node, signature: [ed25519.SignatureSize]byte(m.Proof)}
+	return Claim{batch: batch, previous: m.Previous, wellFormed: true}
 }
 
 // Verifier checks claims. It checks a batch's signature once, and not at all if a genuine message has named the batch
@@ -82,7 +85,8 @@ func (v *Verifier) Check(c *Claim) error {
 		return errForged
 	}
 	if !v.genuine.has(*b) {
-		if !v.named.has(namedBatch{b.origin, nameBatch(b.root, b.signature[:])}) && !b.origin.Verify(signedText(b.root), b.signature[:]) {
+		vouchedFor := v.named.has(namedBatch{b.origin, nameBatch(b.root, b.signature[:])})
+		if !vouchedFor && !b.origin.Verify(signedText(b.root), b.signature[:]) {
 			return errForged
 		}
 		v.genuine.add(*b)

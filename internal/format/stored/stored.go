@@ -30,8 +30,10 @@ type Entry struct {
 	Priority uint8        `msg:"p"`
 	Flags    uint16       `msg:"f,omitempty"`
 	Copy     routing.Copy `msg:"c"`
-	Holds    []uint32     `msg:"h,omitempty"` // each holder, then twice its tries, plus one once shown
-	// Letters has three numbers for each hold, or none: its cause, the holder that it came from, and its overtime.
+	// Holds has two numbers for each hold: its backlog, and then twice its tries, plus one once it has been shown.
+	Holds []uint32 `msg:"h,omitempty"`
+	// Letters is empty, or has three numbers for each hold: why it is a dead letter, the backlog that it came from, and
+	// how many seconds it outlasts the Deadline.
 	Letters []uint32 `msg:"x,omitempty"`
 	Marks   uint8    `msg:"k,omitempty"`
 }
@@ -43,7 +45,8 @@ type Route struct {
 	Epoch  uint64   `msg:"e"`
 	Name   string   `msg:"d"`
 	Node   [32]byte `msg:"n"`
-	Sent   []uint32 `msg:"s,omitempty"` // the spans that have begun to leave their origin, beside those whose entries say so
+	// Sent has the spans that have begun to leave their origin, beside those whose entries say so.
+	Sent []uint32 `msg:"s,omitempty"`
 }
 
 // History is the fates of a page of a stream's numbers.
@@ -97,12 +100,12 @@ type Silent struct {
 	Until     int64    `msg:"t"`
 }
 
-// Unheard is the messages that went when only a subscriber on their origin had had them.
+// Unheard counts the topic messages that left the buffer having reached no subscriber but one on their own origin.
 type Unheard struct {
 	Topics map[string]UnheardTopic `msg:"t"`
 }
 
-// UnheardTopic is how many went on one topic, and when the latest did.
+// UnheardTopic is how many of those one topic has had, and when the latest left.
 type UnheardTopic struct {
 	Count uint32 `msg:"n"`
 	At    int64  `msg:"t"`

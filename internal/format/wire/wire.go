@@ -1,5 +1,6 @@
 // Package wire declares what nodes say to each other, apart from the code that says it so that the generated methods
-// are not part of any public package. docs/formats.md describes each record; a reader ignores fields that it does not know.
+// are not part of any public package. docs/formats.md describes each record; a reader ignores fields that it
+// does not know.
 package wire
 
 import (
@@ -34,7 +35,8 @@ type Standing struct {
 	Score    float32 `msg:"c,omitempty"`
 	Hint     uint64  `msg:"h,omitempty"`
 	Topics   []byte  `msg:"t,omitempty"` // a topic.Filter
-	Uplink   uint8   `msg:"u,omitempty"` // 1 on a node that is on the overlay, 2 beside one, and so on; 0 if none is near
+	// Uplink is 1 on a node that is on the overlay, 2 beside one, and so on. It is 0 if none is near.
+	Uplink uint8 `msg:"u,omitempty"`
 }
 
 // Beacon is what a node broadcasts.
@@ -60,7 +62,8 @@ type Profile struct {
 	Standing Standing      `msg:"r"`
 	Room     evict.Summary `msg:"b"`
 	Gossip   []byte        `msg:"g,omitempty"`
-	// Epochs are the latest two of the peer's own that the sender holds messages of, by which it can tell that it is a copy.
+	// Epochs are the latest two of the peer's epochs that the sender holds messages of. If the peer does not know them,
+	// another device is using its identity.
 	Epochs []uint64 `msg:"e,omitempty,limit=16"`
 	// Dropped changes when the sender has dropped messages that it wants, so that the peer offers them again.
 	Dropped uint32 `msg:"d,omitempty"`

@@ -19,13 +19,29 @@ type record interface {
 func TestRecordsKeepTheirBytesAndIgnoreUnknownFields(t *testing.T) {
 	standing := Standing{Sociable: true, Score: 1.5, Hint: 7, Topics: []byte{1, 2}, Uplink: 2}
 	for name, want := range map[string]record{
-		"beacon":         &Beacon{Node: [32]byte{1}, Epoch: 2, Counter: 3, Port: 4747, Interval: 1000, Digests: [2]uint64{4, 5}, Standing: standing},
-		"greeting":       &Greeting{Epoch: 1 << 40, Negative: true},
-		"profile":        &Profile{standing, evict.Summary{Room: 1, Lowest: 2, Share: 3, Crowded: []uint64{4}}, []byte{5}, []uint64{6}, 0},
-		"hello":          &Hello{1, 1, Shelves{[2]uint64{2, 3}, [2]uint32{4, 5}}, []byte{6}},
-		"offer":          &Offer{[]Group{{[12]byte{1}, 2, 3, []uint32{4, 5}}}, true},
-		"answer":         &Answer{[]Item{{1, Damaged, []uint32{2, 3}}}},
-		"parcel":         &Parcel{1, 2, 3, routing.Copy{Hops: 1, Tickets: 2}, 4, []byte{5}, 6, []byte{7}, 8, []byte{9}, []byte{10}},
+		"beacon": &Beacon{
+			Node:     [32]byte{1},
+			Epoch:    2,
+			Counter:  3,
+			Port:     4747,
+			Interval: 1000,
+			Digests:  [2]uint64{4, 5},
+			Standing: standing,
+		},
+		"greeting": &Greeting{Epoch: 1 << 40, Negative: true},
+		"profile": &Profile{
+			standing,
+			evict.Summary{Room: 1, Lowest: 2, Share: 3, Crowded: []uint64{4}},
+			[]byte{5},
+			[]uint64{6},
+			0,
+		},
+		"hello":  &Hello{1, 1, Shelves{[2]uint64{2, 3}, [2]uint32{4, 5}}, []byte{6}},
+		"offer":  &Offer{[]Group{{[12]byte{1}, 2, 3, []uint32{4, 5}}}, true},
+		"answer": &Answer{[]Item{{1, Damaged, []uint32{2, 3}}}},
+		"parcel": &Parcel{
+			1, 2, 3, routing.Copy{Hops: 1, Tickets: 2}, 4, []byte{5}, 6, []byte{7}, 8, []byte{9}, []byte{10},
+		},
 		"chunk-request":  &ChunkRequest{1, 2, []uint32{3, 4}},
 		"chunk":          &Chunk{1, 2, 3, []byte{4}},
 		"sketch-request": &SketchRequest{Data, 2, 3, 4},

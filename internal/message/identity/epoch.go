@@ -68,7 +68,8 @@ func (h History) Next() History {
 		start += Epoch(h.Current().Start())
 	}
 	random := randomSecret()
-	return append(slices.Clone(h), start<<epochRandomBits|Epoch(binary.BigEndian.Uint64(random[:])>>(64-epochRandomBits)))
+	low := Epoch(binary.BigEndian.Uint64(random[:]) >> (64 - epochRandomBits))
+	return append(slices.Clone(h), start<<epochRandomBits|low)
 }
 
 // Current is the epoch of this run.

@@ -67,11 +67,14 @@ func loadSecret(path, prefix string) (secret [32]byte, source Source, err error)
 			unread = err // it may be sound, so it is left alone
 			continue
 		}
-		switch candidate, err := decodeSecret(prefix, string(content)); {
+		candidate, err := decodeSecret(prefix, string(content))
+		switch {
 		case err != nil:
-			stale, damaged = append(stale, name), append(damaged, name)
+			stale = append(stale, name)
+			damaged = append(damaged, name)
 		case !found:
-			secret, found = candidate, true
+			secret = candidate
+			found = true
 			_ = os.Chmod(name, 0o600) // a restored backup may have lost its modes; a read-only disk cannot be helped
 		case candidate != secret:
 			stale = append(stale, name)
@@ -81,7 +84,8 @@ func loadSecret(path, prefix string) (secret [32]byte, source Source, err error)
 		return secret, source, fmt.Errorf("cannot read the node's key: %w", unread)
 	}
 	if !found {
-		secret, source = randomSecret(), Created
+		secret = randomSecret()
+		source = Created
 		if len(damaged) > 0 {
 			source = Replaced
 		}

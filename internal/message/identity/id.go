@@ -30,7 +30,8 @@ var text = base32.NewEncoding("abcdefghijklmnopqrstuvwxyz234567").WithPadding(ba
 func ParseID(s string) (ID, error) {
 	raw, err := text.DecodeString(strings.ToLower(s))
 	if err != nil || len(raw) != len(ID{}) || len(s) != idLength {
-		return ID{}, fmt.Errorf("%q is not a node ID: one has %d letters and digits, as `jims status` shows", s, idLength)
+		return ID{}, fmt.Errorf("%q is not a node ID: one has %d letters and digits, as `jims status` shows",
+			s, idLength)
 	}
 	return ID(raw), nil
 }

@@ -60,7 +60,8 @@ func decodeSecret(prefix, s string) (secret [32]byte, err error) {
 		return secret, fmt.Errorf("it has %d characters instead of %d", len(prefix)+len(body), len(prefix)+want)
 	}
 	raw, err := text.DecodeString(body)
-	if err != nil || len(raw) != len(secret)+checksumSize || !bytes.Equal(raw[len(secret):], checksum(raw[:len(secret)])) {
+	if err != nil || len(raw) != len(secret)+checksumSize ||
+		!bytes.Equal(raw[len(secret):], checksum(raw[:len(secret)])) {
 		return secret, errors.New("a character in it is wrong")
 	}
 	return [32]byte(raw), nil

@@ -11,7 +11,7 @@ func compare(operator string, a, b Value) Value {
 	if a.kind == kindNull || b.kind == kindNull {
 		return Value{}
 	}
-	if equality := operator == "=" || operator == "<>"; equality {
+	if operator == "=" || operator == "<>" {
 		if a.isString() && b.isString() {
 			return Bool((a.text == b.text) == (operator == "="))
 		}

@@ -88,7 +88,8 @@ func (p *parser) require(e expression, want sort) {
 }
 
 func (p *parser) nested(rule func() expression) expression {
-	if p.depth++; p.depth > MaxNesting {
+	p.depth++
+	if p.depth > MaxNesting {
 		p.fail(p.peek().offset, "nested more than %d deep", MaxNesting)
 	}
 	defer func() { p.depth-- }()
@@ -131,7 +132,9 @@ func (p *parser) not() expression {
 	}
 	inner := p.nested(p.not)
 	p.require(inner, sortCondition)
-	return expression{sortCondition, offset, func(lookup lookupFunc) Value { return (-inner.eval(lookup).truth()).value() }}
+	return expression{sortCondition, offset, func(lookup lookupFunc) Value {
+		return (-inner.eval(lookup).truth()).value()
+	}}
 }
 
 func (p *parser) comparison() expression {
@@ -176,7 +179,9 @@ func (p *parser) between(subject expression, negated bool) expression {
 		p.require(e, sortNumber)
 	}
 	return expression{sortCondition, subject.offset, func(lookup lookupFunc) Value {
-		v, from, to := subject.eval(lookup), low.eval(lookup), high.eval(lookup)
+		v := subject.eval(lookup)
+		from := low.eval(lookup)
+		to := high.eval(lookup)
 		if negated {
 			return max(compare("<", v, from).truth(), compare(">", v, to).truth()).value()
 		}
@@ -213,7 +218,8 @@ func (p *parser) list() func(string) bool {
 }
 
 func (p *parser) pattern() pattern {
-	literal, escape := p.stringLiteral(), noEscape
+	literal := p.stringLiteral()
+	escape := noEscape
 	if p.accept("ESCAPE") != "" {
 		character := p.stringLiteral()
 		if utf8.RuneCountInString(character.text) != 1 {
@@ -241,7 +247,8 @@ func (p *parser) chain(operand func() expression, operators ...string) expressio
 		if operator == "" {
 			return result
 		}
-		left, right := result, operand()
+		left := result
+		right := operand()
 		p.require(left, sortNumber)
 		p.require(right, sortNumber)
 		result = expression{sortNumber, left.offset, func(lookup lookupFunc) Value {
@@ -267,7 +274,9 @@ func (p *parser) signed() expression {
 	}
 	inner := p.nested(p.signed)
 	p.require(inner, sortNumber)
-	return expression{sortNumber, offset, func(lookup lookupFunc) Value { return calculate(sign, Int(0), inner.eval(lookup)) }}
+	return expression{sortNumber, offset, func(lookup lookupFunc) Value {
+		return calculate(sign, Int(0), inner.eval(lookup))
+	}}
 }
 
 func (p *parser) primary() expression {

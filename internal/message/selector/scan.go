@@ -31,12 +31,16 @@ var (
 	// borrowed are the operators of other languages that people reach for.
 	borrowed = map[string]string{"==": "=", "!=": "<>", "&&": "AND", "||": "OR"}
 	// numeral is Java's syntax for number literals.
-	numeral = regexp.MustCompile(`^(?:0[xX][0-9a-fA-F]+[lL]?|[0-9]+[lL]|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?[fFdD]?)`)
+	numeral = regexp.MustCompile(`^(?:` +
+		`0[xX][0-9a-fA-F]+[lL]?|` + // hexadecimal
+		`[0-9]+[lL]|` + // long
+		`(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?[fFdD]?)`) // any other
 )
 
 func scan(text string) ([]token, error) {
 	var tokens []token
-	for offset := 0; ; {
+	offset := 0
+	for {
 		rest := strings.TrimLeftFunc(text[offset:], unicode.IsSpace)
 		offset = len(text) - len(rest)
 		if rest == "" {

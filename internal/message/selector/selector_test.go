@@ -21,21 +21,29 @@ func sample(name string) Value {
 func TestThreeValuedResults(t *testing.T) {
 	for want, selectors := range map[truth][]string{
 		yes: {
-			"n = 7", "n = 7.0", "n = 0x7 and n = 07 AND n = 7L", "f = 2.5f", "f = 25E-1", "f > .5", "n / 2 = 3", "n / 2. = 3.5",
-			"1 + 2 * 3 = n", "(1 + 2) * 3 = 9", "10 - 2 - 1 = n", "-n = -7", "- -n = +7", "n -1 = 6", "n > -9223372036854775808",
+			"n = 7", "n = 7.0", "n = 0x7 and n = 07 AND n = 7L",
+			"f = 2.5f", "f = 25E-1", "f > .5", "n / 2 = 3", "n / 2. = 3.5",
+			"1 + 2 * 3 = n", "(1 + 2) * 3 = 9", "10 - 2 - 1 = n",
+			"-n = -7", "- -n = +7", "n -1 = 6", "n > -9223372036854775808",
 			"s = 'it''s'", "s <> 'x'", "ok", "ok = TRUE", "ok <> false", "NOT s = 'x'", "NOT NOT ok", "(n = 7) = ok",
-			"t = 42", "t = '42'", "t > 9", "t + 1 = 43", "tf = 15", "t > tf", "tb", "tb = true", "t LIKE '4_'", "t IN ('42')",
+			"t = 42", "t = '42'", "t > 9", "t + 1 = 43", "tf = 15", "t > tf",
+			"tb", "tb = true", "t LIKE '4_'", "t IN ('42')",
 			"n BETWEEN 7 AND 8 AND ok", "n NOT BETWEEN 1 AND 6", "n NOT BETWEEN gone AND 6", "s NOT IN ('a', 'b')",
-			"s LIKE 'i%s'", "s LIKE '%'", "s NOT LIKE 'I%'", `path LIKE 'a\_b\%_' ESCAPE '\'`, "gone IS NULL", "n IS NOT NULL",
-			"gone = 1 OR ok", "ok OR ok AND FALSE", "größe = 1", `"content-type" LIKE 'text/%'`, "f / 0 > 1e300", "N IS NULL",
+			"s LIKE 'i%s'", "s LIKE '%'", "s NOT LIKE 'I%'", `path LIKE 'a\_b\%_' ESCAPE '\'`,
+			"gone IS NULL", "n IS NOT NULL",
+			"gone = 1 OR ok", "ok OR ok AND FALSE", "größe = 1",
+			`"content-type" LIKE 'text/%'`, "f / 0 > 1e300", "N IS NULL",
 		},
 		no: {
-			"digits = 7", "digits <> 7", "n = '7'", "word > 1", "word = 1", "word <> 1", "s > digits", "ok = 1", "n LIKE '7'",
-			"gone = 1 AND FALSE", "n BETWEEN gone AND 6", "s BETWEEN 1 AND 2", "s NOT BETWEEN 1 AND 2", "t = '42.0'", "s LIKE '_'",
+			"digits = 7", "digits <> 7", "n = '7'",
+			"word > 1", "word = 1", "word <> 1", "s > digits", "ok = 1", "n LIKE '7'",
+			"gone = 1 AND FALSE", "n BETWEEN gone AND 6", "s BETWEEN 1 AND 2", "s NOT BETWEEN 1 AND 2",
+			"t = '42.0'", "s LIKE '_'",
 		},
 		unknown: {
 			"gone", "gone = 1", "gone <> 1", "gone + 1 > 0", "gone IN ('a')", "gone NOT IN ('a')", "gone NOT LIKE 'a'",
-			"gone = 1 AND ok", "gone = 1 OR FALSE", "n / 0 = 1", "s + 1 = 2", "n", "n BETWEEN gone AND 8", "gone = gone",
+			"gone = 1 AND ok", "gone = 1 OR FALSE",
+			"n / 0 = 1", "s + 1 = 2", "n", "n BETWEEN gone AND 8", "gone = gone",
 		},
 	} {
 		for _, text := range selectors {
@@ -46,7 +54,8 @@ func TestThreeValuedResults(t *testing.T) {
 			}
 			negated, _ := Parse("NOT (" + text + ")")
 			if plain.Matches(sample) != (want == yes) || negated.Matches(sample) != (want == no) {
-				t.Errorf("%s: matches %t and its negation %t, want truth %d", text, plain.Matches(sample), negated.Matches(sample), want)
+				t.Errorf("%s: matches %t and its negation %t, want truth %d",
+					text, plain.Matches(sample), negated.Matches(sample), want)
 			}
 		}
 	}
@@ -62,7 +71,8 @@ func TestFaultsGiveTheirPosition(t *testing.T) {
 		{"(a = 1", 7, "expected )"}, {"a = 1 b", 7, "AND, OR"}, {"a > 'x'", 5, "expected a number"},
 		{"a = NULL", 5, "IS NULL"}, {"a IN (1)", 7, "single quotes"}, {"1 + 2", 1, "expected a condition"},
 		{"a = 9223372036854775808", 5, "out of range"}, {"a = 12abc", 5, "not a number"}, {"a NOT 1", 7, "BETWEEN"},
-		{"a LIKE 'x' ESCAPE 'ab'", 19, "one character"}, {"a LIKE 'x!' ESCAPE '!'", 8, "ends with"}, {"a # 1", 3, "'#'"},
+		{"a LIKE 'x' ESCAPE 'ab'", 19, "one character"}, {"a LIKE 'x!' ESCAPE '!'", 8, "ends with"},
+		{"a # 1", 3, "'#'"},
 		{"a AND 5", 7, "expected a condition"}, {"a LIKE '" + strings.Repeat("_", 257) + "'", 8, "more than 256"},
 		{strings.Repeat("(", 100), 34, "nested"}, {strings.Repeat("a", MaxLength+1), MaxLength + 1, "limit"},
 	} {

@@ -80,7 +80,8 @@ func Typed(text, typeName string) (Value, error) {
 			v = Float(f)
 		}
 	default:
-		return v, fmt.Errorf("%q is not a property type: use boolean, byte, short, int, long, float, double or string", typeName)
+		return v, fmt.Errorf("%q is not a property type: "+
+			"use boolean, byte, short, int, long, float, double or string", typeName)
 	}
 	if v.kind == kindNull {
 		return v, fmt.Errorf("%q is not of type %s", text, typeName)
@@ -149,7 +150,8 @@ const (
 )
 
 func (v Value) truth() truth {
-	switch b := v.asBool(); {
+	b := v.asBool()
+	switch {
 	case b.kind == kindNull:
 		return unknown
 	case b.boolean:

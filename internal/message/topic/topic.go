@@ -33,7 +33,8 @@ func CheckPattern(pattern string) error {
 		case part == ">" && i != len(parts)-1:
 			return fmt.Errorf("in %q the wildcard > is not last; use * for a single part", pattern)
 		case len(part) > 1 && strings.ContainsAny(part, "*>"):
-			return fmt.Errorf("in %q a wildcard is not a whole part; write it between dots, as in sensors.*.high", pattern)
+			return fmt.Errorf("in %q a wildcard is not a whole part; write it between dots, as in sensors.*.high",
+				pattern)
 		}
 	}
 	return nil

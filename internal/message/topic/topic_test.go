@@ -24,7 +24,18 @@ func TestMatch(t *testing.T) {
 }
 
 func TestBadNamesAreRefused(t *testing.T) {
-	for _, name := range []string{"", "a..b", ".a", "a.>.b", "a*", "a\nb", "\xff", "a@b", "a.*", strings.Repeat("x", 256)} {
+	for _, name := range []string{
+		"",
+		"a..b",
+		".a",
+		"a.>.b",
+		"a*",
+		"a\nb",
+		"\xff",
+		"a@b",
+		"a.*",
+		strings.Repeat("x", 256),
+	} {
 		if CheckName(name) == nil {
 			t.Errorf("%q was accepted", name)
 		}

@@ -24,13 +24,18 @@ var ErrUnreachable = errors.New("cannot reach jimsd")
 
 // DialError explains a failure to connect to the daemon at address.
 func DialError(address string, err error) error {
-	switch absent := errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ECONNREFUSED); {
+	absent := errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ECONNREFUSED)
+	switch {
 	case absent && address == paths.SystemSocket:
-		return fmt.Errorf("%w: nothing is listening at %s; start jimsd, or see why its service stopped with `journalctl -u jimsd` or in /var/log/jimsd.log", ErrUnreachable, address)
+		return fmt.Errorf("%w: nothing is listening at %s; start jimsd, "+
+			"or see why its service stopped with `journalctl -u jimsd` or in /var/log/jimsd.log",
+			ErrUnreachable, address)
 	case absent:
-		return fmt.Errorf("%w: nothing is listening at %s; start jimsd, or name its socket with --socket or %s", ErrUnreachable, address, paths.SocketVariable)
+		return fmt.Errorf("%w: nothing is listening at %s; start jimsd, or name its socket with --socket or %s",
+			ErrUnreachable, address, paths.SocketVariable)
 	case errors.Is(err, fs.ErrPermission):
-		return fmt.Errorf("%w: no permission to use %s; join the socket's group, as in `sudo adduser $USER jims`, and log in again", ErrUnreachable, address)
+		return fmt.Errorf("%w: no permission to use %s; "+
+			"join the socket's group, as in `sudo adduser $USER jims`, and log in again", ErrUnreachable, address)
 	}
 	return fmt.Errorf("%w at %s: %w", ErrUnreachable, address, err)
 }
@@ -91,7 +96,8 @@ func follow[T any](ctx context.Context, c *Client, path string, query url.Values
 		return err
 	}
 	defer body.Close()
-	for lines := json.NewDecoder(body); ; {
+	lines := json.NewDecoder(body)
+	for {
 		var line T
 		if err := lines.Decode(&line); err != nil {
 			return cmp.Or(ctx.Err(), fmt.Errorf("jimsd has stopped reporting: %w", err))
@@ -150,6 +156,7 @@ func (c *Client) Subscriptions(ctx context.Context) ([]Backlog, error) {
 
 // Unsubscribe removes a durable subscription.
 func (c *Client) Unsubscribe(ctx context.Context, clientID, name string) error {
-	_, err := call[struct{}](ctx, c, http.MethodDelete, "/v1/subscriptions", url.Values{"client_id": {clientID}, "name": {name}})
+	query := url.Values{"client_id": {clientID}, "name": {name}}
+	_, err := call[struct{}](ctx, c, http.MethodDelete, "/v1/subscriptions", query)
 	return err
 }

@@ -81,11 +81,17 @@ func (c *Client) OverlayPeers(ctx context.Context) ([]OverlayPeer, error) {
 
 // OverlayDiscover asks the overlay for peers with a name, or for nodes that want a topic, and waits for answers.
 func (c *Client) OverlayDiscover(ctx context.Context, name, topic string, wait time.Duration) ([]OverlayPeer, error) {
-	return call[[]OverlayPeer](ctx, c, http.MethodGet, "/v1/overlay/discover", url.Values{"name": {name}, "topic": {topic}, "wait": {wait.String()}})
+	query := url.Values{"name": {name}, "topic": {topic}, "wait": {wait.String()}}
+	return call[[]OverlayPeer](ctx, c, http.MethodGet, "/v1/overlay/discover", query)
 }
 
 // OverlayMonitor gives each report of a peer to hear, until that returns an error or ctx ends.
-func (c *Client) OverlayMonitor(ctx context.Context, peer string, interval time.Duration, hear func(OverlayReport) error) error {
+func (c *Client) OverlayMonitor(
+	ctx context.Context,
+	peer string,
+	interval time.Duration,
+	hear func(OverlayReport) error,
+) error {
 	query := url.Values{"peer": {peer}, "interval": {interval.String()}}
 	type line struct {
 		OverlayReport

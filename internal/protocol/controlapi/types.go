@@ -45,7 +45,7 @@ type Interface struct {
 	Addresses []string `json:"addresses"`
 }
 
-// Sociability is a node's standing as a carrier.
+// Sociability is how good a carrier a node is.
 type Sociability struct {
 	Sociable  bool    `json:"sociable"`
 	Score     float64 `json:"score"`

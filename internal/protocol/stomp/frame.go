@@ -116,7 +116,8 @@ func ParseHeartBeat(header string) (HeartBeat, error) {
 	send, sendErr := strconv.ParseUint(strings.TrimSpace(first), 10, 32)
 	hear, hearErr := strconv.ParseUint(strings.TrimSpace(second), 10, 32)
 	if sendErr != nil || hearErr != nil {
-		return HeartBeat{}, fmt.Errorf("heart-beat is %.40q; it must be two numbers of milliseconds, such as 10000,10000", header)
+		return HeartBeat{}, fmt.Errorf(
+			"heart-beat is %.40q; it must be two numbers of milliseconds, such as 10000,10000", header)
 	}
 	return HeartBeat{time.Duration(send) * time.Millisecond, time.Duration(hear) * time.Millisecond}, nil
 }

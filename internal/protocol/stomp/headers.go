@@ -45,7 +45,8 @@ const (
 
 var framingHeaders = []string{
 	"destination", "content-length", "receipt", "transaction", "subscription", "ack",
-	Persistent, Priority, TTL, Expires, DedupID, MessageID, Origin, OriginID, Timestamp, Redelivered, DeliveryCount, OriginalDestination,
+	Persistent, Priority, TTL, Expires, DedupID, MessageID, Origin, OriginID,
+	Timestamp, Redelivered, DeliveryCount, OriginalDestination,
 }
 
 // IsFraming reports whether a header of SEND or MESSAGE is for the daemon to read or write. The others travel

@@ -20,17 +20,23 @@ const maxVitalLine = 4 << 10
 func (r *Reader) readHeadersLeniently(f *Frame) error {
 	for {
 		line, whole, err := r.readLineUpTo(max(r.budget, maxVitalLine))
-		if err != nil || whole && line == "" {
+		if err != nil {
 			return err
+		}
+		if whole && line == "" {
+			return nil
 		}
 		name, value, _ := strings.Cut(line, ":")
 		name, value = r.salvage(f.Command, name), r.salvage(f.Command, value)
-		if r.budget = max(r.budget-len(line)-1, -1); !whole {
+		if whole {
+			r.budget = max(r.budget-len(line)-1, -1)
+		} else {
 			r.budget = -1
 		}
 		if r.budget < 0 || len(f.Headers) >= r.limits.Headers {
 			if r.Omitted == nil {
-				r.Omitted = fmt.Errorf("%w: its headers pass the limit of %d, or of %s in all", ErrTooLarge, r.limits.Headers, units.Size(r.limits.HeaderBytes))
+				r.Omitted = fmt.Errorf("%w: its headers pass the limit of %d, or of %s in all",
+					ErrTooLarge, r.limits.Headers, units.Size(r.limits.HeaderBytes))
 			}
 			if !whole || !slices.Contains(vitalHeaders, name) {
 				continue
@@ -47,16 +53,20 @@ func (r *Reader) readHeadersLeniently(f *Frame) error {
 
 // readLineUpTo consumes a line of any length, and returns it if it has no more than most bytes.
 func (r *Reader) readLineUpTo(most int) (line string, whole bool, err error) {
-	for r.line, whole = r.line[:0], true; ; {
+	r.line = r.line[:0]
+	whole = true
+	for {
 		piece, err := r.buffered()
 		if err != nil {
 			return "", false, err
 		}
 		text, rest, ended := bytes.Cut(piece, []byte("\n"))
-		if whole = whole && len(r.line)+len(text) <= most; whole {
+		whole = whole && len(r.line)+len(text) <= most
+		if whole {
 			r.line = append(r.line, text...)
 		}
-		if _, _ = r.source.Discard(len(piece) - len(rest)); ended {
+		_, _ = r.source.Discard(len(piece) - len(rest))
+		if ended {
 			return string(bytes.TrimSuffix(r.line, []byte("\r"))), whole, nil
 		}
 	}
@@ -73,7 +83,8 @@ func (r *Reader) salvage(command, text string) string {
 	var spelt strings.Builder
 	for text != "" {
 		c, size := utf8.DecodeRuneInString(text)
-		if c == 0 || c == utf8.RuneError && size == 1 {
+		invalid := c == utf8.RuneError && size == 1
+		if c == 0 || invalid {
 			fmt.Fprintf(&spelt, `\x%02x`, text[0])
 		} else {
 			spelt.WriteString(text[:size])

@@ -77,13 +77,15 @@ func (r *Reader) Next() (Frame, error) {
 	if err := r.readHeaders(&f); err != nil {
 		return f, err
 	}
-	r.length, r.read = -1, 0
+	r.length = -1
+	r.read = 0
 	if text, ok := f.Lookup("content-length"); ok {
 		length, err := strconv.ParseUint(strings.TrimSpace(text), 10, 63)
 		if err != nil {
 			return f, fmt.Errorf("%w: content-length is %.40q, not a number of bytes", ErrMalformed, text)
 		}
-		if r.length = int64(length); r.length > r.limits.Body {
+		r.length = int64(length)
+		if r.length > r.limits.Body {
 			return f, r.bodyTooLarge()
 		}
 	}
@@ -95,7 +97,8 @@ func (r *Reader) Next() (Frame, error) {
 func (r *Reader) SetLimits(limits Limits) { r.limits = limits }
 
 func (r *Reader) readHeaders(f *Frame) error {
-	if r.Omitted = nil; r.Lenient {
+	r.Omitted = nil
+	if r.Lenient {
 		return r.readHeadersLeniently(f)
 	}
 	for {
@@ -109,14 +112,16 @@ func (r *Reader) readHeaders(f *Frame) error {
 		name, value, found := strings.Cut(line, ":")
 		switch {
 		case !found || name == "":
-			return fmt.Errorf("%w: header %d is not name:value; a blank line must come before the body", ErrMalformed, len(f.Headers)+1)
+			return fmt.Errorf("%w: header %d is not name:value; a blank line must come before the body",
+				ErrMalformed, len(f.Headers)+1)
 		case !utf8.ValidString(line):
 			return fmt.Errorf("%w: header %.40q is not UTF-8", ErrMalformed, name)
 		case escapes(r.Version, f.Command):
 			plainName, nameOK := unescape(name)
 			plainValue, valueOK := unescape(value)
 			if !nameOK || !valueOK {
-				return fmt.Errorf(`%w: header %.40q has an undefined escape; write a backslash as \\`, ErrMalformed, name)
+				return fmt.Errorf(`%w: header %.40q has an undefined escape; write a backslash as \\`,
+					ErrMalformed, name)
 			}
 			name, value = plainName, plainValue
 		case r.Version == V10:
@@ -128,7 +133,8 @@ func (r *Reader) readHeaders(f *Frame) error {
 
 // readLine looks at bytes as they come, so that a frame which ends too soon is refused and not waited for.
 func (r *Reader) readLine() (string, error) {
-	for r.line = r.line[:0]; ; {
+	r.line = r.line[:0]
+	for {
 		piece, err := r.buffered()
 		if err != nil {
 			return "", err
@@ -140,7 +146,8 @@ func (r *Reader) readLine() (string, error) {
 		if bytes.IndexByte(piece, 0) >= 0 {
 			return "", fmt.Errorf("%w: a NUL comes before the blank line that ends the headers", ErrMalformed)
 		}
-		if r.budget -= len(piece); r.budget < 0 {
+		r.budget -= len(piece)
+		if r.budget < 0 {
 			return "", fmt.Errorf("%w: its headers pass the limit of %s", ErrTooLarge, units.Size(r.limits.HeaderBytes))
 		}
 		r.line = append(r.line, piece...)
@@ -183,7 +190,8 @@ func (r *Reader) readBody(p []byte) (int, error) {
 	}
 	if r.length >= 0 {
 		if r.read == r.length && piece[0] != 0 {
-			return 0, fmt.Errorf("%w: the body is longer than its content-length of %d; count bytes, not characters", ErrMalformed, r.length)
+			return 0, fmt.Errorf("%w: the body is longer than its content-length of %d; count bytes, not characters",
+				ErrMalformed, r.length)
 		}
 		piece = piece[:min(int64(len(piece)), r.length-r.read)]
 	} else if end := bytes.IndexByte(piece, 0); end >= 0 {
@@ -195,7 +203,8 @@ func (r *Reader) readBody(p []byte) (int, error) {
 		return 0, io.EOF
 	}
 	n := copy(p, piece)
-	if r.read += int64(n); r.read > r.limits.Body {
+	r.read += int64(n)
+	if r.read > r.limits.Body {
 		return 0, r.bodyTooLarge()
 	}
 	_, _ = r.source.Discard(n)

@@ -43,8 +43,14 @@ func TestBytesOfEachVersion(t *testing.T) {
 
 func TestReadsWhatClientsSend(t *testing.T) {
 	r := NewReader(iotest.OneByteReader(strings.NewReader("\n\r\nCONNECT\r\npasscode:a\\b:c\r\n\r\n\x00\r\n"+
-		"SEND\nk: first \nk:second\ncontent-length:3\n\n\x00a\x00\x00SEND\n\nskipped\x00\nSEND\nk:\\c\n\nplain\x00\n")), testLimits)
-	for _, want := range []struct{ header, value, body string }{{"passcode", `a\b:c`, ""}, {"k", " first ", "\x00a\x00"}, {}, {"k", ":", "plain"}} {
+		"SEND\nk: first \nk:second\ncontent-length:3\n\n\x00a\x00\x00"+
+		"SEND\n\nskipped\x00\nSEND\nk:\\c\n\nplain\x00\n")), testLimits)
+	for _, want := range []struct{ header, value, body string }{
+		{"passcode", `a\b:c`, ""},
+		{"k", " first ", "\x00a\x00"},
+		{},
+		{"k", ":", "plain"},
+	} {
 		f, err := r.Next()
 		if err != nil || f.Get("other", want.header) != want.value {
 			t.Fatalf("got %q, %v; want %q", f, err, want)
@@ -67,7 +73,8 @@ func TestFaults(t *testing.T) {
 		"SEND\ncontent-length:-1\n\n\x00": ErrMalformed, "SEND\ncontent-length:1\n\né\x00": ErrMalformed,
 		"SEND\ncontent-length:21\n\n": ErrTooLarge, "SEND\n\n" + strings.Repeat("x", 21): ErrTooLarge,
 		"SEND\n" + strings.Repeat("a:b\n", 5): ErrTooLarge, "SEND\na:" + strings.Repeat("x", 200): ErrTooLarge,
-		"SEND\na:b\n": io.ErrUnexpectedEOF, "SEND\n\ncut": io.ErrUnexpectedEOF, "SEND\ncontent-length:3\n\ncut": io.ErrUnexpectedEOF,
+		"SEND\na:b\n": io.ErrUnexpectedEOF, "SEND\n\ncut": io.ErrUnexpectedEOF,
+		"SEND\ncontent-length:3\n\ncut": io.ErrUnexpectedEOF,
 	} {
 		r := NewReader(strings.NewReader(wire), testLimits)
 		_, err := r.Next()
@@ -90,9 +97,11 @@ func TestALenientReaderOutlastsAnyHeaders(t *testing.T) {
 		{"a:" + strings.Repeat("x", 200) + "\n", "[{ack 1:2} {content-length 1}]", true},
 		{"destination:" + strings.Repeat("x", 100<<10) + "\r\nack:0\n", "[{ack 0} {content-length 1}]", true},
 	} {
-		r := NewReader(strings.NewReader("MESSAGE\n"+c.headers+"ack:1\\c2\r\ncontent-length:1\n\n\x00\x00RECEIPT\n\n\x00"), testLimits)
+		frames := "MESSAGE\n" + c.headers + "ack:1\\c2\r\ncontent-length:1\n\n\x00\x00RECEIPT\n\n\x00"
+		r := NewReader(strings.NewReader(frames), testLimits)
 		r.Lenient = true
-		if f, err := r.Next(); err != nil || fmt.Sprint(f.Headers) != c.want || errors.Is(r.Omitted, ErrTooLarge) != c.omitted {
+		f, err := r.Next()
+		if err != nil || fmt.Sprint(f.Headers) != c.want || errors.Is(r.Omitted, ErrTooLarge) != c.omitted {
 			t.Errorf("%.20q: got %.200v, %v, %v", c.headers, f.Headers, err, r.Omitted)
 		}
 		if f, err := r.Next(); f.Command != Receipt || err != nil || r.Omitted != nil {
@@ -143,7 +152,8 @@ func FuzzReader(f *testing.F) {
 				return
 			}
 			again, err := NewReader(strings.NewReader(encode(t, V12, frame, body)), Limits{1000, 4, 20}).Next()
-			if err != nil || len(body) > 20 || escapes(V12, frame.Command) && !reflect.DeepEqual(again, frame) {
+			changed := escapes(V12, frame.Command) && !reflect.DeepEqual(again, frame)
+			if err != nil || len(body) > 20 || changed {
 				t.Fatalf("%q became %q, %v", frame, again, err)
 			}
 		}
@@ -158,10 +168,13 @@ func FuzzLenientReader(f *testing.F) {
 		lenient := NewReader(strings.NewReader(wire), testLimits)
 		lenient.Lenient = true
 		got, err := lenient.Next()
-		if want, strictErr := NewReader(strings.NewReader(wire), testLimits).Next(); strictErr == nil && (err != nil || lenient.Omitted != nil || !reflect.DeepEqual(got, want)) {
+		want, strictErr := NewReader(strings.NewReader(wire), testLimits).Next()
+		if strictErr == nil && (err != nil || lenient.Omitted != nil || !reflect.DeepEqual(got, want)) {
 			t.Fatalf("%q became %q, %v, %v", want, got, err, lenient.Omitted)
 		}
-		if text := fmt.Sprint(got.Headers); len(got.Headers) > testLimits.Headers+len(vitalHeaders) || !utf8.ValidString(text) || strings.Contains(text, "\x00") {
+		text := fmt.Sprint(got.Headers)
+		tooMany := len(got.Headers) > testLimits.Headers+len(vitalHeaders)
+		if tooMany || !utf8.ValidString(text) || strings.Contains(text, "\x00") {
 			t.Fatalf("got %q", got)
 		}
 	})

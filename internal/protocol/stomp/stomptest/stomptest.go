@@ -48,7 +48,12 @@ func Dial(t testing.TB, address string) *Client {
 // Over makes a client of an open connection, and closes it when the test ends.
 func Over(t testing.TB, conn net.Conn) *Client {
 	t.Cleanup(func() { conn.Close() })
-	return &Client{t: t, Conn: conn, Writer: stomp.NewWriter(conn), Reader: stomp.NewReader(conn, stomp.Limits{HeaderBytes: 1 << 20, Headers: 1 << 10, Body: 64 << 20})}
+	return &Client{
+		t:      t,
+		Conn:   conn,
+		Writer: stomp.NewWriter(conn),
+		Reader: stomp.NewReader(conn, stomp.Limits{HeaderBytes: 1 << 20, Headers: 1 << 10, Body: 64 << 20}),
+	}
 }
 
 // Connect dials and connects. Headers are names and values in turn, here and below.
@@ -123,7 +128,8 @@ func (c *Client) Ask(command, body string, headers ...string) Frame {
 func (c *Client) Do(command, body string, headers ...string) Frame {
 	c.t.Helper()
 	reply := c.Ask(command, body, headers...)
-	if reply.Command != stomp.Receipt || reply.Get(stomp.ErrorCode) != "" || reply.Get("receipt-id") != strconv.Itoa(c.receipts) {
+	accepted := reply.Command == stomp.Receipt && reply.Get(stomp.ErrorCode) == ""
+	if !accepted || reply.Get("receipt-id") != strconv.Itoa(c.receipts) {
 		c.t.Fatalf("%s %.200q: %v", command, headers, reply)
 	}
 	return reply
@@ -136,7 +142,8 @@ func (c *Client) Message() Frame {
 		c.inbox = append(c.inbox, c.Read())
 	}
 	f := c.inbox[0]
-	if c.inbox = c.inbox[1:]; f.Command != stomp.Message {
+	c.inbox = c.inbox[1:]
+	if f.Command != stomp.Message {
 		c.t.Fatalf("wanted a message: %v", f)
 	}
 	return f
