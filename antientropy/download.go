@@ -28,8 +28,10 @@ func (t *taker) beginDownload(ctx context.Context, g *offered, p *checkedParcel)
 		t.conclude(g, p.seq, verdict)
 		return nil
 	}
-	d, at := &download{Download: begun, message: p.Message, missing: begun.Missing()}, place{p.group, p.seq}
-	if t.downloads[at] = d; d.missing.Empty() {
+	d := &download{Download: begun, message: p.Message, missing: begun.Missing()}
+	at := place{p.group, p.seq}
+	t.downloads[at] = d
+	if d.missing.Empty() {
 		t.finishDownload(ctx, at)
 		return nil
 	}
@@ -38,7 +40,8 @@ func (t *taker) beginDownload(ctx context.Context, g *offered, p *checkedParcel)
 }
 
 func (t *taker) requestChunks(at place, indexes seqset.Set) {
-	t.frames = append(t.frames, frame{chunkRequestFrame, &wire.ChunkRequest{Group: at.group, Seq: at.seq, Spans: indexes.Spans()}})
+	request := &wire.ChunkRequest{Group: at.group, Seq: at.seq, Spans: indexes.Spans()}
+	t.frames = append(t.frames, frame{chunkRequestFrame, request})
 	t.report(false)
 }
 
@@ -63,14 +66,16 @@ func (t *taker) takeChunk(ctx context.Context, chunk *wire.Chunk) {
 		t.conclude(t.group(at.group), at.seq, wire.Refused)
 		return
 	}
-	if d.missing.Remove(chunk.Index); d.missing.Empty() {
+	d.missing.Remove(chunk.Index)
+	if d.missing.Empty() {
 		t.finishDownload(ctx, at)
 	}
 }
 
 func (t *taker) finishDownload(ctx context.Context, at place) {
 	t.store(ctx) // short messages that came first are delivered first
-	t.conclude(t.group(at.group), at.seq, t.downloads[at].Finish(context.WithoutCancel(ctx)))
+	verdict := t.downloads[at].Finish(context.WithoutCancel(ctx))
+	t.conclude(t.group(at.group), at.seq, verdict)
 	delete(t.downloads, at)
 	t.report(false)
 }

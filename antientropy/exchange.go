@@ -1,10 +1,10 @@
-// Package antientropy is one exchange between two nodes over a reliable byte stream (RU1). Both give and take at once.
+// Package antientropy is one exchange between two nodes over a reliable byte stream. Both give and take at once.
 //
 // The stream carries frames: a varint length, a type byte, and a MessagePack record (docs/formats.md).
 //
 //	both   hello    version, digests, and what the other needs to choose its offers
 //	giver  offer    message numbers in ranges, by stream and rank; a long list is first cut down with a sketch
-//	taker  answer   want, held or refused; later, stored or damaged (the NACK)
+//	taker  answer   want, held or refused; later, stored, or damaged, which asks for the message again
 //	giver  parcel   a message; the chunks of a long one follow when the taker says which it lacks
 //
 // Nothing counts as given until the taker says that it is on disk, so a cut at any point loses nothing.
@@ -23,14 +23,15 @@ import (
 
 // Options pace an exchange.
 type Options struct {
-	// RetryFor (T4) is how long a message that arrives damaged is sent again, and how long the exchange may go
-	// without progress.
+	// RetryFor is how long a message that arrives damaged is sent again, and how long the exchange may go without
+	// progress.
 	RetryFor time.Duration
 	// Linger is how long to stay connected with nothing to do. Longer saves handshakes; shorter frees the slot.
 	Linger time.Duration
 	// KeepAlive is the longest silence while there is work, so that the peer can tell slow from gone.
 	KeepAlive time.Duration
-	// Called is set on the side that did not open the stream. It speaks second, and so saves a packet.
+	// Called is set on the side that did not open the stream. It waits for the peer's hello, so that its own hello and
+	// its first offers share a packet.
 	Called bool
 	// Yield, when closed, cuts the lingering short.
 	Yield <-chan struct{}
@@ -47,15 +48,16 @@ var (
 // version is the newest protocol that this code speaks, and oldestVersion the oldest.
 const version, oldestVersion = 1, 1
 
-// exchange joins three goroutines: one reads and hashes, one verifies and takes, and one gives and does all the writing.
+// exchange is what three goroutines share. The reader reads and hashes, the taker verifies and stores, and the giver
+// offers, sends and does all the writing.
 // Only the reader ever waits for another, and only for the taker, so two exchanges cannot deadlock.
 type exchange struct {
 	holder  Holder
 	options Options
 	toTaker *mailbox[arrival]
 	toGiver *mailbox[instruction]
-	// lastFrame is when the peer last sent anything but a ping, as time since the start.
-	started   time.Time
+	started time.Time
+	// lastFrame is when the peer last sent anything but a ping, as time since started.
 	lastFrame atomic.Int64
 	// unanswered counts the frames that the taker will answer without touching the disk.
 	unanswered atomic.Int32
@@ -63,23 +65,29 @@ type exchange struct {
 
 // Run exchanges until neither side has had anything to give for a while, which is not an error. It closes the stream.
 func Run(ctx context.Context, stream io.ReadWriteCloser, holder Holder, options Options) error {
-	x := &exchange{holder: holder, options: options, toTaker: newMailbox[arrival](), toGiver: newMailbox[instruction](), started: time.Now()}
+	x := &exchange{
+		holder:  holder,
+		options: options,
+		toTaker: newMailbox[arrival](),
+		toGiver: newMailbox[instruction](),
+		started: time.Now(),
+	}
 	live, stop := context.WithCancelCause(ctx)
 	defer context.AfterFunc(live, func() { _ = stream.Close() })()
 	g := newGiver(x, stream)
 	var parts sync.WaitGroup
 	parts.Go(func() { stop(x.read(live, stream)) })
 	parts.Go(func() { stop(g.run(live)) })
-	// What came before a cut is still stored.
 	t := newTaker(x)
 	stop(t.run(live))
 	parts.Wait()
 	_ = stream.Close()
-	t.finish(context.WithoutCancel(ctx))
+	t.finish(context.WithoutCancel(ctx)) // what came before a cut is still stored
 	g.closeUploads()
 	// However the stream ended, it ended well if nothing was outstanding: the peer may have hung up first.
 	// An offer that crossed our own hanging up is the peer's to make again.
-	if g.settled() && len(t.groups) == 0 || errors.Is(context.Cause(live), errDone) {
+	nothingOutstanding := g.settled() && len(t.groups) == 0
+	if nothingOutstanding || errors.Is(context.Cause(live), errDone) {
 		return nil
 	}
 	return context.Cause(live)

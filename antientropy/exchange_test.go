@@ -37,12 +37,22 @@ type node struct {
 }
 
 func newNode(t testing.TB, seed byte) *node {
-	log, dir := slog.New(slog.DiscardHandler), t.TempDir()
+	log := slog.New(slog.DiscardHandler)
+	dir := t.TempDir()
 	n := &node{t: t, identity: identity.FromSeed([32]byte{seed})}
 	var err error
 	if n.Core, err = mesh.Open(mesh.Options{
-		Identity: n.identity, BeginEpoch: identity.History{}.Next, Name: fmt.Sprint("n", seed), StoreDir: dir, Limit: 8 << 20, Policy: "epidemic",
-		Sociability: sociability.DefaultConfig(), Battery: func() float64 { return 1 }, Time: clock.NewFake(), Health: health.NewBoard(log), Log: log,
+		Identity:    n.identity,
+		BeginEpoch:  identity.History{}.Next,
+		Name:        fmt.Sprint("n", seed),
+		StoreDir:    dir,
+		Limit:       8 << 20,
+		Policy:      "epidemic",
+		Sociability: sociability.DefaultConfig(),
+		Battery:     func() float64 { return 1 },
+		Time:        clock.NewFake(),
+		Health:      health.NewBoard(log),
+		Log:         log,
 	}); err != nil {
 		t.Fatal(err)
 	}
@@ -53,7 +63,8 @@ func newNode(t testing.TB, seed byte) *node {
 
 func (n *node) send(destination string, bodies ...string) (last message.ID) {
 	for _, body := range bodies {
-		send, err := n.client.Prepare(broker.Outgoing{Destination: destination, Persistent: true}, strings.NewReader(body))
+		out := broker.Outgoing{Destination: destination, Persistent: true}
+		send, err := n.client.Prepare(out, strings.NewReader(body))
 		if err == nil {
 			_, err = n.client.Apply(context.Background(), broker.Batch{Sends: []*broker.Send{send}})
 		}
@@ -66,7 +77,8 @@ func (n *node) send(destination string, bodies ...string) (last message.ID) {
 }
 
 func (n *node) read(destination string) (bodies []string) {
-	consumer, err := n.client.Subscribe(context.Background(), broker.Subscription{Destination: destination, FromStart: true})
+	subscription := broker.Subscription{Destination: destination, FromStart: true}
+	consumer, err := n.client.Subscribe(context.Background(), subscription)
 	if err != nil {
 		n.t.Fatal(err)
 	}
@@ -78,11 +90,15 @@ func (n *node) read(destination string) (bodies []string) {
 			return bodies
 		}
 		body, _ := io.ReadAll(d.Body)
-		bodies, _ = append(bodies, string(body)), d.Body.Close()
+		bodies = append(bodies, string(body))
+		_ = d.Body.Close()
 	}
 }
 
-func (n *node) run(peer identity.ID, stream io.ReadWriteCloser, wrap func(antientropy.Holder) antientropy.Holder) error {
+// wrapper puts something between an exchange and its node, so that a test can make the node misbehave.
+type wrapper = func(antientropy.Holder) antientropy.Holder
+
+func (n *node) run(peer identity.ID, stream io.ReadWriteCloser, wrap wrapper) error {
 	p := n.Meet(peer)
 	defer p.Leave()
 	contact := p.Open(nil)
@@ -112,7 +128,8 @@ func exchange(giver, taker *node, wrap func(antientropy.Holder) antientropy.Hold
 	var errs [2]error
 	sides.Go(func() { errs[0] = giver.run(taker.ID(), stream, wrap) })
 	sides.Go(func() { errs[1] = taker.run(giver.ID(), far, honest) })
-	if sides.Wait(); errors.Join(errs[:]...) != nil {
+	sides.Wait()
+	if errors.Join(errs[:]...) != nil {
 		giver.t.Error(errs)
 	}
 	return stream.written.Bytes()
@@ -156,7 +173,10 @@ func TestWhatComesDamagedIsSentAgain(t *testing.T) {
 		bodies := []string{"short", strings.Repeat("long", 50000), "last"}
 		a.send("/topic/t", bodies...)
 		faults := &tampering{parcels: 5, chunks: 3}
-		exchange(a, b, func(h antientropy.Holder) antientropy.Holder { faults.Holder = h; return faults })
+		exchange(a, b, func(h antientropy.Holder) antientropy.Holder {
+			faults.Holder = h
+			return faults
+		})
 		if got := b.read("/topic/t"); !slices.Equal(got, bodies) || faults.parcels+faults.chunks != 0 {
 			t.Errorf("got %.10q, with faults left: %+v", got, faults)
 		}
@@ -165,15 +185,20 @@ func TestWhatComesDamagedIsSentAgain(t *testing.T) {
 
 func TestACarrierCannotAlterAMessageAndGivesUpAfterT4(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		origin, carrier, b := newNode(t, 1), newNode(t, 2), newNode(t, 3)
+		origin := newNode(t, 1)
+		carrier := newNode(t, 2)
+		b := newNode(t, 3)
 		origin.send("/topic/t", "genuine")
 		exchange(origin, carrier, honest)
 		started := time.Now()
-		exchange(carrier, b, func(h antientropy.Holder) antientropy.Holder { return &tampering{Holder: h, parcels: 1e9} })
-		if took := time.Since(started); b.Status().Usage.Messages != 0 || took < options.RetryFor || took > options.RetryFor+2*options.Linger {
+		alterAll := func(h antientropy.Holder) antientropy.Holder { return &tampering{Holder: h, parcels: 1e9} }
+		exchange(carrier, b, alterAll)
+		took := time.Since(started)
+		if b.Status().Usage.Messages != 0 || took < options.RetryFor || took > options.RetryFor+2*options.Linger {
 			t.Errorf("the altered message was kept, or was repeated for %v", took)
 		}
-		if exchange(origin, b, honest); !slices.Equal(b.read("/topic/t"), []string{"genuine"}) {
+		exchange(origin, b, honest)
+		if !slices.Equal(b.read("/topic/t"), []string{"genuine"}) {
 			t.Error("the forgery shut the genuine message out")
 		}
 	})
@@ -181,7 +206,9 @@ func TestACarrierCannotAlterAMessageAndGivesUpAfterT4(t *testing.T) {
 
 func TestOnlyAQueuesNodeCanReceiptItsMessages(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		origin, carrier, target := newNode(t, 1), identity.New(), identity.New()
+		origin := newNode(t, 1)
+		carrier := identity.New()
+		target := identity.New()
 		id := origin.send("/queue/q@"+target.ID().String(), "m")
 		sent, _ := origin.Sent(id)
 		for seq, claim := range []struct {
@@ -196,7 +223,13 @@ func TestOnlyAQueuesNodeCanReceiptItsMessages(t *testing.T) {
 		} {
 			claim.receipt.Spans = []uint32{1, 0}
 			body, _ := claim.receipt.MarshalMsg(nil)
-			m := &message.Message{Header: message.Header{Kind: message.KindReceipt, Seq: uint32(seq + 1), TTL: 60000, Size: uint32(len(body))}, Envelope: message.Envelope{Body: body}}
+			header := message.Header{
+				Kind: message.KindReceipt,
+				Seq:  uint32(seq + 1),
+				TTL:  60000,
+				Size: uint32(len(body)),
+			}
+			m := &message.Message{Header: header, Envelope: message.Envelope{Body: body}}
 			message.NewSigner(claim.signer).Sign(m)
 			contact := origin.Meet(carrier.ID()).Open(nil)
 			verdicts := contact.Take(context.Background(), []antientropy.Parcel{{Message: m}})
@@ -214,7 +247,8 @@ type replay struct {
 }
 
 func (r *replay) Read(into []byte) (int, error) {
-	if time.Sleep(r.pause); len(r.unread) == 0 {
+	time.Sleep(r.pause)
+	if len(r.unread) == 0 {
 		return 0, io.EOF
 	}
 	n := copy(into[:1], r.unread)
@@ -234,8 +268,10 @@ func TestTheFirstReleasesExchangeIsUnderstood(t *testing.T) {
 		// A frame of a type from the future is skipped.
 		recorded = slices.Insert(recorded, 1+int(recorded[0]), 3, 200, 1, 2)
 		taker := newNode(t, 2)
-		_ = taker.run(giver.ID(), &replay{recorded, time.Millisecond}, honest) // it ends early, having no answer to our own offer
-		if got := append(taker.read("/topic/t"), taker.read("/queue/q")...); !slices.Equal(got, []string{"one", "two", "sealed"}) || len(taker.Nodes()) != 1 {
+		// It ends early, having no answer to our own offer.
+		_ = taker.run(giver.ID(), &replay{recorded, time.Millisecond}, honest)
+		got := append(taker.read("/topic/t"), taker.read("/queue/q")...)
+		if !slices.Equal(got, []string{"one", "two", "sealed"}) || len(taker.Nodes()) != 1 {
 			t.Errorf("got %q, and knows %v", got, taker.Nodes())
 		}
 	})
@@ -244,7 +280,8 @@ func TestTheFirstReleasesExchangeIsUnderstood(t *testing.T) {
 func TestAPeerWithNoCommonVersionIsNamedAsSuch(t *testing.T) {
 	hello, _ := (&wire.Hello{Version: 9, Oldest: 8}).MarshalMsg([]byte{0, 1})
 	hello[0] = byte(len(hello) - 1)
-	if err := newNode(t, 1).run(identity.New().ID(), &replay{unread: hello}, honest); !errors.Is(err, antientropy.ErrIncompatible) {
+	err := newNode(t, 1).run(identity.New().ID(), &replay{unread: hello}, honest)
+	if !errors.Is(err, antientropy.ErrIncompatible) {
 		t.Error(err)
 	}
 }
@@ -253,7 +290,10 @@ func FuzzExchange(f *testing.F) {
 	recorded := golden.Read(f, "giver", nil)
 	f.Add(recorded)
 	for kind, record := range map[byte]interface{ MarshalMsg([]byte) ([]byte, error) }{
-		4:  &wire.Answer{Items: []wire.Item{{Verdict: wire.Want, Spans: []uint32{1, 1}}, {Group: 1, Verdict: wire.Want, Spans: []uint32{1, 1}}}},
+		4: &wire.Answer{Items: []wire.Item{
+			{Verdict: wire.Want, Spans: []uint32{1, 1}},
+			{Group: 1, Verdict: wire.Want, Spans: []uint32{1, 1}},
+		}},
 		5:  &wire.Answer{Items: []wire.Item{{Verdict: wire.Gone, Spans: []uint32{1, 1}}}},
 		7:  &wire.ChunkRequest{Group: 1, Seq: 2, Spans: []uint32{0, 1}},
 		8:  &wire.Chunk{Data: []byte("x")},
@@ -264,7 +304,8 @@ func FuzzExchange(f *testing.F) {
 		frame[0] = byte(len(frame) - 1)
 		f.Add(slices.Concat(recorded, frame))
 	}
-	n, peer := newNode(f, 2), identity.FromSeed([32]byte{1}).ID()
+	n := newNode(f, 2)
+	peer := identity.FromSeed([32]byte{1}).ID()
 	n.send("/topic/own", "short", strings.Repeat("long", 20000))
 	f.Fuzz(func(t *testing.T, stream []byte) {
 		_ = n.run(peer, &replay{unread: stream}, honest)

@@ -20,10 +20,12 @@ import (
 
 func TestAnOriginThatUsesANumberTwiceGetsOneEntry(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		n, origin := newNode(t, 1), identity.New()
+		n := newNode(t, 1)
+		origin := identity.New()
 		header := message.Header{Kind: message.KindTopic, Name: "t", Seq: 1, TTL: 60000}
 		short, long := &message.Message{Header: header}, &message.Message{Header: header}
-		long.Size, long.Body = 2*message.ChunkSize, message.AppendChunkHash(message.AppendChunkHash(nil, nil), nil)
+		long.Size = 2 * message.ChunkSize
+		long.Body = message.AppendChunkHash(message.AppendChunkHash(nil, nil), nil)
 		message.NewSigner(origin).Sign(short, long)
 		contact := n.Meet(origin.ID()).Open(nil)
 		defer contact.Close()
@@ -38,16 +40,20 @@ func TestAnOriginThatUsesANumberTwiceGetsOneEntry(t *testing.T) {
 
 func TestACarrierDropsAMessageThatItsOriginSignedWrongly(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		carrier, b, origin := newNode(t, 1), newNode(t, 2), identity.New()
+		carrier := newNode(t, 1)
+		b := newNode(t, 2)
+		origin := identity.New()
 		m := &message.Message{Header: message.Header{Kind: message.KindTopic, Name: "t", Seq: 1, TTL: 60000}}
 		message.NewSigner(origin).Sign(m)
 		clear(m.Proof)
 		contact := carrier.Meet(origin.ID()).Open(nil)
-		verdicts := contact.Take(context.Background(), []antientropy.Parcel{{Message: m}}) // as if a later one had named it
+		// It is taken unchecked, as if a later message's signature had covered it.
+		verdicts := contact.Take(context.Background(), []antientropy.Parcel{{Message: m}})
 		contact.Close()
 		started := time.Now()
 		exchange(carrier, b, honest)
-		if held := carrier.Status().Usage.Messages + b.Status().Usage.Messages; verdicts[0] != wire.Stored || held != 0 || time.Since(started) >= options.RetryFor {
+		held := carrier.Status().Usage.Messages + b.Status().Usage.Messages
+		if verdicts[0] != wire.Stored || held != 0 || time.Since(started) >= options.RetryFor {
 			t.Errorf("it was %v; after %v there are %d copies", verdicts, time.Since(started), held)
 		}
 	})
@@ -74,7 +80,9 @@ func (h *slowCard) Load(id message.ID) (antientropy.Parcel, antientropy.Chunks, 
 
 func TestANodeWithASlowCardKeepsTalking(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		a, b, early := newNode(t, 1), newNode(t, 2), false
+		a := newNode(t, 1)
+		b := newNode(t, 2)
+		early := false
 		a.send("/topic/t", "m")
 		const stall = 5 // keep-alives
 		written := exchange(a, b, func(h antientropy.Holder) antientropy.Holder {
@@ -83,7 +91,8 @@ func TestANodeWithASlowCardKeepsTalking(t *testing.T) {
 		pings := 0
 		for len(written) > 0 {
 			length, n := binary.Uvarint(written)
-			if written = written[n+int(length):]; length == 1 {
+			written = written[n+int(length):]
+			if length == 1 {
 				pings++
 			}
 		}
@@ -120,7 +129,8 @@ func TestAnEndlessOfferDoesNotHoldUpAStop(t *testing.T) {
 	for n, stream := range map[*node]net.Conn{a: near, b: far} {
 		calls := 0
 		holder := boasting{n.Meet(identity.New().ID()).Open(nil), func() {
-			if calls++; calls > 1 {
+			calls++
+			if calls > 1 {
 				panic("it goes on judging after the stop")
 			}
 			stop()

@@ -40,7 +40,10 @@ const (
 	// maxOpenGroups and maxOpenRanges bound what is offered and not yet settled.
 	maxOpenGroups = 1024
 	maxOpenRanges = 8 * maxRanges
-	maxUploads    = 4
+	// maxRangesInFrame is how many make an offer or an answer full, so that the next frame is begun.
+	maxRangesInFrame = 2 * maxRanges
+	// maxUploads is how many long messages a giver has under way at once.
+	maxUploads = 4
 	// maxSymbolsAsked is the most in one sketch frame.
 	maxSymbolsAsked = 8192
 )
@@ -72,7 +75,8 @@ func (w *frameWriter) write(f frame) (err error) {
 			return err
 		}
 	}
-	_, _ = w.out.Write(binary.AppendUvarint(w.out.AvailableBuffer(), uint64(len(w.scratch)))) // the next write repeats any error
+	length := binary.AppendUvarint(w.out.AvailableBuffer(), uint64(len(w.scratch)))
+	_, _ = w.out.Write(length) // the next write repeats any error
 	_, err = w.out.Write(w.scratch)
 	return err
 }
@@ -117,7 +121,8 @@ func (v *verdicts) of(group uint32, verdict wire.Verdict) *seqset.Set {
 		if v.seqs == nil {
 			v.seqs = map[verdictKey]*seqset.Set{}
 		}
-		v.seqs[key], v.order = new(seqset.Set), append(v.order, key)
+		v.seqs[key] = new(seqset.Set)
+		v.order = append(v.order, key)
 	}
 	return v.seqs[key]
 }
@@ -128,8 +133,10 @@ func (v *verdicts) drain(kind frameType) (frames []frame) {
 	ranges := 0
 	for _, key := range v.order {
 		for _, piece := range pieces(*v.seqs[key]) {
-			if ranges += len(piece.Ranges()); answer == nil || ranges > 2*maxRanges {
-				answer, ranges = new(wire.Answer), len(piece.Ranges())
+			ranges += len(piece.Ranges())
+			if answer == nil || ranges > maxRangesInFrame {
+				answer = new(wire.Answer)
+				ranges = len(piece.Ranges())
 				frames = append(frames, frame{kind, answer})
 			}
 			answer.Items = append(answer.Items, wire.Item{Group: key.group, Verdict: key.verdict, Spans: piece.Spans()})
@@ -143,6 +150,7 @@ func (v *verdicts) drain(kind frameType) (frames []frame) {
 // Messages of one stream and batch share most of all three.
 type shortener struct{ header, proof, meta []byte }
 
+// shorten returns how many leading bytes next shares with last, and the rest of next, which then replaces last.
 func shorten(last *[]byte, next []byte) (keep uint32, rest []byte) {
 	n := 0
 	for n < len(*last) && n < len(next) && (*last)[n] == next[n] {
@@ -152,6 +160,7 @@ func shorten(last *[]byte, next []byte) (keep uint32, rest []byte) {
 	return uint32(n), next[n:]
 }
 
+// restore undoes shorten, leaving the result in last. It reports false if the lengths are impossible.
 func restore(last *[]byte, keep uint32, rest []byte) bool {
 	if uint64(keep) > uint64(len(*last)) || int(keep)+len(rest) > maxFrame {
 		return false
@@ -161,7 +170,13 @@ func restore(last *[]byte, keep uint32, rest []byte) bool {
 }
 
 func (s *shortener) pack(group uint32, parcel Parcel) *wire.Parcel {
-	p := &wire.Parcel{Group: group, Seq: parcel.Seq, Age: uint64(max(parcel.Age, 0).Milliseconds()) + 1, Copy: parcel.Copy, Body: parcel.Body}
+	p := &wire.Parcel{
+		Group: group,
+		Seq:   parcel.Seq,
+		Age:   uint64(max(parcel.Age, 0).Milliseconds()) + 1,
+		Copy:  parcel.Copy,
+		Body:  parcel.Body,
+	}
 	p.HeaderKeep, p.Header = shorten(&s.header, parcel.RawHeader)
 	p.ProofKeep, p.Proof = shorten(&s.proof, parcel.Proof)
 	p.MetaKeep, p.Meta = shorten(&s.meta, parcel.Meta)
@@ -169,7 +184,10 @@ func (s *shortener) pack(group uint32, parcel Parcel) *wire.Parcel {
 }
 
 func (s *shortener) unpack(p *wire.Parcel) (message.Envelope, error) {
-	if !restore(&s.header, p.HeaderKeep, p.Header) || !restore(&s.proof, p.ProofKeep, p.Proof) || !restore(&s.meta, p.MetaKeep, p.Meta) {
+	restored := restore(&s.header, p.HeaderKeep, p.Header) &&
+		restore(&s.proof, p.ProofKeep, p.Proof) &&
+		restore(&s.meta, p.MetaKeep, p.Meta)
+	if !restored {
 		return message.Envelope{}, protocolError("a parcel refers to more than came before it")
 	}
 	return message.Envelope{RawHeader: s.header, Proof: s.proof, Meta: s.meta, Body: p.Body}, nil

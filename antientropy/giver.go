@@ -21,16 +21,22 @@ const (
 	sharePacketFor = 20 * time.Millisecond
 	// resendPause spaces the repeats of a message that came damaged.
 	resendPause = 100 * time.Millisecond
+	// maxQueued is how many sends a peer may have waiting. One that keeps to its window stays well below it.
+	maxQueued = 4 * window
 )
 
 // offer is a group that the peer has been offered.
 type offer struct {
 	number uint32
 	stream message.StreamID
-	standing
-	open, asked, loaded seqset.Set // without a last word; wanted; sent at least once
-	ranges              int
-	firstNack           time.Time
+	precedence
+
+	open   seqset.Set // the peer has not given its final verdict on these
+	asked  seqset.Set // of those, the ones that it wants
+	loaded seqset.Set // of those, the ones that have been sent at least once
+
+	ranges       int       // what the group adds to openRanges
+	firstDamaged time.Time // when the peer first reported one of its messages damaged
 }
 
 // giver offers and sends what the node holds. It also writes the taker's frames, ahead of its own.
@@ -52,7 +58,7 @@ type giver struct {
 	next        uint32
 	openRanges  int
 
-	lendings    lendings
+	uncommitted waitingSends
 	queue       []*sending
 	uploads     map[place]*sending
 	turns       turns
@@ -62,17 +68,33 @@ type giver struct {
 }
 
 func newGiver(x *exchange, stream io.Writer) *giver {
-	return &giver{exchange: x, writer: frameWriter{out: bufio.NewWriterSize(stream, writeBuffer)}, offers: map[uint32]*offer{}, uploads: map[place]*sending{}}
+	return &giver{
+		exchange: x,
+		writer:   frameWriter{out: bufio.NewWriterSize(stream, writeBuffer)},
+		offers:   map[uint32]*offer{},
+		uploads:  map[place]*sending{},
+	}
 }
 
+// settled reports whether everything that there was to offer has been offered, and has had its final verdict.
 func (g *giver) settled() bool {
-	return g.surveyed && len(g.backlog) == 0 && len(g.offers) == 0 && g.comparisons == [wire.ShelfCount]*comparison{}
+	return g.surveyed && len(g.backlog) == 0 && len(g.offers) == 0 && !g.comparing()
 }
+
+func (g *giver) comparing() bool { return g.comparisons != [wire.ShelfCount]*comparison{} }
 
 func (g *giver) run(ctx context.Context) error {
-	g.frames = []frame{{helloFrame, &wire.Hello{Version: version, Oldest: oldestVersion, Shelves: g.holder.Shelves(), Profile: g.holder.Profile()}}}
-	timer, yield, changed := time.NewTimer(0), g.options.Yield, false
+	hello := &wire.Hello{
+		Version: version,
+		Oldest:  oldestVersion,
+		Shelves: g.holder.Shelves(),
+		Profile: g.holder.Profile(),
+	}
+	g.frames = []frame{{helloFrame, hello}}
+	timer := time.NewTimer(0)
 	defer timer.Stop()
+	yield := g.options.Yield
+	changed := false
 	for ctx.Err() == nil {
 		select {
 		case <-g.holder.Changed():
@@ -103,9 +125,10 @@ func (g *giver) run(ctx context.Context) error {
 		case <-g.toGiver.filled:
 		case <-g.holder.Changed():
 			changed = true
-		case <-g.lendings.next():
+		case <-g.uncommitted.next():
 		case <-yield:
-			yield, g.options.Linger = nil, briefLinger
+			yield = nil
+			g.options.Linger = briefLinger
 		case <-timer.C:
 		case <-ctx.Done():
 		}
@@ -118,7 +141,8 @@ func (g *giver) writeFrames() error {
 		if err := g.writer.write(f); err != nil {
 			return err
 		}
-		if g.lastWrite = time.Now(); f.kind != pingFrame {
+		g.lastWrite = time.Now()
+		if f.kind != pingFrame {
 			g.lastWork = g.lastWrite
 		}
 	}
@@ -127,10 +151,18 @@ func (g *giver) writeFrames() error {
 	return nil
 }
 
+// expectsMoreFrames reports whether more will be written very soon: the taker's answers or, on the side that was
+// called, the offers that follow the peer's hello.
+func (g *giver) expectsMoreFrames() bool {
+	awaitsHello := g.options.Called && g.peer == nil
+	return g.unanswered.Load() > 0 || awaitsHello
+}
+
 // rest flushes, and returns how long to wait before there may be something to do unprompted.
 func (g *giver) rest() (time.Duration, error) {
-	if hold := sharePacketFor - time.Since(g.lastWrite); hold > 0 && (g.unanswered.Load() > 0 || g.options.Called && g.peer == nil) {
-		return hold, nil
+	delay := sharePacketFor - time.Since(g.lastWrite)
+	if delay > 0 && g.expectsMoreFrames() {
+		return delay, nil
 	}
 	if err := g.writer.out.Flush(); err != nil {
 		return 0, err
@@ -165,7 +197,8 @@ func (g *giver) follow() (err error) {
 		case i.hello != nil:
 			g.peer = &i.hello.Shelves
 		case i.taker != nil:
-			g.frames, g.takerIdle = append(g.frames, i.taker.frames...), i.taker.idle
+			g.frames = append(g.frames, i.taker.frames...)
+			g.takerIdle = i.taker.idle
 			g.unanswered.Add(-i.taker.answered)
 		case i.answer != nil:
 			wanted, err = g.takeAnswer(i.answer, wanted)
@@ -178,7 +211,8 @@ func (g *giver) follow() (err error) {
 			return err
 		}
 	}
-	if g.lend(wanted); len(g.queue)+g.lendings.count() > 4*window {
+	g.lend(wanted)
+	if len(g.queue)+g.uncommitted.count() > maxQueued {
 		return protocolError("it asks for too much at once")
 	}
 	return nil
@@ -189,7 +223,8 @@ func (g *giver) survey() {
 		g.frames = append(g.frames, frame{profileFrame, msgp.Raw(profile)})
 	}
 	batches, surveyed := g.holder.Candidates()
-	if g.surveyed = true; surveyed {
+	g.surveyed = true
+	if surveyed {
 		batches = g.compare(batches)
 	}
 	g.enlist(batches)
@@ -205,7 +240,8 @@ func (g *giver) takeAnswer(answer *wire.Answer, wanted []*sending) ([]*sending, 
 		if o == nil {
 			continue
 		}
-		switch seqs = intersect(o.open, seqs); item.Verdict {
+		seqs = intersect(o.open, seqs)
+		switch item.Verdict {
 		case wire.Want:
 			seqs.RemoveSet(o.asked)
 			o.asked.AddSet(seqs)
@@ -223,12 +259,12 @@ func (g *giver) takeAnswer(answer *wire.Answer, wanted []*sending) ([]*sending, 
 	return wanted, nil
 }
 
-// repeat answers a NACK, until T4 has passed.
+// repeat sends again what the peer found damaged. Once it has tried for Options.RetryFor, it withdraws them instead.
 func (g *giver) repeat(o *offer, seqs seqset.Set) {
-	if o.firstNack.IsZero() {
-		o.firstNack = time.Now()
+	if o.firstDamaged.IsZero() {
+		o.firstDamaged = time.Now()
 	}
-	if time.Since(o.firstNack) >= g.options.RetryFor {
+	if time.Since(o.firstDamaged) >= g.options.RetryFor {
 		g.withdraw(o, seqs)
 		return
 	}
@@ -249,7 +285,8 @@ func (g *giver) settle(o *offer, seqs seqset.Set, verdict wire.Verdict) {
 	g.holder.Settle(o.stream, seqs, verdict)
 	o.asked.RemoveSet(seqs)
 	o.loaded.RemoveSet(seqs)
-	if o.open.RemoveSet(seqs); o.open.Empty() {
+	o.open.RemoveSet(seqs)
+	if o.open.Empty() {
 		delete(g.offers, o.number)
 		g.openRanges -= o.ranges
 	}

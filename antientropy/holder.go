@@ -33,12 +33,12 @@ type Giver interface {
 	// look at everything held, rather than at new arrivals, so that the peer may well have most of them.
 	Candidates() (batches []Batch, surveyed bool)
 	// Lend prepares to send messages that the peer asked for. If it returns a channel they must wait until that is
-	// closed, which is when the disk has what it must know first.
+	// closed, which is when a commit that must precede their leaving is on disk.
 	Lend(batches []Batch) <-chan struct{}
 	// Load returns a message that was lent, or false if it is no longer to be given.
 	// The caller closes the chunks, which are nil for a short message.
 	Load(id message.ID) (Parcel, Chunks, bool)
-	// Doubt reports that the peer found a message damaged, so that one whose fault is its own is not loaded again.
+	// Doubt reports that the peer found a message damaged. If the stored copy is at fault, it is not loaded again.
 	Doubt(id message.ID)
 	// Settle reports the peer's last word on messages.
 	Settle(stream message.StreamID, seqs seqset.Set, verdict wire.Verdict)
@@ -66,7 +66,7 @@ type Batch struct {
 	Rank uint32
 	// Wanted is set if the peer is their destination and is not known to have them.
 	Wanted bool
-	// Lane stands for the origin. No lane keeps a contact to itself, whatever its rank.
+	// Lane stands for the origin. Lanes take turns, so that no origin keeps a contact to itself, whatever its rank.
 	Lane uint8
 }
 

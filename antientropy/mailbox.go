@@ -24,7 +24,8 @@ func newMailbox[T any]() *mailbox[T] {
 func (m *mailbox[T]) put(item T, bytes int) int {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.items, m.bytes = append(m.items, item), m.bytes+bytes
+	m.items = append(m.items, item)
+	m.bytes += bytes
 	wake.Up(m.filled)
 	return m.bytes
 }

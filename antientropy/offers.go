@@ -16,7 +16,14 @@ const (
 	plainOffers = 200
 	// bytesPerDifference is about what a sketch costs for each message that only one side has.
 	bytesPerDifference = 18
-	firstSymbols       = 9
+	// firstSymbols are asked for on top of those that the known difference between two shelves needs.
+	firstSymbols = 9
+	// fewestMoreSymbols is the least to ask for after that. A round trip costs as much as thirty symbols, so small
+	// steps save nothing.
+	fewestMoreSymbols = 48
+	// bytesPerGroup and bytesPerRange are about what an offer and its answer cost together.
+	bytesPerGroup = 32
+	bytesPerRange = 5
 )
 
 // comparison holds back a shelf's offers until a sketch shows which of them the peer lacks.
@@ -28,32 +35,42 @@ type comparison struct {
 }
 
 // offerCost estimates the bytes of a batch's offer and of its answer.
-func offerCost(b Batch) int { return 32 + 5*len(b.Seqs.Ranges()) }
+func offerCost(b Batch) int { return bytesPerGroup + bytesPerRange*len(b.Seqs.Ranges()) }
+
+// worthSketching reports whether a sketch may be cheaper than the offers, given how many messages must differ.
+func (c *comparison) worthSketching(differences int64) bool {
+	return int64(c.cost) > plainOffers+bytesPerDifference*differences && differences <= sketch.MaxSymbols/2
+}
 
 // compare starts a comparison for each shelf whose offers are long although the peer may have most of them, and
 // returns the batches to offer now. The first few that the peer itself wants do not wait.
 func (g *giver) compare(batches []Batch) (now []Batch) {
 	own := g.holder.Shelves()
 	for shelf := range wire.Shelf(wire.ShelfCount) {
-		c, spent := &comparison{salt: rand.Uint32()}, 0
+		c := &comparison{salt: rand.Uint32()}
+		spent := 0
 		for _, b := range batches {
 			if b.Shelf != shelf {
 				continue
 			}
-			if spent += offerCost(b); b.Wanted && spent <= plainOffers/2 {
+			spent += offerCost(b)
+			if b.Wanted && spent <= plainOffers/2 {
 				now = append(now, b)
 			} else {
-				c.batches, c.cost = append(c.batches, b), c.cost+offerCost(b)
+				c.batches = append(c.batches, b)
+				c.cost += offerCost(b)
 			}
 		}
-		atLeast := int64(own.Counts[shelf]) - int64(g.peer.Counts[shelf])
-		atLeast = max(atLeast, -atLeast)
-		if g.comparisons[shelf] != nil || int64(c.cost) <= plainOffers+bytesPerDifference*atLeast || atLeast > sketch.MaxSymbols/2 {
+		// The shelves differ by at least as many messages as their counts do.
+		surplus := int64(own.Counts[shelf]) - int64(g.peer.Counts[shelf])
+		differences := max(surplus, -surplus)
+		if g.comparisons[shelf] != nil || !c.worthSketching(differences) {
 			now = append(now, c.batches...)
 			continue
 		}
-		c.decoder, g.comparisons[shelf] = sketch.NewDecoder(g.holder.Keys(shelf), c.salt), c
-		g.askSymbols(shelf, firstSymbols+int(atLeast)*3/2)
+		c.decoder = sketch.NewDecoder(g.holder.Keys(shelf), c.salt)
+		g.comparisons[shelf] = c
+		g.askSymbols(shelf, firstSymbols+int(differences)*3/2)
 	}
 	return now
 }
@@ -62,7 +79,8 @@ func (g *giver) askSymbols(shelf wire.Shelf, count int) {
 	c := g.comparisons[shelf]
 	from := c.decoder.Symbols()
 	to := min(from+min(count, maxSymbolsAsked), sketch.MaxSymbols)
-	g.frames = append(g.frames, frame{sketchRequestFrame, &wire.SketchRequest{Shelf: shelf, Salt: c.salt, From: uint32(from), To: uint32(to)}})
+	request := &wire.SketchRequest{Shelf: shelf, Salt: c.salt, From: uint32(from), To: uint32(to)}
+	g.frames = append(g.frames, frame{sketchRequestFrame, request})
 }
 
 func (g *giver) takeSketch(s *wire.Sketch) error {
@@ -71,12 +89,14 @@ func (g *giver) takeSketch(s *wire.Sketch) error {
 	}
 	c := g.comparisons[s.Shelf]
 	decoded := c.decoder.Add(s.Symbols)
-	if count := c.decoder.Symbols(); !decoded && count < sketch.MaxSymbols && count*sketch.SymbolSize < c.cost {
-		// A round trip costs as much as thirty symbols, so small steps save nothing.
-		g.askSymbols(s.Shelf, max(count/3, 48))
+	count := c.decoder.Symbols()
+	worthMore := count < sketch.MaxSymbols && count*sketch.SymbolSize < c.cost
+	if !decoded && worthMore {
+		g.askSymbols(s.Shelf, max(count/3, fewestMoreSymbols))
 		return nil
 	}
-	g.frames = append(g.frames, frame{sketchRequestFrame, &wire.SketchRequest{Shelf: s.Shelf}}) // lets the peer free its encoder
+	// A request for no symbols lets the peer free its encoder.
+	g.frames = append(g.frames, frame{sketchRequestFrame, &wire.SketchRequest{Shelf: s.Shelf}})
 	g.comparisons[s.Shelf] = nil
 	if decoded {
 		for i := range c.batches {
@@ -96,7 +116,8 @@ func (g *giver) keepDifferent(b *Batch, decoder *sketch.Decoder) {
 			held.Add(seq)
 		}
 	}
-	if b.Seqs = lacked; !held.Empty() {
+	b.Seqs = lacked
+	if !held.Empty() {
 		g.holder.Settle(b.Stream, held, wire.Held)
 	}
 }
@@ -104,7 +125,8 @@ func (g *giver) keepDifferent(b *Batch, decoder *sketch.Decoder) {
 // enlist adds batches to the backlog.
 func (g *giver) enlist(batches []Batch) {
 	for _, b := range batches {
-		for _, b.Seqs = range pieces(b.Seqs) {
+		for _, piece := range pieces(b.Seqs) {
+			b.Seqs = piece
 			g.backlog = append(g.backlog, b)
 		}
 	}
@@ -116,18 +138,46 @@ func (g *giver) enlist(batches []Batch) {
 // makeOffers offers as much of the backlog as the limits allow.
 func (g *giver) makeOffers() {
 	for g.surveyed {
-		record, ranges := new(wire.Offer), 0
-		for len(g.backlog) > 0 && len(g.offers) < maxOpenGroups && g.openRanges < maxOpenRanges && ranges < 2*maxRanges {
-			b := g.backlog[0]
-			o := &offer{number: g.next, stream: b.Stream, standing: standing{b.Rank, b.Lane}, open: b.Seqs, ranges: len(b.Seqs.Ranges())}
-			record.Groups = append(record.Groups, wire.Group{Stream: b.Stream, Rank: b.Rank, Lane: b.Lane, Spans: b.Seqs.Spans()})
-			g.backlog, g.offers[o.number], g.next = g.backlog[1:], o, g.next+1
-			g.openRanges, ranges = g.openRanges+o.ranges, ranges+o.ranges
-		}
-		record.More = len(g.backlog) > 0 || g.comparisons != [wire.ShelfCount]*comparison{}
-		if len(record.Groups) == 0 && g.toldDone != record.More {
+		record := g.nextOffer()
+		// An offer of nothing is sent only to tell the peer that More has changed.
+		done := !record.More
+		if len(record.Groups) == 0 && done == g.toldDone {
 			return
 		}
-		g.frames, g.toldDone = append(g.frames, frame{offerFrame, record}), !record.More
+		g.frames = append(g.frames, frame{offerFrame, record})
+		g.toldDone = done
 	}
+}
+
+// nextOffer takes a frame's worth of batches from the backlog, and opens a group for each.
+func (g *giver) nextOffer() *wire.Offer {
+	record := new(wire.Offer)
+	ranges := 0
+	for len(g.backlog) > 0 && g.mayOpenGroup() && ranges < maxRangesInFrame {
+		b := g.backlog[0]
+		g.backlog = g.backlog[1:]
+		g.openGroup(b)
+		ranges += len(b.Seqs.Ranges())
+		group := wire.Group{Stream: b.Stream, Rank: b.Rank, Lane: b.Lane, Spans: b.Seqs.Spans()}
+		record.Groups = append(record.Groups, group)
+	}
+	record.More = len(g.backlog) > 0 || g.comparing()
+	return record
+}
+
+func (g *giver) mayOpenGroup() bool {
+	return len(g.offers) < maxOpenGroups && g.openRanges < maxOpenRanges
+}
+
+func (g *giver) openGroup(b Batch) {
+	o := &offer{
+		number:     g.next,
+		stream:     b.Stream,
+		precedence: precedence{b.Rank, b.Lane},
+		open:       b.Seqs,
+		ranges:     len(b.Seqs.Ranges()),
+	}
+	g.offers[o.number] = o
+	g.next++
+	g.openRanges += o.ranges
 }

@@ -19,7 +19,9 @@ const (
 	readAhead = 384 << 10
 	// maxInstructions bounds the bytes that wait for a giver whose writes are blocked.
 	maxInstructions = 2 << 20
-	itemOverhead    = 128
+	// itemOverhead is about how many bytes a waiting frame takes besides its content.
+	itemOverhead = 128
+	readBuffer   = 512
 )
 
 // arrival is a frame for the taker; one field is set.
@@ -31,9 +33,11 @@ type arrival struct {
 	sketch     *wire.SketchRequest
 }
 
+// quick reports whether the taker answers the frame without touching the disk.
 func (a arrival) quick() bool { return a.offer != nil || a.sketch != nil }
 
-// checkedParcel has a message only if that is well formed and, once the taker has verified it, signed.
+// checkedParcel is a parcel as it arrived. Its message is nil if it is malformed, or once the taker has found its
+// signature bad, and failure is then the verdict on it.
 type checkedParcel struct {
 	Parcel
 	claim      message.Claim
@@ -65,7 +69,8 @@ type reader struct {
 }
 
 func (x *exchange) read(ctx context.Context, stream io.Reader) error {
-	r, in := reader{exchange: x}, bufio.NewReaderSize(stream, 512)
+	r := reader{exchange: x}
+	in := bufio.NewReaderSize(stream, readBuffer)
 	for {
 		kind, content, err := readFrame(in)
 		if err != nil {
@@ -75,7 +80,9 @@ func (x *exchange) read(ctx context.Context, stream io.Reader) error {
 			continue
 		}
 		x.lastFrame.Store(int64(time.Since(x.started)))
-		if err := errors.Join(r.route(kind, content), x.toTaker.awaitBelow(ctx, readAhead)); err != nil {
+		routeErr := r.route(kind, content)
+		waitErr := x.toTaker.awaitBelow(ctx, readAhead)
+		if err := errors.Join(routeErr, waitErr); err != nil {
 			return err
 		}
 	}
@@ -125,9 +132,13 @@ func (r *reader) route(kind frameType, content []byte) error {
 	if a.quick() {
 		r.unanswered.Add(1)
 	}
+	size := len(content) + itemOverhead
 	if a != (arrival{}) {
-		r.toTaker.put(a, len(content)+itemOverhead)
-	} else if r.toGiver.put(i, len(content)+itemOverhead) > maxInstructions {
+		r.toTaker.put(a, size)
+		return nil
+	}
+	waiting := r.toGiver.put(i, size)
+	if waiting > maxInstructions {
 		return errNotReading
 	}
 	return nil
@@ -139,7 +150,8 @@ func (r *reader) greet(content []byte) error {
 		return protocolError("hello: %v", err)
 	}
 	if hello.Version < oldestVersion || hello.Oldest > version {
-		return fmt.Errorf("%w: it speaks versions %d to %d, and this node %d to %d", ErrIncompatible, hello.Oldest, hello.Version, oldestVersion, version)
+		return fmt.Errorf("%w: it speaks versions %d to %d, and this node %d to %d",
+			ErrIncompatible, hello.Oldest, hello.Version, oldestVersion, version)
 	}
 	if err := r.holder.Learn(hello.Profile, &hello.Shelves); err != nil {
 		return err
@@ -149,7 +161,7 @@ func (r *reader) greet(content []byte) error {
 	return nil
 }
 
-// check hashes here, so that it overlaps the taker's waits for the disk.
+// check parses and hashes a parcel. The reader does this, so that it overlaps the taker's waits for the disk.
 func (r *reader) check(content []byte) error {
 	var p wire.Parcel
 	if _, err := p.UnmarshalMsg(content); err != nil {
@@ -160,11 +172,16 @@ func (r *reader) check(content []byte) error {
 		return err
 	}
 	checked := &checkedParcel{group: p.Group, seq: p.Seq, failure: wire.Damaged, at: time.Now()}
-	if m, err := message.Parse(envelope); errors.Is(err, message.ErrVersion) {
+	m, err := message.Parse(envelope)
+	switch {
+	case errors.Is(err, message.ErrVersion):
 		checked.failure = wire.Refused
-	} else if err == nil {
-		checked.Parcel, checked.claim = Parcel{m, time.Duration(min(p.Age, m.TTL)) * time.Millisecond, p.Copy}, r.hasher.Claim(m)
+	case err == nil:
+		age := time.Duration(min(p.Age, m.TTL)) * time.Millisecond
+		checked.Parcel = Parcel{Message: m, Age: age, Copy: p.Copy}
+		checked.claim = r.hasher.Claim(m)
 	}
-	r.toTaker.put(arrival{parcel: checked}, len(content)+int(p.HeaderKeep+p.MetaKeep)+4*itemOverhead)
+	size := len(content) + int(p.HeaderKeep+p.MetaKeep) + 4*itemOverhead
+	r.toTaker.put(arrival{parcel: checked}, size)
 	return nil
 }

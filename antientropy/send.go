@@ -14,17 +14,26 @@ type sending struct {
 	offer     *offer
 	pending   seqset.Set // message numbers, or chunk indexes
 	notBefore time.Time
-	// held is set while the next message must wait for an upload.
-	held bool
+	// blocked is set while the next message must wait for an upload.
+	blocked bool
 
+	// The rest is set only for an upload, which is the chunks of one long message.
 	chunks    Chunks
 	seq       uint32
-	count     int
-	requested bool
+	count     int  // of chunks in the whole message
+	requested bool // the peer has said which chunks it lacks
 }
 
 // underWay reports whether an upload has chunks still to send.
 func (s *sending) underWay() bool { return !s.requested || !s.pending.Empty() }
+
+// ready reports whether it may go now.
+func (s *sending) ready() bool {
+	if s.blocked {
+		return false
+	}
+	return s.notBefore.IsZero() || !time.Now().Before(s.notBefore)
+}
 
 func (g *giver) enqueue(s *sending) {
 	if !s.pending.Empty() {
@@ -35,9 +44,9 @@ func (g *giver) enqueue(s *sending) {
 // sendNext adds one parcel or chunk to the frames, and reports whether there may be more to do at once.
 func (g *giver) sendNext() bool {
 	g.queue = slices.DeleteFunc(g.queue, func(s *sending) bool { return s.pending.Empty() })
-	at := g.turns.choose(len(g.queue), func(i int) (standing, bool) {
+	at := g.turns.choose(len(g.queue), func(i int) (precedence, bool) {
 		s := g.queue[i]
-		return s.offer.standing, !s.held && (s.notBefore.IsZero() || !time.Now().Before(s.notBefore))
+		return s.offer.precedence, s.ready()
 	})
 	if at < 0 {
 		return false
@@ -58,7 +67,8 @@ func single(seq uint32) (set seqset.Set) {
 }
 
 func (g *giver) sendParcel(s *sending) {
-	o, seq := s.offer, s.pending.Ranges()[0].First
+	o := s.offer
+	seq := s.pending.Ranges()[0].First
 	if !o.asked.Contains(seq) || g.uploads[place{o.number, seq}] != nil {
 		s.pending.Remove(seq)
 		return
@@ -69,12 +79,14 @@ func (g *giver) sendParcel(s *sending) {
 	}
 	parcel, chunks, ok := g.holder.Load(id)
 	if ok && g.mustWait(o, chunks != nil) {
-		if s.held = true; chunks != nil {
+		s.blocked = true
+		if chunks != nil {
 			_ = chunks.Close()
 		}
 		return
 	}
-	if s.pending.Remove(seq); !ok {
+	s.pending.Remove(seq)
+	if !ok {
 		g.withdraw(o, single(seq))
 		return
 	}
@@ -99,9 +111,9 @@ func (g *giver) mustWait(o *offer, chunked bool) bool {
 	return false
 }
 
-func (g *giver) releaseHeld() {
+func (g *giver) unblockAll() {
 	for _, s := range g.queue {
-		s.held = false
+		s.blocked = false
 	}
 }
 
@@ -115,7 +127,8 @@ func (g *giver) takeChunkRequest(request *wire.ChunkRequest) error {
 		return protocolError("a request for chunks that do not exist")
 	}
 	upload.pending.AddSet(indexes)
-	if upload.requested = true; !slices.Contains(g.queue, upload) {
+	upload.requested = true
+	if !slices.Contains(g.queue, upload) {
 		g.enqueue(upload)
 	}
 	return nil
@@ -131,9 +144,11 @@ func (g *giver) sendChunk(upload *sending) {
 		g.withdraw(upload.offer, single(upload.seq))
 		return
 	}
-	g.frames = append(g.frames, frame{chunkFrame, &wire.Chunk{Group: upload.offer.number, Seq: upload.seq, Index: index, Data: chunk}})
-	if upload.pending.Remove(index); upload.pending.Empty() {
-		g.releaseHeld()
+	record := &wire.Chunk{Group: upload.offer.number, Seq: upload.seq, Index: index, Data: chunk}
+	g.frames = append(g.frames, frame{chunkFrame, record})
+	upload.pending.Remove(index)
+	if upload.pending.Empty() {
+		g.unblockAll()
 	}
 }
 
@@ -143,7 +158,7 @@ func (g *giver) dropUploads(o *offer, seqs seqset.Set) {
 			_ = upload.chunks.Close()
 			upload.pending = seqset.Set{}
 			delete(g.uploads, at)
-			g.releaseHeld()
+			g.unblockAll()
 		}
 	}
 }

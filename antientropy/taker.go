@@ -12,9 +12,10 @@ import (
 )
 
 const (
-	// window is how many messages may be asked for and not yet have come. The rest stay free for other neighbours to supply.
+	// window is how many messages may be asked for and not yet have come. The rest stay free for other neighbours to
+	// supply.
 	window = 1024
-	// askAtOnce is one group's turn.
+	// askAtOnce is how many messages of one group are asked for before the next group is chosen.
 	askAtOnce = 64
 	// busyRecheck is how often to look again at what another exchange was fetching.
 	busyRecheck = 50 * time.Millisecond
@@ -26,11 +27,17 @@ const (
 type offered struct {
 	number uint32
 	stream message.StreamID
-	standing
-	undecided, busy, wanted seqset.Set
-	ranges, refusals        int
+	precedence
+
+	undecided seqset.Set // not judged yet
+	busy      seqset.Set // being fetched by another exchange, and so to be judged again
+	wanted    seqset.Set // asked for, and not yet come
+
+	ranges   int // what the group adds to openRanges
+	refusals int // in a row
 }
 
+// place names a message within an exchange.
 type place struct{ group, seq uint32 }
 
 // taker asks for what the node lacks and stores what comes.
@@ -79,12 +86,15 @@ func (t *taker) run(ctx context.Context) error {
 			}
 		}
 		// Asking comes before storing, so that the link is busy during the sync.
-		if t.ask(ctx); len(t.batch) > 0 {
+		t.ask(ctx)
+		if len(t.batch) > 0 {
 			t.report(false)
 			t.store(ctx)
 		}
 		t.groups = slices.DeleteFunc(t.groups, t.retire)
-		if t.report(t.complete && len(t.groups) == 0); t.backedUp {
+		idle := t.complete && len(t.groups) == 0
+		t.report(idle)
+		if t.backedUp {
 			return errNotReading
 		}
 		if recheck == nil && slices.ContainsFunc(t.groups, func(g *offered) bool { return !g.busy.Empty() }) {
@@ -93,12 +103,17 @@ func (t *taker) run(ctx context.Context) error {
 	}
 }
 
-// verified returns what has arrived, less the messages that are forged. It goes from the latest back, so that one
-// signature vouches for a whole run: the further a slow processor falls behind, the less it has to do.
+// verified returns what has arrived, with the message taken out of each forged parcel. It checks the latest first,
+// because one signature also vouches for the messages before it: the further a slow processor falls behind, the less
+// it has to do.
 func (t *taker) verified() []arrival {
 	arrivals := t.toTaker.takeAll()
 	for _, a := range slices.Backward(arrivals) {
-		if p := a.parcel; p != nil && p.Message != nil && t.verifier.Check(&p.claim) != nil {
+		p := a.parcel
+		if p == nil || p.Message == nil {
+			continue
+		}
+		if err := t.verifier.Check(&p.claim); err != nil {
 			p.Parcel = Parcel{}
 		}
 	}
@@ -108,7 +123,11 @@ func (t *taker) verified() []arrival {
 // finish stores what came before the stream ended.
 func (t *taker) finish(ctx context.Context) {
 	for _, a := range t.verified() {
-		if (a.chunk != nil || a.parcel != nil && a.parcel.Message != nil && !a.parcel.Chunked()) && t.handle(ctx, a) != nil {
+		shortMessage := a.parcel != nil && a.parcel.Message != nil && !a.parcel.Chunked()
+		if a.chunk == nil && !shortMessage {
+			continue
+		}
+		if err := t.handle(ctx, a); err != nil {
 			break
 		}
 	}
@@ -118,6 +137,7 @@ func (t *taker) finish(ctx context.Context) {
 	}
 }
 
+// retire reports whether a group is finished with, and if so stops counting its ranges.
 func (t *taker) retire(g *offered) bool {
 	done := g.undecided.Empty() && g.busy.Empty() && g.wanted.Empty()
 	if done {
@@ -126,14 +146,21 @@ func (t *taker) retire(g *offered) bool {
 	return done
 }
 
+// report hands the giver the frames that have gathered, for it to write.
 func (t *taker) report(idle bool) {
-	report := &takerReport{append(t.frames, t.verdicts.drain(answerFrame)...), idle, t.answered}
-	t.backedUp = t.toGiver.put(instruction{taker: report}, itemOverhead*len(report.frames)+t.symbolBytes) > maxInstructions
-	t.frames, t.answered, t.symbolBytes = nil, 0, 0
+	frames := append(t.frames, t.verdicts.drain(answerFrame)...)
+	report := &takerReport{frames: frames, idle: idle, answered: t.answered}
+	waiting := t.toGiver.put(instruction{taker: report}, itemOverhead*len(frames)+t.symbolBytes)
+	t.backedUp = waiting > maxInstructions
+	t.frames = nil
+	t.answered = 0
+	t.symbolBytes = 0
 }
 
 func (t *taker) group(number uint32) *offered {
-	at, found := slices.BinarySearchFunc(t.groups, number, func(g *offered, number uint32) int { return int(int32(g.number - number)) })
+	at, found := slices.BinarySearchFunc(t.groups, number, func(g *offered, number uint32) int {
+		return int(int32(g.number - number)) // keeps the order when the numbers wrap round
+	})
 	if !found {
 		return nil
 	}
@@ -164,7 +191,13 @@ func (t *taker) takeOffer(offer *wire.Offer) error {
 		if err != nil || len(t.groups) >= 2*maxOpenGroups || t.openRanges > 2*maxOpenRanges {
 			return protocolError("an offer is malformed or too large")
 		}
-		t.groups = append(t.groups, &offered{number: t.next, stream: group.Stream, standing: standing{group.Rank, group.Lane}, undecided: seqs, ranges: len(seqs.Ranges())})
+		t.groups = append(t.groups, &offered{
+			number:     t.next,
+			stream:     group.Stream,
+			precedence: precedence{group.Rank, group.Lane},
+			undecided:  seqs,
+			ranges:     len(seqs.Ranges()),
+		})
 		t.next++
 	}
 	return nil
@@ -175,11 +208,18 @@ func (t *taker) ask(ctx context.Context) {
 	if t.outstanding == 0 {
 		t.topAsked = 0
 	}
-	refill, urgentAbove := t.outstanding <= window/2, t.topAsked
+	refill := t.outstanding <= window/2
+	urgentAbove := t.topAsked
+	hasRoomFor := func(g *offered) bool {
+		if refill && t.outstanding < window {
+			return true
+		}
+		return g.rank > urgentAbove && t.outstanding < window+askAtOnce
+	}
 	for ctx.Err() == nil { // one range can offer billions of numbers
-		at := t.turns.choose(len(t.groups), func(i int) (standing, bool) {
+		at := t.turns.choose(len(t.groups), func(i int) (precedence, bool) {
 			g := t.groups[i]
-			return g.standing, !g.undecided.Empty() && (refill && t.outstanding < window || g.rank > urgentAbove && t.outstanding < window+askAtOnce)
+			return g.precedence, !g.undecided.Empty() && hasRoomFor(g)
 		})
 		if at < 0 {
 			return
@@ -207,7 +247,8 @@ func (t *taker) judge(g *offered) {
 			continue
 		case wire.Want:
 			g.wanted.AddSet(*seqs)
-			t.outstanding, t.topAsked = t.outstanding+int(seqs.Len()), max(t.topAsked, g.rank)
+			t.outstanding += int(seqs.Len())
+			t.topAsked = max(t.topAsked, g.rank)
 			t.turns.served(g.lane, int(seqs.Len()))
 		}
 		t.verdicts.of(g.number, verdict).AddSet(*seqs)
@@ -279,9 +320,13 @@ func (t *taker) conclude(g *offered, seq uint32, verdict wire.Verdict) {
 
 func (t *taker) tell(group, seq uint32, verdict wire.Verdict) {
 	t.verdicts.of(group, verdict).Add(seq)
-	if g := t.group(group); g != nil && verdict == wire.Refused {
+	g := t.group(group)
+	if g == nil {
+		return
+	}
+	if verdict == wire.Refused {
 		g.refusals++
-	} else if g != nil {
+	} else {
 		g.refusals = 0
 	}
 }
@@ -301,8 +346,15 @@ func (t *taker) store(ctx context.Context) {
 	t.batch = nil
 }
 
+func withinLimits(request *wire.SketchRequest) bool {
+	return request.Shelf < wire.ShelfCount &&
+		request.From <= request.To &&
+		request.To <= sketch.MaxSymbols &&
+		request.To-request.From <= maxSymbolsAsked
+}
+
 func (t *taker) sketch(request *wire.SketchRequest) error {
-	if request.Shelf >= wire.ShelfCount || request.From > request.To || request.To > sketch.MaxSymbols || request.To-request.From > maxSymbolsAsked {
+	if !withinLimits(request) {
 		return protocolError("a request for symbols %d to %d", request.From, request.To)
 	}
 	encoder := &t.encoders[request.Shelf]
@@ -317,7 +369,8 @@ func (t *taker) sketch(request *wire.SketchRequest) error {
 	}
 	symbols := (*encoder).Append(nil, int(request.From), int(request.To))
 	t.frames = append(t.frames, frame{sketchFrame, &wire.Sketch{Shelf: request.Shelf, Symbols: symbols}})
-	if t.symbolBytes += len(symbols); t.symbolBytes > maxInstructions {
+	t.symbolBytes += len(symbols)
+	if t.symbolBytes > maxInstructions {
 		return errNotReading
 	}
 	return nil

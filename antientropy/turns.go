@@ -1,34 +1,38 @@
 package antientropy
 
 const (
-	// After one lane has had longestRun messages or chunks in a row, the others get a relief of their own.
+	// After one lane has sent longestRun messages or chunks in a row, the other lanes may send relief of theirs.
 	longestRun = 256
 	relief     = 32
 )
 
-// standing is a batch's claim to go next.
-type standing struct {
+// precedence is what decides whether a batch goes next.
+type precedence struct {
 	rank uint32
 	lane uint8
 }
 
 // turns chooses by rank, except that no origin can keep a contact to itself by flooding at the top priority.
 type turns struct {
-	lane          uint8
-	run, relieved int
+	lane     uint8 // the lane whose turn it is
+	run      int   // how much it has sent in a row
+	relieved int   // how much the others have sent since its run reached longestRun
 }
 
 // choose returns the index of the first of the best candidates, or -1. One whose ready is false is passed over.
-func (t *turns) choose(count int, candidate func(i int) (s standing, ready bool)) int {
+func (t *turns) choose(count int, candidate func(i int) (p precedence, ready bool)) int {
 	best, other := -1, -1
 	var bestRank, otherRank uint32
 	for i := range count {
-		s, ready := candidate(i)
-		if ready && (best < 0 || s.rank > bestRank) {
-			best, bestRank = i, s.rank
+		p, ready := candidate(i)
+		if !ready {
+			continue
 		}
-		if ready && s.lane != t.lane && (other < 0 || s.rank > otherRank) {
-			other, otherRank = i, s.rank
+		if best < 0 || p.rank > bestRank {
+			best, bestRank = i, p.rank
+		}
+		if p.lane != t.lane && (other < 0 || p.rank > otherRank) {
+			other, otherRank = i, p.rank
 		}
 	}
 	if other >= 0 && t.run >= longestRun {
@@ -44,7 +48,8 @@ func (t *turns) served(lane uint8, count int) {
 	case t.run < longestRun:
 		*t = turns{lane: lane, run: count}
 	default:
-		if t.relieved += count; t.relieved >= relief {
+		t.relieved += count
+		if t.relieved >= relief {
 			t.run, t.relieved = 0, 0
 		}
 	}

@@ -27,8 +27,14 @@ type symbol struct {
 func salted(key uint64, salt uint32) uint64 { return message.Mix(key+uint64(salt)) >> 16 }
 func checkOf(key uint64) uint32             { return uint32(message.Mix(^key) >> 40) }
 
-func (s *symbol) toggle(key uint64, check uint32) { s.key, s.check = s.key^key, s.check^check }
-func (s symbol) pure() bool                       { return s != symbol{} && checkOf(s.key) == s.check }
+// toggle adds a key to the symbol, or takes it out if it is there.
+func (s *symbol) toggle(key uint64, check uint32) {
+	s.key ^= key
+	s.check ^= check
+}
+
+// pure reports whether exactly one key is left in the symbol.
+func (s symbol) pure() bool { return s != symbol{} && checkOf(s.key) == s.check }
 
 // places yields the symbols below a limit that a key is in. Each step is one correctly rounded IEEE operation, and the
 // conversions forbid fusing them, so every processor agrees.
@@ -56,7 +62,7 @@ func NewEncoder(keys []uint64, salt uint32) *Encoder {
 	return &Encoder{keys: keys}
 }
 
-// extend works well ahead, because each pass visits every key.
+// extend makes at least count symbols. It makes many more than that, because each pass visits every key.
 func (e *Encoder) extend(count int) {
 	if count <= len(e.symbols) {
 		return
@@ -103,8 +109,10 @@ func (d *Decoder) Add(encoded []byte) bool {
 	d.own.extend(to)
 	for i, own := range d.own.symbols[from:to] {
 		b := encoded[i*SymbolSize:]
-		own.toggle(uint64(b[0])<<40|uint64(b[1])<<32|uint64(b[2])<<24|uint64(b[3])<<16|uint64(b[4])<<8|uint64(b[5]),
-			uint32(b[6])<<16|uint32(b[7])<<8|uint32(b[8]))
+		key := uint64(b[0])<<40 | uint64(b[1])<<32 | uint64(b[2])<<24 |
+			uint64(b[3])<<16 | uint64(b[4])<<8 | uint64(b[5])
+		check := uint32(b[6])<<16 | uint32(b[7])<<8 | uint32(b[8])
+		own.toggle(key, check)
 		d.residue = append(d.residue, own)
 	}
 	for key := range d.different {
@@ -123,6 +131,7 @@ func (d *Decoder) Add(encoded []byte) bool {
 	return to > 0
 }
 
+// peel finds the symbols that have one key left, and takes that key out of all the others, which may reveal more.
 func (d *Decoder) peel(from int) {
 	var suspects []int
 	for at := from; at < len(d.residue); at++ {
@@ -136,7 +145,8 @@ func (d *Decoder) peel(from int) {
 		}
 		d.different[s.key] = struct{}{}
 		for at := range places(s.key, len(d.residue)) {
-			if d.residue[at].toggle(s.key, s.check); d.residue[at].pure() {
+			d.residue[at].toggle(s.key, s.check)
+			if d.residue[at].pure() {
 				suspects = append(suspects, at)
 			}
 		}
