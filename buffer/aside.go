@@ -32,8 +32,9 @@ const (
 
 // damagedArea is the directory of what has been set aside for a person to inspect, with the report on it.
 // It is bounded, and the oldest go first. Nothing depends on it, so on a failing disk it keeps what it can.
-// The writer uses it without the store's lock.
 type damagedArea struct {
+	// mu guards the directory, since the writer sets files aside while the store is in use. It is held for a method
+	// named ...Locked.
 	mu  sync.Mutex
 	dir string
 }
@@ -48,19 +49,19 @@ func (a *damagedArea) moveIn(path string) error {
 	if err := os.MkdirAll(a.dir, 0o700); err != nil {
 		return err
 	}
-	name, err := a.nextName(filepath.Base(path))
+	name, err := a.nextNameLocked(filepath.Base(path))
 	if err != nil {
 		return err
 	}
 	if err := os.Rename(path, filepath.Join(a.dir, name)); err != nil {
 		return err
 	}
-	a.trim(name)
+	a.trimLocked(name)
 	return nil
 }
 
-// nextName numbers a name after its namesakes.
-func (a *damagedArea) nextName(base string) (string, error) {
+// nextNameLocked appends a number that is higher than that of any file set aside under the same name.
+func (a *damagedArea) nextNameLocked(base string) (string, error) {
 	files, err := os.ReadDir(a.dir)
 	last := 0
 	for _, file := range files {
@@ -77,14 +78,14 @@ func (a *damagedArea) keep(name string, content []byte) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	_ = os.WriteFile(filepath.Join(a.dir, name), content, 0o600)
-	a.trim(name)
+	a.trimLocked(name)
 }
 
-// bound trims what the first release, which set no bound, may have left.
+// bound trims the directory at the start, since a store written by the first release may be over the bounds.
 func (a *damagedArea) bound() {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.trim("")
+	a.trimLocked("")
 }
 
 // exhibit is a file or a directory that was set aside.
@@ -95,7 +96,7 @@ type exhibit struct {
 	files int
 }
 
-func (a *damagedArea) exhibits() (all []exhibit) {
+func (a *damagedArea) exhibitsLocked() (all []exhibit) {
 	files, _ := os.ReadDir(a.dir)
 	for _, file := range files {
 		info, err := file.Info()
@@ -103,7 +104,8 @@ func (a *damagedArea) exhibits() (all []exhibit) {
 			continue
 		}
 		// Moving a file changes this time, and not the time of its last write.
-		e := exhibit{name: file.Name(), since: info.Sys().(*syscall.Stat_t).Ctim.Nano(), bytes: info.Size(), files: 1}
+		since := info.Sys().(*syscall.Stat_t).Ctim.Nano()
+		e := exhibit{name: file.Name(), since: since, bytes: info.Size(), files: 1}
 		if file.IsDir() {
 			e.bytes, e.files = measure(filepath.Join(a.dir, e.name))
 		}
@@ -123,9 +125,9 @@ func measure(dir string) (bytes int64, files int) {
 	return bytes, files
 }
 
-// trim brings the directory within its bounds. The one that has just come goes last, whatever the date says.
-func (a *damagedArea) trim(newest string) {
-	all := a.exhibits()
+// trimLocked brings the directory within its bounds. What has just come goes last, whatever its date.
+func (a *damagedArea) trimLocked(newest string) {
+	all := a.exhibitsLocked()
 	age := func(e exhibit) int64 {
 		if e.name == newest {
 			return math.MinInt64
@@ -149,32 +151,33 @@ func (a *damagedArea) trim(newest string) {
 			dropped = append(dropped, fmt.Sprintf("%s (%d bytes)", e.name, e.bytes))
 		}
 	}
-	a.noteDropped(dropped)
-	a.makeRoomInReport(0)
+	a.noteDroppedLocked(dropped)
+	a.makeRoomInReportLocked(0)
 }
 
-func (a *damagedArea) noteDropped(dropped []string) {
+func (a *damagedArea) noteDroppedLocked(dropped []string) {
 	if len(dropped) == 0 {
 		return
 	}
 	summary := fmt.Sprintf("dropped, to keep this directory within %d MiB and %d files:",
 		maxDamagedBytes>>20, maxDamagedFiles)
-	if more := len(dropped) - droppedListed; more > 0 {
+	more := len(dropped) - droppedListed
+	if more > 0 {
 		dropped = append(dropped[:droppedListed], fmt.Sprintf("and %d more", more))
 	}
-	a.addEntry(summary, dropped)
+	a.addEntryLocked(summary, dropped)
 }
 
 // note adds an entry to the report.
 func (a *damagedArea) note(summary string, details ...string) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.addEntry(summary, details)
+	a.addEntryLocked(summary, details)
 }
 
-func (a *damagedArea) addEntry(summary string, details []string) {
+func (a *damagedArea) addEntryLocked(summary string, details []string) {
 	entry := strings.Join(append([]string{summary}, details...), "\n  ") + "\n"
-	if os.MkdirAll(a.dir, 0o700) != nil || !a.makeRoomInReport(len(entry)) {
+	if os.MkdirAll(a.dir, 0o700) != nil || !a.makeRoomInReportLocked(len(entry)) {
 		return
 	}
 	file, err := os.OpenFile(filepath.Join(a.dir, reportName), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
@@ -184,8 +187,8 @@ func (a *damagedArea) addEntry(summary string, details []string) {
 	}
 }
 
-// makeRoomInReport cuts the report to its newest half if it cannot take so many more bytes.
-func (a *damagedArea) makeRoomInReport(more int) bool {
+// makeRoomInReportLocked cuts the report to its newest half if it cannot take so many more bytes.
+func (a *damagedArea) makeRoomInReportLocked(more int) bool {
 	path := filepath.Join(a.dir, reportName)
 	file, err := os.Open(path)
 	if err != nil {

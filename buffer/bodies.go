@@ -19,14 +19,14 @@ func (s *Store) bodyPath(id message.ID) string { return s.path(bodiesDir, id.Str
 func isNoSpace(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }
 
 // Spool is a long body on its way in from a program. It lies beside the buffer, and takes room there only once it is
-// published, so that an upload which never finishes evicts nothing. Its methods are called without the lock.
+// published, so that an upload which never finishes evicts nothing.
 type Spool struct {
 	store    *Store
 	file     *os.File
 	reserved int64
 }
 
-// NewSpool begins a body. It needs no lock.
+// NewSpool begins a body.
 func (s *Store) NewSpool() (*Spool, error) {
 	if err := s.options.Faults.Check(disk.Open); err != nil {
 		return nil, s.diskError(err)
@@ -40,7 +40,8 @@ func (s *Store) NewSpool() (*Spool, error) {
 
 // Append adds a chunk.
 func (p *Spool) Append(chunk []byte) error {
-	s, size := p.store, int64(len(chunk))
+	s := p.store
+	size := int64(len(chunk))
 	if err := s.Writable(size); err != nil {
 		return err
 	}
@@ -48,7 +49,8 @@ func (p *Spool) Append(chunk []byte) error {
 		return s.tooLarge()
 	}
 	p.reserved += size
-	if s.spooled.Add(size) > s.options.Limit {
+	spooled := s.spooled.Add(size)
+	if spooled > s.options.Limit {
 		return fmt.Errorf("%w: long messages that are still being sent or wait for a commit take as much as the whole "+
 			"buffer; send fewer at a time, or raise buffer.max_size", ErrFull)
 	}
@@ -79,8 +81,7 @@ func (p *Spool) keepAs(path string) error {
 	return nil
 }
 
-// Body is the chunks of a long message. Its methods are called without the lock, and it stays readable after its
-// entry is removed.
+// Body is the chunks of a long message. It stays readable after its entry is removed.
 type Body struct {
 	store   *Store
 	message *message.Message

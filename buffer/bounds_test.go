@@ -34,8 +34,10 @@ func TestASmallerLimitAfterARestartIsKeptToWithoutWaitingForAMessage(t *testing.
 				urgent++
 			}
 		}
-		if held := f.Usage().Messages; promised != 20 || urgent != step.carried || held != promised+urgent || f.segments.total > 1200<<10 {
-			t.Errorf("under %d bytes it holds %d, of which %d promised and %d urgent, in files of %d bytes", step.limit, held, promised, urgent, f.segments.total)
+		held := f.Usage().Messages
+		if promised != 20 || urgent != step.carried || held != promised+urgent || f.segments.total > 1200<<10 {
+			t.Errorf("under %d bytes it holds %d, of which %d promised and %d urgent, in files of %d bytes",
+				step.limit, held, promised, urgent, f.segments.total)
 		}
 	}
 }
@@ -54,7 +56,8 @@ func TestWhatWaitsForAFailingDiskIsBoundedAndWrittenLater(t *testing.T) {
 		commit := f.Commit(func() { called++ })
 		f.options.Lock.Unlock()
 		err := commit.Wait(context.Background())
-		if f.options.Lock.Lock(); err == nil || called != 0 {
+		f.options.Lock.Lock()
+		if err == nil || called != 0 {
 			t.Fatal("the commit did not fail")
 		}
 	}
@@ -69,7 +72,8 @@ func TestWhatWaitsForAFailingDiskIsBoundedAndWrittenLater(t *testing.T) {
 		t.Fatal(err)
 	}
 	f.close()
-	if f.open(); called != 100 || !bytes.Equal(f.TakeState("rewritten")[""], bytes.Repeat([]byte{99}, 1000)) {
+	f.open()
+	if called != 100 || !bytes.Equal(f.TakeState("rewritten")[""], bytes.Repeat([]byte{99}, 1000)) {
 		t.Errorf("%d of 100 commits were completed, or the last value was not written", called)
 	}
 }

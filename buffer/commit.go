@@ -55,12 +55,15 @@ const maxSentRanges = 256
 // MarkSent makes an entry Sent in the next commit. That rewrites one record for its stream, not one for each message.
 func (s *Store) MarkSent(e *Entry) {
 	stream := e.Stream
-	if e.Flags |= Sent; len(stream.sent.Ranges()) >= maxSentRanges {
+	e.Flags |= Sent
+	if len(stream.sent.Ranges()) >= maxSentRanges {
 		s.Save(e)
 		return
 	}
-	if stream.sent.Add(e.Seq); !stream.changed {
-		stream.changed, s.changes.streams = true, append(s.changes.streams, stream)
+	stream.sent.Add(e.Seq)
+	if !stream.changed {
+		stream.changed = true
+		s.changes.streams = append(s.changes.streams, stream)
 	}
 }
 
@@ -70,10 +73,12 @@ func (s *Store) commitDeferred(limit int) {
 	due := s.changes.deferred[:min(limit, len(s.changes.deferred))]
 	now := s.Now()
 	for _, e := range due {
-		if e.Flags &^= deferred; e.Is(Gone) {
+		e.Flags &^= deferred
+		if e.Is(Gone) {
 			continue
 		}
-		if _, spare, _ := s.options.Keeper.Appraise(now, e); !spare || e.Owed() {
+		_, spare, _ := s.options.Keeper.Appraise(now, e)
+		if !spare || e.Owed() {
 			s.Save(e)
 			s.Checkpoint()
 		}
@@ -109,7 +114,7 @@ type Commit struct {
 func (c *Commit) Done() <-chan struct{} { return c.done }
 
 // Wait returns when the changes are on disk. After an error they are still in memory, and are written when the
-// disk allows. If ctx ends first, they may yet be written or refused. The caller does not hold the lock.
+// disk allows. If ctx ends first, they may yet be written or refused.
 func (c *Commit) Wait(ctx context.Context) error {
 	select {
 	case <-c.done:
@@ -120,12 +125,13 @@ func (c *Commit) Wait(ctx context.Context) error {
 }
 
 // Commit writes the changes since the last, all or none. Commits that queue up share their syncs. Once they are on
-// disk the store calls then, if it is not nil, with the lock held.
+// disk the store calls then, if it is not nil.
 func (s *Store) Commit(then func()) *Commit { return s.CommitOrUndo(then, nil) }
 
-// CommitOrUndo is Commit for changes that their maker will be told have failed, and that must then have no effect.
-// If the disk refuses them the store calls undo, once, with the lock held and before Wait returns the error. What undo
-// changes reaches the disk together with what it reverses, or not at all. Then is still called if that happens.
+// CommitOrUndo is Commit for changes that must have no effect if their maker is told that they failed.
+//
+// If the disk refuses them the store calls undo, once, before Wait returns the error. What undo changes reaches the
+// disk together with what it reverses, or not at all; if both do reach it later, the store still calls then.
 // Undo cannot bring back an entry that was removed. Once Close has begun nothing is written, and neither is called.
 func (s *Store) CommitOrUndo(then func(), undo func(cause error)) *Commit {
 	s.saveIncidents()
@@ -140,7 +146,8 @@ func (s *Store) CommitOrUndo(then func(), undo func(cause error)) *Commit {
 		}
 	}
 	for _, stream := range c.streams {
-		if stream.changed = false; stream.Len() > 0 {
+		stream.changed = false
+		if stream.Len() > 0 {
 			c.put(streamKey(stream.ID), encodeStream(stream))
 		}
 	}
@@ -155,15 +162,16 @@ func (s *Store) CommitOrUndo(then func(), undo func(cause error)) *Commit {
 	if c.newBodies {
 		job.dirs = append(job.dirs, s.path(bodiesDir))
 	}
-	if emptied, deadBodies := s.segments.emptied, c.deadBodies; len(emptied)+len(deadBodies) > 0 {
+	emptied, deadBodies := s.segments.emptied, c.deadBodies
+	if len(emptied)+len(deadBodies) > 0 {
 		job.then = append(job.then, func() { s.deleteFiles(emptied, deadBodies) })
 	}
 	if then != nil {
 		job.then = append(job.then, then)
 	}
-	s.segments.committed = s.segments.end()
-	s.segments.unsynced, s.segments.emptied, s.segments.created = nil, nil, false
-	s.changes, s.lastCommit = changes{deferred: c.deferred}, s.Now()
+	s.segments.beginNextCommit()
+	s.changes = changes{deferred: c.deferred}
+	s.lastCommit = s.Now()
 	return s.writer.submit(job)
 }
 
@@ -174,7 +182,7 @@ func (s *Store) Checkpoint() {
 	}
 }
 
-// deleteFiles waits for the commit, because until then a restart would look for the files.
+// deleteFiles is called only once the commit is on disk, because until then a restart would look for the files.
 func (s *Store) deleteFiles(segments []*segment, bodies []message.ID) {
 	for _, emptied := range segments {
 		s.segments.delete(emptied)

@@ -12,8 +12,10 @@ import (
 )
 
 const (
+	// idsListed is the most lost messages that the report names.
 	idsListed = 1000
-	// reportsKeptRecord is in every store whose damage is kept as an incident. The first release had only the report.
+	// reportsKeptRecord marks a store that keeps its damage as incidents for the health board. One written by the first
+	// release lacks it, and has only the report file to show that it was damaged.
 	reportsKeptRecord = "damage-is-an-incident"
 )
 
@@ -45,10 +47,7 @@ func (s *Store) Quarantine(e *Entry, cause error) {
 }
 
 // mendIndex deals with damage that is found while the node runs, when memory still has what the index has lost.
-// The caller does not hold the lock.
 func (s *Store) mendIndex(damage error) {
-	s.options.Lock.Lock()
-	defer s.options.Lock.Unlock()
 	s.report(fmt.Sprintf("the store's index was damaged (%v) and is being rebuilt; no message is lost, but a restart "+
 		"may forget acknowledgements and durable subscriptions in the damaged part", damage))
 	for stream := range s.Streams() {
@@ -68,7 +67,8 @@ func (l *loader) reportDamage() error {
 	if err != nil {
 		return err
 	}
-	damage, found := l.indexDamage(), 0
+	damage := l.indexDamage()
+	found := 0
 	if damage != nil {
 		if found, err = l.recoverRecords(); err != nil {
 			return err
@@ -88,7 +88,7 @@ func (l *loader) reportDamage() error {
 	return nil
 }
 
-// inheritsReport is true once, for a store in which the first release left a report.
+// inheritsReport reports whether the store has a damage report that no incident stands for. It is true only once.
 func (l *loader) inheritsReport() (bool, error) {
 	if len(l.TakeState(reportsKeptRecord)) > 0 {
 		return false, nil

@@ -30,9 +30,9 @@ const (
 	Sent
 	// Far marks a message that came over the overlay, and so need not be sent back up to it.
 	Far
-	// Unconfirmed marks a Delivered message that a gateway has yet to get to its provider. It has had no receipt.
+	// Unconfirmed marks a Delivered message that a gateway has yet to get to its broker. It has had no receipt.
 	Unconfirmed
-	// Imported marks a message that a gateway took from its provider.
+	// Imported marks a message that a gateway took from its broker.
 	Imported
 
 	storedFlags = 1<<12 - 1
@@ -46,6 +46,7 @@ const (
 	Gone
 	// Shared marks an entry that other nodes may be offered.
 	Shared
+	// deferred marks an entry with a change that SaveLater has put off.
 	deferred
 )
 
@@ -113,8 +114,15 @@ func (s *Store) newEntry(m *message.Message, at location, arrived, deadline time
 		s.changes.put(streamKey(stream.ID), encodeStream(stream))
 	}
 	e := &Entry{
-		Stream: stream, Arrived: arrived, Deadline: deadline, at: at, Priority: m.Urgency(),
-		Seq: m.Seq, Serial: m.Serial, BodySize: m.Size, lifetime: uint32((m.TTL + 999) / 1000),
+		Stream:   stream,
+		Arrived:  arrived,
+		Deadline: deadline,
+		Seq:      m.Seq,
+		Serial:   m.Serial,
+		BodySize: m.Size,
+		lifetime: uint32((m.TTL + 999) / 1000), // the TTL is in milliseconds
+		at:       at,
+		Priority: m.Urgency(),
 	}
 	if m.Transient {
 		e.Flags |= Transient
@@ -144,7 +152,8 @@ const (
 	Superseded Reason = "superseded"
 	Incomplete Reason = "session timed out"
 	Damaged    Reason = "damaged"
-	// BadlySigned is for a message that was taken on the word of a later one, and that no other node would take.
+	// BadlySigned is for a message that was taken because a later one's signature covered it, and whose own signature
+	// has proved bad, so that no other node would take it.
 	BadlySigned Reason = "badly signed"
 	// Displaced is for a member of an incomplete session whose room was needed. It has had no receipt, and comes again.
 	Displaced Reason = "displaced"
@@ -156,14 +165,16 @@ const (
 	Undone Reason = "not stored"
 )
 
+// fate is what the history records of an entry that is removed for this reason. With NoFate it may be taken again.
 func (why Reason) fate(e *Entry) Fate {
+	owedToQueue := len(e.Holds) > 0 && e.Stream.Kind == message.KindQueue
 	switch {
-	case why == Undone, why == Damaged && len(e.Holds) > 0 && e.Stream.Kind == message.KindQueue:
+	case why == Undone, why == Damaged && owedToQueue:
 		return NoFate // another copy is welcome
 	case why == Cancelled:
 		return FateCancelled
 	case e.Is(Unconfirmed):
-		return FateExpired // it never reached the provider
+		return FateExpired // it never reached the gateway's broker
 	case why == Consumed, why == Receipted:
 		return FateDelivered
 	case e.Is(Own) && (why == Expired || why == Evicted):

@@ -18,13 +18,26 @@ import (
 // full, since they are what empties it.
 const controlAllowance = 4 << 20
 
+const (
+	// Control messages may overrun their allowance up to controlCeiling until the next Tick, which then cuts them down
+	// to controlAfterTrim, so that it need not trim again at once.
+	controlCeiling   = controlAllowance * 5 / 4
+	controlAfterTrim = controlAllowance * 7 / 8
+)
+
 // Admit makes room for a message that may itself be evicted, and reports false if it is worth less than what it
-// would displace (RU5). The value comes from evict.Value.
+// would displace. The value comes from evict.Value.
 func (s *Store) Admit(m *message.Message, value float32, spare bool) bool {
 	if m.Kind.IsControl() {
-		return s.usage.ControlBytes < controlAllowance*5/4
+		return s.usage.ControlBytes < controlCeiling
 	}
-	newcomer := evict.Item[message.ID]{Key: m.ID, Origin: identity.ID(m.Origin).Key(), Size: SizeOf(m), Value: value, Spare: spare}
+	newcomer := evict.Item[message.ID]{
+		Key:    m.ID,
+		Origin: identity.ID(m.Origin).Key(),
+		Size:   SizeOf(m),
+		Value:  value,
+		Spare:  spare,
+	}
 	victims, ok := s.planner.Admit(s.Now(), newcomer, s.free())
 	s.evict(victims)
 	return ok
@@ -46,13 +59,15 @@ func (s *Store) MakeRoom(size int64) error {
 		return nil
 	}
 	const remedy = "wait for them to be delivered or to expire, cancel some (`jims outbox`), or raise buffer.max_size"
-	cause := fmt.Sprintf("the buffer's %s hold messages that this node has promised to keep", units.FormatSize(s.usage.Limit))
+	limit := units.FormatSize(s.usage.Limit)
+	cause := fmt.Sprintf("the buffer's %s hold messages that this node has promised to keep", limit)
 	s.options.Health.RaiseFor(time.Minute, health.BufferFull, cause, remedy)
 	return fmt.Errorf("%w: %s; %s", ErrFull, cause, remedy)
 }
 
 func (s *Store) tooLarge() error {
-	return fmt.Errorf("%w: this is more than the whole buffer's %s; raise buffer.max_size", ErrFull, units.FormatSize(s.options.Limit))
+	limit := units.FormatSize(s.options.Limit)
+	return fmt.Errorf("%w: this is more than the whole buffer's %s; raise buffer.max_size", ErrFull, limit)
 }
 
 // Room describes the buffer to a peer, so that it sends nothing that would be refused.
@@ -68,9 +83,12 @@ func (s *Store) evict(victims []message.ID) {
 	}
 }
 
-// shed evicts down to a limit that has been lowered since the last run, as far as promises allow.
+// shed evicts down to a limit that has been lowered since the last run, as far as the messages that are kept allow.
 func (s *Store) shed(now time.Duration) {
-	const step, lookAgainAfter = 64 << 10, 10 * time.Second
+	const (
+		step           = 64 << 10
+		lookAgainAfter = 10 * time.Second
+	)
 	for s.free() < 0 && now >= s.nextShed {
 		victims, enough := s.planner.MakeRoom(now, min(-s.free(), step), 0)
 		if !enough {
@@ -90,7 +108,8 @@ type evictable struct{ *Store }
 func (s evictable) Evictable(now time.Duration) iter.Seq[evict.Item[message.ID]] {
 	return func(yield func(evict.Item[message.ID]) bool) {
 		for e := range s.Entries() {
-			if item, ok := s.appraise(now, e); ok && !yield(item) {
+			item, ok := s.appraise(now, e)
+			if ok && !yield(item) {
 				return
 			}
 		}
@@ -112,10 +131,17 @@ func (s evictable) appraise(now time.Duration, e *Entry) (item evict.Item[messag
 	if len(e.Holds) > 0 {
 		value = deadLetterValue(now, e)
 	}
-	return evict.Item[message.ID]{Key: e.ID(), Origin: e.Stream.Origin.Key(), Size: e.Size(), Value: value, Spare: spare}, ok
+	return evict.Item[message.ID]{
+		Key:    e.ID(),
+		Origin: e.Stream.Origin.Key(),
+		Size:   e.Size(),
+		Value:  value,
+		Spare:  spare,
+	}, ok
 }
 
-// deadLetterValue puts a dead letter, which may be the last copy, after every spare copy, and the oldest first.
+// deadLetterValue is higher than that of any copy, since a dead letter may be the last one of its message. Among dead
+// letters, the oldest is worth least.
 func deadLetterValue(now time.Duration, e *Entry) float32 {
 	const aboveAnyCopy = 1 << 40
 	remaining := max(e.EndOf(e.Holds[0])-now, 0)
@@ -133,7 +159,8 @@ func (s *Store) trimControl() {
 	}
 	var entries []ranked
 	for e := range s.Entries() {
-		if e.Stream.Kind.IsControl() && (!e.Is(Own) || e.Stream.Kind != message.KindAnnouncement) {
+		ownAnnouncement := e.Is(Own) && e.Stream.Kind == message.KindAnnouncement
+		if e.Stream.Kind.IsControl() && !ownAnnouncement {
 			entries = append(entries, ranked{Entry: e})
 		}
 	}
@@ -145,7 +172,7 @@ func (s *Store) trimControl() {
 	}
 	slices.SortFunc(entries, func(a, b ranked) int { return cmp.Compare(b.behind, a.behind) })
 	for _, e := range entries {
-		if s.usage.ControlBytes <= controlAllowance*7/8 {
+		if s.usage.ControlBytes <= controlAfterTrim {
 			return
 		}
 		s.Remove(e.Entry, Expired)

@@ -14,8 +14,8 @@ type Warden interface {
 	Overdue(now time.Duration, e *Entry)
 }
 
-// due is the soonest that an entry may have to go. The origin of a non-persistent message for others drops it
-// after RU3's waiting time, which is half its life.
+// due is the soonest that an entry may have to go. The origin of a non-persistent message for other nodes drops it
+// early, when half its life has passed.
 func (e *Entry) due() time.Duration {
 	if e.Lapsed() && len(e.Holds) > 0 {
 		first := time.Duration(math.MaxInt64)
@@ -78,12 +78,14 @@ func (s *Store) Expire(e *Entry) {
 	}
 }
 
-// appendExpired also works out when the rest of the page is due. The waiting time spares what a consumer is owed.
+// appendExpired also works out when the rest of the page is due. A non-persistent message that a consumer here is owed
+// does not go early.
 func (p *page) appendExpired(expired []*Entry, now time.Duration) []*Entry {
 	p.due = math.MaxInt64
 	for _, e := range p.entries {
 		due := e.due()
-		if due <= now && (e.Deadline <= now || !e.Owed()) {
+		mayGo := e.Deadline <= now || !e.Owed()
+		if due <= now && mayGo {
 			expired = append(expired, e)
 		} else {
 			p.due = min(p.due, due)

@@ -9,12 +9,14 @@ import (
 )
 
 func TestEachMessageGoesAtTheFirstTickAfterItIsDue(t *testing.T) {
-	f, round := open(t, t.TempDir(), 64<<20), 0
+	f := open(t, t.TempDir(), 64<<20)
+	round := 0
 	defer f.close()
 	rapid.Check(t, func(t *rapid.T) {
 		round++
 		due := map[*Entry]time.Duration{}
-		for _, seq := range rapid.SliceOfNDistinct(rapid.Uint32Range(1, 3*pageSpan), 1, 20, rapid.ID).Draw(t, "numbers") {
+		numbers := rapid.SliceOfNDistinct(rapid.Uint32Range(1, 3*pageSpan), 1, 20, rapid.ID).Draw(t, "numbers")
+		for _, seq := range numbers {
 			life := time.Duration(rapid.IntRange(1, 20).Draw(t, "life")) * time.Hour
 			flags := rapid.SampledFrom([]Flags{0, Own, Transient, Own | Transient}).Draw(t, "flags")
 			e := f.offer(signed(fmt.Sprint("t", round), seq, 4, life, 0), flags)

@@ -15,9 +15,10 @@ const (
 	maxHistoryRanges = 1 << 20
 	// overdraft is how many times those limits the history may reach, with streams that it must not forget.
 	overdraft = 4
-	// carriedMemory is how long a stream that only passed through is remembered: forgetting it costs a wasted copy at worst.
+	// carriedMemory is how long a stream that only passed through is remembered: forgetting it costs a wasted copy at
+	// worst.
 	carriedMemory = 7 * 24 * time.Hour
-	// assumedLife stands in for the lifetime of messages that were delivered before the history recorded it.
+	// assumedLife stands in for the lifetime of delivered messages whose stored history does not give one.
 	assumedLife = 30 * 24 * time.Hour
 )
 
@@ -64,21 +65,24 @@ func (s *Store) pruneHistories(now time.Duration) {
 			ranges += h.ranges()
 		}
 	}
+	// Pruning goes a sixteenth below each limit, so that it is not needed again at once.
+	const atLimit, belowLimit = 16, 15
 	within := func(sixteenths int) bool {
 		return len(s.histories) <= maxHistories*sixteenths/16 && ranges <= maxHistoryRanges*sixteenths/16
 	}
-	if !within(16) {
+	if !within(atLimit) {
 		for _, id := range s.historiesByStake(now) {
 			h := s.histories[id]
 			risk := h.stake(now)
-			if within(15) || risk == ownCopy && within(15*overdraft) || risk == duplicate {
+			mustStay := risk == duplicate || (risk == ownCopy && within(belowLimit*overdraft))
+			if within(belowLimit) || mustStay {
 				break
 			}
 			ranges -= h.ranges()
 			s.forget(id)
 		}
 	}
-	s.historyFull = !within(16 * overdraft)
+	s.historyFull = !within(atLimit * overdraft)
 	// A history that cannot shrink is not sorted again until it has grown.
 	s.pruneAbove = len(s.histories) + maxHistories/16
 }

@@ -27,7 +27,8 @@ func TestLocalTopicsNeverPushOutAStreamWhoseCopiesMayBeAlive(t *testing.T) {
 	f.open()
 	f.machine.Sleep(time.Minute)
 	f.remember(maxHistories+500, Own|Delivered)
-	if f.Tick(); len(f.histories) > maxHistories || f.Fate(remote.ID()) != FateDelivered {
+	f.Tick()
+	if len(f.histories) > maxHistories || f.Fate(remote.ID()) != FateDelivered {
 		t.Errorf("%d histories; the remote message's fate is %v", len(f.histories), f.Fate(remote.ID()))
 	}
 }
@@ -38,11 +39,14 @@ func TestAHistoryFullOfLivingStreamsTakesNoMoreAndForgetsNone(t *testing.T) {
 	const count = overdraft*maxHistories + 1
 	f.remember(count, Delivered)
 	known, unknown := message.StreamID{7: 1}, message.StreamID{1}
-	if f.Tick(); len(f.histories) != count || !f.CanRemember(known) || f.CanRemember(unknown) {
+	f.Tick()
+	if len(f.histories) != count || !f.CanRemember(known) || f.CanRemember(unknown) {
 		t.Fatalf("%d histories of %d; room for a new one: %v", len(f.histories), count, f.CanRemember(unknown))
 	}
 	f.machine.Sleep(2 * time.Hour)
-	if f.Tick(); len(f.histories) > maxHistories || !f.CanRemember(unknown) {
-		t.Errorf("once they have expired there are %d; room for a new one: %v", len(f.histories), f.CanRemember(unknown))
+	f.Tick()
+	if len(f.histories) > maxHistories || !f.CanRemember(unknown) {
+		t.Errorf("once they have expired there are %d; room for a new one: %v",
+			len(f.histories), f.CanRemember(unknown))
 	}
 }

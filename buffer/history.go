@@ -20,7 +20,7 @@ const (
 	fateCount
 )
 
-// historyPageSpan numbers share a record, so that a commit rewrites little of a long history.
+// historyPageSpan is how many message numbers share a record, so that a commit rewrites little of a long history.
 const historyPageSpan = 4096
 
 // history is the fates of one stream's messages.
@@ -115,7 +115,8 @@ func (s *Store) historyOf(stream message.StreamID) *history {
 func (s *Store) recordFate(e *Entry, fate Fate) {
 	h := s.setFate(e.ID(), fate)
 	h.here = h.here || e.Is(Delivered)
-	if e.Is(Delivered) && (!e.Is(Own) || e.Is(Sent)) {
+	hasCopiesElsewhere := !e.Is(Own) || e.Is(Sent)
+	if e.Is(Delivered) && hasCopiesElsewhere {
 		h.aliveUntil = max(h.aliveUntil, e.Deadline)
 	}
 	if e.Is(Own) && h.own == nil && !e.Stream.Kind.IsControl() {

@@ -6,14 +6,15 @@ import (
 	"time"
 )
 
-// Hold is one holder's lasting claim on a message.
+// Hold is one backlog's lasting claim on a message.
 type Hold struct {
+	// Holder is the backlog's number.
 	Holder uint32
 	// Tries counts the deliveries that failed.
 	Tries uint16
 	// Shown is set once a consumer may have seen the message.
 	Shown bool
-	// Cause is set on a dead letter's hold, and From is then the holder that gave the message up.
+	// Cause is set on a dead letter's hold, and From is then the backlog that gave the message up.
 	Cause Cause
 	From  uint32
 	// overtime is how many seconds the hold outlasts the message's Deadline.

@@ -34,7 +34,8 @@ func (s *Store) load() (err error) {
 	if s.index, err = kvstore.Open(l.card, s.setAside, l.visit); err != nil {
 		return errors.Join(err, s.segments.close())
 	}
-	if err = l.countIn(); err == nil {
+	err = l.countIn()
+	if err == nil {
 		err = l.reportDamage()
 	}
 	if err != nil {
@@ -44,26 +45,34 @@ func (s *Store) load() (err error) {
 	if int64(s.lastArrival) > l.mark.Elapsed+int64(clockSlack) {
 		l.mark = clock.Mark{Elapsed: int64(s.lastArrival)}
 	}
-	s.clock, s.lastArrival = clock.Resume(s.options.Time, l.mark), max(s.lastArrival, time.Duration(l.mark.Elapsed))
+	s.clock = clock.Resume(s.options.Time, l.mark)
+	s.lastArrival = max(s.lastArrival, time.Duration(l.mark.Elapsed))
 	s.writer = startWriter(s)
 	for id := range s.segments.all {
 		s.segments.dropIfEmpty(id)
 	}
-	bodies, _ := os.ReadDir(s.path(bodiesDir))
-	for _, file := range bodies {
-		if id, err := message.ParseID(file.Name()); err != nil || s.Get(id) == nil {
-			_ = os.Remove(s.path(bodiesDir, file.Name()))
-		}
-	}
+	s.removeStrayBodies()
 	return nil
 }
 
+// removeStrayBodies deletes the files of long bodies that no entry refers to, such as unfinished uploads.
+func (s *Store) removeStrayBodies() {
+	bodies, _ := os.ReadDir(s.path(bodiesDir))
+	for _, file := range bodies {
+		id, err := message.ParseID(file.Name())
+		if err != nil || s.Get(id) == nil {
+			_ = os.Remove(s.path(bodiesDir, file.Name()))
+		}
+	}
+}
+
 // clockSlack allows for arrivals being numbered a nanosecond apart on a coarser clock.
-const clockSlack = 1e9
+const clockSlack = time.Second
 
 func (l *loader) visit(key, value []byte) {
 	var err error
-	switch stream, number, numbered := splitKey(key); {
+	stream, number, numbered := splitKey(key)
+	switch {
 	case key[0] == clockTag:
 		_, err = l.mark.UnmarshalMsg(value)
 	case key[0] == stateTag:
@@ -112,6 +121,7 @@ func (l *loader) lose(id message.ID) {
 	l.changes.put(entryKey(id), nil)
 }
 
+// countIn adds the loaded entries to the store's usage, and drops the streams that are left with none.
 func (l *loader) countIn() error {
 	for id, stream := range l.streams {
 		if stream.Kind == 0 {
@@ -143,7 +153,7 @@ func (l *loader) findRoute(stream *Stream) error {
 		if err == nil && m.ID == e.ID() {
 			stream.Route = m.Route()
 			for e := range stream.Entries() {
-				l.MarkSent(e) // for all that is known
+				l.MarkSent(e) // the lost record said which had left, so any may have
 			}
 			break
 		}

@@ -45,7 +45,7 @@ func (s *Store) Read(e *Entry) (*message.Message, error) {
 	return m, nil
 }
 
-// unreadable tells the user of a failure to read. It needs no lock.
+// unreadable tells the user of a failure to read.
 func (s *Store) unreadable(id message.ID, cause error) error {
 	s.options.Health.RaiseFor(unreadableShownFor, health.ReadFailing,
 		fmt.Sprintf("message %s cannot be read for now, and is kept: %v", id, cause),

@@ -27,16 +27,20 @@ const (
 	recordMagic      = "\xf7JMS"
 	recordHeaderSize = 12 // the magic, the length of the rest, and its CRC-32C
 	recordOverhead   = recordHeaderSize + 44
+	// numberedKeySize is a tag, a stream and a 32-bit number.
+	numberedKeySize = 1 + len(message.StreamID{}) + 4
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 func numberedKey(tag byte, stream message.StreamID, number uint32) []byte {
-	return binary.BigEndian.AppendUint32(append(append(make([]byte, 0, 17), tag), stream[:]...), number)
+	key := append(make([]byte, 0, numberedKeySize), tag)
+	key = append(key, stream[:]...)
+	return binary.BigEndian.AppendUint32(key, number)
 }
 
 func splitKey(key []byte) (stream message.StreamID, number uint32, ok bool) {
-	if len(key) != 1+len(stream)+4 {
+	if len(key) != numberedKeySize {
 		return stream, 0, false
 	}
 	return message.StreamID(key[1:]), binary.BigEndian.Uint32(key[1+len(stream):]), true
@@ -63,16 +67,28 @@ func frameRecord(record []byte) []byte {
 
 // recordLength reads how long the record that begins with header is, or 0 if none does.
 func recordLength(header []byte) int {
-	if len(header) < recordHeaderSize || string(header[:4]) != recordMagic || binary.BigEndian.Uint32(header[4:]) > message.MaxEnvelope+recordOverhead {
+	if len(header) < recordHeaderSize || string(header[:4]) != recordMagic {
 		return 0
 	}
-	return recordHeaderSize + int(binary.BigEndian.Uint32(header[4:]))
+	length := binary.BigEndian.Uint32(header[4:])
+	if length > message.MaxEnvelope+recordOverhead {
+		return 0
+	}
+	return recordHeaderSize + int(length)
+}
+
+// recordIsSound reports whether a record has the length and the checksum that its header gives.
+func recordIsSound(record []byte) bool {
+	length := recordLength(record)
+	if length == 0 || length != len(record) {
+		return false
+	}
+	return crc32.Checksum(record[recordHeaderSize:], castagnoli) == binary.BigEndian.Uint32(record[8:])
 }
 
 func decodeRecord(record []byte) (*message.Message, stored.Record, error) {
 	var content stored.Record
-	if length := recordLength(record); length == 0 || length != len(record) ||
-		crc32.Checksum(record[recordHeaderSize:], castagnoli) != binary.BigEndian.Uint32(record[8:]) {
+	if !recordIsSound(record) {
 		return nil, content, errors.New("its checksum is wrong")
 	}
 	if _, err := content.UnmarshalMsg(record[recordHeaderSize:]); err != nil {
@@ -84,10 +100,20 @@ func decodeRecord(record []byte) (*message.Message, stored.Record, error) {
 
 func encodeEntry(e *Entry) []byte {
 	record := stored.Entry{
-		Segment: e.at.segment, Offset: e.at.offset, Length: e.at.length, Arrived: int64(e.Arrived), Deadline: int64(e.Deadline),
-		Lifetime: e.lifetime, Serial: e.Serial, BodySize: e.BodySize, Priority: e.Priority, Flags: uint16(e.Flags & storedFlags), Copy: e.Copy,
-		Marks: uint8(e.marks),
+		Segment:  e.at.segment,
+		Offset:   e.at.offset,
+		Length:   e.at.length,
+		Arrived:  int64(e.Arrived),
+		Deadline: int64(e.Deadline),
+		Lifetime: e.lifetime,
+		Serial:   e.Serial,
+		BodySize: e.BodySize,
+		Priority: e.Priority,
+		Flags:    uint16(e.Flags & storedFlags),
+		Copy:     e.Copy,
+		Marks:    uint8(e.marks),
 	}
+	// Each hold is two numbers in Holds and, if any of them needs it, three more in Letters.
 	extended := slices.ContainsFunc(e.Holds, func(hold Hold) bool { return hold.Cause != NotDead || hold.overtime > 0 })
 	for _, hold := range e.Holds {
 		progress := uint32(hold.Tries) << 1
@@ -110,15 +136,25 @@ func decodeEntry(value []byte) (*Entry, error) {
 		return nil, err
 	}
 	e := &Entry{
-		at: location{record.Segment, record.Offset, record.Length}, Arrived: time.Duration(record.Arrived), Deadline: time.Duration(record.Deadline),
-		lifetime: record.Lifetime, Serial: record.Serial, BodySize: record.BodySize, Priority: min(record.Priority, message.MaxPriority),
-		Flags: Flags(record.Flags) & storedFlags, Copy: record.Copy, marks: marks(record.Marks),
+		at:       location{record.Segment, record.Offset, record.Length},
+		Arrived:  time.Duration(record.Arrived),
+		Deadline: time.Duration(record.Deadline),
+		lifetime: record.Lifetime,
+		Serial:   record.Serial,
+		BodySize: record.BodySize,
+		Priority: min(record.Priority, message.MaxPriority),
+		Flags:    Flags(record.Flags) & storedFlags,
+		Copy:     record.Copy,
+		marks:    marks(record.Marks),
 	}
 	for i := 0; i+1 < len(record.Holds); i += 2 {
 		progress := record.Holds[i+1]
 		hold := Hold{Holder: record.Holds[i], Tries: uint16(progress >> 1), Shown: progress&1 != 0}
-		if letter := record.Letters[min(i/2*3, len(record.Letters)):]; len(letter) >= 3 {
-			hold.Cause, hold.From, hold.overtime = Cause(letter[0]), letter[1], letter[2]
+		letter := record.Letters[min(i/2*3, len(record.Letters)):]
+		if len(letter) >= 3 {
+			hold.Cause = Cause(letter[0])
+			hold.From = letter[1]
+			hold.overtime = letter[2]
 		}
 		e.Holds = append(e.Holds, hold)
 	}
@@ -126,11 +162,23 @@ func decodeEntry(value []byte) (*Entry, error) {
 }
 
 func storedRoute(route message.Route) *stored.Route {
-	return &stored.Route{Kind: uint8(route.Kind), Origin: route.Origin, Epoch: uint64(route.Epoch), Name: route.Name, Node: route.Node}
+	return &stored.Route{
+		Kind:   uint8(route.Kind),
+		Origin: route.Origin,
+		Epoch:  uint64(route.Epoch),
+		Name:   route.Name,
+		Node:   route.Node,
+	}
 }
 
 func routeFrom(r *stored.Route) message.Route {
-	return message.Route{Kind: message.Kind(r.Kind), Origin: r.Origin, Epoch: identity.Epoch(r.Epoch), Name: r.Name, Node: r.Node}
+	return message.Route{
+		Kind:   message.Kind(r.Kind),
+		Origin: r.Origin,
+		Epoch:  identity.Epoch(r.Epoch),
+		Name:   r.Name,
+		Node:   r.Node,
+	}
 }
 
 func encodeStream(stream *Stream) []byte {
@@ -163,10 +211,13 @@ func (h *history) encodePage(page uint32) []byte {
 	if h == nil {
 		return nil
 	}
-	record, empty := stored.History{Touched: int64(h.touched), Here: h.here, AliveUntil: int64(h.aliveUntil)}, true
+	record := stored.History{Touched: int64(h.touched), Here: h.here, AliveUntil: int64(h.aliveUntil)}
+	first := page * historyPageSpan
+	empty := true
 	for i := range h.fates {
-		part := h.fates[i].Within(seqset.Range{First: page * historyPageSpan, Last: page*historyPageSpan + historyPageSpan - 1})
-		record.Fates, empty = append(record.Fates, part.Spans()), empty && part.Empty()
+		part := h.fates[i].Within(seqset.Range{First: first, Last: first + historyPageSpan - 1})
+		record.Fates = append(record.Fates, part.Spans())
+		empty = empty && part.Empty()
 	}
 	if empty {
 		return nil
@@ -190,7 +241,8 @@ func (h *history) decodePage(value []byte) error {
 		}
 		h.fates[i].AddSet(part)
 	}
-	h.touched, h.here = max(h.touched, time.Duration(record.Touched)), h.here || record.Here
+	h.touched = max(h.touched, time.Duration(record.Touched))
+	h.here = h.here || record.Here
 	h.aliveUntil = max(h.aliveUntil, time.Duration(record.AliveUntil))
 	if record.Here && record.Own == nil && record.AliveUntil == 0 {
 		h.aliveUntil = max(h.aliveUntil, time.Duration(record.Touched)+assumedLife)

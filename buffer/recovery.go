@@ -74,7 +74,7 @@ func (l *loader) bodyIsWhole(m *message.Message) (bool, error) {
 	return true, nil
 }
 
-// unlessVerdict returns an error that leaves it open whether a file is damaged.
+// unlessVerdict drops an error that proves a file damaged or missing, and returns one that leaves the question open.
 func unlessVerdict(err error) error {
 	if disk.IsVerdict(err) {
 		return nil

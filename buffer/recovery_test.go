@@ -64,7 +64,8 @@ func TestAnErrorAtAnyStepOfAStartCostsNothing(t *testing.T) {
 			r.check(r.commit())
 			for op, cause := range failures {
 				for steps, struck := 0, true; struck; steps++ {
-					dir, faults := r.snapshot(), new(disk.Faults)
+					dir := r.snapshot()
+					faults := new(disk.Faults)
 					faults.SetAfter(op, steps, cause)
 					first, err := tryRig(t, dir, faults)
 					struck = faults.Check(op) != nil

@@ -11,12 +11,15 @@ import (
 	"strings"
 	"time"
 
-	"github.com/jims-mesh/jims/buffer/internal/kvstore"
 	"github.com/jims-mesh/jims/internal/base/disk"
 )
 
-// restAfterFailure is how long compaction leaves a segment alone after failing to read it, and tends the others.
-const restAfterFailure = time.Minute
+// A segment's size is the store's limit divided by segmentsInLimit, within these bounds.
+const (
+	segmentsInLimit = 32
+	minSegmentSize  = 256 << 10
+	maxSegmentSize  = 64 << 20
+)
 
 // location is where a message's record lies.
 type location struct{ segment, offset, length uint32 }
@@ -54,7 +57,7 @@ func openSegments(card *disk.Card, limit int64) (*segments, error) {
 	g := &segments{
 		card:    card,
 		dir:     filepath.Join(card.Dir, segmentsDir),
-		maxSize: min(max(limit/32, 256<<10), 64<<20),
+		maxSize: min(max(limit/segmentsInLimit, minSegmentSize), maxSegmentSize),
 		all:     map[uint32]*segment{},
 		dying:   map[*segment]struct{}{},
 	}
@@ -134,7 +137,8 @@ func (g *segments) begin() error {
 		return g.begin()
 	}
 	g.all[g.newest] = &segment{file: file, faults: g.card.Faults}
-	g.sealed, g.created = false, true
+	g.sealed = false
+	g.created = true
 	return nil
 }
 
@@ -142,6 +146,14 @@ func (g *segments) markUnsynced(s *segment) {
 	if !slices.Contains(g.unsynced, s) {
 		g.unsynced = append(g.unsynced, s)
 	}
+}
+
+// beginNextCommit notes that a commit has taken over everything so far.
+func (g *segments) beginNextCommit() {
+	g.committed = g.end()
+	g.unsynced = nil
+	g.emptied = nil
+	g.created = false
 }
 
 // end returns a place after every record so far, and not after any to come.
@@ -154,7 +166,10 @@ func (g *segments) end() location {
 }
 
 func (at location) before(other location) bool {
-	return at.segment < other.segment || at.segment == other.segment && at.offset < other.offset
+	if at.segment != other.segment {
+		return at.segment < other.segment
+	}
+	return at.offset < other.offset
 }
 
 // spoil keeps a dead record from being found again when a damaged index is rebuilt. The next commit syncs that.
@@ -189,7 +204,8 @@ func (g *segments) release(at location) {
 }
 
 func (g *segments) dropIfEmpty(id uint32) {
-	if s := g.all[id]; s != nil && s.live == 0 && id != g.newest {
+	s := g.all[id]
+	if s != nil && s.live == 0 && id != g.newest {
 		delete(g.all, id)
 		g.total -= s.size
 		g.emptied = append(g.emptied, s)
@@ -208,7 +224,8 @@ func (g *segments) sparsest(now time.Duration, under float64) (id uint32, found 
 	for candidate, s := range g.all {
 		share := float64(s.live) / float64(s.size)
 		if candidate != g.newest && share < under && now >= s.restsUntil {
-			id, under, found = candidate, share, true
+			id, found = candidate, true
+			under = share
 		}
 	}
 	return id, found
@@ -222,62 +239,4 @@ func (g *segments) close() (err error) {
 		err = errors.Join(err, s.file.Close())
 	}
 	return err
-}
-
-// compact copies up to budget bytes out of sparse segments, while the files take a quarter more than the limit.
-// Messages mostly leave in the order in which they came, so it seldom has much to do.
-func (s *Store) compact(budget int64) {
-	for budget > 0 {
-		if len(s.moving) == 0 && !s.chooseMoves() {
-			return
-		}
-		e := s.moving[0]
-		s.moving = s.moving[1:]
-		if e.Is(Gone) {
-			continue
-		}
-		// Damage moves with the record, and is reported when that is next read. What could not be read stays.
-		record, err := s.segments.read(e.at)
-		if err != nil {
-			s.segments.all[e.at.segment].restsUntil = s.Now() + restAfterFailure
-			s.moving = nil
-			return
-		}
-		to, err := s.segments.append(record)
-		if err != nil {
-			s.moving = nil
-			return
-		}
-		s.segments.retain(to)
-		s.segments.release(e.at)
-		e.at, budget = to, budget-int64(len(record))
-		s.Save(e)
-	}
-}
-
-func (s *Store) chooseMoves() bool {
-	// A nearly dead segment is always worth emptying: otherwise one announcement keeps megabytes for a month.
-	under := 0.01
-	if s.diskUse() > s.usage.Limit*5/4+s.usage.ControlBytes+2*s.segments.maxSize {
-		under = 0.9
-	}
-	id, found := s.segments.sparsest(s.Now(), under)
-	if !found {
-		return false
-	}
-	for e := range s.Entries() {
-		if e.at.segment == id {
-			s.moving = append(s.moving, e)
-		}
-	}
-	return len(s.moving) > 0
-}
-
-// overLimit is the cheap test that spares most additions a look at every segment.
-func (s *Store) overLimit() bool { return s.diskUse() > s.usage.Limit*5/4 }
-
-// diskUse leaves out the dead bytes that any index may have. A small buffer would otherwise always seem over its limit,
-// and its messages would be copied from segment to segment for nothing.
-func (s *Store) diskUse() int64 {
-	return s.segments.total + s.bodyBytes + max(s.index.Size()-kvstore.SweepSlack, 0)
 }

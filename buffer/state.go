@@ -25,7 +25,7 @@ func (e *Entry) mark(m marks, on bool) {
 // Unread reports whether a topic message published here has been delivered here, and no subscriber has accepted it.
 func (e *Entry) Unread() bool { return e.marks&markUnread != 0 }
 
-// Unserved is Unread for subscribers that have proved to be lasting.
+// Unserved is like Unread, but counts only the subscribers that have proved to be lasting.
 func (e *Entry) Unserved() bool { return e.marks&markUnserved != 0 }
 
 // Lapsed reports whether the message's lifetime is over, so that only its holds keep it here.
@@ -56,7 +56,7 @@ func (s *Store) MarkRead(e *Entry, lasting bool) {
 	}
 }
 
-// SetFoundNoRoom sets FoundNoRoom. It only explains, so it is not worth a write of its own.
+// SetFoundNoRoom sets FoundNoRoom. That only tells the user why a message waits, so it is not worth a write of its own.
 func (s *Store) SetFoundNoRoom(e *Entry, found bool) { e.mark(markNoRoom, found) }
 
 // MarkDelivered records that a message has reached this node as its destination.
@@ -80,7 +80,7 @@ func (s *Store) Share(e *Entry, order uint32) {
 // Unshare ends the offering of an entry that stays.
 func (s *Store) Unshare(e *Entry) { e.Flags &^= Shared }
 
-// SetUnconfirmed records whether a gateway has yet to get a Delivered message to its provider.
+// SetUnconfirmed records whether a gateway has yet to get a Delivered message to its broker.
 func (s *Store) SetUnconfirmed(e *Entry, unconfirmed bool) {
 	e.Flags &^= Unconfirmed
 	if unconfirmed {
@@ -95,7 +95,7 @@ func (s *Store) MarkFar(e *Entry) {
 	s.Save(e)
 }
 
-// MarkRedelivered records that a consumer may have seen a message in a past that the store has lost.
+// MarkRedelivered records that a consumer may have seen a message, although the store has lost the record of that.
 func (s *Store) MarkRedelivered(e *Entry) {
 	e.Flags |= Recovered
 	s.Save(e)

@@ -4,8 +4,8 @@
 // Badger keeps the index and the history. Message bytes go to append-only segment files, and bodies longer than a
 // chunk to a file each, so that they are written once and never mapped into memory. docs/formats.md has the layout.
 //
-// A change takes effect in memory at once and reaches the disk with the next [Store.Commit]. Unless a method says
-// otherwise, its caller holds [Options.Lock].
+// A change takes effect in memory at once and reaches the disk with the next [Store.Commit]. [Options.Lock] has the
+// rule for locking.
 //
 // Its exported names take types from internal packages: they are for the node package, and not for other modules.
 package buffer
@@ -45,7 +45,11 @@ type Options struct {
 	Limit  int64
 	Time   clock.Source
 	Health *health.Board
-	// Lock guards the store. The store takes it to run the function given to Commit.
+	// Lock guards the store with its streams and entries. It is held for every use of them, and whenever the store
+	// calls the Keeper, the Warden or a function given to a commit. There are two kinds of exception:
+	//
+	//   - Open, Store.Close and Commit.Wait take it, or wait for something that does, so it must be free.
+	//   - Store.Now, Store.Writable, Store.NewSpool, Commit.Done and the methods of Spool and Body do not need it.
 	Lock   sync.Locker
 	Keeper Keeper
 	// Warden may be nil, and then a message goes at its deadline whoever is owed it.
@@ -102,11 +106,13 @@ type Usage struct {
 }
 
 // Open opens or creates the store in a directory. Whatever is damaged is set aside and reported to the health board.
-// The caller does not hold the lock.
 func Open(options Options) (*Store, error) {
 	s := &Store{
-		options: options, usage: Usage{Limit: options.Limit},
-		streams: map[message.StreamID]*Stream{}, histories: map[message.StreamID]*history{}, loaded: map[string][]byte{},
+		options:   options,
+		usage:     Usage{Limit: options.Limit},
+		streams:   map[message.StreamID]*Stream{},
+		histories: map[message.StreamID]*history{},
+		loaded:    map[string][]byte{},
 	}
 	s.planner = evict.NewPlanner(evictable{s})
 	var err error
@@ -120,11 +126,12 @@ func Open(options Options) (*Store, error) {
 	s.restoreIncidents()
 	first := s.Commit(nil)
 	options.Lock.Unlock()
-	_ = first.Wait(context.Background()) // a disk that refuses is on the health board, and what is held can still be read
+	// A disk that refuses is on the health board, and what is held can still be read.
+	_ = first.Wait(context.Background())
 	return s, nil
 }
 
-// Close writes what is outstanding and releases the files. The caller does not hold the lock.
+// Close writes what is outstanding and releases the files.
 func (s *Store) Close() error {
 	s.options.Lock.Lock()
 	s.commitDeferred(len(s.changes.deferred))
@@ -140,7 +147,7 @@ func (s *Store) path(parts ...string) string {
 	return filepath.Join(s.options.Dir, filepath.Join(parts...))
 }
 
-// Now returns the node's time, on which deadlines are set. It needs no lock.
+// Now returns the node's time, on which deadlines are set.
 func (s *Store) Now() time.Duration { return s.clock.Now() }
 
 // Fresh returns a time that is after the arrival of every entry so far, and not after that of any to come.
@@ -173,7 +180,7 @@ func (s *Store) Entries() iter.Seq[*Entry] {
 // Get returns a message's entry, or nil.
 func (s *Store) Get(id message.ID) *Entry { return s.streams[id.Stream].Get(id.Seq) }
 
-// Writable reports why the disk cannot take so many more bytes, if it cannot. It needs no lock.
+// Writable reports why the disk cannot take so many more bytes, if it cannot.
 func (s *Store) Writable(size int64) error {
 	err := s.index.Room(size + intakeMargin)
 	if err == nil {
@@ -185,6 +192,9 @@ func (s *Store) Writable(size int64) error {
 // intakeMargin stops new messages before the index runs short, so that acknowledgements can still free space.
 const intakeMargin = 1 << 20
 
+// diskErrorShownFor keeps the problem on the health board from one Tick to the next, which raises it again if it lasts.
+const diskErrorShownFor = 3 * time.Second
+
 func (s *Store) diskError(err error) error {
 	if err == nil {
 		return nil
@@ -194,7 +204,7 @@ func (s *Store) diskError(err error) error {
 	if errors.Is(err, kvstore.ErrDiskFull) || isNoSpace(err) {
 		code = health.DiskLow
 	}
-	s.options.Health.RaiseFor(3*time.Second, code, "new messages are refused: "+err.Error(), remedy)
+	s.options.Health.RaiseFor(diskErrorShownFor, code, "new messages are refused: "+err.Error(), remedy)
 	return fmt.Errorf("%w: %w; %s", ErrDisk, err, remedy)
 }
 
@@ -221,14 +231,15 @@ func (s *Store) Add(a Addition) (*Entry, error) {
 		return nil, s.diskError(err)
 	}
 	e := s.newEntry(a.Message, at, s.lastArrival, a.Deadline)
-	e.Copy, e.Flags = a.Copy, e.Flags|a.Flags|Pending
+	e.Copy = a.Copy
+	e.Flags |= a.Flags | Pending
 	if e.Is(chunked) && a.Spool == nil {
 		e.Flags |= Partial
 	}
 	s.insert(e)
 	s.Save(e)
 	if s.overLimit() {
-		s.compact(8 * e.Size())
+		s.compact(compactPerByteAdded * e.Size())
 	}
 	return e, nil
 }
@@ -246,7 +257,8 @@ func (s *Store) account(e *Entry, sign int) {
 		s.usage.ControlBytes += bytes
 		return
 	}
-	s.usage.Messages, s.usage.Bytes = s.usage.Messages+sign, s.usage.Bytes+bytes
+	s.usage.Messages += sign
+	s.usage.Bytes += bytes
 	if e.Is(chunked) {
 		s.bodyBytes += int64(sign) * int64(e.BodySize)
 	}
@@ -271,7 +283,8 @@ func (s *Store) Remove(e *Entry, why Reason) {
 		s.changes.deadBodies = append(s.changes.deadBodies, e.ID())
 	}
 	s.changes.put(entryKey(e.ID()), nil)
-	if e.Stream.remove(e); e.Stream.Len() == 0 {
+	e.Stream.remove(e)
+	if e.Stream.Len() == 0 {
 		delete(s.streams, e.Stream.ID)
 		s.changes.put(streamKey(e.Stream.ID), nil)
 	}

@@ -41,7 +41,14 @@ type fixture struct {
 // open returns a store with its lock held.
 func open(t rapid.TB, dir string, limit int64) *fixture {
 	f := &fixture{t: t, machine: clock.NewFake()}
-	f.options = Options{Dir: dir, Limit: limit, Time: f.machine, Health: health.NewBoard(slog.New(slog.DiscardHandler)), Lock: new(sync.Mutex), Keeper: owner{}}
+	f.options = Options{
+		Dir:    dir,
+		Limit:  limit,
+		Time:   f.machine,
+		Health: health.NewBoard(slog.New(slog.DiscardHandler)),
+		Lock:   new(sync.Mutex),
+		Keeper: owner{},
+	}
 	f.open()
 	return f
 }
@@ -72,7 +79,14 @@ func (f *fixture) commit() {
 
 func signed(name string, seq uint32, priority uint8, ttl time.Duration, size int) *message.Message {
 	m := &message.Message{
-		Header:   message.Header{Kind: message.KindTopic, Name: name, Seq: seq, Priority: priority, TTL: uint64(ttl.Milliseconds()), Size: uint32(size)},
+		Header: message.Header{
+			Kind:     message.KindTopic,
+			Name:     name,
+			Seq:      seq,
+			Priority: priority,
+			TTL:      uint64(ttl.Milliseconds()),
+			Size:     uint32(size),
+		},
 		Envelope: message.Envelope{Body: bytes.Repeat([]byte{byte(seq)}, size)},
 	}
 	message.NewSigner(identity.FromSeed([32]byte{1})).Sign(m)
@@ -94,10 +108,13 @@ func TestTheStoreAgreesWithAModelAcrossRestarts(t *testing.T) {
 	rapid.Check(t, func(rt *rapid.T) {
 		f := open(rt, t.TempDir(), 64<<20)
 		defer func() { f.close() }()
-		held, fates := map[message.ID]*message.Message{}, map[message.ID]Fate{}
+		held := map[message.ID]*message.Message{}
+		fates := map[message.ID]Fate{}
 		for range rapid.IntRange(1, 60).Draw(rt, "steps") {
 			seq := rapid.SampledFrom([]uint32{1, 2, 3, 255, 256, 257, 4095, 4096, 1<<32 - 1}).Draw(rt, "seq")
-			m := signed(rapid.SampledFrom([]string{"a", "b"}).Draw(rt, "topic"), seq, 4, time.Hour, rapid.SampledFrom([]int{0, 100, message.ChunkSize}).Draw(rt, "size"))
+			topic := rapid.SampledFrom([]string{"a", "b"}).Draw(rt, "topic")
+			bodySize := rapid.SampledFrom([]int{0, 100, message.ChunkSize}).Draw(rt, "size")
+			m := signed(topic, seq, 4, time.Hour, bodySize)
 			switch step := rapid.IntRange(0, 59).Draw(rt, "step"); {
 			case step == 37:
 				f.close()
@@ -118,7 +135,10 @@ func TestTheStoreAgreesWithAModelAcrossRestarts(t *testing.T) {
 		f.open()
 		var size int64
 		for e := range f.Entries() {
-			if m, err := f.Read(e); err != nil || held[e.ID()] == nil || !bytes.Equal(m.Body, held[e.ID()].Body) || f.Fate(e.ID()) != NoFate || e.Size() > SizeOf(m) {
+			m, err := f.Read(e)
+			want := held[e.ID()]
+			intact := err == nil && want != nil && bytes.Equal(m.Body, want.Body)
+			if !intact || f.Fate(e.ID()) != NoFate || e.Size() > SizeOf(m) {
 				rt.Fatalf("%s: %v", e.ID(), err)
 			}
 			size += e.Size()
@@ -160,7 +180,8 @@ func TestExactlyWhatWasSentIsKnownAfterARestart(t *testing.T) {
 }
 
 func TestAStreamsRecordKeepsItsBytes(t *testing.T) {
-	want := Stream{Route: message.Route{Kind: message.KindQueue, Origin: identity.ID{1}, Epoch: 2, Name: "q", Node: identity.ID{3}}}
+	route := message.Route{Kind: message.KindQueue, Origin: identity.ID{1}, Epoch: 2, Name: "q", Node: identity.ID{3}}
+	want := Stream{Route: route}
 	want.sent.Add(4)
 	golden.Check(t, "stream", encodeStream(&want))
 	var got Stream
@@ -199,7 +220,8 @@ func TestExpiryGoesByAgeAndIsRemembered(t *testing.T) {
 	f.close()
 	f.machine.Sleep(2 * time.Hour)
 	f.open()
-	if f.Tick(); f.Get(brief.ID) != nil || f.Fate(brief.ID) != FateExpired || f.Get(lasting.ID) == nil {
+	f.Tick()
+	if f.Get(brief.ID) != nil || f.Fate(brief.ID) != FateExpired || f.Get(lasting.ID) == nil {
 		t.Error("the wrong messages expired")
 	}
 }
@@ -213,7 +235,8 @@ func TestTheHistoryIsBoundedAndForgetsDeliveriesLast(t *testing.T) {
 		f.SetFate(message.ID{Stream: message.StreamID{byte(i), byte(i >> 8), byte(i >> 16)}, Seq: 1}, FateExpired)
 		f.Checkpoint()
 	}
-	if f.Tick(); len(f.histories) > maxHistories || f.Fate(delivered.ID()) != FateDelivered {
+	f.Tick()
+	if len(f.histories) > maxHistories || f.Fate(delivered.ID()) != FateDelivered {
 		t.Errorf("%d histories; the delivery's fate is %v", len(f.histories), f.Fate(delivered.ID()))
 	}
 }
@@ -222,7 +245,10 @@ func TestControlMessagesAreTrimmedFromTheOriginThatMadeMost(t *testing.T) {
 	f := open(t, t.TempDir(), 64<<10)
 	defer f.close()
 	add := func(origin byte, name string, ttl uint64) *Entry {
-		m := &message.Message{Header: message.Header{Kind: message.KindReceipt, Name: name, Seq: 1, TTL: ttl, Size: 60000}, Envelope: message.Envelope{Body: make([]byte, 60000)}}
+		m := &message.Message{
+			Header:   message.Header{Kind: message.KindReceipt, Name: name, Seq: 1, TTL: ttl, Size: 60000},
+			Envelope: message.Envelope{Body: make([]byte, 60000)},
+		}
 		message.NewSigner(identity.FromSeed([32]byte{origin})).Sign(m)
 		return f.offer(m, 0)
 	}
@@ -230,7 +256,8 @@ func TestControlMessagesAreTrimmedFromTheOriginThatMadeMost(t *testing.T) {
 	for i := range 200 {
 		add(2, fmt.Sprint(i), 600000)
 	}
-	if f.Tick(); f.Usage().ControlBytes > controlAllowance || quiet.Is(Gone) {
+	f.Tick()
+	if f.Usage().ControlBytes > controlAllowance || quiet.Is(Gone) {
 		t.Errorf("usage %+v; the quiet origin's is gone: %v", f.Usage(), quiet.Is(Gone))
 	}
 }
@@ -270,7 +297,8 @@ func FuzzStoredRecords(f *testing.F) {
 		}
 		_ = new(history).decodePage(data)
 		// With a right checksum, so that the fuzzer gets past it.
-		if m, _, err := decodeRecord(frameRecord(append(make([]byte, recordHeaderSize), data...))); err == nil && m.Seq == 0 {
+		record := frameRecord(append(make([]byte, recordHeaderSize), data...))
+		if m, _, err := decodeRecord(record); err == nil && m.Seq == 0 {
 			t.Fatal("a malformed message was read")
 		}
 		if _, err := file.WriteAt(data, 0); err != nil {

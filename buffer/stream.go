@@ -2,6 +2,7 @@ package buffer
 
 import (
 	"iter"
+	"math"
 	"slices"
 	"sort"
 	"time"
@@ -10,8 +11,8 @@ import (
 	"github.com/jims-mesh/jims/internal/message"
 )
 
-// pageSpan numbers share a page, so that removing an entry costs the same in a stream of any length, and so that
-// expiry looks only at the pages that have something due.
+// pageSpan is how many message numbers share a page. With pages, removing an entry costs the same in a stream of any
+// length, and expiry looks only at those that have something due.
 const pageSpan = 256
 
 // Stream is the held messages of one stream.
@@ -37,8 +38,13 @@ func (s *Stream) Get(seq uint32) *Entry {
 	if s == nil {
 		return nil
 	}
-	if page, at, exists := s.find(seq); exists && at < len(s.pages[page].entries) && s.pages[page].entries[at].Seq == seq {
-		return s.pages[page].entries[at]
+	page, at, exists := s.find(seq)
+	if !exists {
+		return nil
+	}
+	entries := s.pages[page].entries
+	if at < len(entries) && entries[at].Seq == seq {
+		return entries[at]
 	}
 	return nil
 }
@@ -53,7 +59,7 @@ func (s *Stream) Last() *Entry {
 }
 
 // Entries yields the entries in order. None may be added or removed meanwhile.
-func (s *Stream) Entries() iter.Seq[*Entry] { return s.Between(0, 1<<32-1) }
+func (s *Stream) Entries() iter.Seq[*Entry] { return s.Between(0, math.MaxUint32) }
 
 // Between yields the entries whose numbers are from first to last.
 func (s *Stream) Between(first, last uint32) iter.Seq[*Entry] {
@@ -89,14 +95,16 @@ func (s *Stream) insert(e *Entry) {
 		s.pages = slices.Insert(s.pages, number, page{})
 	}
 	p := &s.pages[number]
-	p.entries, p.due = slices.Insert(p.entries, at, e), min(p.due, e.due())
+	p.entries = slices.Insert(p.entries, at, e)
+	p.due = min(p.due, e.due())
 	s.count++
 }
 
 func (s *Stream) remove(e *Entry) {
 	number, at, _ := s.find(e.Seq)
 	p := &s.pages[number]
-	if p.entries = slices.Delete(p.entries, at, at+1); len(p.entries) == 0 {
+	p.entries = slices.Delete(p.entries, at, at+1)
+	if len(p.entries) == 0 {
 		s.pages = slices.Delete(s.pages, number, number+1)
 	}
 	s.count--

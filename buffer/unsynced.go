@@ -7,8 +7,8 @@ import (
 
 // unsynced is a copy of the end of a segment that is not yet known to be on the card. After a failed sync Linux marks
 // those pages clean and may drop them, so only this can be trusted, and it must be written again.
-// The writer uses it without the store's lock.
 type unsynced struct {
+	// mu guards the rest, since the writer syncs while the store is in use. It is held for a method named ...Locked.
 	mu      sync.Mutex
 	offset  int64
 	bytes   *bytes.Buffer // nil while there are none
@@ -26,14 +26,15 @@ func (s *segment) write(record []byte) error {
 		return err
 	}
 	if tail.bytes == nil {
-		tail.offset, tail.bytes = s.size, tailBuffers.Get().(*bytes.Buffer)
+		tail.offset = s.size
+		tail.bytes = tailBuffers.Get().(*bytes.Buffer)
 	}
 	tail.bytes.Write(record)
 	return nil
 }
 
-// from returns the copy from the start of a record on, or nil if that is synced. The caller holds mu.
-func (u *unsynced) from(offset int64) []byte {
+// fromLocked returns the copy from the start of a record on, or nil if that is synced.
+func (u *unsynced) fromLocked(offset int64) []byte {
 	if u.bytes == nil || offset < u.offset {
 		return nil
 	}
@@ -44,7 +45,7 @@ func (u *unsynced) from(offset int64) []byte {
 func (u *unsynced) read(record []byte, offset int64) bool {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	return copy(record, u.from(offset)) > 0
+	return copy(record, u.fromLocked(offset)) > 0
 }
 
 // spoil overwrites the magic of a record, as far as the card allows.
@@ -52,7 +53,7 @@ func (s *segment) spoil(offset int64) {
 	s.tail.mu.Lock()
 	defer s.tail.mu.Unlock()
 	zeros := make([]byte, len(recordMagic))
-	copy(s.tail.from(offset), zeros)
+	copy(s.tail.fromLocked(offset), zeros)
 	_ = s.faults.WriteAt(s.file, zeros, offset)
 }
 

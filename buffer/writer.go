@@ -9,7 +9,7 @@ import (
 	"github.com/jims-mesh/jims/internal/base/wake"
 )
 
-// maxWaiting commits may wait apart for a failing disk. Then they are merged, since it may fail for months.
+// maxWaiting is how many commits may wait separately for a failing disk. More are merged, since it may fail for months.
 const maxWaiting = 64
 
 var errStopping = errors.New("the node is stopping")
@@ -64,6 +64,7 @@ type writer struct {
 	stopped chan struct{}
 	waiting []job // taken from the queue and not yet on disk; only run touches it
 
+	// mu guards the fields below. It is held for a method named ...Locked.
 	mu      sync.Mutex
 	queued  []job
 	commit  *Commit // shared by the queued jobs
@@ -127,16 +128,22 @@ func (w *writer) run() {
 		}
 		w.store.index.Tend()
 		if damage := w.store.index.TakeDamage(); damage != nil {
-			w.store.mendIndex(damage)
+			w.mend(damage)
 		}
 	}
+}
+
+func (w *writer) mend(damage error) {
+	w.store.options.Lock.Lock()
+	defer w.store.options.Lock.Unlock()
+	w.store.mendIndex(damage)
 }
 
 // takeQueued begins a round, and returns the Commit of the jobs that join it. After the last round none is accepted.
 func (w *writer) takeQueued() (commit *Commit, last bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	commit = w.drainQueue()
+	commit = w.drainQueueLocked()
 	if w.closing {
 		w.closed = true
 		w.commit.finish(errStopping)
@@ -144,8 +151,8 @@ func (w *writer) takeQueued() (commit *Commit, last bool) {
 	return commit, w.closing
 }
 
-// drainQueue moves the queued jobs to those that wait, and returns their Commit. The caller holds mu.
-func (w *writer) drainQueue() *Commit {
+// drainQueueLocked moves the queued jobs to those that wait, and returns their Commit.
+func (w *writer) drainQueueLocked() *Commit {
 	commit := w.commit
 	w.waiting = append(w.waiting, w.queued...)
 	w.queued = nil
@@ -224,7 +231,7 @@ func (w *writer) takeLatecomers() []*Commit {
 	if len(w.queued) == 0 {
 		return nil
 	}
-	return []*Commit{w.drainQueue()}
+	return []*Commit{w.drainQueueLocked()}
 }
 
 // undoWaiting takes back whatever can be undone of the commits that are not on disk, the latest first.

@@ -10,7 +10,8 @@ import (
 	"github.com/dgraph-io/badger/v4/table"
 )
 
-// maxValue is the longest value in a Badger log. Keeping under it left Badger's value log empty.
+// maxValue is the longest value that a Badger log can hold here. Values under it never went to Badger's value log, so
+// that need not be read.
 const maxValue = 144 << 10
 
 // tableOptions trade Badger's speed at looking keys up, which nothing here does, for memory.

@@ -28,16 +28,21 @@ type record struct {
 
 func newRecord(flags byte, versionedKey, value []byte) record {
 	split := len(versionedKey) - versionSize
-	return record{versionedKey[:split], value, math.MaxUint64 - binary.BigEndian.Uint64(versionedKey[split:]), flags&flagDeleted != 0}
+	return record{
+		key:     versionedKey[:split],
+		value:   value,
+		version: math.MaxUint64 - binary.BigEndian.Uint64(versionedKey[split:]),
+		deleted: flags&flagDeleted != 0,
+	}
 }
 
-// readLog visits the records of finished transactions, up to the first bad entry or, if persistent, past it.
-func readLog(content []byte, persistent bool, visit func(record)) {
+// readLog visits the records of finished transactions. It stops at the first bad entry, unless pastDamage is set.
+func readLog(content []byte, pastDamage bool, visit func(record)) {
 	var open []record
 	for at := logHeaderSize; at < len(content); {
 		r, flags, size := readLogEntry(content[at:])
 		switch {
-		case size == 0 && !persistent:
+		case size == 0 && !pastDamage:
 			return
 		case size == 0:
 			size = 1
@@ -53,7 +58,8 @@ func readLog(content []byte, persistent bool, visit func(record)) {
 	}
 }
 
-// readLogEntry reads two flag bytes, three varints (key length, value length, expiry), the key, the value and a CRC-32C.
+// readLogEntry reads two flag bytes, three varints (key length, value length, expiry), the key, the value and a
+// CRC-32C. The size is 0 if there is no sound entry.
 func readLogEntry(content []byte) (r record, flags byte, size int) {
 	var numbers [3]uint64
 	at := 2
@@ -62,13 +68,16 @@ func readLogEntry(content []byte) (r record, flags byte, size int) {
 		if n <= 0 {
 			return r, 0, 0
 		}
-		numbers[i], at = number, at+n
+		numbers[i] = number
+		at += n
 	}
-	if numbers[0] <= versionSize || numbers[0] > maxKeySize || numbers[1] > maxValue || numbers[2] != 0 {
+	keySize, valueSize := numbers[0], numbers[1]
+	expires := numbers[2] != 0
+	if keySize <= versionSize || keySize > maxKeySize || valueSize > maxValue || expires {
 		return r, 0, 0
 	}
-	value := at + int(numbers[0])
-	end := value + int(numbers[1])
+	value := at + int(keySize)
+	end := value + int(valueSize)
 	if end+4 > len(content) || crc32.Checksum(content[:end], castagnoli) != binary.BigEndian.Uint32(content[end:]) {
 		return r, 0, 0
 	}
@@ -79,33 +88,42 @@ func readLogEntry(content []byte) (r record, flags byte, size int) {
 // blocks and then an index, each followed by its checksum and the checksum's length. Looking for those trailers
 // finds the blocks even when the index is gone.
 func readTable(content []byte, visit func(record)) (sound bool) {
-	starts, verified := []int{0}, 0 // where a block may begin; how far all is well
+	const maxGuesses = 64
+	starts := []int{0} // where a block may begin
+	verified := 0      // how far all is well
 	for at := 0; ; {
+		// A trailer ends with the checksum's length in 32 bits, of which the first three bytes are zero.
 		found := bytes.Index(content[at:], []byte{0, 0, 0})
 		if found < 0 || at+found+4 > len(content) {
 			return false
 		}
 		at += found
 		end, sum, ok := trailerAt(content, at)
-		if at++; !ok {
+		next := at + 4 // where the next block begins, if this is a trailer
+		at++
+		if !ok {
 			continue
 		}
 		for _, start := range starts {
 			if start > end-4 {
 				continue
 			}
-			if index := content[start : end-4]; at+3 == len(content) {
-				return start == verified && int(binary.BigEndian.Uint32(content[end-4:])) == len(index) && crc32.Checksum(index, castagnoli) == sum
+			if next == len(content) {
+				index := content[start : end-4]
+				indexSize := int(binary.BigEndian.Uint32(content[end-4:]))
+				return start == verified && indexSize == len(index) && crc32.Checksum(index, castagnoli) == sum
 			}
-			if crc32.Checksum(content[start:end], castagnoli) == sum && readBlock(content[start:end], visit) {
-				if starts = starts[:0]; start == verified {
-					verified = at + 3
+			block := content[start:end]
+			if crc32.Checksum(block, castagnoli) == sum && readBlock(block, visit) {
+				starts = starts[:0]
+				if start == verified {
+					verified = next
 				}
 				break
 			}
 		}
-		const maxGuesses = 64
-		if starts = append(starts, at+3); len(starts) > maxGuesses {
+		starts = append(starts, next)
+		if len(starts) > maxGuesses {
 			starts = append(starts[:1], starts[2:]...)
 		}
 	}
@@ -114,7 +132,8 @@ func readTable(content []byte, visit func(record)) (sound bool) {
 // trailerAt reads a checksum whose length is at the given place, and returns where the checksum begins.
 func trailerAt(content []byte, at int) (begin int, sum uint32, ok bool) {
 	length := int(content[at+3])
-	if begin = at - length; length < 2 || length > 6 || begin < 0 || content[begin] != checksumField {
+	begin = at - length
+	if length < 2 || length > 6 || begin < 0 || content[begin] != checksumField {
 		return 0, 0, false
 	}
 	value, n := binary.Uvarint(content[begin+1 : at])
@@ -128,7 +147,8 @@ func readBlock(block []byte, visit func(record)) bool {
 	if 4*count+4 > uint64(len(block)) {
 		return false
 	}
-	entries, offsets := block[:len(block)-4-4*int(count)], block[len(block)-4-4*int(count):len(block)-4]
+	offsetsAt := len(block) - 4 - 4*int(count)
+	entries, offsets := block[:offsetsAt], block[offsetsAt:len(block)-4]
 	var first, key []byte
 	for ; len(offsets) > 0; offsets = offsets[4:] {
 		from, to := uint64(binary.NativeEndian.Uint32(offsets)), uint64(len(entries))
@@ -139,11 +159,14 @@ func readBlock(block []byte, visit func(record)) bool {
 			return false
 		}
 		entry := entries[from:to]
-		shared, own := int(binary.NativeEndian.Uint16(entry)), int(binary.NativeEndian.Uint16(entry[2:]))
+		shared := int(binary.NativeEndian.Uint16(entry))
+		own := int(binary.NativeEndian.Uint16(entry[2:]))
 		if shared > len(first) || 4+own+3 > len(entry) || shared+own <= versionSize {
 			return false
 		}
-		if key = append(append(key[:0], first[:shared]...), entry[4:4+own]...); first == nil {
+		key = append(key[:0], first[:shared]...)
+		key = append(key, entry[4:4+own]...)
+		if first == nil {
 			first = entry[4 : 4+own]
 		}
 		visit(newRecord(entry[4+own], key, entry[4+own+3:]))

@@ -33,7 +33,8 @@ func TestACommitOfAnySizeIsAllOrNoneWhereverItFails(t *testing.T) {
 }
 
 func commitFailingAfter(t *testing.T, count int, value string, op disk.Operation, steps int) (succeeded bool) {
-	dir, faults := t.TempDir(), new(disk.Faults)
+	dir := t.TempDir()
+	faults := new(disk.Faults)
 	store, _ := openFaulty(t, dir, faults)
 	defer store.Close()
 	write(t, store, set("earlier", "kept"))
@@ -67,7 +68,8 @@ func TestARefusedCommitThatLandedIsTakenBack(t *testing.T) {
 		"by the upkeep":     func(s *Store) { s.Tend() },
 		"by closing":        func(s *Store) { _ = s.Close() },
 	} {
-		dir, faults := t.TempDir(), new(disk.Faults)
+		dir := t.TempDir()
+		faults := new(disk.Faults)
 		store, _ := openFaulty(t, dir, faults)
 		write(t, store, set("a", "confirmed"))
 		faults.LetFailedSyncsLand()
@@ -96,7 +98,8 @@ func TestAnErrorAtAnyStepOfAStartIsNeverTakenForDamage(t *testing.T) {
 		for name, cause := range map[string]error{"open": unix.EMFILE, "read": unix.EIO, "sync": unix.EIO} {
 			synctest.Test(t, func(t *testing.T) {
 				for steps, struck := 0, true; struck; steps++ {
-					dir, faults := snapshot(t, pristine), new(disk.Faults)
+					dir := snapshot(t, pristine)
+					faults := new(disk.Faults)
 					when := fmt.Sprintf("%v after %d of %s", cause, steps, name)
 					faults.SetAfter(operations[name], steps, cause)
 					store, got, err := tryOpen(t, dir, faults)
@@ -134,7 +137,8 @@ func TestASectorThatNeverReadsCostsLittle(t *testing.T) {
 	pristine, want := crashed(t, 3000)
 	for name, offset := range map[string]int64{"index/000001.sst": 9000, "index/MANIFEST": 0, "journal": 9000} {
 		synctest.Test(t, func(t *testing.T) {
-			dir, faults := snapshot(t, pristine), new(disk.Faults)
+			dir := snapshot(t, pristine)
+			faults := new(disk.Faults)
 			faults.SpoilSector(filepath.Join(dir, name), offset)
 			store, got := openFaulty(t, dir, faults)
 			if damage := store.TakeDamage(); damage == nil || len(got) < len(want)-150 {

@@ -13,7 +13,7 @@ import (
 //
 // So that one bad bit does not cost all that follows it, the ops come in pieces. Each piece ends with a seal, which is
 // an op on continuityKey whose value is the commit's number, the piece's length, and a CRC-32C of the piece and the
-// seal so far. The first release wrote no seals, and takes them for ordinary ops.
+// seal so far. Seals are optional, and the first release, which knows none, takes them for ordinary ops.
 const (
 	frameHeaderSize = 8
 	// maxFrame is the longest that the first release reads.
@@ -72,7 +72,8 @@ func splitFrame(content []byte) (payload []byte, sum uint32, ok bool) {
 	if len(content) < frameHeaderSize {
 		return nil, 0, false
 	}
-	length, rest := binary.BigEndian.Uint32(content), content[frameHeaderSize:]
+	length := binary.BigEndian.Uint32(content)
+	rest := content[frameHeaderSize:]
 	if length == 0 || uint64(length) > uint64(len(rest)) {
 		return nil, 0, false
 	}
@@ -111,7 +112,8 @@ func salvagePieces(content []byte, after uint64) (ops []Op, last uint64) {
 			return ops, last
 		}
 		seal := content[at+len(sealMark) : at+sealSize]
-		commit, length := binary.BigEndian.Uint64(seal), binary.BigEndian.Uint32(seal[8:])
+		commit := binary.BigEndian.Uint64(seal)
+		length := binary.BigEndian.Uint32(seal[8:])
 		if commit <= after || commit < last || uint64(length) > uint64(at) {
 			continue
 		}

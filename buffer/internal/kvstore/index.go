@@ -14,7 +14,7 @@ import (
 	"github.com/jims-mesh/jims/internal/base/disk"
 )
 
-// tableOverhead makes many small tables, one from each restart, worth a sweep too.
+// tableOverhead is added to each table's size, so that many small ones, as from many restarts, also lead to a sweep.
 const tableOverhead = 32 << 10
 
 // index is a Badger directory: tables that never change, and a manifest that lists them.
@@ -28,7 +28,7 @@ type index struct {
 	size      int64
 	version   uint64 // the highest of any record
 	commit    uint64 // the latest that it holds
-	// leftovers are the files that Badger keeps only when it writes, as it did in the first release.
+	// leftovers are the files that Badger keeps only when it is opened for writing. The first release leaves some.
 	leftovers []string
 	damage    error
 	// unsure is set while the manifest on the card may list the tables of a refused commit.
@@ -54,7 +54,10 @@ func latest(ops []Op) []Op {
 
 // add puts a commit's ops, which are in the order of their keys, in new tables: all or none.
 func (x *index) add(commit uint64, ops []Op) error {
-	const recordOverhead, fileOverhead = 24, 64 << 10
+	const (
+		recordOverhead = 24
+		fileOverhead   = 64 << 10
+	)
 	need := int64(fileOverhead)
 	for _, op := range ops {
 		need += int64(len(op.Key) + len(op.Value) + recordOverhead)
@@ -66,7 +69,8 @@ func (x *index) add(commit uint64, ops []Op) error {
 	x.version++
 	err := x.extend(func(put func(record) error) error {
 		for _, op := range ops {
-			if err := put(record{op.Key, op.Value, x.version, op.Value == nil}); err != nil {
+			r := record{key: op.Key, value: op.Value, version: x.version, deleted: op.Value == nil}
+			if err := put(r); err != nil {
 				return err
 			}
 		}

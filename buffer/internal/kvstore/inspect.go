@@ -130,8 +130,8 @@ func (x *index) note(r record) {
 	x.commit = max(x.commit, commitIn(r.key, r.value))
 }
 
-// readLogs visits the records in the logs that Badger left, looking past damage if persistent.
-func (x *index) readLogs(persistent bool, visit func(record)) error {
+// readLogs visits the records in the logs that Badger left. In each it stops at damage, unless pastDamage is set.
+func (x *index) readLogs(pastDamage bool, visit func(record)) error {
 	for _, name := range x.leftovers {
 		if filepath.Ext(name) != logSuffix {
 			continue
@@ -140,7 +140,7 @@ func (x *index) readLogs(persistent bool, visit func(record)) error {
 		if err != nil {
 			return err
 		}
-		readLog(content, persistent, visit)
+		readLog(content, pastDamage, visit)
 	}
 	return nil
 }

@@ -171,8 +171,8 @@ func (j *journal) forget() {
 	j.first, j.last = 0, 0
 }
 
-// restart empties the journal after a flush. That need not reach the card, since the tables now have a later commit
-// than any here, but the first release would not notice.
+// restart empties the journal after a flush. The wipe need not reach the card, since the tables now have a later
+// commit than any here. It is for the first release, which does not compare the two.
 func (j *journal) restart() {
 	j.forget()
 	if j.damage != nil || j.prepare() != nil {

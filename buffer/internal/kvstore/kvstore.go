@@ -53,7 +53,8 @@ type Store struct {
 
 	size  atomic.Int64 // of the tables
 	sweep *sweep
-	// The live keys take about expected and unexpected bytes together; the second is what the last sweep found.
+	// The live keys take about expected + unexpected bytes. The first is what Expect was told, and the second is how
+	// much more the last sweep found.
 	expected   atomic.Int64
 	unexpected int64
 }
@@ -137,7 +138,7 @@ func (s *Store) flush(ops []Op) error {
 		}
 		s.flushed()
 	}
-	if s.renewJournal() != nil {
+	if err := s.renewJournal(); err != nil {
 		s.failedAt = time.Now() // the commit stands, and Tend tries again
 	}
 	return nil

@@ -75,7 +75,8 @@ func expectSound(t testing.TB, when, dir string, want map[string]string) {
 
 // crashed returns a copy of the files of a running store that has both tables and a journal, and what it holds.
 func crashed(t testing.TB, keys int) (string, map[string]string) {
-	dir, want := t.TempDir(), map[string]string{}
+	dir := t.TempDir()
+	want := map[string]string{}
 	store, _ := open(t, dir)
 	for round := range 10 {
 		var ops []Op
@@ -188,7 +189,10 @@ func TestJournalledCommitsAreReplayedOnce(t *testing.T) {
 }
 
 func TestSweepsBoundTheFilesAndACrashAtAnyPointLosesNothing(t *testing.T) {
-	dir, want, sweeps, largest := t.TempDir(), map[string]string{}, 0, int64(0)
+	dir := t.TempDir()
+	want := map[string]string{}
+	sweeps := 0
+	largest := int64(0)
 	store, _ := open(t, dir)
 	defer store.Close()
 	for round := range 300 {
@@ -197,14 +201,16 @@ func TestSweepsBoundTheFilesAndACrashAtAnyPointLosesNothing(t *testing.T) {
 			ops = append(ops, Op{fmt.Append(nil, "often", (round*13+i)%300), fmt.Appendf(nil, "%02000d", round)})
 		}
 		for _, op := range ops {
-			if want[string(op.Key)] = string(op.Value); op.Value == nil {
+			want[string(op.Key)] = string(op.Value)
+			if op.Value == nil {
 				delete(want, string(op.Key))
 			}
 		}
 		if err := store.Write(ops); err != nil {
 			t.Fatal(err)
 		}
-		if largest = max(largest, store.Size()); store.sweep == nil {
+		largest = max(largest, store.Size())
+		if store.sweep == nil {
 			store.Tend()
 			continue
 		}

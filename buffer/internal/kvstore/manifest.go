@@ -35,7 +35,8 @@ func decodeManifest(content []byte) (tables []uint64, sound bool) {
 	rest, isManifest := bytes.CutPrefix(content, []byte(manifestMagic))
 	listed := map[uint64]bool{}
 	for isManifest && len(rest) >= changeSetHeaderSize {
-		length, sum := binary.BigEndian.Uint32(rest), binary.BigEndian.Uint32(rest[4:])
+		length := binary.BigEndian.Uint32(rest)
+		sum := binary.BigEndian.Uint32(rest[4:])
 		rest = rest[changeSetHeaderSize:]
 		if uint64(length) > uint64(len(rest)) {
 			sound = sound && uint64(length) <= uint64(len(content))
@@ -52,7 +53,8 @@ func decodeManifest(content []byte) (tables []uint64, sound bool) {
 				delete(listed, change.Id)
 			}
 		}
-		rest, sound = rest[length:], true
+		rest = rest[length:]
+		sound = true
 	}
 	return slices.Sorted(maps.Keys(listed)), sound
 }

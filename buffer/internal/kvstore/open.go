@@ -54,7 +54,9 @@ func (s *Store) readFiles() error {
 
 // assess compares the index, the journal and the witness, each of which shows what the others should have.
 func (s *Store) assess() {
-	index, journal, witness := s.index, s.journal, s.witness
+	index := s.index
+	journal := s.journal
+	witness := s.witness
 	if journal.last < index.commit {
 		journal.forget() // it was flushed
 	}

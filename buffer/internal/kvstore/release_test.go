@@ -27,7 +27,8 @@ func openWritable(t testing.TB, dir string) *badger.DB {
 // crashedFirstRelease is crashed for a store that Badger wrote itself, which has a table and a log.
 func crashedFirstRelease(t testing.TB, keys int) (string, map[string]string) {
 	const rounds = 10
-	dir, want := t.TempDir(), map[string]string{}
+	dir := t.TempDir()
+	want := map[string]string{}
 	db := openWritable(t, dir)
 	for round := range uint64(rounds) {
 		ops := []Op{commitOp(round + 1), set(continuityKey, "")}
@@ -78,7 +79,8 @@ func TestAStoreOfTheFirstReleaseOpensWholeWhereverItsConversionStops(t *testing.
 	want["journalled"] = "while the disk was full"
 
 	for writes := 0; ; writes++ {
-		dir, faults := snapshot(t, pristine), new(disk.Faults)
+		dir := snapshot(t, pristine)
+		faults := new(disk.Faults)
 		faults.SetAfter(disk.Write, writes, unix.ENOSPC)
 		store, got := openFaulty(t, dir, faults)
 		if damage := store.TakeDamage(); damage != nil || len(got) != len(want) {

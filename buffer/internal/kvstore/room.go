@@ -28,7 +28,8 @@ func checkRoom(dir string, need int64) error {
 	if disk.Files > 0 && disk.Ffree < spareInodes {
 		return fmt.Errorf("%w (it has no room for more files)", ErrDiskFull)
 	}
-	if free := disk.Bavail * uint64(disk.Bsize); free < uint64(need) {
+	free := disk.Bavail * uint64(disk.Bsize)
+	if free < uint64(need) {
 		return fmt.Errorf("%w (%d KiB free, %d KiB needed)", ErrDiskFull, free>>10, need>>10)
 	}
 	return nil

@@ -10,7 +10,7 @@ import (
 	"github.com/dgraph-io/badger/v4/table"
 )
 
-// newest holds the newest record of each key, be it a deletion.
+// newest holds the newest record of each key, even if that is a deletion.
 type newest map[string]record
 
 func (n newest) keep(r record) {

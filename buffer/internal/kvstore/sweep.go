@@ -27,10 +27,10 @@ type sweep struct {
 	damage error
 }
 
-// Expect says roughly how many bytes the bulk of the live keys take. It is safe for concurrent use.
+// Expect says roughly how many bytes the bulk of the live keys take.
 func (s *Store) Expect(bytes int64) { s.expected.Store(bytes) }
 
-// Size returns the bytes in Badger's tables. It is safe for concurrent use.
+// Size returns the bytes in Badger's tables.
 func (s *Store) Size() int64 { return s.size.Load() }
 
 func (s *Store) sweepIsDue() bool {

@@ -12,8 +12,8 @@ import (
 const testimonySize = 12
 
 // witness remembers the latest commit in the tables, and the latest of all. If the other files later hold only older
-// ones, they were damaged. It is written without syncing: one that lags only proves less.
-// The first release wrote the first number alone.
+// ones, they were damaged. It is written without syncing, since one that lags merely detects less damage.
+// In a store written by the first release it has only the first number.
 type witness struct {
 	path            string
 	file            *os.File
