@@ -40,7 +40,8 @@ func checkQuery(raw string, parameters []string) error {
 	}
 	for _, name := range slices.Sorted(maps.Keys(query)) {
 		if !slices.Contains(parameters, name) {
-			return refusal.New(refusal.Invalid, "there is no parameter %q; this route takes %s", name, cmp.Or(strings.Join(parameters, ", "), "none"))
+			known := cmp.Or(strings.Join(parameters, ", "), "none")
+			return refusal.New(refusal.Invalid, "there is no parameter %q; this route takes %s", name, known)
 		}
 		if len(query[name]) > 1 {
 			return refusal.New(refusal.Invalid, "%s is given more than once; keep one", name)
@@ -75,29 +76,36 @@ func refuse(w http.ResponseWriter, err error) {
 func refuseRoute(mux *http.ServeMux, w http.ResponseWriter, r *http.Request) {
 	var allowed []string
 	for _, method := range []string{http.MethodGet, http.MethodPost, http.MethodDelete} {
-		if _, pattern := mux.Handler(&http.Request{Method: method, URL: r.URL}); strings.HasPrefix(pattern, method) {
+		_, pattern := mux.Handler(&http.Request{Method: method, URL: r.URL})
+		if strings.HasPrefix(pattern, method) {
 			allowed = append(allowed, method)
 		}
 	}
 	if len(allowed) == 0 {
-		refuse(w, refusal.New(refusal.NotFound, "this version of jimsd has no route %q; docs/api.md lists them", r.URL.Path))
+		const reason = "this version of jimsd has no route %q; docs/api.md lists them"
+		refuse(w, refusal.New(refusal.NotFound, reason, r.URL.Path))
 		return
 	}
 	w.Header().Set("Allow", strings.Join(allowed, ", "))
-	writeJSON(w, http.StatusMethodNotAllowed, refusal.Error{Code: refusal.Invalid, Reason: "this route takes " + strings.Join(allowed, " or ") + ", not " + r.Method})
+	reason := "this route takes " + strings.Join(allowed, " or ") + ", not " + r.Method
+	writeJSON(w, http.StatusMethodNotAllowed, refusal.Error{Code: refusal.Invalid, Reason: reason})
 }
+
+// lineTimeout is how long a client of a streamed answer may leave a line unread.
+const lineTimeout = time.Minute
 
 // stream answers with a line of JSON for each item that next returns, until it fails or the client leaves.
 func stream[T any](w http.ResponseWriter, next func() ([]T, error)) {
 	w.Header().Set("Content-Type", "application/x-ndjson")
-	response, lines := http.NewResponseController(w), json.NewEncoder(w)
+	response := http.NewResponseController(w)
+	lines := json.NewEncoder(w)
 	for response.Flush() == nil {
 		_ = response.SetWriteDeadline(time.Time{})
 		items, err := next()
 		if err != nil {
 			return
 		}
-		_ = response.SetWriteDeadline(time.Now().Add(time.Minute))
+		_ = response.SetWriteDeadline(time.Now().Add(lineTimeout))
 		for _, item := range items {
 			_ = lines.Encode(item) // the flush reports a client that has left
 		}

@@ -18,16 +18,21 @@ type Reporter interface {
 
 // NewMux returns the API. HandleOverlay adds the rest.
 func NewMux(core *mesh.Core, b *broker.Broker, node Reporter) *http.ServeMux {
-	mux, m := http.NewServeMux(), messaging{core, b}
+	mux := http.NewServeMux()
+	m := messaging{core, b}
 	handle(mux, "GET /v1/status", func(*http.Request) (controlapi.Status, error) {
 		s := node.Status()
-		s.Interfaces, s.Interests, s.Transfers, s.Problems = list(s.Interfaces), list(s.Interests), list(s.Transfers), list(s.Problems)
+		s.Interfaces = list(s.Interfaces)
+		s.Interests = list(s.Interests)
+		s.Transfers = list(s.Transfers)
+		s.Problems = list(s.Problems)
 		return s, nil
 	})
 	handle(mux, "GET /v1/peers", func(*http.Request) ([]controlapi.Peer, error) {
 		peers := list(node.Peers())
 		for i, p := range peers {
-			peers[i].Addresses, peers[i].Interests = list(p.Addresses), list(p.Interests)
+			peers[i].Addresses = list(p.Addresses)
+			peers[i].Interests = list(p.Interests)
 		}
 		return peers, nil
 	})

@@ -21,9 +21,10 @@ import (
 // ask makes a request, written as "METHOD /path", and returns the status and the body of its answer.
 func ask(t *testing.T, d *daemontest.Daemon, request, body string) (int, []byte) {
 	t.Helper()
-	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, "unix", paths.Control(d.Socket))
-	}}}
+	}
+	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true, DialContext: dial}}
 	method, path, _ := strings.Cut(request, " ")
 	r, err := http.NewRequestWithContext(t.Context(), method, "http://localhost"+path, strings.NewReader(body))
 	if err != nil {
@@ -76,7 +77,8 @@ func TestEveryRefusalIsJSONAndSendsNothing(t *testing.T) {
 	} {
 		var refused refusal.Error
 		status, answer := ask(t, d, c.request, "x")
-		if json.Unmarshal(answer, &refused) != nil || status != c.status || refused.Code != c.code || !strings.Contains(refused.Reason, c.words) {
+		err := json.Unmarshal(answer, &refused)
+		if err != nil || status != c.status || refused.Code != c.code || !strings.Contains(refused.Reason, c.words) {
 			t.Errorf("%s: %d %s, want %d, %s and %q", c.request, status, answer, c.status, c.code, c.words)
 		}
 	}
@@ -107,7 +109,8 @@ func TestHealthFailsOnlyWhenMessagesAreRefused(t *testing.T) {
 		}
 		d.Report.NodeStatus.Problems = []health.Problem{{Code: code}}
 		d.Restart(t)
-		if status, answer := ask(t, d, "GET /healthz?probe=1", ""); status != want || !strings.Contains(string(answer), string(code)) {
+		status, answer := ask(t, d, "GET /healthz?probe=1", "")
+		if status != want || !strings.Contains(string(answer), string(code)) {
 			t.Errorf("with %s: %d %s", code, status, answer)
 		}
 	}
@@ -120,9 +123,13 @@ func TestMetricsKeepTheirNames(t *testing.T) {
 	for _, family := range regexp.MustCompile(`(?m)^# TYPE jims_(\w+) `).FindAllSubmatch(answer, -1) {
 		names = append(names, string(family[1]))
 	}
-	want := strings.Fields(`build_info uptime_seconds neighbours known_nodes clients sociability_score sociability_threshold
-		buffer_messages buffer_bytes buffer_max_bytes outbox_pending_messages contacts_total exchange_bytes_total messages_total
-		problem gateway_connected gateway_backlog_messages`)
+	want := []string{
+		"build_info", "uptime_seconds", "neighbours", "known_nodes", "clients",
+		"sociability_score", "sociability_threshold",
+		"buffer_messages", "buffer_bytes", "buffer_max_bytes", "outbox_pending_messages",
+		"contacts_total", "exchange_bytes_total", "messages_total",
+		"problem", "gateway_connected", "gateway_backlog_messages",
+	}
 	if !slices.Equal(names, want) {
 		t.Errorf("got %q", names)
 	}

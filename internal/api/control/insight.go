@@ -25,7 +25,7 @@ type insight struct {
 func handleInsight(mux *http.ServeMux, core *mesh.Core, node Reporter) {
 	in := insight{core, node}
 	handle(mux, "GET /v1/trace/{id}", in.trace)
-	handle(mux, "GET /v1/contacts", func(*http.Request) ([]controlapi.Event, error) { return in.describe(core.Events().Contacts()), nil })
+	handle(mux, "GET /v1/contacts", in.contacts)
 	handle(mux, "GET /v1/sociability", in.sociability)
 	handle(mux, "DELETE /v1/problems", in.acknowledge)
 	handle(mux, "DELETE /v1/problems/{code}", in.acknowledge)
@@ -50,21 +50,37 @@ func (in insight) describe(list []events.Event) []controlapi.Event {
 	described := make([]controlapi.Event, len(list))
 	for i, e := range list {
 		d := &described[i]
-		*d = controlapi.Event{Number: e.Number, Age: controlapi.SecondsOf(time.Since(e.At)), Kind: string(e.Kind), Destination: in.destination(e.Route), Detail: e.Detail}
+		*d = controlapi.Event{
+			Number:      e.Number,
+			Age:         controlapi.SecondsOf(time.Since(e.At)),
+			Kind:        string(e.Kind),
+			Destination: in.destination(e.Route),
+			Detail:      e.Detail,
+		}
 		if e.Seqs.First > 0 {
-			d.MessageID, d.Messages = message.ID{Stream: e.Stream, Seq: e.Seqs.First}.String(), e.Seqs.Len()
+			d.MessageID = message.ID{Stream: e.Stream, Seq: e.Seqs.First}.String()
+			d.Messages = e.Seqs.Len()
 		}
 		if !e.Node.IsZero() {
-			d.Node, d.NodeID = in.core.Label(e.Node), e.Node.String()
+			d.Node = in.core.Label(e.Node)
+			d.NodeID = e.Node.String()
 		}
 		if m := e.Moved; m != nil {
 			d.Contact = &controlapi.Contact{
-				Took: controlapi.SecondsOf(m.Took), Cut: m.Cut,
-				MessagesSent: m.MessagesSent, MessagesReceived: m.MessagesReceived, BytesSent: m.BytesSent, BytesReceived: m.BytesReceived,
+				Took:             controlapi.SecondsOf(m.Took),
+				Cut:              m.Cut,
+				MessagesSent:     m.MessagesSent,
+				MessagesReceived: m.MessagesReceived,
+				BytesSent:        m.BytesSent,
+				BytesReceived:    m.BytesReceived,
 			}
 		}
 	}
 	return described
+}
+
+func (in insight) contacts(*http.Request) ([]controlapi.Event, error) {
+	return in.describe(in.core.Events().Contacts()), nil
 }
 
 func (in insight) trace(r *http.Request) (controlapi.Trace, error) {
@@ -74,8 +90,16 @@ func (in insight) trace(r *http.Request) (controlapi.Trace, error) {
 	}
 	t, err := in.core.Trace(id)
 	trace := controlapi.Trace{
-		MessageID: id.String(), Destination: in.destination(t.Route), Held: t.Held, HeldFor: controlapi.SecondsOf(t.Since), Remaining: controlapi.SecondsOf(t.Remaining),
-		Carriers: t.Carriers, Receipts: list(t.Receipts), Waiting: list(t.Waiting), Reason: t.Reason, Events: in.describe(t.Events),
+		MessageID:   id.String(),
+		Destination: in.destination(t.Route),
+		Held:        t.Held,
+		HeldFor:     controlapi.SecondsOf(t.Since),
+		Remaining:   controlapi.SecondsOf(t.Remaining),
+		Carriers:    t.Carriers,
+		Receipts:    list(t.Receipts),
+		Waiting:     list(t.Waiting),
+		Reason:      t.Reason,
+		Events:      in.describe(t.Events),
 	}
 	if t.Route != nil {
 		trace.Origin = in.core.Label(t.Route.Origin)

@@ -54,8 +54,13 @@ func describe(sent mesh.Sent) controlapi.Sent {
 		destination.Node = cmp.Or(sent.NodeName, sent.Route.Node.String())
 	}
 	return controlapi.Sent{
-		MessageID: sent.ID.String(), Destination: destination.String(), State: controlapi.State(sent.State), Size: sent.Size,
-		Age: controlapi.SecondsOf(sent.Age), Remaining: controlapi.SecondsOf(sent.Remaining), Carriers: sent.Carriers,
+		MessageID:   sent.ID.String(),
+		Destination: destination.String(),
+		State:       controlapi.State(sent.State),
+		Size:        sent.Size,
+		Age:         controlapi.SecondsOf(sent.Age),
+		Remaining:   controlapi.SecondsOf(sent.Remaining),
+		Carriers:    sent.Carriers,
 	}
 }
 
@@ -105,10 +110,11 @@ func (m messaging) browse(r *http.Request) ([]controlapi.Message, error) {
 		return nil, err
 	}
 	deliveries, err := m.broker.Browse(r.FormValue("destination"), r.FormValue("selector"))
-	messages, size := []controlapi.Message{}, 0
+	messages := []controlapi.Message{}
 	if err != nil || limit == 0 {
 		return messages, err
 	}
+	size := 0
 	for d := range deliveries {
 		browsed, err := messageOf(d)
 		if err != nil {
@@ -117,7 +123,9 @@ func (m messaging) browse(r *http.Request) ([]controlapi.Message, error) {
 		for name, value := range browsed.Headers {
 			size += len(name) + len(value)
 		}
-		if messages, size = append(messages, browsed), size+len(browsed.Body); len(messages) == limit || size >= maxBrowsedBytes {
+		size += len(browsed.Body)
+		messages = append(messages, browsed)
+		if len(messages) == limit || size >= maxBrowsedBytes {
 			break
 		}
 	}
@@ -138,7 +146,12 @@ func backlogsOf(backlogs []broker.Backlog) []controlapi.Backlog {
 	described := []controlapi.Backlog{}
 	for _, b := range backlogs {
 		described = append(described, controlapi.Backlog{
-			Destination: b.Destination, ClientID: b.ClientID, Name: b.Name, Selector: b.Selector, Waiting: b.Messages, Consumers: b.Consumers,
+			Destination: b.Destination,
+			ClientID:    b.ClientID,
+			Name:        b.Name,
+			Selector:    b.Selector,
+			Waiting:     b.Messages,
+			Consumers:   b.Consumers,
 		})
 	}
 	return described

@@ -14,16 +14,21 @@ import (
 )
 
 const (
-	maxDiscoveryWait   = 25 * time.Second
-	maxMonitorInterval = 30 * time.Minute
+	usualDiscoveryWait   = 2 * time.Second
+	maxDiscoveryWait     = 25 * time.Second
+	usualMonitorInterval = 5 * time.Second
+	maxMonitorInterval   = 30 * time.Minute
 )
 
 // HandleOverlay adds the overlay's routes. The uplink is nil if the overlay is off.
 func HandleOverlay(mux *http.ServeMux, u *uplink.Uplink) {
-	handle(mux, "GET /v1/overlay", func(*http.Request) (controlapi.OverlayStatus, error) { return overlayStatus(u), nil })
+	handle(mux, "GET /v1/overlay", func(*http.Request) (controlapi.OverlayStatus, error) {
+		return overlayStatus(u), nil
+	})
 	if u == nil {
 		mux.HandleFunc("/v1/overlay/", func(w http.ResponseWriter, _ *http.Request) {
-			refuse(w, refusal.New(refusal.Invalid, "the overlay is off; start jimsd with --set overlay.seeds=tcp://HOST:9701"))
+			const reason = "the overlay is off; start jimsd with --set overlay.seeds=tcp://HOST:9701"
+			refuse(w, refusal.New(refusal.Invalid, reason))
 		})
 		return
 	}
@@ -31,9 +36,11 @@ func HandleOverlay(mux *http.ServeMux, u *uplink.Uplink) {
 		err := u.Connect(r.Context())
 		return overlayStatus(u), err
 	})
-	handle(mux, "GET /v1/overlay/peers", func(*http.Request) ([]controlapi.OverlayPeer, error) { return list(u.Peers()), nil })
+	handle(mux, "GET /v1/overlay/peers", func(*http.Request) ([]controlapi.OverlayPeer, error) {
+		return list(u.Peers()), nil
+	})
 	handle(mux, "GET /v1/overlay/discover", func(r *http.Request) ([]controlapi.OverlayPeer, error) {
-		wait, err := durationParameter(r, "wait", 2*time.Second, maxDiscoveryWait)
+		wait, err := durationParameter(r, "wait", usualDiscoveryWait, maxDiscoveryWait)
 		if err != nil {
 			return nil, err
 		}
@@ -42,7 +49,9 @@ func HandleOverlay(mux *http.ServeMux, u *uplink.Uplink) {
 		peers, err := u.Discover(ctx, r.FormValue("name"), r.FormValue("topic"))
 		return list(peers), err
 	}, "name", "topic", "wait")
-	route(mux, "GET /v1/overlay/monitor", func(w http.ResponseWriter, r *http.Request) { monitor(w, r, u) }, "peer", "interval")
+	route(mux, "GET /v1/overlay/monitor", func(w http.ResponseWriter, r *http.Request) {
+		monitor(w, r, u)
+	}, "peer", "interval")
 }
 
 func overlayStatus(u *uplink.Uplink) controlapi.OverlayStatus {
@@ -50,7 +59,9 @@ func overlayStatus(u *uplink.Uplink) controlapi.OverlayStatus {
 	if u != nil {
 		s = u.Status()
 	}
-	s.Addresses, s.Seeds, s.Retry = list(s.Addresses), list(s.Seeds), list(s.Retry)
+	s.Addresses = list(s.Addresses)
+	s.Seeds = list(s.Seeds)
+	s.Retry = list(s.Retry)
 	return s
 }
 
@@ -60,7 +71,8 @@ func durationParameter(r *http.Request, name string, usual, longest time.Duratio
 	}
 	d, err := units.ParseDuration(r.FormValue(name))
 	if err != nil || d <= 0 || d > longest {
-		return 0, refusal.New(refusal.Invalid, "%s must be a duration such as %v, above zero and at most %v", name, usual, longest)
+		return 0, refusal.New(refusal.Invalid,
+			"%s must be a duration such as %v, above zero and at most %v", name, usual, longest)
 	}
 	return d, nil
 }
@@ -68,12 +80,14 @@ func durationParameter(r *http.Request, name string, usual, longest time.Duratio
 // monitor answers with a line of JSON for each report, and a last line with the refusal that ended them.
 func monitor(w http.ResponseWriter, r *http.Request, u *uplink.Uplink) {
 	w.Header().Set("Content-Type", "application/x-ndjson")
-	response, lines, begun := http.NewResponseController(w), json.NewEncoder(w), false
-	interval, err := durationParameter(r, "interval", 5*time.Second, maxMonitorInterval)
+	response := http.NewResponseController(w)
+	lines := json.NewEncoder(w)
+	begun := false
+	interval, err := durationParameter(r, "interval", usualMonitorInterval, maxMonitorInterval)
 	if err == nil {
 		err = u.Monitor(r.Context(), r.FormValue("peer"), interval, func(report controlapi.OverlayReport) error {
 			begun = true
-			_ = response.SetWriteDeadline(time.Now().Add(interval + time.Minute))
+			_ = response.SetWriteDeadline(time.Now().Add(interval + lineTimeout))
 			if err := lines.Encode(report); err != nil {
 				return err
 			}

@@ -13,10 +13,12 @@ import (
 	"github.com/jims-mesh/jims/internal/protocol/stomp"
 )
 
+const defaultPriority = "4"
+
 // publish sends the request's body as one persistent message.
 func (m messaging) publish(r *http.Request) (sent controlapi.Sent, err error) {
 	query := r.URL.Query() // not the form, which would read the body
-	priority, err := strconv.ParseUint(cmp.Or(query.Get("priority"), "4"), 10, 8)
+	priority, err := strconv.ParseUint(cmp.Or(query.Get("priority"), defaultPriority), 10, 8)
 	if err != nil {
 		return sent, refusal.New(refusal.Invalid, "priority is a number from 0 to %d", message.MaxPriority)
 	}
@@ -24,7 +26,13 @@ func (m messaging) publish(r *http.Request) (sent controlapi.Sent, err error) {
 	if err != nil {
 		return sent, refusal.New(refusal.Invalid, "ttl: %v", err)
 	}
-	out := broker.Outgoing{Destination: query.Get("destination"), Persistent: true, Priority: uint8(priority), TTL: ttl, DedupID: query.Get("dedup_id")}
+	out := broker.Outgoing{
+		Destination: query.Get("destination"),
+		Persistent:  true,
+		Priority:    uint8(priority),
+		TTL:         ttl,
+		DedupID:     query.Get("dedup_id"),
+	}
 	if kind := r.Header.Get("Content-Type"); kind != "" {
 		out.Properties = []message.Property{{Name: stomp.ContentType, Value: kind}}
 	}
@@ -48,7 +56,8 @@ func (m messaging) publish(r *http.Request) (sent controlapi.Sent, err error) {
 func (m messaging) follow(w http.ResponseWriter, r *http.Request) {
 	destination, err := broker.ParseDestination(r.FormValue("destination"))
 	if err == nil && destination.Queue {
-		err = refusal.New(refusal.Invalid, "following would take a queue's messages from its consumers; browse it instead")
+		err = refusal.New(refusal.Invalid,
+			"following would take a queue's messages from its consumers; browse it instead")
 	}
 	var client *broker.Client
 	if err == nil {

@@ -36,7 +36,9 @@ func (in insight) acknowledge(r *http.Request) ([]health.Problem, error) {
 		return list(ended), nil
 	}
 	if slices.ContainsFunc(in.node.Status().Problems, func(p health.Problem) bool { return p.Code == code }) {
-		return nil, refusal.New(refusal.InUse, "%s is happening now, and ends only with its cause; `jims doctor` gives the remedy", code)
+		return nil, refusal.New(refusal.InUse,
+			"%s is happening now, and ends only with its cause; `jims doctor` gives the remedy", code)
 	}
-	return nil, refusal.New(refusal.NotFound, "this node has no problem with the code %.80q; `jims doctor` lists those that it has", code)
+	return nil, refusal.New(refusal.NotFound,
+		"this node has no problem with the code %.80q; `jims doctor` lists those that it has", code)
 }

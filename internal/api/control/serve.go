@@ -21,11 +21,15 @@ const (
 // Serve answers requests until ctx ends, and closes the listener.
 func Serve(ctx context.Context, listener net.Listener, handler http.Handler) error {
 	server := &http.Server{
-		Handler: handler, MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: readTimeout, IdleTimeout: readTimeout, WriteTimeout: writeTimeout,
-		BaseContext: func(net.Listener) context.Context { return ctx },
+		Handler:           handler,
+		MaxHeaderBytes:    maxHeaderBytes,
+		ReadHeaderTimeout: readTimeout,
+		IdleTimeout:       readTimeout,
+		WriteTimeout:      writeTimeout,
+		BaseContext:       func(net.Listener) context.Context { return ctx },
 	}
 	stopped := make(chan struct{})
-	keep := context.AfterFunc(ctx, func() {
+	cancelShutdown := context.AfterFunc(ctx, func() {
 		defer close(stopped)
 		grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), stopTimeout)
 		defer cancel()
@@ -35,7 +39,7 @@ func Serve(ctx context.Context, listener net.Listener, handler http.Handler) err
 	})
 	err := server.Serve(netutil.LimitListener(listener, maxConnections))
 	if !errors.Is(err, http.ErrServerClosed) {
-		keep()
+		cancelShutdown()
 		return err
 	}
 	<-stopped

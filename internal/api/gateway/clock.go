@@ -9,9 +9,10 @@ import (
 	"github.com/jims-mesh/jims/internal/protocol/stomp"
 )
 
-// ActiveMQ's expiry times are absolute, and this node may have the wrong date. So each link has the broker stamp a
-// message to a temporary queue. A full broker holds that back like any other, which must not stop the link: taking
-// messages is what makes room.
+// ActiveMQ's expiry times are absolute, and this node may have the wrong date. So each connection learns the broker's
+// time by sending a message to a temporary queue, and reading the timestamp that the broker puts on it. A full broker
+// holds that message back like any other. The connection must then go on without it, because taking messages from the
+// broker is what makes room.
 
 // These name the frames about the clock, and their receipts.
 const (
@@ -29,6 +30,7 @@ type providerClock struct {
 	settled chan struct{}
 }
 
+// now returns the provider's time if that has been read, and otherwise the node's own.
 func (c *providerClock) now() (now time.Time, read bool) {
 	if stamp := c.stamp.Load(); stamp != 0 {
 		return time.UnixMilli(stamp).Add(time.Since(c.asked)), true
@@ -61,34 +63,46 @@ func (c *providerClock) hear(f stomp.Frame) bool {
 	return true
 }
 
-// askTime returns once the clock is settled, or the broker is seen to hold the question back.
-func (l *link) askTime(way direction) error {
-	err := l.probeClock()
+// askTime returns once the clock is settled, or the broker is seen to hold the probe back.
+func (c *connection) askTime(way direction) error {
+	err := c.probeClock()
 	var refused *refusal
-	if errors.As(err, &refused) && (way == inward || !refused.passes()) {
-		close(l.clock.settled) // temporary queues are forbidden, or the broker is full and says so
+	if !errors.As(err, &refused) {
+		return err
+	}
+	if way == inward || !refused.isTemporary() {
+		close(c.clock.settled) // temporary queues are forbidden, or the broker is full and says so
 		return nil
 	}
 	return err
 }
 
-func (l *link) probeClock() error {
-	if err := l.send(stomp.NewFrame(stomp.Subscribe, "id", clockProbe, "destination", clockQueue, "receipt", clockProbe)); err != nil {
+func (c *connection) probeClock() error {
+	subscribe := stomp.NewFrame(stomp.Subscribe, "id", clockProbe, "destination", clockQueue, "receipt", clockProbe)
+	if err := c.send(subscribe); err != nil {
 		return err
 	}
-	if _, err := l.read(); err != nil {
+	if _, err := c.read(); err != nil {
 		return err
 	}
-	// A SEND that asks for a receipt waits for room aside, so the mark's receipt then overtakes its own.
-	l.clock.asked = time.Now()
-	err := l.send(stomp.NewFrame(stomp.Send, "destination", clockQueue, "receipt", clockProbe),
-		stomp.NewFrame(stomp.Begin, "transaction", clockMark), stomp.NewFrame(stomp.Abort, "transaction", clockMark, "receipt", clockMark))
-	for taken := false; err == nil && !l.clock.isSettled(); {
+	// An empty transaction, the mark, follows the probe. A full broker sets the probe aside and goes on to the next
+	// frames, so if the mark's receipt comes first, the probe is being held back.
+	c.clock.asked = time.Now()
+	err := c.send(
+		stomp.NewFrame(stomp.Send, "destination", clockQueue, "receipt", clockProbe),
+		stomp.NewFrame(stomp.Begin, "transaction", clockMark),
+		stomp.NewFrame(stomp.Abort, "transaction", clockMark, "receipt", clockMark),
+	)
+	probeTaken := false
+	for err == nil && !c.clock.isSettled() {
 		var f stomp.Frame
-		f, err = l.read()
-		l.clock.hear(f)
+		f, err = c.read()
+		c.clock.hear(f)
 		receipt := f.Get("receipt-id")
-		if taken = taken || receipt == clockProbe; receipt == clockMark && !taken {
+		if receipt == clockProbe {
+			probeTaken = true
+		}
+		if receipt == clockMark && !probeTaken {
 			break
 		}
 	}

@@ -56,7 +56,7 @@ type Options struct {
 type Set struct {
 	options  Options
 	gateways []*gateway
-	mu       sync.Mutex // guards each gateway's report and links
+	mu       sync.Mutex // guards the fields of each gateway that say how it is doing
 }
 
 type gateway struct {
@@ -69,6 +69,7 @@ type gateway struct {
 	// subscribed signals that the provider has the inward subscriptions.
 	subscribed chan struct{}
 
+	// How it is doing.
 	report    controlapi.Gateway
 	erredAt   time.Time
 	addresses [2]string // by direction; empty while it is down
@@ -95,11 +96,13 @@ func readAccess(settings config.Gateway) (a access, err error) {
 			return a, fmt.Errorf("gateway %s: password_file: %w", settings.Name, err)
 		}
 	}
-	if a.tls = new(tls.Config); settings.TLSCA == "" {
+	a.tls = new(tls.Config)
+	if settings.TLSCA == "" {
 		return a, nil
 	}
 	certificates, err := os.ReadFile(settings.TLSCA)
-	if a.tls.RootCAs = x509.NewCertPool(); err == nil && !a.tls.RootCAs.AppendCertsFromPEM(certificates) {
+	a.tls.RootCAs = x509.NewCertPool()
+	if err == nil && !a.tls.RootCAs.AppendCertsFromPEM(certificates) {
 		err = fmt.Errorf("%s holds no PEM certificate", settings.TLSCA)
 	}
 	if err != nil {
@@ -119,10 +122,15 @@ func Check(settings []config.Gateway) (err error) {
 
 // Open starts collecting what is bound for each provider. It connects to none.
 func Open(options Options) (*Set, error) {
-	s, ctx := &Set{options: options}, context.Background()
+	s := &Set{options: options}
+	ctx := context.Background()
 	for _, settings := range options.Settings {
 		settings.ClientID = cmp.Or(settings.ClientID, "jims-"+options.Node.Short()+"-"+settings.Name)
-		g := &gateway{set: s, subscribed: make(chan struct{}, 1), translator: translator{settings: settings, node: options.Node, keys: options.Keys}}
+		g := &gateway{
+			translator: translator{settings: settings, node: options.Node, keys: options.Keys},
+			set:        s,
+			subscribed: make(chan struct{}, 1),
+		}
 		var err error
 		if g.access, err = readAccess(settings); err != nil {
 			return nil, err
@@ -156,15 +164,16 @@ func (s *Set) Run(ctx context.Context) error {
 var errStartAgain = errors.New("starting again")
 
 // keepConnected tries the addresses in turn, and waits longer after each round that fails.
-func (g *gateway) keepConnected(ctx context.Context, way direction, serve func(context.Context, *link) error) {
+func (g *gateway) keepConnected(ctx context.Context, way direction, serve func(context.Context, *connection) error) {
 	addresses := g.settings.Addresses
 	for wait := firstRetry; ; wait = min(2*wait, g.settings.RetryInterval) {
 		for at := 0; at < len(addresses); at++ {
-			l, err := g.dial(ctx, addresses[at], way)
+			c, err := g.dial(ctx, addresses[at], way)
 			if err == nil {
 				began := time.Now()
-				err = serve(ctx, l)
-				if l.close(); time.Since(began) > steadyAfter {
+				err = serve(ctx, c)
+				c.close()
+				if time.Since(began) > steadyAfter {
 					wait = firstRetry
 				}
 			}
@@ -174,7 +183,7 @@ func (g *gateway) keepConnected(ctx context.Context, way direction, serve func(c
 			case errors.Is(err, errStartAgain):
 				at--
 			default:
-				g.noteLink(way, "", fmt.Errorf("%s: %w", addresses[at], err))
+				g.noteConnection(way, "", fmt.Errorf("%s: %w", addresses[at], err))
 			}
 		}
 		if !pause(ctx, wait/2+rand.N(wait/2)) {
@@ -193,31 +202,39 @@ func pause(ctx context.Context, d time.Duration) bool {
 	}
 }
 
-func (g *gateway) noteLink(way direction, address string, failure error) {
+func (g *gateway) noteConnection(way direction, address string, failure error) {
 	s := g.set
 	if failure != nil {
 		g.noteError(failure)
 	} else {
-		s.options.Log.Debug("connected to a provider", "gateway", g.settings.Name, "address", address, "inward", way == inward)
+		s.options.Log.Debug("connected to a provider",
+			"gateway", g.settings.Name, "address", address, "inward", way == inward)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	g.addresses[way], g.failures[way] = address, failure
+	g.addresses[way] = address
+	g.failures[way] = failure
 	var causes []string
 	for _, each := range s.gateways {
 		if err := cmp.Or(each.failures[:]...); err != nil {
-			causes = append(causes, fmt.Sprintf("gateway %s has no connection to its broker: %v", each.settings.Name, err))
+			cause := fmt.Sprintf("gateway %s has no connection to its broker: %v", each.settings.Name, err)
+			causes = append(causes, cause)
 		}
 	}
 	if len(causes) == 0 {
 		s.options.Health.Clear(problemDown)
 		return
 	}
-	s.options.Health.Raise(problemDown, strings.Join(causes, "; "), "messages wait, and it tries again; if this lasts, check the uplink, the broker, and the gateway's addresses and login")
+	const remedy = "messages wait, and it tries again; " +
+		"if this lasts, check the uplink, the broker, and the gateway's addresses and login"
+	s.options.Health.Raise(problemDown, strings.Join(causes, "; "), remedy)
 }
 
 func (g *gateway) noteError(err error) {
-	g.update(func(r *controlapi.Gateway) { r.LastError, g.erredAt = err.Error(), time.Now() })
+	g.update(func(r *controlapi.Gateway) {
+		r.LastError = err.Error()
+		g.erredAt = time.Now()
+	})
 }
 
 // noteRefusal tells the user of a message that could not cross.
@@ -240,9 +257,12 @@ func (s *Set) Report() []controlapi.Gateway {
 		backlog := g.relay.Backlog()
 		s.mu.Lock()
 		r := g.report
-		r.Name, r.Backlog, r.State = g.settings.Name, backlog, controlapi.GatewayConnecting
+		r.Name = g.settings.Name
+		r.Backlog = backlog
+		r.State = controlapi.GatewayConnecting
 		if g.addresses[outward] != "" && g.addresses[inward] != "" {
-			r.State, r.Address = controlapi.GatewayConnected, g.addresses[outward]
+			r.State = controlapi.GatewayConnected
+			r.Address = g.addresses[outward]
 		}
 		if g.full {
 			r.State = controlapi.GatewayFull

@@ -55,24 +55,44 @@ func newSite(t *testing.T) *site {
 // start starts the node, or starts it again. A setting that begins with a dot is the gateway's.
 func (s *site) start(address string, settings ...string) {
 	s.stop()
-	all := []string{"gateway.1.provider=other", "gateway.1.retry_interval=200ms", "gateway.1.addresses=tcp://" + address}
+	all := []string{
+		"gateway.1.provider=other",
+		"gateway.1.retry_interval=200ms",
+		"gateway.1.addresses=tcp://" + address,
+	}
 	for _, setting := range settings {
 		if strings.HasPrefix(setting, ".") {
 			setting = "gateway.1" + setting
 		}
 		all = append(all, setting)
 	}
-	c, log := check(config.Load("/dev/null", all)), slog.New(slog.DiscardHandler)
+	c := check(config.Load("/dev/null", all))
+	log := slog.New(slog.DiscardHandler)
 	board := health.NewBoard(log)
 	s.core = check(mesh.Open(mesh.Options{
-		Identity: s.identity, BeginEpoch: check(identity.OpenEpochs(s.dir)).Begin, Name: "base", StoreDir: filepath.Join(s.dir, "store"),
-		Limit: int64(c.Buffer.MaxSize), Policy: c.Routing.Policy, Sociability: c.Sociability.Tracker(time.Second), Battery: func() float64 { return 1 },
-		Time: new(clock.System), Health: board, Log: log,
+		Identity:    s.identity,
+		BeginEpoch:  check(identity.OpenEpochs(s.dir)).Begin,
+		Name:        "base",
+		StoreDir:    filepath.Join(s.dir, "store"),
+		Limit:       int64(c.Buffer.MaxSize),
+		Policy:      c.Routing.Policy,
+		Sociability: c.Sociability.Tracker(time.Second),
+		Battery:     func() float64 { return 1 },
+		Time:        new(clock.System),
+		Health:      board,
+		Log:         log,
 	}))
 	b := broker.New(s.core, broker.Options{DefaultTTL: time.Hour, MaxDeliveries: 2})
 	s.client = check(b.Connect("test"))
 	s.set = check(Open(Options{
-		Settings: c.Gateways, Broker: b, Node: s.core.ID(), Keys: make([]identity.NetworkKey, 1), BufferLimit: int64(c.Buffer.MaxSize), Now: time.Now, Health: board, Log: log,
+		Settings:    c.Gateways,
+		Broker:      b,
+		Node:        s.core.ID(),
+		Keys:        make([]identity.NetworkKey, 1),
+		BufferLimit: int64(c.Buffer.MaxSize),
+		Now:         time.Now,
+		Health:      board,
+		Log:         log,
 	}))
 	ctx, cancel := context.WithCancel(context.Background())
 	ended := make(chan error)
@@ -136,7 +156,7 @@ func waiting(t *testing.T, office *jms.Connection, queue string) (bodies []strin
 	return bodies
 }
 
-// losing passes frames to and from a provider, and hangs up in place of passing on each of the first few that are chosen.
+// losing passes frames to and from a provider. For each of the first count frames that are chosen, it hangs up instead.
 func losing(t *testing.T, count int, chosen func(stomp.Frame) bool, provider string) string {
 	listener := check(net.Listen("tcp", "127.0.0.1:0"))
 	t.Cleanup(func() { _ = listener.Close() })
@@ -144,9 +164,18 @@ func losing(t *testing.T, count int, chosen func(stomp.Frame) bool, provider str
 	pass := func(from, to net.Conn) {
 		defer from.Close()
 		defer to.Close()
-		reader, writer := stomp.NewReader(from, stomp.Limits{HeaderBytes: 1 << 16, Headers: 100, Body: 1 << 16}), stomp.NewWriter(to)
-		for f, err := reader.Next(); err == nil && (!chosen(f) || lost.Add(1) > int64(count)); f, err = reader.Next() {
-			_, _ = writer.Write(f, reader), writer.Flush()
+		reader := stomp.NewReader(from, stomp.Limits{HeaderBytes: 1 << 16, Headers: 100, Body: 1 << 16})
+		writer := stomp.NewWriter(to)
+		for {
+			f, err := reader.Next()
+			if err != nil {
+				break
+			}
+			if chosen(f) && lost.Add(1) <= int64(count) {
+				break
+			}
+			_ = writer.Write(f, reader)
+			_ = writer.Flush()
 		}
 	}
 	go func() {
@@ -178,12 +207,14 @@ func TestLostReceipts(t *testing.T) {
 			provider, office := startProvider(t)
 			s := newSite(t)
 			confirmsASend := func(f stomp.Frame) bool { return f.Get(stomp.MessageID) != "" }
-			s.start(losing(t, 4, confirmsASend, provider.TCP), ".heartbeat=10m", ".map.1.local=/queue/q", ".duplicate_header="+c.header)
+			lossy := losing(t, 4, confirmsASend, provider.TCP)
+			s.start(lossy, ".heartbeat=10m", ".map.1.local=/queue/q", ".duplicate_header="+c.header)
 			id := s.send(broker.Outgoing{Destination: "/queue/q", Persistent: c.persistent}, "x")
 			s.await("the backlog to clear", idle)
 			copies := check(office.Browse(t.Context(), jms.Queue("q"), "", 100))
 			for i, m := range copies {
-				if m.Properties[idHeader].String() != id.String() || (m.Properties[resentHeader].String() == "true") != (i > 0) {
+				resent := m.Properties[resentHeader].String() == "true"
+				if m.Properties[idHeader].String() != id.String() || resent != (i > 0) {
 					t.Errorf("copy %d has %v", i, m.Properties)
 				}
 			}
@@ -198,8 +229,11 @@ func TestLostAcknowledgementsRepeatNothing(t *testing.T) {
 	for _, remote := range []jms.Destination{jms.Queue("q"), jms.Topic("t")} {
 		for persistent, repeats := range map[bool]uint64{true: 3, false: 0} {
 			provider, office := startProvider(t, "messages.max_deliveries=100")
-			s, isAck := newSite(t), func(f stomp.Frame) bool { return f.Command == stomp.Ack }
-			s.start(losing(t, 3, isAck, provider.TCP), ".heartbeat=10m", ".map.1.local=/queue/q", ".map.1.direction=in", ".map.1.remote="+string(remote))
+			s := newSite(t)
+			isAck := func(f stomp.Frame) bool { return f.Command == stomp.Ack }
+			lossy := losing(t, 3, isAck, provider.TCP)
+			s.start(lossy, ".heartbeat=10m",
+				".map.1.local=/queue/q", ".map.1.direction=in", ".map.1.remote="+string(remote))
 			producer := office.Session(jms.AutoAck).Producer(remote)
 			producer.Persistent = persistent
 			check(producer.Send(t.Context(), &jms.Message{Body: []byte("once")}))
@@ -216,12 +250,15 @@ func TestLostAcknowledgementsRepeatNothing(t *testing.T) {
 
 func TestChangingAMappingKeepsItsBacklogAndRepeatsNothing(t *testing.T) {
 	provider, office := startProvider(t)
-	s, out := newSite(t), broker.Outgoing{Destination: "/topic/t", Persistent: true}
+	s := newSite(t)
+	out := broker.Outgoing{Destination: "/topic/t", Persistent: true}
 	s.start(provider.TCP, ".map.1.local=/topic/t", ".map.1.remote=/queue/old")
 	s.send(out, "first")
 	s.await("the first to go", idle)
 
-	s.start(provider.TCP, ".map.1.local=/topic/t", ".map.1.remote=/queue/old", ".addresses=tls://"+provider.TCP, ".heartbeat=1s")
+	s.start(provider.TCP,
+		".map.1.local=/topic/t", ".map.1.remote=/queue/old",
+		".addresses=tls://"+provider.TCP, ".heartbeat=1s")
 	second := s.send(out, "second")
 	s.expectState(second, mesh.Queued)
 
@@ -238,7 +275,8 @@ func TestRefusedMessagesAreNeverDeliveredAndBlockNothing(t *testing.T) {
 	s := newSite(t)
 	s.start(provider.TCP, ".map.1.local=/queue/good", ".map.2.local=/queue/bad")
 	bad := s.send(broker.Outgoing{Destination: "/queue/bad", Persistent: true}, "bad")
-	forged := s.send(broker.Outgoing{Destination: "/queue/jims.gateway.main.AAAAAAAAAAAAL3F1ZXVlL2dvb2Q", Persistent: true}, "forged")
+	const forgedReply = "/queue/jims.gateway.main.AAAAAAAAAAAAL3F1ZXVlL2dvb2Q"
+	forged := s.send(broker.Outgoing{Destination: forgedReply, Persistent: true}, "forged")
 	good := s.send(broker.Outgoing{Destination: "/queue/good", Persistent: true}, "good")
 	s.await("the backlog to clear", idle)
 	if got := fmt.Sprint(waiting(t, office, "good"), s.take("/queue/DLQ", 2)); got != "[good] [bad forged]" {
@@ -282,7 +320,8 @@ func TestFullProviderIsNoRefusal(t *testing.T) {
 
 func TestFullBufferSlowsTheIntakeAndLosesNothing(t *testing.T) {
 	provider, office := startProvider(t)
-	producer, owed := office.Session(jms.AutoAck).Producer(jms.Queue("q")), map[string]bool{}
+	producer := office.Session(jms.AutoAck).Producer(jms.Queue("q"))
+	owed := map[string]bool{}
 	for i := range 60 {
 		body := fmt.Sprint(i, strings.Repeat("x", 8<<10))
 		if i%30 == 29 {
@@ -293,7 +332,9 @@ func TestFullBufferSlowsTheIntakeAndLosesNothing(t *testing.T) {
 	}
 	s := newSite(t)
 	// The first mapping's node is unknown, which must hold up no other.
-	s.start(provider.TCP, "buffer.max_size=256KiB", ".map.1.local=/queue/far@nobody", ".map.1.direction=in", ".map.2.local=/queue/q", ".map.2.direction=in")
+	s.start(provider.TCP, "buffer.max_size=256KiB",
+		".map.1.local=/queue/far@nobody", ".map.1.direction=in",
+		".map.2.local=/queue/q", ".map.2.direction=in")
 	s.await("the buffer to fill", func(g controlapi.Gateway) bool { return g.State == controlapi.GatewayFull })
 	for _, body := range s.take("/queue/q", len(owed)) {
 		if !owed[body] {
@@ -327,13 +368,16 @@ func TestWhatTheBufferCouldNeverHoldStaysWithTheProviderAndBlocksNothing(t *test
 
 func TestAFullBufferPassesOverOneLongMessageAndThenStopsReading(t *testing.T) {
 	provider, office := startProvider(t)
-	producer, long := office.Session(jms.AutoAck).Producer(jms.Queue("q")), strings.Repeat("x", 150<<10)
+	producer := office.Session(jms.AutoAck).Producer(jms.Queue("q"))
+	long := strings.Repeat("x", 150<<10)
 	for _, body := range []string{"1" + long, "2" + long, "3", "4" + long, "5"} {
 		check(producer.Send(t.Context(), &jms.Message{Body: []byte(body)}))
 	}
 	s := newSite(t)
-	s.start(provider.TCP, "buffer.max_size=256KiB", ".retry_interval=1h", ".map.1.local=/queue/q", ".map.1.direction=in")
-	s.await("it to stop", func(g controlapi.Gateway) bool { return g.State == controlapi.GatewayFull && g.Received == 2 })
+	s.start(provider.TCP, "buffer.max_size=256KiB", ".retry_interval=1h",
+		".map.1.local=/queue/q", ".map.1.direction=in")
+	fullAfterTwo := func(g controlapi.Gateway) bool { return g.State == controlapi.GatewayFull && g.Received == 2 }
+	s.await("it to stop", fullAfterTwo)
 	s.start(provider.TCP, ".map.1.local=/queue/q", ".map.1.direction=in")
 	if got := fmt.Sprintf("%.1s", s.take("/queue/q", 5)); got != "[1 3 2 4 5]" {
 		t.Errorf("they came as %s", got)
@@ -342,13 +386,16 @@ func TestAFullBufferPassesOverOneLongMessageAndThenStopsReading(t *testing.T) {
 
 func TestALongBodyWaitsItsTurnBeforeItTakesRoom(t *testing.T) {
 	for size, want := range map[int]int{1 << 10: 0, message.ChunkSize: 1, 1 << 20: 1} {
-		waits, read := 0, new(bytes.Buffer)
+		waits := 0
+		read := new(bytes.Buffer)
 		body := newSizedBody(stomp.Frame{}, iotest.HalfReader(bytes.NewReader(make([]byte, size))), 0, func() {
-			if waits++; read.Len() > longBody {
+			waits++
+			if read.Len() > longBody {
 				t.Errorf("it waited only after %d bytes", read.Len())
 			}
 		})
-		if check(read.ReadFrom(body)); waits != want || read.Len() != size {
+		check(read.ReadFrom(body))
+		if waits != want || read.Len() != size {
 			t.Errorf("%d of %d bytes were read, with %d waits", read.Len(), size, waits)
 		}
 	}
@@ -367,7 +414,9 @@ func TestABodyWithNoLengthIsMeasuredAsItComes(t *testing.T) {
 func TestWhatCameInNeverGoesOut(t *testing.T) {
 	provider, office := startProvider(t)
 	s := newSite(t)
-	s.start(provider.TCP, ".map.1.local=/queue/q", ".map.1.remote=/queue/in", ".map.1.direction=in", ".map.2.local=/queue/q", ".map.2.remote=/queue/out")
+	s.start(provider.TCP,
+		".map.1.local=/queue/q", ".map.1.remote=/queue/in", ".map.1.direction=in",
+		".map.2.local=/queue/q", ".map.2.remote=/queue/out")
 	check(office.Session(jms.AutoAck).Producer(jms.Queue("in")).Send(t.Context(), &jms.Message{Body: []byte("theirs")}))
 	s.await("it to come in", func(g controlapi.Gateway) bool { return g.Received == 1 })
 	s.start(provider.TCP, ".map.1.local=/queue/q", ".map.1.remote=/queue/out")
@@ -395,7 +444,11 @@ func TestBadSettings(t *testing.T) {
 		"tls_ca=/dev/null":                 "no PEM certificate",
 	} {
 		c, err := config.Load("/dev/null", []string{
-			"gateway.1.provider=rabbitmq", "gateway.1.addresses=tcp://127.0.0.1:1", "gateway.1.map.1.local=/queue/q", "gateway.1.map.1.direction=both", "gateway.1." + setting,
+			"gateway.1.provider=rabbitmq",
+			"gateway.1.addresses=tcp://127.0.0.1:1",
+			"gateway.1.map.1.local=/queue/q",
+			"gateway.1.map.1.direction=both",
+			"gateway.1." + setting,
 		})
 		if err == nil {
 			err = Check(c.Gateways)

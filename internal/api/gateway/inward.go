@@ -34,13 +34,13 @@ type intake struct {
 	identified bool
 }
 
-// importFrom takes a provider's messages until the link fails.
-func (g *gateway) importFrom(ctx context.Context, l *link) error {
+// importFrom takes a provider's messages until the connection fails.
+func (g *gateway) importFrom(ctx context.Context, c *connection) error {
 	ctx, fail := context.WithCancelCause(ctx)
-	context.AfterFunc(ctx, l.close)
+	context.AfterFunc(ctx, c.close)
 	read := make(chan intake, intakeBatch)
-	im := &importer{gateway: g, link: l, fail: fail, read: read}
-	go g.subscribe(ctx, l)
+	im := &importer{gateway: g, conn: c, fail: fail, read: read}
+	go g.subscribe(ctx, c)
 	go func() {
 		defer close(read)
 		fail(im.readMessages(ctx))
@@ -51,7 +51,7 @@ func (g *gateway) importFrom(ctx context.Context, l *link) error {
 		for range len(read) {
 			batch = append(batch, <-read)
 		}
-		if err := g.store(ctx, l, batch); err != nil {
+		if err := g.store(ctx, c, batch); err != nil {
 			fail(err)
 		}
 		im.unstored.Add(-len(batch))
@@ -60,12 +60,13 @@ func (g *gateway) importFrom(ctx context.Context, l *link) error {
 }
 
 // subscribe leaves a mapping's messages with the provider for as long as the node that they are for is unknown.
-func (g *gateway) subscribe(ctx context.Context, l *link) {
-	for waiting, told := slices.Clone(g.inward), false; ; told = true {
+func (g *gateway) subscribe(ctx context.Context, c *connection) {
+	waiting := slices.Clone(g.inward)
+	for told := false; ; told = true {
 		waiting = slices.DeleteFunc(waiting, func(r route) bool {
 			err := g.relay.CanRoute(r.Local)
 			if err == nil {
-				_ = l.send(g.remoteSubscription(&r)) // the reader finds out too
+				_ = c.send(g.remoteSubscription(&r)) // the reader finds out too
 			} else if !told {
 				g.noteError(fmt.Errorf("%s waits: %w", r.Local, err))
 			}
@@ -80,7 +81,7 @@ func (g *gateway) subscribe(ctx context.Context, l *link) {
 // importer is one connection's reading.
 type importer struct {
 	*gateway
-	link *link
+	conn *connection
 	fail func(error)
 	read chan intake
 	// unstored counts what has been put in read, until it is acknowledged or given up.
@@ -100,15 +101,16 @@ func (im *importer) readMessages(ctx context.Context) error {
 		}
 	}()
 	for ctx.Err() == nil {
-		f, err := im.link.next()
+		f, err := im.conn.next()
 		if err != nil {
 			return err
 		}
 		if f.Command == stomp.Receipt {
-			im.noteLink(inward, im.link.address, nil)
+			im.noteConnection(inward, im.conn.address, nil)
 			wake.Up(im.subscribed)
 		}
-		if r := routes[f.Get("subscription")]; f.Command == stomp.Message && r != nil {
+		r := routes[f.Get("subscription")]
+		if f.Command == stomp.Message && r != nil {
 			if err := im.readMessage(ctx, r, f); err != nil {
 				return err
 			}
@@ -119,7 +121,7 @@ func (im *importer) readMessages(ctx context.Context) error {
 
 func (im *importer) readMessage(ctx context.Context, r *route, f stomp.Frame) error {
 	// A long body waits for the messages before it, or it could take the room that they wait for.
-	body := newSizedBody(f, im.link.reader, im.set.options.BufferLimit, im.unstored.Wait)
+	body := newSizedBody(f, im.conn.reader, im.set.options.BufferLimit, im.unstored.Wait)
 	in, err := im.prepare(r, f, body)
 	if errors.Is(err, buffer.ErrFull) && im.retry != nil {
 		// Reading on would fetch the provider's whole window, only to drop it.
@@ -158,29 +160,44 @@ func (im *importer) readMessage(ctx context.Context, r *route, f stomp.Frame) er
 func (im *importer) turnAway(f, ack stomp.Frame, why error) error {
 	why = fmt.Errorf("a message on %.300s cannot come in: %w", f.Get("destination"), why)
 	if im.settings.Provider != config.ActiveMQ {
-		im.noteRefusal(why, "it stays on the broker, and is fetched again at each connection; stop the node and remove it there")
+		im.noteRefusal(why,
+			"it stays on the broker, and is fetched again at each connection; stop the node and remove it there")
 		return nil
 	}
 	im.noteRefusal(why, "it is in the broker's dead-letter queue if it was persistent")
 	ack.Command = stomp.Nack
-	return im.link.send(ack)
+	return im.conn.send(ack)
+}
+
+// timeFor returns the provider's time, by which a message's remaining life is reckoned. If ActiveMQ's clock could not
+// be read, the message's own timestamp stands in: too long a life is better than one cut short by a wrong date here.
+func (im *importer) timeFor(f stomp.Frame) time.Time {
+	now, read := im.conn.clock.now()
+	if read || im.settings.Provider != config.ActiveMQ {
+		return now
+	}
+	sent, err := strconv.ParseInt(f.Get(stomp.Timestamp), 10, 64)
+	if err != nil || sent <= 0 {
+		return now
+	}
+	return time.UnixMilli(sent)
 }
 
 func (im *importer) prepare(r *route, f stomp.Frame, sized *sizedBody) (in intake, err error) {
-	g, l := im.gateway, im.link
-	now, read := l.clock.now()
-	if sent, err := strconv.ParseInt(f.Get(stomp.Timestamp), 10, 64); err == nil && sent > 0 && !read && g.settings.Provider == config.ActiveMQ {
-		now = time.UnixMilli(sent) // too long a life is better than a message dropped by this node's wrong date
-	}
-	a := g.arrivalOf(r, f, now)
+	g := im.gateway
+	c := im.conn
+	a := g.arrivalOf(r, f, im.timeFor(f))
 	in.ack = stomp.NewFrame(stomp.Ack, "id", f.Get("ack"))
-	if l.reader.Version == stomp.V11 {
-		in.ack = stomp.NewFrame(stomp.Ack, "subscription", f.Get("subscription"), stomp.MessageID, f.Get(stomp.MessageID))
+	if c.reader.Version == stomp.V11 {
+		in.ack = stomp.NewFrame(stomp.Ack,
+			"subscription", f.Get("subscription"),
+			stomp.MessageID, f.Get(stomp.MessageID))
 	}
-	if l.reader.Omitted != nil {
-		return in, l.reader.Omitted
+	if c.reader.Omitted != nil {
+		return in, c.reader.Omitted
 	}
-	if in.identified = a.id != ""; a.drop {
+	in.identified = a.id != ""
+	if a.drop {
 		return in, nil
 	}
 	if err := sized.check(); err != nil {
@@ -198,14 +215,15 @@ func (im *importer) prepare(r *route, f stomp.Frame, sized *sizedBody) (in intak
 		}
 		a.fault = err // these come before any of the body is read
 	}
-	g.noteRefusal(fmt.Errorf("a message on %.300s cannot come in: %w", f.Get("destination"), a.fault), "it is in the dead-letter queue; `jims pull DLQ` takes it")
+	why := fmt.Errorf("a message on %.300s cannot come in: %w", f.Get("destination"), a.fault)
+	g.noteRefusal(why, "it is in the dead-letter queue; `jims pull DLQ` takes it")
 	a.deadLetter(f.Get("destination"), a.fault)
 	in.send, err = g.relay.Prepare(a.Outgoing, a.id, body)
 	return in, err
 }
 
 // store acknowledges a batch as it reaches the disk, and waits for room if it must.
-func (g *gateway) store(ctx context.Context, l *link, batch []intake) error {
+func (g *gateway) store(ctx context.Context, c *connection, batch []intake) error {
 	var sends []*broker.Send
 	for _, in := range batch {
 		if in.send != nil {
@@ -217,10 +235,12 @@ func (g *gateway) store(ctx context.Context, l *link, batch []intake) error {
 	for ctx.Err() == nil {
 		stored, err := g.relay.Import(ctx, sends)
 		done := len(batch)
-		if sends = sends[stored:]; len(sends) > 0 {
+		sends = sends[stored:]
+		if len(sends) > 0 {
 			done = slices.IndexFunc(batch, func(in intake) bool { return in.send == sends[0] })
 		}
-		if ackErr := g.acknowledge(l, batch[:done]); ackErr != nil || !errors.Is(err, buffer.ErrFull) {
+		ackErr := g.acknowledge(c, batch[:done])
+		if ackErr != nil || !errors.Is(err, buffer.ErrFull) {
 			return errors.Join(err, ackErr)
 		}
 		batch = batch[done:]
@@ -232,20 +252,22 @@ func (g *gateway) store(ctx context.Context, l *link, batch []intake) error {
 
 func (g *gateway) noteFull(full bool) { g.update(func(*controlapi.Gateway) { g.full = full }) }
 
-func (g *gateway) acknowledge(l *link, batch []intake) error {
+func (g *gateway) acknowledge(c *connection, batch []intake) error {
 	var acks []stomp.Frame
 	g.update(func(r *controlapi.Gateway) {
 		for _, in := range batch {
-			switch acks = append(acks, in.ack); {
+			acks = append(acks, in.ack)
+			switch {
 			case in.send == nil:
 			case in.send.Duplicate:
 				r.Duplicates++
 			case in.identified:
 				r.Received++
 			default:
-				r.Received, r.Unidentified = r.Received+1, r.Unidentified+1
+				r.Received++
+				r.Unidentified++
 			}
 		}
 	})
-	return l.send(acks...)
+	return c.send(acks...)
 }

@@ -12,7 +12,11 @@ import (
 // ActiveMQ keeps a TextMessage in Java's modified UTF-8, and its STOMP passes those bytes through unconverted. There a
 // character beyond U+FFFF is two surrogates of three bytes each, and a JMS program cannot read the usual four.
 
-const surrogatePairSize = 6
+const (
+	surrogatePairSize = 6
+	// textBuffer is how many bytes are read ahead of the character at hand.
+	textBuffer = 512
+)
 
 // recoder rewrites a stream one character at a time.
 type recoder struct {
@@ -23,7 +27,7 @@ type recoder struct {
 }
 
 func toJavaText(text io.Reader) io.Reader {
-	return &recoder{source: bufio.NewReaderSize(text, 512), step: func(out, text []byte) ([]byte, int) {
+	return &recoder{source: bufio.NewReaderSize(text, textBuffer), step: func(out, text []byte) ([]byte, int) {
 		r, size := utf8.DecodeRune(text)
 		if size < utf8.UTFMax {
 			return append(out, text[:size]...), size
@@ -37,13 +41,14 @@ func toJavaText(text io.Reader) io.Reader {
 }
 
 func fromJavaText(text io.Reader) io.Reader {
-	return &recoder{source: bufio.NewReaderSize(text, 512), step: func(out, text []byte) ([]byte, int) {
-		if len(text) >= 2 && text[0] == 0xc0 && text[1] == 0x80 {
+	return &recoder{source: bufio.NewReaderSize(text, textBuffer), step: func(out, text []byte) ([]byte, int) {
+		if len(text) >= 2 && text[0] == 0xc0 && text[1] == 0x80 { // Java's NUL
 			return append(out, 0), 2
 		}
 		if len(text) >= surrogatePairSize && text[0] == 0xed && text[3] == 0xed {
 			half := func(b []byte) rune { return 0xd000 | rune(b[1]&0x3f)<<6 | rune(b[2]&0x3f) }
-			if r := utf16.DecodeRune(half(text), half(text[3:])); r != utf8.RuneError {
+			r := utf16.DecodeRune(half(text), half(text[3:]))
+			if r != utf8.RuneError {
 				return utf8.AppendRune(out, r), surrogatePairSize
 			}
 		}

@@ -22,13 +22,15 @@ import (
 const (
 	// strikesOut is how many connections in a row must refuse a shipment, since one may merely have been closing.
 	strikesOut = 2
-	// answersAhead holds the receipts of the largest transaction while it is still being written.
+	// answersAhead is room for the receipts of the largest transaction, which come while it is still being written.
 	answersAhead = 2048
+	// explanationTimeout is how long to wait, after a write has failed, for the provider's ERROR.
+	explanationTimeout = time.Second
 )
 
 // shipment is a session, or one message.
 type shipment struct {
-	parcels []broker.Parcel
+	messages []broker.Parcel
 	// tried is set once the provider may have it.
 	tried bool
 	// suspect is set once it was in a batch that was refused or held back. It then goes alone.
@@ -37,6 +39,11 @@ type shipment struct {
 	persistent bool
 	strikes    int
 	done       bool
+}
+
+func newShipment(messages []broker.Parcel) *shipment {
+	redelivered := slices.ContainsFunc(messages, func(p broker.Parcel) bool { return p.Redelivered })
+	return &shipment{messages: messages, tried: redelivered}
 }
 
 // exporter sends a gateway's messages. What it has taken stays with it from one connection to the next.
@@ -55,20 +62,20 @@ type answer struct {
 // dispatch is one connection's sending.
 type dispatch struct {
 	*exporter
-	link    *link
+	conn    *connection
 	answers chan answer
 	awaited map[string]*shipment // by receipt; nil for a frame that is not a SEND
 	serial  int
 	// uncommitted is set while ending the connection would undo all that the provider has been sent.
 	uncommitted atomic.Bool
-	held        bool // the watch's
+	held        bool // problemHeld has been raised; only watch uses it
 }
 
-func (e *exporter) serve(ctx context.Context, l *link) error {
-	d := &dispatch{exporter: e, link: l, answers: make(chan answer, answersAhead), awaited: map[string]*shipment{}}
+func (e *exporter) serve(ctx context.Context, c *connection) error {
+	d := &dispatch{exporter: e, conn: c, answers: make(chan answer, answersAhead), awaited: map[string]*shipment{}}
 	alive, lost := context.WithCancelCause(ctx)
 	defer lost(nil)
-	e.noteLink(outward, l.address, nil)
+	e.noteConnection(outward, c.address, nil)
 	go func() { lost(d.readAnswers()) }()
 	// A reply that comes by a topic would be lost if it came before the very first subscription.
 	if !e.started && e.settings.Provider != config.ActiveMQ {
@@ -87,23 +94,28 @@ func (e *exporter) serve(ctx context.Context, l *link) error {
 				return context.Cause(alive)
 			}
 			for _, group := range groups {
-				e.pending = append(e.pending, &shipment{parcels: group, tried: slices.ContainsFunc(group, func(p broker.Parcel) bool { return p.Redelivered })})
+				e.pending = append(e.pending, newShipment(group))
 			}
 		}
 		batch := e.nextBatch()
-		stopWatching := d.watch(batch, func(why error) { lost(why); l.close() })
+		stopWatching := d.watch(batch, func(why error) {
+			lost(why)
+			c.close()
+		})
 		err := d.ship(ctx, batch)
 		stopWatching()
 		var refused *refusal
-		switch cause := context.Cause(alive); {
-		case errors.As(err, &refused) && !refused.passes():
+		cause := context.Cause(alive)
+		switch {
+		case errors.As(err, &refused) && !refused.isTemporary():
 			err = e.blame(ctx, batch, refused)
 		case errors.Is(cause, errBatchHeld):
 			err = divide(batch)
 		case err != nil:
 			err = cmp.Or(cause, err)
 		}
-		if e.pending = slices.DeleteFunc(e.pending, func(s *shipment) bool { return s.done }); err != nil {
+		e.pending = slices.DeleteFunc(e.pending, func(s *shipment) bool { return s.done })
+		if err != nil {
 			return err
 		}
 	}
@@ -112,10 +124,12 @@ func (e *exporter) serve(ctx context.Context, l *link) error {
 // nextBatch returns what shares the next transaction, and so one sync of the provider's disk.
 func (e *exporter) nextBatch() []*shipment {
 	alone := func(s *shipment) bool {
-		// A provider may answer one repeat by dropping its whole transaction.
-		return len(s.parcels) > 1 || s.suspect || s.tried && e.settings.DuplicateHeader != ""
+		// A provider that detects duplicates may answer one by dropping its whole transaction.
+		mayBeDuplicate := s.tried && e.settings.DuplicateHeader != ""
+		return len(s.messages) > 1 || s.suspect || mayBeDuplicate
 	}
-	if end := slices.IndexFunc(e.pending, alone); end >= 0 {
+	end := slices.IndexFunc(e.pending, alone)
+	if end >= 0 {
 		return e.pending[:max(end, 1)]
 	}
 	return e.pending
@@ -123,9 +137,11 @@ func (e *exporter) nextBatch() []*shipment {
 
 // blame narrows a refusal down to one shipment. Each step takes a new connection, since an ERROR ends one.
 func (e *exporter) blame(ctx context.Context, batch []*shipment, refused *refusal) error {
-	if s := batch[0]; len(batch) == 1 && !s.done {
-		// What is not persistent has no second try.
-		if s.strikes++; s.strikes == strikesOut || s.tried && !s.persistent {
+	s := batch[0]
+	if len(batch) == 1 && !s.done {
+		s.strikes++
+		noSecondTry := s.tried && !s.persistent
+		if s.strikes == strikesOut || noSecondTry {
 			e.reject(ctx, s, refused)
 		}
 	}
@@ -142,22 +158,23 @@ func divide(batch []*shipment) error {
 
 func (e *exporter) reject(ctx context.Context, s *shipment, why error) {
 	s.done = true
-	e.noteRefusal(fmt.Errorf("a message cannot go out: %w", why), "it is in the dead-letter queue if it was persistent; `jims pull DLQ` takes it")
-	e.update(func(r *controlapi.Gateway) { r.Refused += uint64(len(s.parcels)) })
-	e.relay.Settle(ctx, s.parcels, broker.Reject)
+	const remedy = "it is in the dead-letter queue if it was persistent; `jims pull DLQ` takes it"
+	e.noteRefusal(fmt.Errorf("a message cannot go out: %w", why), remedy)
+	e.update(func(r *controlapi.Gateway) { r.Refused += uint64(len(s.messages)) })
+	e.relay.Settle(ctx, s.messages, broker.Reject)
 }
 
 func (d *dispatch) readAnswers() error {
 	defer close(d.answers)
-	defer d.link.close() // which frees a write that is stuck on a dead link
+	defer d.conn.close() // which frees a write that is stuck on a dead connection
 	for {
-		f, err := d.link.next()
+		f, err := d.conn.next()
 		if err == nil && f.Command != stomp.Receipt {
 			continue
 		}
 		select {
 		case d.answers <- answer{f.Get("receipt-id"), err}:
-		case <-d.link.closed:
+		case <-d.conn.closed:
 		}
 		if err != nil {
 			return err
@@ -167,16 +184,17 @@ func (d *dispatch) readAnswers() error {
 
 // ship sends a batch, and settles what the provider confirms.
 func (d *dispatch) ship(ctx context.Context, batch []*shipment) error {
+	// With an expiry time by a wrong clock, the provider might confirm a message and then drop it as expired.
 	select {
-	case <-d.link.clock.settled: // by a wrong date, the provider might confirm a message and drop it as expired
-	case <-d.link.closed:
+	case <-d.conn.clock.settled:
+	case <-d.conn.closed:
 		return d.explain(net.ErrClosed)
 	}
 	transaction := ""
-	if len(batch) > 1 || len(batch[0].parcels) > 1 {
+	if len(batch) > 1 || len(batch[0].messages) > 1 {
 		transaction = "t" + strconv.Itoa(d.serial)
 		d.uncommitted.Store(true)
-		_ = d.link.write(stomp.NewFrame(stomp.Begin, "transaction", transaction), nil) // a failure shows at the flush
+		_ = d.conn.write(stomp.NewFrame(stomp.Begin, "transaction", transaction), nil) // a failure shows at the flush
 	}
 	var written []*shipment
 	for _, s := range batch {
@@ -204,7 +222,7 @@ func (d *dispatch) ship(ctx context.Context, batch []*shipment) error {
 			s.tried = true
 		}
 		d.uncommitted.Store(false)
-		_ = d.link.write(d.ask(stomp.NewFrame(stomp.Commit, "transaction", transaction), nil), nil)
+		_ = d.conn.write(d.ask(stomp.NewFrame(stomp.Commit, "transaction", transaction), nil), nil)
 	}
 	err := d.await(func() bool { return len(d.awaited) == 0 })
 	if err != nil && !confirmsLate {
@@ -213,30 +231,32 @@ func (d *dispatch) ship(ctx context.Context, batch []*shipment) error {
 	for _, unconfirmed := range d.awaited {
 		written = slices.DeleteFunc(written, func(s *shipment) bool { return s == unconfirmed })
 	}
-	var parcels []broker.Parcel
+	var messages []broker.Parcel
 	for _, s := range written {
-		s.done, parcels = true, append(parcels, s.parcels...)
+		s.done = true
+		messages = append(messages, s.messages...)
 	}
-	d.update(func(r *controlapi.Gateway) { r.Sent += uint64(len(parcels)) })
-	d.relay.Settle(ctx, parcels, broker.Accept)
+	d.update(func(r *controlapi.Gateway) { r.Sent += uint64(len(messages)) })
+	d.relay.Settle(ctx, messages, broker.Accept)
 	return err
 }
 
-// vet waits until the provider has read a transaction without complaint, as a COMMIT would keep the rest of one.
+// vet waits until the provider has read a whole transaction without complaint. Otherwise it might refuse one message
+// and commit the rest. Where receipts for SEND come late, that of an empty transaction shows how far it has read.
 func (d *dispatch) vet(confirmsLate bool) error {
 	if !confirmsLate {
 		return d.await(func() bool { return len(d.awaited) == 0 })
 	}
 	sends := len(d.awaited)
-	_ = d.link.write(stomp.NewFrame(stomp.Begin, "transaction", "mark"), nil)
-	_ = d.link.write(d.ask(stomp.NewFrame(stomp.Abort, "transaction", "mark"), nil), nil)
+	_ = d.conn.write(stomp.NewFrame(stomp.Begin, "transaction", "mark"), nil)
+	_ = d.conn.write(d.ask(stomp.NewFrame(stomp.Abort, "transaction", "mark"), nil), nil)
 	return d.await(func() bool { return len(d.awaited) == sends })
 }
 
 // framesOf returns the head of each of a shipment's messages, once it has dropped those that are not to go.
 func (d *dispatch) framesOf(ctx context.Context, s *shipment) (frames []stomp.Frame, fault error) {
 	var unreadable error
-	s.parcels = slices.DeleteFunc(s.parcels, func(p broker.Parcel) bool {
+	s.messages = slices.DeleteFunc(s.messages, func(p broker.Parcel) bool {
 		m, err := d.relay.Read(p)
 		if errors.Is(err, buffer.ErrUnreadable) {
 			unreadable = err
@@ -246,16 +266,19 @@ func (d *dispatch) framesOf(ctx context.Context, s *shipment) (frames []stomp.Fr
 			return true
 		}
 		defer m.Body.Close()
-		if s.persistent = s.persistent || m.Persistent; s.tried && !m.Persistent { // at most once
+		s.persistent = s.persistent || m.Persistent
+		if s.tried && !m.Persistent { // such a message is sent at most once
 			d.relay.Settle(ctx, []broker.Parcel{p}, broker.Reject)
 			return true
 		}
-		now, _ := d.link.clock.now()
-		f, err := d.sendFrame(&d.outward[p.Subscription], m, d.mayBeText(m) && isText(m.Body), now)
+		now, _ := d.conn.clock.now()
+		asText := d.mayBeText(m) && isText(m.Body)
+		f, err := d.sendFrame(&d.outward[p.Subscription], m, asText, now)
 		if s.tried {
 			f.Add(resentHeader, "true")
 		}
-		if frames = append(frames, f); err != nil {
+		frames = append(frames, f)
+		if err != nil {
 			fault = err
 		}
 		return false
@@ -265,7 +288,7 @@ func (d *dispatch) framesOf(ctx context.Context, s *shipment) (frames []stomp.Fr
 
 func (d *dispatch) write(s *shipment, frames []stomp.Frame, transaction string) error {
 	for i, f := range frames {
-		m, err := d.relay.Read(s.parcels[i])
+		m, err := d.relay.Read(s.messages[i])
 		if errors.Is(err, buffer.ErrUnreadable) {
 			return err
 		}
@@ -282,8 +305,9 @@ func (d *dispatch) write(s *shipment, frames []stomp.Frame, transaction string) 
 		if d.isJavaText(f) {
 			body = toJavaText(body)
 		}
-		err = d.link.write(d.ask(f, s), body)
-		if _ = m.Body.Close(); err != nil {
+		err = d.conn.write(d.ask(f, s), body)
+		_ = m.Body.Close()
+		if err != nil {
 			return d.explain(err)
 		}
 	}
@@ -300,7 +324,7 @@ func (d *dispatch) ask(f stomp.Frame, of *shipment) stomp.Frame {
 
 // await flushes, and takes receipts until there are enough.
 func (d *dispatch) await(enough func() bool) error {
-	if err := d.link.send(); err != nil {
+	if err := d.conn.send(); err != nil {
 		return d.explain(err)
 	}
 	for !enough() {
@@ -316,7 +340,8 @@ func (d *dispatch) await(enough func() bool) error {
 // explain prefers what the reader found to the failure of a write, since a provider that refuses a frame may hang up
 // in the middle of it.
 func (d *dispatch) explain(writeErr error) error {
-	for timeout := time.After(time.Second); ; {
+	timeout := time.After(explanationTimeout)
+	for {
 		select {
 		case a, open := <-d.answers:
 			if !open || a.err != nil {

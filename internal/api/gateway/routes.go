@@ -67,28 +67,37 @@ func (r *route) localSubscription() broker.Subscription {
 }
 
 func (t *translator) remoteSubscription(r *route) stomp.Frame {
-	destination, name, condition := r.RemoteName(), r.name(), r.Selector
+	destination := r.RemoteName()
+	name := r.name()
+	condition := r.Selector
 	durable := []string{stomp.DurableName, name}
 	window := stomp.Prefetch
 	switch t.settings.Provider {
 	case config.ActiveMQ:
-		durable, window = []string{"activemq.subscriptionName", name}, "activemq.prefetchSize"
+		durable = []string{"activemq.subscriptionName", name}
+		window = "activemq.prefetchSize"
 		if r.Direction == "both" && !r.RemoteIsTopic() {
-			// What the mesh put on the queue is for the back office.
-			others := fmt.Sprintf("(%s IS NULL OR %[1]s <> '%s')", networkHeader, t.keys[0])
-			if condition = others; r.Selector != "" {
+			// What the mesh put on the queue is for the provider's own consumers, and must not come back.
+			condition = fmt.Sprintf("(%s IS NULL OR %[1]s <> '%s')", networkHeader, t.keys[0])
+			if r.Selector != "" {
 				condition += " AND (" + r.Selector + ")"
 			}
 		}
 	case config.RabbitMQ:
-		durable, condition = []string{"durable", "true", "auto-delete", "false", "x-queue-name", t.settings.ClientID + "." + name}, ""
+		durable = []string{"durable", "true", "auto-delete", "false", "x-queue-name", t.settings.ClientID + "." + name}
+		condition = "" // RabbitMQ has no selectors, so arrivalOf applies it
 		destination = strings.Replace(destination, ">", "#", 1)
 	}
 	if !r.RemoteIsTopic() {
 		durable = nil
 	}
-	f := stomp.NewFrame(stomp.Subscribe,
-		append(durable, "id", name, "destination", destination, "ack", "client-individual", window, prefetch, stomp.Selector, condition)...)
+	headers := append(durable,
+		"id", name,
+		"destination", destination,
+		"ack", "client-individual",
+		window, prefetch,
+		stomp.Selector, condition)
+	f := stomp.NewFrame(stomp.Subscribe, headers...)
 	if r.replies { // it is the last, so its receipt stands for all
 		f.Add("receipt", name)
 	}
@@ -115,41 +124,50 @@ func rename(destination, from, to string) (string, error) {
 	return toStem + rest, nil
 }
 
-// A ticket is a reply-to destination written as one part of a name, so that a reply can carry it back across the
+// A reply token is a reply-to destination written as one part of a name, so that a reply can carry it back across the
 // gateway with nothing stored. It is signed, or anyone on either side could reach any destination on the other.
 //
 //	base64url(tag[8] 0 destination)  or  base64url(tag[8] 1 node[32] queue)
-const ticketTagSize = 8
+const tokenTagSize = 8
 
-var errForgedTicket = errors.New("it replies to an address that no gateway of this network made")
+// The byte that says which of the two forms a token has.
+const (
+	tokenOfName      = 0
+	tokenOfNodeQueue = 1
+)
 
-func ticketTag(key identity.NetworkKey, way direction, content []byte) []byte {
+var errForgedToken = errors.New("it replies to an address that no gateway of this network made")
+
+func tokenTag(key identity.NetworkKey, way direction, content []byte) []byte {
 	mac := hmac.New(sha256.New, key.Derive("jims gateway reply"))
 	mac.Write(append([]byte{byte(way)}, content...))
-	return mac.Sum(nil)[:ticketTagSize]
+	return mac.Sum(nil)[:tokenTagSize]
 }
 
-// ticket writes the destination of a reply that will travel the given way.
-func (t *translator) ticket(destination string, way direction) string {
-	content := append([]byte{0}, destination...)
+// replyToken writes the destination of a reply that will travel the given way.
+func (t *translator) replyToken(destination string, way direction) string {
+	content := append([]byte{tokenOfName}, destination...)
 	queue, node, _ := strings.Cut(destination, "@")
-	if id, err := identity.ParseID(node); err == nil && id.String() == node && strings.HasPrefix(queue, "/queue/") {
-		content = slices.Concat([]byte{1}, id[:], []byte(strings.TrimPrefix(queue, "/queue/")))
+	id, err := identity.ParseID(node)
+	if err == nil && id.String() == node && strings.HasPrefix(queue, "/queue/") {
+		content = slices.Concat([]byte{tokenOfNodeQueue}, id[:], []byte(strings.TrimPrefix(queue, "/queue/")))
 	}
-	return base64.RawURLEncoding.EncodeToString(append(ticketTag(t.keys[0], way, content), content...))
+	return base64.RawURLEncoding.EncodeToString(append(tokenTag(t.keys[0], way, content), content...))
 }
 
-// redeem returns the destination in the ticket that ends a name.
+// redeem returns the destination in the token that ends a name.
 func (t *translator) redeem(name string, way direction) (string, error) {
 	raw, err := base64.RawURLEncoding.DecodeString(name[strings.LastIndex(name, ".")+1:])
-	if err != nil || len(raw) <= ticketTagSize {
-		return "", errForgedTicket
+	if err != nil || len(raw) <= tokenTagSize {
+		return "", errForgedToken
 	}
-	tag, content := raw[:ticketTagSize], raw[ticketTagSize:]
-	if !slices.ContainsFunc(t.keys, func(key identity.NetworkKey) bool { return hmac.Equal(tag, ticketTag(key, way, content)) }) {
-		return "", errForgedTicket
+	tag, content := raw[:tokenTagSize], raw[tokenTagSize:]
+	signedWith := func(key identity.NetworkKey) bool { return hmac.Equal(tag, tokenTag(key, way, content)) }
+	if !slices.ContainsFunc(t.keys, signedWith) {
+		return "", errForgedToken
 	}
-	if end := 1 + len(identity.ID{}); content[0] == 1 && len(content) >= end {
+	end := 1 + len(identity.ID{})
+	if content[0] == tokenOfNodeQueue && len(content) >= end {
 		return "/queue/" + string(content[end:]) + "@" + identity.ID(content[1:end]).String(), nil
 	}
 	return string(content[1:]), nil

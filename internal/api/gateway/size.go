@@ -14,7 +14,7 @@ import (
 const (
 	// longBody is a little under the size from which a body takes room in the buffer as it is read.
 	longBody = message.ChunkSize - 1<<10
-	// The buffer counts less than these beside a message's headers and body: for the message, and for each chunk.
+	// These are more than the buffer counts on top of a message's headers and body, once and for each chunk.
 	messageOverhead = 2 << 10
 	chunkOverhead   = 64
 )
@@ -42,11 +42,14 @@ func newSizedBody(f stomp.Frame, source io.Reader, bufferLimit int64, beforeLong
 
 // check returns mesh.ErrTooLarge if what is known of the body is too much.
 func (b *sizedBody) check() error {
-	switch size := max(b.declared, b.read); {
+	size := max(b.declared, b.read)
+	stored := size + size/message.ChunkSize*chunkOverhead + b.headers + messageOverhead
+	switch {
 	case size > message.MaxBody:
 		return fmt.Errorf("%w: a message's body may take %s", mesh.ErrTooLarge, units.Size(message.MaxBody))
-	case b.bufferLimit > 0 && size+size/message.ChunkSize*chunkOverhead+b.headers+messageOverhead > b.bufferLimit:
-		return fmt.Errorf("%w: it would not fit in the whole buffer's %s, which buffer.max_size sets", mesh.ErrTooLarge, units.Size(b.bufferLimit))
+	case b.bufferLimit > 0 && stored > b.bufferLimit:
+		return fmt.Errorf("%w: it would not fit in the whole buffer's %s, which buffer.max_size sets",
+			mesh.ErrTooLarge, units.Size(b.bufferLimit))
 	}
 	return nil
 }

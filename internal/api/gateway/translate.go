@@ -28,7 +28,7 @@ const (
 	resentHeader      = "jimsResent"
 	networkHeader     = "jimsNetwork"
 	destinationHeader = "jimsDestination"
-	// escapePrefix disarms a property whose name the provider would obey.
+	// escapePrefix goes before the name of a property that the provider would take for an instruction.
 	escapePrefix = "jims_"
 )
 
@@ -49,22 +49,35 @@ type translator struct {
 	keys     []identity.NetworkKey
 }
 
-// isTransport reports whether a header describes one leg of a message's journey, and not the message.
-func isTransport(name string) bool {
-	return stomp.IsFraming(name) || slices.Contains([]string{
-		idHeader, originHeader, resentHeader, networkHeader, destinationHeader, "expiration", "amqp-message-id", "amq-msg-type", "transformation",
-	}, name)
+var (
+	// legHeaders describe one leg of a message's journey, and not the message.
+	legHeaders = []string{
+		idHeader, originHeader, resentHeader, networkHeader, destinationHeader,
+		"expiration", "amqp-message-id", "amq-msg-type", "transformation",
+	}
+	// A provider acts on these headers of SEND, and on those with these prefixes.
+	steeringHeaders  = []string{"durable", "auto-delete", "exclusive", "user-id", "CC", "BCC", "scheduledJobId"}
+	steeringPrefixes = []string{"x-", "AMQ_", "_AMQ_", "JMS", "activemq.", escapePrefix}
+)
+
+// describesLeg reports whether a header is about one leg of a message's journey, and so is not passed on.
+func describesLeg(name string) bool {
+	return stomp.IsFraming(name) || slices.Contains(legHeaders, name)
 }
 
 // steers reports whether a provider would act on a header of SEND.
 func steers(name string) bool {
-	return isTransport(name) || slices.Contains([]string{"durable", "auto-delete", "exclusive", "user-id", "CC", "BCC", "scheduledJobId"}, name) ||
-		slices.ContainsFunc([]string{"x-", "AMQ_", "_AMQ_", "JMS", "activemq.", escapePrefix}, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
+	if describesLeg(name) || slices.Contains(steeringHeaders, name) {
+		return true
+	}
+	return slices.ContainsFunc(steeringPrefixes, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
 }
 
 func property(properties []message.Property, name string) string {
-	if at := slices.IndexFunc(properties, func(p message.Property) bool { return p.Name == name }); at >= 0 {
-		return properties[at].Value
+	for _, p := range properties {
+		if p.Name == name {
+			return p.Value
+		}
 	}
 	return ""
 }
@@ -80,9 +93,15 @@ func (t *translator) sendFrame(r *route, d *broker.Delivery, text bool, now time
 	if err != nil {
 		return f, err
 	}
-	id, remaining := d.ID.String(), max(d.Remaining.Milliseconds(), 1)
-	f = stomp.NewFrame(stomp.Send, "destination", destination, stomp.Priority, strconv.Itoa(int(d.Priority)),
-		idHeader, id, originHeader, cmp.Or(d.OriginName, d.Origin.String()), networkHeader, t.keys[0].String(), destinationHeader, destination)
+	id := d.ID.String()
+	remaining := max(d.Remaining.Milliseconds(), 1)
+	f = stomp.NewFrame(stomp.Send,
+		"destination", destination,
+		stomp.Priority, strconv.Itoa(int(d.Priority)),
+		idHeader, id,
+		originHeader, cmp.Or(d.OriginName, d.Origin.String()),
+		networkHeader, t.keys[0].String(),
+		destinationHeader, destination)
 	// RabbitMQ takes persistent:false to mean that the queue is not durable, and refuses it for one that is.
 	if d.Persistent || t.settings.Provider != config.RabbitMQ {
 		f.Add(stomp.Persistent, strconv.FormatBool(d.Persistent))
@@ -122,9 +141,10 @@ func (t *translator) addReplyTo(f *stomp.Frame, replyTo string) error {
 	if strings.HasPrefix(replyTo, "/queue/") && !strings.Contains(replyTo, "@") {
 		replyTo += "@" + t.node.String()
 	}
-	address := t.remoteReplies() + "." + t.ticket(replyTo, inward)
+	address := t.remoteReplies() + "." + t.replyToken(replyTo, inward)
 	if len(address) > topic.MaxName {
-		return fmt.Errorf("its reply-to takes %d bytes on the broker, where %d is the most; use a shorter name", len(address), topic.MaxName)
+		return fmt.Errorf("its reply-to takes %d bytes on the broker, where %d is the most; use a shorter name",
+			len(address), topic.MaxName)
 	}
 	f.Add(stomp.ReplyTo, address)
 	return nil
@@ -133,11 +153,15 @@ func (t *translator) addReplyTo(f *stomp.Frame, replyTo string) error {
 // mayBeText reports whether a message goes to ActiveMQ as a TextMessage, provided that its body isText.
 func (t *translator) mayBeText(d *broker.Delivery) bool {
 	kind, parameters, _ := strings.Cut(strings.ToLower(property(d.Properties, stomp.ContentType)), ";")
-	if t.settings.Provider != config.ActiveMQ || strings.Contains(parameters, "charset") && !strings.Contains(parameters, "utf-8") {
+	otherCharset := strings.Contains(parameters, "charset") && !strings.Contains(parameters, "utf-8")
+	if t.settings.Provider != config.ActiveMQ || otherCharset {
 		return false
 	}
 	kind = strings.TrimSpace(kind)
-	return kind == "" || strings.HasPrefix(kind, "text/") || strings.HasSuffix(kind, "json") || strings.HasSuffix(kind, "xml")
+	return kind == "" ||
+		strings.HasPrefix(kind, "text/") ||
+		strings.HasSuffix(kind, "json") ||
+		strings.HasSuffix(kind, "xml")
 }
 
 // isJavaText reports whether a SEND or a MESSAGE is ActiveMQ's TextMessage.
@@ -148,9 +172,11 @@ func (t *translator) isJavaText(f stomp.Frame) bool {
 
 // isText reports whether a body is UTF-8 that can travel without a content-length.
 func isText(body io.Reader) bool {
-	for runes := bufio.NewReaderSize(body, 512); ; {
+	runes := bufio.NewReaderSize(body, textBuffer)
+	for {
 		r, size, err := runes.ReadRune()
-		if err != nil || r == 0 || r == utf8.RuneError && size == 1 {
+		malformed := r == utf8.RuneError && size == 1
+		if err != nil || r == 0 || malformed {
 			return errors.Is(err, io.EOF)
 		}
 	}
@@ -178,7 +204,8 @@ func (t *translator) arrivalOf(r *route, f stomp.Frame, now time.Time) (a arriva
 	} else {
 		a.Destination, a.fault = rename(remote, r.RemoteName(), r.Local)
 	}
-	a.Persistent, a.Priority = f.Get(stomp.Persistent) == "true", defaultPriority
+	a.Persistent = f.Get(stomp.Persistent) == "true"
+	a.Priority = defaultPriority
 	if priority, err := strconv.ParseUint(f.Get(stomp.Priority), 10, 8); err == nil {
 		a.Priority = uint8(min(priority, message.MaxPriority))
 	}
@@ -195,12 +222,21 @@ func (t *translator) arrivalOf(r *route, f stomp.Frame, now time.Time) (a arriva
 	var expired bool
 	a.TTL, expired = t.lifetime(f, now)
 	a.Properties = t.properties(f, &a)
-	ours := slices.ContainsFunc(t.keys, func(key identity.NetworkKey) bool { return key.String() == f.Get(networkHeader) })
-	// What the mesh put on a queue is not dropped, since nobody else would then get it.
-	a.drop = expired || exported && ours && r.RemoteIsTopic() ||
-		!a.Persistent && a.id == "" && f.Get(stomp.Redelivered) == "true" ||
-		t.settings.Provider == config.RabbitMQ && !broker.Select(r.filter, a.Outgoing)
+	// What the mesh put on a topic must not come back. What it put on a queue may, since nobody else would now get it.
+	echo := exported && t.isOurNetwork(f.Get(networkHeader)) && r.RemoteIsTopic()
+	// A non-persistent message comes in at most once, and without an ID there is no telling whether it already has.
+	mayBeRepeat := !a.Persistent && a.id == "" && f.Get(stomp.Redelivered) == "true"
+	a.drop = expired || echo || mayBeRepeat || t.filtersOut(r, a.Outgoing)
 	return a
+}
+
+func (t *translator) isOurNetwork(network string) bool {
+	return slices.ContainsFunc(t.keys, func(key identity.NetworkKey) bool { return key.String() == network })
+}
+
+// filtersOut applies a route's selector for RabbitMQ, which has no selectors of its own.
+func (t *translator) filtersOut(r *route, m broker.Outgoing) bool {
+	return t.settings.Provider == config.RabbitMQ && !broker.Select(r.filter, m)
 }
 
 // lifetime is zero for a message that never expires.
@@ -212,7 +248,8 @@ func (t *translator) lifetime(f stomp.Frame, now time.Time) (remaining time.Dura
 			remaining = time.Duration(min(ttl, most)) * time.Millisecond
 		}
 		if sent, err := strconv.ParseUint(f.Get(stomp.Timestamp), 10, 32); err == nil {
-			if waited := now.Sub(time.Unix(int64(sent), 0)); waited > 0 && waited < remaining {
+			waited := now.Sub(time.Unix(int64(sent), 0))
+			if waited > 0 && waited < remaining {
 				remaining -= waited
 			}
 		}
@@ -229,19 +266,21 @@ func (t *translator) properties(f stomp.Frame, a *arrival) (properties []message
 	added := map[string]bool{}
 	add := func(name, value string) {
 		if !added[name] {
-			added[name], properties = true, append(properties, message.Property{Name: name, Value: value})
+			added[name] = true
+			properties = append(properties, message.Property{Name: name, Value: value})
 		}
 	}
 	if a.id != "" {
 		add(providerIDHeader, a.id)
 	}
 	for _, h := range f.Headers {
-		switch name, escaped := strings.CutPrefix(h.Name, escapePrefix); {
+		name, escaped := strings.CutPrefix(h.Name, escapePrefix)
+		switch {
 		case escaped && steers(name):
 			add(name, h.Value)
 		case h.Name == stomp.ReplyTo:
-			add(h.Name, t.localReplies()+"."+t.ticket(h.Value, outward))
-		case !isTransport(h.Name):
+			add(h.Name, t.localReplies()+"."+t.replyToken(h.Value, outward))
+		case !describesLeg(h.Name):
 			add(h.Name, h.Value)
 		}
 	}
@@ -259,5 +298,7 @@ func (t *translator) properties(f stomp.Frame, a *arrival) (properties []message
 // deadLetter redirects an arrival to the dead-letter queue.
 func (a *arrival) deadLetter(remote string, why error) {
 	a.Destination = "/queue/" + broker.DeadLetterQueue
-	a.Properties = slices.Insert(a.Properties, 0, message.Property{Name: providerDestinationHeader, Value: remote}, message.Property{Name: reasonHeader, Value: why.Error()})
+	a.Properties = slices.Insert(a.Properties, 0,
+		message.Property{Name: providerDestinationHeader, Value: remote},
+		message.Property{Name: reasonHeader, Value: why.Error()})
 }

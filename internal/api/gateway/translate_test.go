@@ -23,7 +23,9 @@ var providers = []string{config.ActiveMQ, config.RabbitMQ, "other"}
 
 func newTranslator(provider string) *translator {
 	return &translator{
-		settings: config.Gateway{Name: "main", Provider: provider, ClientID: "c"}, node: identity.New().ID(), keys: []identity.NetworkKey{identity.NewNetworkKey()},
+		settings: config.Gateway{Name: "main", Provider: provider, ClientID: "c"},
+		node:     identity.New().ID(),
+		keys:     []identity.NetworkKey{identity.NewNetworkKey()},
 	}
 }
 
@@ -44,26 +46,28 @@ func TestRename(t *testing.T) {
 	}
 }
 
-func TestTicketBytes(t *testing.T) {
+func TestReplyTokenBytes(t *testing.T) {
 	tr := &translator{keys: make([]identity.NetworkKey, 1)}
 	const want = "R7ZYX9cehcYBAQIDAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAABx"
-	if got := tr.ticket("/queue/q@"+identity.ID{1, 2, 3}.String(), inward); got != want {
-		t.Errorf("the ticket is %s; replies that are on their way have the form %s", got, want)
+	if got := tr.replyToken("/queue/q@"+identity.ID{1, 2, 3}.String(), inward); got != want {
+		t.Errorf("the token is %s; replies that are on their way have the form %s", got, want)
 	}
 }
 
-func TestTicketsWorkOnlyAsMade(t *testing.T) {
+func TestReplyTokensWorkOnlyAsMade(t *testing.T) {
 	tr, stranger := newTranslator(config.ActiveMQ), newTranslator(config.ActiveMQ)
 	rotated := &translator{keys: slices.Concat(stranger.keys, tr.keys)}
 	rapid.Check(t, func(t *rapid.T) {
-		destination := rapid.SampledFrom([]string{"", "/queue/"}).Draw(t, "kind") + rapid.String().Draw(t, "name") + rapid.SampledFrom([]string{"", "@ridge", "@" + tr.node.String()}).Draw(t, "node")
-		name := "a.b." + tr.ticket(destination, inward)
+		destination := rapid.SampledFrom([]string{"", "/queue/"}).Draw(t, "kind")
+		destination += rapid.String().Draw(t, "name")
+		destination += rapid.SampledFrom([]string{"", "@ridge", "@" + tr.node.String()}).Draw(t, "node")
+		name := "a.b." + tr.replyToken(destination, inward)
 		if got, err := rotated.redeem(name, inward); got != destination || err != nil {
 			t.Fatalf("got %q, %v", got, err)
 		}
 		_, otherWay := tr.redeem(name, outward)
 		if _, otherNetwork := stranger.redeem(name, inward); otherWay == nil || otherNetwork == nil {
-			t.Fatal("a ticket was good for the other way or another network")
+			t.Fatal("a token was good for the other way or another network")
 		}
 	})
 }
@@ -81,15 +85,21 @@ func TestLongestReplyQueueInTheManualFits(t *testing.T) {
 
 func TestMessagesSurviveTheRoundTrip(t *testing.T) {
 	names := rapid.OneOf(rapid.StringMatching(`p[a-z]{1,6}`), rapid.SampledFrom([]string{
-		"type", "correlation-id", "x-message-ttl", "JMSXGroupID", "transformation", "expiration", "jims_a", "jims_x-a", "jimsId", "durable", "AMQ_SCHEDULED_REPEAT",
+		"type", "correlation-id", "x-message-ttl", "JMSXGroupID", "transformation", "expiration",
+		"jims_a", "jims_x-a", "jimsId", "durable", "AMQ_SCHEDULED_REPEAT",
 	}))
 	rapid.Check(t, func(t *rapid.T) {
-		provider, now := rapid.SampledFrom(providers).Draw(t, "provider"), time.Unix(rapid.Int64Range(0, 1<<32).Draw(t, "now"), 0)
+		provider := rapid.SampledFrom(providers).Draw(t, "provider")
+		now := time.Unix(rapid.Int64Range(0, 1<<32).Draw(t, "now"), 0)
 		ours, theirs := newTranslator(provider), newTranslator(provider)
 		r := &route{Mapping: config.Mapping{Local: "/topic/a.>", Remote: "/topic/b.>"}}
+		ttls := rapid.Int64Range(1, message.MaxTTL.Milliseconds())
 		d := &broker.Delivery{
-			ID: message.ID{Seq: 1}, Destination: "/topic/a.x", Priority: rapid.Uint8Max(9).Draw(t, "priority"), Persistent: rapid.Bool().Draw(t, "persistent"),
-			Remaining: time.Duration(rapid.Int64Range(1, message.MaxTTL.Milliseconds()).Draw(t, "ttl")) * time.Millisecond,
+			ID:          message.ID{Seq: 1},
+			Destination: "/topic/a.x",
+			Priority:    rapid.Uint8Max(9).Draw(t, "priority"),
+			Persistent:  rapid.Bool().Draw(t, "persistent"),
+			Remaining:   time.Duration(ttls.Draw(t, "ttl")) * time.Millisecond,
 		}
 		for _, name := range rapid.SliceOfDistinct(names, rapid.ID).Draw(t, "names") {
 			d.Properties = append(d.Properties, message.Property{Name: name, Value: "=" + rapid.String().Draw(t, name)})
@@ -104,7 +114,9 @@ func TestMessagesSurviveTheRoundTrip(t *testing.T) {
 			}
 		}
 		a := theirs.arrivalOf(r, f, now)
-		if a.drop || a.fault != nil || a.id != d.ID.String() || a.Destination != d.Destination || a.Priority != d.Priority || a.Persistent != d.Persistent || a.TTL != d.Remaining {
+		sameMessage := a.id == d.ID.String() && a.Destination == d.Destination
+		sameTerms := a.Priority == d.Priority && a.Persistent == d.Persistent && a.TTL == d.Remaining
+		if a.drop || a.fault != nil || !sameMessage || !sameTerms {
 			t.Fatalf("it came back as %+v", a)
 		}
 		for _, p := range d.Properties {
@@ -128,10 +140,12 @@ func TestJavaText(t *testing.T) {
 	if got, _ := io.ReadAll(toJavaText(strings.NewReader(plain))); string(got) != java {
 		t.Errorf("to Java: %q", got)
 	}
-	if got, _ := io.ReadAll(fromJavaText(strings.NewReader(java + "\xc0\x80" + plain))); string(got) != plain+"\x00"+plain {
+	mixed := strings.NewReader(java + "\xc0\x80" + plain)
+	if got, _ := io.ReadAll(fromJavaText(mixed)); string(got) != plain+"\x00"+plain {
 		t.Errorf("from Java: %q", got)
 	}
-	if _, err := io.ReadAll(fromJavaText(io.MultiReader(strings.NewReader(java), iotest.ErrReader(io.ErrUnexpectedEOF)))); !errors.Is(err, io.ErrUnexpectedEOF) {
+	broken := io.MultiReader(strings.NewReader(java), iotest.ErrReader(io.ErrUnexpectedEOF))
+	if _, err := io.ReadAll(fromJavaText(broken)); !errors.Is(err, io.ErrUnexpectedEOF) {
 		t.Errorf("a broken body ended with %v", err)
 	}
 }
@@ -148,19 +162,24 @@ func FuzzJavaText(f *testing.F) {
 }
 
 func FuzzArrival(f *testing.F) {
-	f.Add("MESSAGE\ndestination:/topic/a.AAAAAAAAAAAB\npriority:200\nexpires:9223372036854775807\nexpiration:9223372036854775807\ntimestamp:1\nreply-to:x\n\n\x00")
+	f.Add("MESSAGE\ndestination:/topic/a.AAAAAAAAAAAB\npriority:200\n" +
+		"expires:9223372036854775807\nexpiration:9223372036854775807\ntimestamp:1\nreply-to:x\n\n\x00")
 	var translators []*translator
 	for _, provider := range providers {
 		translators = append(translators, newTranslator(provider))
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		frame, _ := stomp.NewReader(strings.NewReader(text), stomp.Limits{HeaderBytes: maxHeaderBytes, Headers: maxHeaders}).Next()
+		limits := stomp.Limits{HeaderBytes: maxHeaderBytes, Headers: maxHeaders}
+		frame, _ := stomp.NewReader(strings.NewReader(text), limits).Next()
 		for _, tr := range translators {
 			if a := tr.arrivalOf(&route{replies: true}, frame, time.Now()); a.fault == nil {
-				t.Fatalf("a reply with no ticket is bound for %s", a.Destination)
+				t.Fatalf("a reply with no token is bound for %s", a.Destination)
 			}
-			a := tr.arrivalOf(&route{Mapping: config.Mapping{Local: "/topic/b.>", Remote: "/topic/a.>"}}, frame, time.Now())
-			if a.fault == nil && !strings.HasPrefix(a.Destination+".", "/topic/b.") || a.Priority > message.MaxPriority || !a.drop && (a.TTL < 0 || a.TTL > message.MaxTTL) {
+			mapped := &route{Mapping: config.Mapping{Local: "/topic/b.>", Remote: "/topic/a.>"}}
+			a := tr.arrivalOf(mapped, frame, time.Now())
+			outsideMapping := a.fault == nil && !strings.HasPrefix(a.Destination+".", "/topic/b.")
+			badTTL := !a.drop && (a.TTL < 0 || a.TTL > message.MaxTTL)
+			if outsideMapping || a.Priority > message.MaxPriority || badTTL {
 				t.Fatalf("it arrives as %+v", a)
 			}
 		}

@@ -35,21 +35,24 @@ func (c *connection) applyFrames(ctx context.Context, ahead *readAhead) stomp.Fr
 }
 
 func (a *applier) apply(ctx context.Context, s step) {
-	isAck := s.Command == stomp.Ack || s.Command == stomp.Nack
-	if a.farewell == nil && s.refused == nil && s.Get("transaction") == "" && (isAck || s.Command == stomp.Send) {
-		if s.refused = a.add(&a.batch, s); s.refused == nil {
+	batchable := s.Command == stomp.Send || s.Command == stomp.Ack || s.Command == stomp.Nack
+	transacted := s.Get("transaction") != ""
+	if batchable && !transacted && a.farewell == nil && s.refused == nil {
+		s.refused = a.add(&a.batch, s)
+		if s.refused == nil {
 			a.batched = append(a.batched, s)
 			return
 		}
 	}
-	if a.settle(ctx); a.farewell != nil {
+	a.settle(ctx)
+	if a.farewell != nil {
 		discard([]step{s})
 		return
 	}
 	switch {
 	case s.farewell != nil:
 		a.farewell = s.farewell
-	case s.Get("transaction") != "" && (isAck || s.Command == stomp.Send):
+	case batchable && transacted:
 		a.addToTransaction(s)
 	case s.refused != nil:
 		a.answer(s, s.refused)
@@ -83,14 +86,18 @@ func (a *applier) add(batch *broker.Batch, s step) error {
 		return nil
 	}
 	h := headers{Frame: s.Frame}
-	keep, requeue := h.boolean(false, stomp.Keep), h.boolean(true, stomp.Requeue)
+	keep := h.boolean(false, stomp.Keep)
+	requeue := h.boolean(true, stomp.Requeue)
 	ack, err := a.ackOf(s)
 	if s.Command == stomp.Nack {
-		if ack.Verdict, keep = broker.Retry, false; !requeue {
+		keep = false
+		ack.Verdict = broker.Retry
+		if !requeue {
 			ack.Verdict = broker.Reject
 		}
 	}
-	switch err = cmp.Or(h.fault, err); {
+	err = cmp.Or(h.fault, err)
+	switch {
 	case err != nil || ack.Consumer == nil:
 	case keep:
 		ack.Consumer.Keep(ack.ID)
@@ -111,7 +118,8 @@ func (a *applier) ackOf(s step) (ack broker.Ack, err error) {
 		return ack, invalid("%s needs an id header with the value of the MESSAGE's ack header", s.Command)
 	}
 	var from *subscription
-	switch name, named := s.Lookup("subscription"); {
+	name, named := s.Lookup("subscription")
+	switch {
 	case numbered:
 		from = a.byNumber[number]
 	case named:
@@ -125,7 +133,8 @@ func (a *applier) ackOf(s step) (ack broker.Ack, err error) {
 		return ack, nil
 	}
 	if from == nil {
-		return ack, refusal.New(refusal.NotFound, "%s names a subscription that this connection does not have; acknowledge before UNSUBSCRIBE", s.Command)
+		return ack, refusal.New(refusal.NotFound,
+			"%s names a subscription that this connection does not have; acknowledge before UNSUBSCRIBE", s.Command)
 	}
 	if from.acknowledged {
 		ack.Consumer = from.consumer
@@ -151,7 +160,8 @@ func (a *applier) settle(ctx context.Context) {
 			a.answer(s, err)
 		}
 	}
-	a.batch, a.batched = broker.Batch{}, nil
+	a.batch = broker.Batch{}
+	a.batched = nil
 }
 
 // answer queues a frame's receipt, or its refusal.

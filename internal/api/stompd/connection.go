@@ -31,12 +31,12 @@ type connection struct {
 	// Fixed by CONNECT.
 	client    *broker.Client
 	clientID  string
-	session   string
+	tag       string // random; it is CONNECTED's session header, and part of each temporary queue's name
 	version   stomp.Version
 	stayOpen  bool // refusals go in receipts
 	heartBeat stomp.HeartBeat
 
-	// The reading goroutine's.
+	// Only the reading goroutine uses these.
 	reader   *stomp.Reader
 	patience time.Duration // for each read; zero leaves the deadline alone
 	lost     bool          // the client went without a word, or fell silent
@@ -44,23 +44,31 @@ type connection struct {
 	writing sync.Mutex
 	writer  *stomp.Writer
 
-	// The applying goroutine's.
+	// Only the applying goroutine uses these.
 	subscriptions map[string]*subscription
 	byNumber      map[string]*subscription
 	numbered      int
 	transactions  map[string]*transaction
 }
 
+const tagLength = 16
+
 func (s *Server) newConnection(ctx context.Context, conn net.Conn) *connection {
 	c := &connection{
-		server: s, conn: conn, released: make(chan struct{}), session: rand.Text()[:16], writer: stomp.NewWriter(conn),
-		subscriptions: map[string]*subscription{}, byNumber: map[string]*subscription{}, transactions: map[string]*transaction{},
+		server:        s,
+		conn:          conn,
+		released:      make(chan struct{}),
+		tag:           rand.Text()[:tagLength],
+		writer:        stomp.NewWriter(conn),
+		subscriptions: map[string]*subscription{},
+		byNumber:      map[string]*subscription{},
+		transactions:  map[string]*transaction{},
 	}
 	c.life, c.stop = context.WithCancelCause(ctx)
 	return c
 }
 
-// Read reads the socket with the patience that the moment calls for.
+// Read reads the socket, and gives up after c.patience if that is set.
 func (c *connection) Read(p []byte) (int, error) {
 	if c.patience > 0 {
 		_ = c.conn.SetReadDeadline(time.Now().Add(c.patience))
@@ -91,7 +99,8 @@ func (c *connection) run(access Access) {
 
 // converse returns the last frame to send, if there is one.
 func (c *connection) converse(access Access) stomp.Frame {
-	c.reader = stomp.NewReader(c, stomp.Limits{HeaderBytes: maxConnectBytes, Headers: maxHeaders, Body: maxConnectBytes})
+	limits := stomp.Limits{HeaderBytes: maxConnectBytes, Headers: maxHeaders, Body: maxConnectBytes}
+	c.reader = stomp.NewReader(c, limits)
 	hello, err := c.readHello(access)
 	if err != nil {
 		farewell := c.readFailure("", err)
@@ -101,7 +110,8 @@ func (c *connection) converse(access Access) stomp.Frame {
 		return farewell
 	}
 	if id := hello.Get(stomp.ConnectionID); id != "" {
-		defer c.server.supersede(id, c)()
+		forget := c.server.supersede(id, c)
+		defer forget()
 	}
 	if c.client, err = c.server.broker.Connect(c.clientID); err != nil {
 		return errorFrame("", err)
@@ -140,7 +150,8 @@ func (c *connection) readHello(access Access) (stomp.Frame, error) {
 		return f, err
 	}
 	var known bool
-	switch c.version, known = stomp.Negotiate(f.Get("accept-version")); {
+	c.version, known = stomp.Negotiate(f.Get("accept-version"))
+	switch {
 	case f.Command != stomp.Connect && f.Command != stomp.Stomp:
 		return f, invalid("the first frame must be CONNECT, not %s", f.Command)
 	case !known:
@@ -151,7 +162,8 @@ func (c *connection) readHello(access Access) (stomp.Frame, error) {
 		return f, refusal.New(refusal.Unauthorised, "wrong login or passcode")
 	}
 	h := headers{Frame: f}
-	c.clientID, c.stayOpen = f.Get(stomp.ClientID), h.word("error", []string{"error", "receipt"}, stomp.Refusals) == "receipt"
+	c.clientID = f.Get(stomp.ClientID)
+	c.stayOpen = h.word("error", []string{"error", "receipt"}, stomp.Refusals) == "receipt"
 	if c.version != stomp.V10 {
 		asked, err := stomp.ParseHeartBeat(f.Get("heart-beat"))
 		if err != nil {
@@ -165,10 +177,14 @@ func (c *connection) readHello(access Access) (stomp.Frame, error) {
 func (c *connection) welcome() {
 	c.reader.Version, c.writer.Version = c.version, c.version
 	c.reader.SetLimits(stomp.Limits{HeaderBytes: maxHeaderBytes, Headers: maxHeaders, Body: message.MaxBody})
-	c.write(stomp.NewFrame(stomp.Connected, "version", string(c.version), "heart-beat", c.heartBeat.String(),
-		"session", c.session, "server", "jimsd/"+version.String()))
-	if _ = c.conn.SetDeadline(time.Time{}); c.life.Err() != nil {
-		_ = c.conn.SetDeadline(time.Now()) // the line above may have undone an interruption
+	c.write(stomp.NewFrame(stomp.Connected,
+		"version", string(c.version),
+		"heart-beat", c.heartBeat.String(),
+		"session", c.tag,
+		"server", "jimsd/"+version.String()))
+	_ = c.conn.SetDeadline(time.Time{})
+	if c.life.Err() != nil {
+		_ = c.conn.SetDeadline(time.Now()) // clearing the deadline may have undone an interruption
 	}
 }
 
@@ -214,7 +230,8 @@ func (c *connection) readFailure(receipt string, err error) stomp.Frame {
 	case c.life.Err() != nil:
 		err = context.Cause(c.life)
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		err = refusal.New(refusal.Unavailable, "timed out waiting for CONNECT, for a heart-beat or for the rest of a frame")
+		err = refusal.New(refusal.Unavailable,
+			"timed out waiting for CONNECT, for a heart-beat or for the rest of a frame")
 	case errors.Is(err, io.EOF), errors.As(err, new(*net.OpError)):
 		return stomp.Frame{}
 	case errors.Is(err, io.ErrUnexpectedEOF):
@@ -225,7 +242,8 @@ func (c *connection) readFailure(receipt string, err error) stomp.Frame {
 
 func (c *connection) beat() {
 	// Somewhat early, so that a busy moment does not make a beat late.
-	for ticks := time.Tick(c.heartBeat.Send * 3 / 4); ; {
+	ticks := time.Tick(c.heartBeat.Send * 3 / 4)
+	for {
 		select {
 		case <-ticks:
 		case <-c.life.Done():
@@ -268,7 +286,8 @@ func (c *connection) part(farewell stomp.Frame) {
 	if c.writer.Write(farewell, strings.NewReader(body)) != nil || c.writer.Flush() != nil {
 		return
 	}
-	if half, ok := c.conn.(interface{ CloseWrite() error }); ok && half.CloseWrite() == nil {
+	half, ok := c.conn.(interface{ CloseWrite() error })
+	if ok && half.CloseWrite() == nil {
 		_, _ = io.Copy(io.Discard, c.conn)
 	}
 }

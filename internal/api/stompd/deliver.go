@@ -30,15 +30,23 @@ func MessageFrame(d *broker.Delivery) stomp.Frame {
 		count = max(count, 2)
 	}
 	f := stomp.NewFrame(stomp.Message,
-		"destination", d.Destination, stomp.MessageID, d.ID.String(), "content-length", strconv.FormatInt(d.Size, 10),
-		stomp.Origin, origin, stomp.OriginID, d.Origin.String(), stomp.Timestamp, strconv.FormatInt(d.Timestamp, 10),
-		stomp.Expires, strconv.FormatInt(time.Now().Add(d.Remaining).UnixMilli(), 10), stomp.Priority, strconv.Itoa(int(d.Priority)),
-		stomp.Persistent, strconv.FormatBool(d.Persistent), stomp.Redelivered, strconv.FormatBool(d.Redelivered),
-		stomp.DeliveryCount, strconv.Itoa(count), stomp.OriginalDestination, d.OriginalDestination,
+		"destination", d.Destination,
+		stomp.MessageID, d.ID.String(),
+		"content-length", strconv.FormatInt(d.Size, 10),
+		stomp.Origin, origin,
+		stomp.OriginID, d.Origin.String(),
+		stomp.Timestamp, strconv.FormatInt(d.Timestamp, 10),
+		stomp.Expires, strconv.FormatInt(time.Now().Add(d.Remaining).UnixMilli(), 10),
+		stomp.Priority, strconv.Itoa(int(d.Priority)),
+		stomp.Persistent, strconv.FormatBool(d.Persistent),
+		stomp.Redelivered, strconv.FormatBool(d.Redelivered),
+		stomp.DeliveryCount, strconv.Itoa(count),
+		stomp.OriginalDestination, d.OriginalDestination,
 		stomp.DeadLetterReason, d.DeadReason)
 	for _, p := range d.Properties {
 		// Another node could put anything here, and must not be able to speak for this one.
-		if p.Name != "" && !stomp.IsFraming(p.Name) && (p.Name != stomp.DeadLetterReason || d.DeadReason == "") {
+		ownReason := p.Name == stomp.DeadLetterReason && d.DeadReason != ""
+		if p.Name != "" && !stomp.IsFraming(p.Name) && !ownReason {
 			f.Add(p.Name, p.Value)
 		}
 	}
@@ -65,7 +73,8 @@ func (c *connection) pump(ctx context.Context, sub *subscription) {
 func (c *connection) writeBurst(ctx context.Context, sub *subscription) (written []message.ID, err error) {
 	c.writing.Lock()
 	defer c.writing.Unlock()
-	for size := int64(0); len(written) < burstMessages && size < burstBytes && ctx.Err() == nil; {
+	var size int64
+	for len(written) < burstMessages && size < burstBytes && ctx.Err() == nil {
 		d, err := sub.consumer.Poll()
 		if err != nil || d == nil {
 			break
@@ -73,7 +82,8 @@ func (c *connection) writeBurst(ctx context.Context, sub *subscription) (written
 		if err := c.writeMessage(sub, d); err != nil {
 			return nil, err
 		}
-		written, size = append(written, d.ID), size+d.Size
+		written = append(written, d.ID)
+		size += d.Size
 	}
 	return written, c.writer.Flush()
 }
@@ -97,7 +107,8 @@ func (c *connection) writeMessage(sub *subscription, d *broker.Delivery) error {
 
 // address adds the headers by which a client knows a MESSAGE's subscription, and answers it.
 func (s *subscription) address(f *stomp.Frame, id message.ID) {
-	if f.Add("subscription", s.id); s.acknowledged {
+	f.Add("subscription", s.id)
+	if s.acknowledged {
 		f.Add("ack", id.String()+"."+s.number)
 	}
 }
@@ -112,7 +123,10 @@ func (c *connection) browse(ctx context.Context, sub *subscription) {
 		}
 	}
 	var none message.ID
-	end := stomp.NewFrame(stomp.Message, "destination", sub.destination, stomp.MessageID, none.String(), stomp.Browser, "end")
+	end := stomp.NewFrame(stomp.Message,
+		"destination", sub.destination,
+		stomp.MessageID, none.String(),
+		stomp.Browser, "end")
 	sub.address(&end, none)
 	_ = c.writer.Write(end, nil)
 	_ = c.writer.Flush()

@@ -2,6 +2,7 @@ package stompd
 
 import (
 	"cmp"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -64,5 +65,6 @@ func (h *headers) number(fallback, most int64, names ...string) int64 {
 }
 
 func (h *headers) milliseconds(name string) time.Duration {
-	return time.Duration(min(h.number(0, 1<<63-1, name), message.MaxTTL.Milliseconds())) * time.Millisecond
+	count := h.number(0, math.MaxInt64, name)
+	return time.Duration(min(count, message.MaxTTL.Milliseconds())) * time.Millisecond
 }

@@ -45,7 +45,7 @@ func readSecrets(settings config.STOMP) (access Access, secure *tls.Config, err 
 		if err != nil {
 			return access, nil, fmt.Errorf("stomp.password_file: %w", err)
 		}
-		access = Access{true, digestOf(settings.Login, password)}
+		access = Access{restricted: true, digest: digestOf(settings.Login, password)}
 	}
 	if settings.TLSCert != "" {
 		certificate, err := tls.LoadX509KeyPair(settings.TLSCert, settings.TLSKey)

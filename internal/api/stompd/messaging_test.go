@@ -45,25 +45,40 @@ func expectQueue(t *testing.T, d *daemontest.Daemon, destination string, want ..
 
 func TestHeadersOfAMessage(t *testing.T) {
 	c := subscriber(t, daemontest.Start(t), queue, "ack", "client")
-	receipt := c.Do("SEND", "x", "destination", queue, "a:b", "c\nd", "origin", "forged", "twice", "1", "twice", "2", "ttl", "3600000")
+	receipt := c.Do("SEND", "x",
+		"destination", queue, "a:b", "c\nd", "origin", "forged", "twice", "1", "twice", "2", "ttl", "3600000")
 	m := c.Message()
 	for name, want := range map[string]string{
-		"destination": queue, "subscription": "s", "message-id": receipt.Get("message-id"), "origin": "here", "priority": "4",
-		"persistent": "true", "redelivered": "false", "content-length": "1", "a:b": "c\nd", "twice": "1", "ttl": "", "receipt": "",
+		"destination":    queue,
+		"subscription":   "s",
+		"message-id":     receipt.Get("message-id"),
+		"origin":         "here",
+		"priority":       "4",
+		"persistent":     "true",
+		"redelivered":    "false",
+		"content-length": "1",
+		"a:b":            "c\nd",
+		"twice":          "1",
+		"ttl":            "",
+		"receipt":        "",
 	} {
 		if got := m.Get(name); got != want {
 			t.Errorf("%s is %q, want %q", name, got, want)
 		}
 	}
 	sent, _ := strconv.ParseInt(m.Get("timestamp"), 10, 64)
-	if expires, _ := strconv.ParseInt(m.Get("expires"), 10, 64); (time.Duration(expires-sent) * time.Millisecond).Round(10*time.Minute) != time.Hour {
+	expires, _ := strconv.ParseInt(m.Get("expires"), 10, 64)
+	life := time.Duration(expires-sent) * time.Millisecond
+	if life.Round(10*time.Minute) != time.Hour {
 		t.Errorf("sent at %d and expires at %d", sent, expires)
 	}
 }
 
 func TestAnotherNodeCannotForgeFraming(t *testing.T) {
-	f := stompd.MessageFrame(&broker.Delivery{Properties: []message.Property{{Name: "ack", Value: "x"}, {Name: "", Value: "x"}, {Name: "fine", Value: "x"}}})
-	if forged := slices.DeleteFunc(f.Headers, func(h stomp.Header) bool { return h.Value != "x" }); len(forged) != 1 || forged[0].Name != "fine" {
+	properties := []message.Property{{Name: "ack", Value: "x"}, {Name: "", Value: "x"}, {Name: "fine", Value: "x"}}
+	f := stompd.MessageFrame(&broker.Delivery{Properties: properties})
+	forged := slices.DeleteFunc(f.Headers, func(h stomp.Header) bool { return h.Value != "x" })
+	if len(forged) != 1 || forged[0].Name != "fine" {
 		t.Errorf("passed on %v", forged)
 	}
 }
@@ -78,7 +93,11 @@ func TestEachVersionAcknowledgesInItsOwnWay(t *testing.T) {
 		"1.2": func(m stomptest.Frame) []string { return []string{"id", m.Get("ack")} },
 	} {
 		c := stomptest.Connect(t, d.Socket, "accept-version", version)
-		c.Do("SUBSCRIBE", "", "destination", queue, "ack", "client", "id", map[bool]string{false: "s"}[version == "1.0"])
+		id := "s"
+		if version == "1.0" {
+			id = ""
+		}
+		c.Do("SUBSCRIBE", "", "destination", queue, "ack", "client", "id", id)
 		send(c, queue, "a", "b", "c")
 		_, second := c.Message(), c.Message()
 		c.Do("ACK", "", naming(second)...)
@@ -97,7 +116,8 @@ func TestLongBodies(t *testing.T) {
 		if c.Message().Body != string(body) {
 			t.Errorf("%d binary bytes were altered", size)
 		}
-		if c.Do("SEND", text, "destination", queue); c.Message().Body != text {
+		c.Do("SEND", text, "destination", queue)
+		if c.Message().Body != text {
 			t.Errorf("%d bytes without a content-length were altered", size)
 		}
 	}
@@ -105,7 +125,8 @@ func TestLongBodies(t *testing.T) {
 
 func TestPipelinedSendsKeepTheirOrderWithoutAReader(t *testing.T) {
 	d := daemontest.Start(t)
-	watcher, c := subscriber(t, d, queue), stomptest.Dial(t, d.Socket)
+	watcher := subscriber(t, d, queue)
+	c := stomptest.Dial(t, d.Socket)
 	c.Write("CONNECT", "")
 	var want []string
 	for i := range 2000 {
@@ -141,7 +162,9 @@ func TestNackLeadsToTheDeadLetterQueue(t *testing.T) {
 	send(c, queue, "poison", "rejected", "good")
 	for try := range 3 {
 		m := c.Message()
-		if m.Body != "poison" || m.Get("redelivered") != strconv.FormatBool(try > 0) || m.Get("delivery-count") != strconv.Itoa(try+1) {
+		redelivered := strconv.FormatBool(try > 0)
+		count := strconv.Itoa(try + 1)
+		if m.Body != "poison" || m.Get("redelivered") != redelivered || m.Get("delivery-count") != count {
 			t.Fatalf("try %d: %v", try, m)
 		}
 		c.Do("NACK", "", "id", m.Get("ack"))
@@ -152,7 +175,8 @@ func TestNackLeadsToTheDeadLetterQueue(t *testing.T) {
 		t.Fatal(m)
 	}
 	dead := subscriber(t, d, "/queue/DLQ")
-	if first, second := dead.Message(), dead.Message(); first.Body != "poison" || second.Body != "rejected" || first.Get("original-destination") != queue {
+	first, second := dead.Message(), dead.Message()
+	if first.Body != "poison" || second.Body != "rejected" || first.Get("original-destination") != queue {
 		t.Fatal(first, second)
 	}
 }
@@ -233,7 +257,8 @@ func TestALateAcknowledgementIsFinal(t *testing.T) {
 	rival := subscriber(t, d, queue, "ack", "client-individual")
 	send(rival, queue, "a")
 	m := rival.Message()
-	subscriber(t, d, queue, "ack", "client-individual", "selector", "FALSE").Do("ACK", "", "subscription", "s", "message-id", m.Get("message-id"))
+	stranger := subscriber(t, d, queue, "ack", "client-individual", "selector", "FALSE")
+	stranger.Do("ACK", "", "subscription", "s", "message-id", m.Get("message-id"))
 	rival.Do("NACK", "", "id", m.Get("ack"))
 	rival.Do("DISCONNECT", "")
 	expectQueue(t, d, queue)
@@ -269,12 +294,15 @@ func TestADurableSubscriptionKeepsAMessageUntilItIsAcknowledgedOrExpires(t *test
 	d := daemontest.Start(t)
 	attach := func() *stomptest.Client {
 		c := stomptest.Connect(t, d.Socket, "client-id", "me")
-		c.Do("SUBSCRIBE", "", "id", "s", "destination", "/topic/t", "durable-subscription-name", "d", "start", "new", "ack", "client-individual")
+		c.Do("SUBSCRIBE", "", "id", "s", "destination", "/topic/t",
+			"durable-subscription-name", "d", "start", "new", "ack", "client-individual")
 		return c
 	}
 	c := attach()
 	send(c, "/topic/t", "acknowledged", "first", "second")
-	acknowledged, _, _ := c.Message(), c.Message(), c.Message()
+	acknowledged := c.Message()
+	c.Message()
+	c.Message()
 	c.Do("ACK", "", "id", acknowledged.Get("ack"))
 	c.Do("DISCONNECT", "")
 	publisher := stomptest.Connect(t, d.Socket)
@@ -310,7 +338,8 @@ func TestABrowserMayAcknowledgeAndTakesNothing(t *testing.T) {
 func TestAStalledSubscriberDelaysNobody(t *testing.T) {
 	d := daemontest.Start(t)
 	subscriber(t, d, "/topic/t") // never reads
-	lively, sender := subscriber(t, d, "/topic/t"), stomptest.Connect(t, d.Socket)
+	lively := subscriber(t, d, "/topic/t")
+	sender := stomptest.Connect(t, d.Socket)
 	for range 40 {
 		send(sender, "/topic/t", strings.Repeat("x", 60<<10))
 		lively.Message()
@@ -318,7 +347,8 @@ func TestAStalledSubscriberDelaysNobody(t *testing.T) {
 }
 
 func BenchmarkPipelinedSends(b *testing.B) {
-	c, body := stomptest.Connect(b, daemontest.Start(b, "buffer.max_size=4GiB").Socket), strings.Repeat("x", 1024)
+	c := stomptest.Connect(b, daemontest.Start(b, "buffer.max_size=4GiB").Socket)
+	body := strings.Repeat("x", 1024)
 	b.SetBytes(1024)
 	b.ResetTimer()
 	for range b.N - 1 {

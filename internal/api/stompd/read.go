@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"io"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -33,7 +34,8 @@ func (c *connection) readFrames(ahead *readAhead) {
 }
 
 func (c *connection) readStep() (s step, err error) {
-	if c.patience = missedBeats * c.heartBeat.Hear; c.patience == 0 {
+	c.patience = missedBeats * c.heartBeat.Hear
+	if c.patience == 0 {
 		_ = c.conn.SetReadDeadline(time.Time{})
 	}
 	if s.Frame, err = c.reader.Next(); err != nil {
@@ -59,8 +61,10 @@ func (c *connection) prepare(f stomp.Frame) (*broker.Send, error) {
 		Transacted:  f.Get("transaction") != "",
 	}
 	expired := false
-	if expires := h.number(0, 1<<63-1, stomp.Expires); expires != 0 && out.TTL == 0 {
-		out.TTL = time.Until(time.UnixMilli(min(expires, time.Now().Add(message.MaxTTL).UnixMilli())))
+	expires := h.number(0, math.MaxInt64, stomp.Expires)
+	if expires != 0 && out.TTL == 0 {
+		latest := time.Now().Add(message.MaxTTL).UnixMilli()
+		out.TTL = time.Until(time.UnixMilli(min(expires, latest)))
 		expired = out.TTL <= 0
 	}
 	for _, header := range f.Headers {
@@ -93,7 +97,7 @@ func checkPropertyTypes(f stomp.Frame) error {
 // resolveTemporary gives one of ActiveMQ's temporary queues a name that no other connection uses.
 func (c *connection) resolveTemporary(destination string) string {
 	if name, ok := strings.CutPrefix(destination, tempQueuePrefix); ok {
-		return "/queue/" + broker.ReservedPrefix + "temp." + c.session + "." + name
+		return "/queue/" + broker.ReservedPrefix + "temp." + c.tag + "." + name
 	}
 	return destination
 }

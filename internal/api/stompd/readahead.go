@@ -19,7 +19,10 @@ type step struct {
 }
 
 func (s *step) memory() int64 {
-	const frameOverhead, headerOverhead = 512, 32
+	const (
+		frameOverhead  = 512
+		headerOverhead = 32
+	)
 	size := frameOverhead
 	for _, h := range s.Headers {
 		size += headerOverhead + len(h.Name) + len(h.Value)
@@ -43,11 +46,13 @@ func discard(steps []step) {
 type readAhead struct {
 	total *atomic.Int64
 
-	mu           sync.Mutex
-	changed      sync.Cond
-	steps        []step
-	queued, lent int64 // bytes
-	closed       bool
+	// mu guards the fields below. It is held for a method named ...Locked.
+	mu      sync.Mutex
+	changed sync.Cond
+	steps   []step
+	queued  int64 // bytes in steps
+	taken   int64 // bytes in the steps that are being applied
+	closed  bool
 }
 
 func newReadAhead(total *atomic.Int64) *readAhead {
@@ -65,26 +70,38 @@ func (q *readAhead) push(s step) bool {
 		return false
 	}
 	size := s.memory()
-	q.steps, q.queued = append(q.steps, s), q.queued+size
+	q.steps = append(q.steps, s)
+	q.queued += size
 	q.total.Add(size)
 	q.changed.Broadcast()
-	for q.queued >= readAheadBytes || q.queued+q.lent > 0 && q.total.Load() >= totalReadAheadBytes {
+	for q.isFullLocked() {
 		q.changed.Wait()
 	}
 	return !q.closed
+}
+
+func (q *readAhead) isFullLocked() bool {
+	if q.queued >= readAheadBytes {
+		return true
+	}
+	holdsAny := q.queued+q.taken > 0
+	return holdsAny && q.total.Load() >= totalReadAheadBytes
 }
 
 // take waits for steps and returns all that have gathered. They count as held until the next call.
 func (q *readAhead) take() []step {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.total.Add(-q.lent)
-	for q.lent = 0; len(q.steps) == 0; {
+	q.total.Add(-q.taken)
+	q.taken = 0
+	for len(q.steps) == 0 {
 		q.changed.Broadcast()
 		q.changed.Wait()
 	}
 	steps := q.steps
-	q.steps, q.queued, q.lent = nil, 0, q.queued
+	q.steps = nil
+	q.taken = q.queued
+	q.queued = 0
 	q.changed.Broadcast()
 	return steps
 }
@@ -93,7 +110,10 @@ func (q *readAhead) close() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	discard(q.steps)
-	q.total.Add(-q.queued - q.lent)
-	q.steps, q.queued, q.lent, q.closed = nil, 0, 0, true
+	q.total.Add(-q.queued - q.taken)
+	q.steps = nil
+	q.queued = 0
+	q.taken = 0
+	q.closed = true
 	q.changed.Broadcast()
 }

@@ -57,7 +57,8 @@ func TestBadFramesAreRefusedWithTheCause(t *testing.T) {
 		command, headers, _ := strings.Cut(c.frame, "\n")
 		fmt.Fprintf(client.Conn, "%s\nreceipt:r\n%s\n\x00", command, headers)
 		reply := client.Read()
-		if expectError(t, client, reply, c.code, c.words); reply.Get("receipt-id") != "r" {
+		expectError(t, client, reply, c.code, c.words)
+		if reply.Get("receipt-id") != "r" {
 			t.Errorf("%.40q: the ERROR names no receipt", c.frame)
 		}
 	}
@@ -67,10 +68,13 @@ func TestBadOpenings(t *testing.T) {
 	d := daemontest.Start(t)
 	stomptest.Connect(t, d.Socket, "client-id", "taken")
 	for opening, want := range map[string][2]string{
-		"SEND\n\n\x00": {"invalid", "must be CONNECT"}, "GET / HTTP/1.1\r\n": {"invalid", "not a STOMP command"},
-		"CONNECT\naccept-version:2.0\n\n\x00": {"invalid", "no version"}, "STOMP\naccept-version:1.2\nheart-beat:x\n\n\x00": {"invalid", "heart-beat"},
-		"CONNECT\nclient-id:taken\n\n\x00": {"in-use", "taken"}, "CONNECT\na:" + strings.Repeat("x", 5000): {"limit", "4 KiB"},
-		"CONNECT\nrefusals:receipts\n\n\x00": {"invalid", "error, receipt"},
+		"SEND\n\n\x00":                                    {"invalid", "must be CONNECT"},
+		"GET / HTTP/1.1\r\n":                              {"invalid", "not a STOMP command"},
+		"CONNECT\naccept-version:2.0\n\n\x00":             {"invalid", "no version"},
+		"STOMP\naccept-version:1.2\nheart-beat:x\n\n\x00": {"invalid", "heart-beat"},
+		"CONNECT\nclient-id:taken\n\n\x00":                {"in-use", "taken"},
+		"CONNECT\na:" + strings.Repeat("x", 5000):         {"limit", "4 KiB"},
+		"CONNECT\nrefusals:receipts\n\n\x00":              {"invalid", "error, receipt"},
 	} {
 		c := stomptest.Dial(t, d.Socket)
 		fmt.Fprint(c.Conn, opening)
@@ -81,7 +85,9 @@ func TestBadOpenings(t *testing.T) {
 func TestNothingAfterARefusedFrameIsApplied(t *testing.T) {
 	d := daemontest.Start(t)
 	c := stomptest.Connect(t, d.Socket)
-	fmt.Fprint(c.Conn, "SEND\ndestination:/queue/q\nreceipt:1\n\nbefore\x00SEND\n\n\x00SEND\ndestination:/queue/q\n\nafter\x00")
+	fmt.Fprint(c.Conn, "SEND\ndestination:/queue/q\nreceipt:1\n\nbefore\x00"+
+		"SEND\n\n\x00"+
+		"SEND\ndestination:/queue/q\n\nafter\x00")
 	if reply := c.Read(); reply.Get("receipt-id") != "1" {
 		t.Error(reply)
 	}
@@ -92,7 +98,8 @@ func TestNothingAfterARefusedFrameIsApplied(t *testing.T) {
 func TestRefusalsInReceiptsLeaveTheConnectionOpen(t *testing.T) {
 	d := daemontest.Start(t, "buffer.max_size=256KiB")
 	c := stomptest.Connect(t, d.Socket, "refusals", "receipt")
-	if reply := c.Ask("SEND", strings.Repeat("x", 1<<20), "destination", queue); reply.Command != "RECEIPT" || reply.Get("error-code") != "buffer-full" {
+	reply := c.Ask("SEND", strings.Repeat("x", 1<<20), "destination", queue)
+	if reply.Command != "RECEIPT" || reply.Get("error-code") != "buffer-full" {
 		t.Error(reply)
 	}
 	c.Write("BEGIN", "", "transaction", "t")
@@ -147,19 +154,23 @@ func TestUncommittedAcknowledgementsAreBoundedOverall(t *testing.T) {
 
 func TestTooManyConnections(t *testing.T) {
 	d := daemontest.Start(t, "stomp.max_connections=1")
-	first, second := stomptest.Connect(t, d.Socket), stomptest.Dial(t, d.Socket)
+	first := stomptest.Connect(t, d.Socket)
+	second := stomptest.Dial(t, d.Socket)
 	expectError(t, second, second.Hello(), "limit", "stomp.max_connections")
 	send(first, queue, "still served")
 }
 
 func TestHeartBeats(t *testing.T) {
 	d := daemontest.Start(t)
-	silent, listening := stomptest.Connect(t, d.Socket, "heart-beat", "100,0"), stomptest.Dial(t, d.Socket)
+	silent := stomptest.Connect(t, d.Socket, "heart-beat", "100,0")
+	listening := stomptest.Dial(t, d.Socket)
 	listening.Write("CONNECT", "", "accept-version", "1.2", "heart-beat", "0,100")
 	_ = listening.Conn.SetReadDeadline(time.Now().Add(stomptest.Patience))
-	heard, after := bufio.NewReader(listening.Conn), make([]byte, 3)
+	heard := bufio.NewReader(listening.Conn)
+	after := make([]byte, 3)
 	welcome, _ := heard.ReadString(0)
-	if _, err := io.ReadFull(heard, after); err != nil || string(after) != "\n\n\n" || !strings.Contains(welcome, "heart-beat:500,0\n") {
+	_, err := io.ReadFull(heard, after)
+	if err != nil || string(after) != "\n\n\n" || !strings.Contains(welcome, "heart-beat:500,0\n") {
 		t.Errorf("after %q came %q, %v", welcome, after, err)
 	}
 	expectError(t, silent, silent.Read(), "unavailable", "timed out")
@@ -171,7 +182,8 @@ func TestStoppingSaysSo(t *testing.T) {
 	stopped := make(chan error)
 	go func() { stopped <- d.Stop() }()
 	expectError(t, c, c.Read(), "unavailable", "stopping")
-	if c.Conn.Close(); <-stopped != nil {
+	c.Conn.Close()
+	if <-stopped != nil {
 		t.Error("the stop failed")
 	}
 }
@@ -186,7 +198,8 @@ func TestLoginOverTLS(t *testing.T) {
 		}
 		return stomptest.Over(t, conn)
 	}
-	for _, wrong := range [][]string{nil, {"login", "ann", "passcode", "stoat"}, {"login", "bob", "passcode", "otter"}} {
+	wrongLogins := [][]string{nil, {"login", "ann", "passcode", "stoat"}, {"login", "bob", "passcode", "otter"}}
+	for _, wrong := range wrongLogins {
 		c := dial()
 		expectError(t, c, c.Hello(wrong...), "unauthorised", "wrong login")
 	}
@@ -196,10 +209,15 @@ func TestLoginOverTLS(t *testing.T) {
 	expectQueue(t, d, queue, "private")
 }
 
-// FuzzSession feeds a connected session anything, and asks that the daemon answers or hangs up, and lives on.
-func FuzzSession(f *testing.F) {
-	f.Add("SUBSCRIBE\nid:1\ndestination:/topic/>\nack:client\nselector:a>1\n\n\x00BEGIN\ntransaction:t\n\n\x00SEND\ndestination:/topic/a\na:2\ntransaction:t\n\nx\x00COMMIT\ntransaction:t\n\n\x00")
-	f.Add("SUBSCRIBE\nid:1\ndestination:/queue/a\nbrowser:true\n\n\x00NACK\nid:000000000000000000000000-1.1\n\n\x00UNSUBSCRIBE\nid:1\nunread:true\n\n\x00")
+// FuzzConnection sends anything after CONNECT, and asks that the daemon answers or hangs up, and lives on.
+func FuzzConnection(f *testing.F) {
+	f.Add("SUBSCRIBE\nid:1\ndestination:/topic/>\nack:client\nselector:a>1\n\n\x00" +
+		"BEGIN\ntransaction:t\n\n\x00" +
+		"SEND\ndestination:/topic/a\na:2\ntransaction:t\n\nx\x00" +
+		"COMMIT\ntransaction:t\n\n\x00")
+	f.Add("SUBSCRIBE\nid:1\ndestination:/queue/a\nbrowser:true\n\n\x00" +
+		"NACK\nid:000000000000000000000000-1.1\n\n\x00" +
+		"UNSUBSCRIBE\nid:1\nunread:true\n\n\x00")
 	d := daemontest.Start(f)
 	f.Fuzz(func(t *testing.T, frames string) {
 		c := stomptest.Connect(t, d.Socket)

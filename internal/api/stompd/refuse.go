@@ -52,5 +52,8 @@ func invalid(format string, args ...any) error { return refusal.New(refusal.Inva
 
 func errorFrame(receipt string, err error) stomp.Frame {
 	refused := Refusal(err)
-	return stomp.NewFrame(stomp.Error, "receipt-id", receipt, stomp.ErrorCode, string(refused.Code), "message", refused.Reason)
+	return stomp.NewFrame(stomp.Error,
+		"receipt-id", receipt,
+		stomp.ErrorCode, string(refused.Code),
+		"message", refused.Reason)
 }

@@ -68,11 +68,15 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener, access Access
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	context.AfterFunc(ctx, func() { listener.Close() })
-	admitted, turnedAway := make(chan struct{}, s.maxConnections), make(chan struct{}, maxBeingTurnedAway)
+	admitted := make(chan struct{}, s.maxConnections)
+	turnedAway := make(chan struct{}, maxBeingTurnedAway)
 	start := func(slots chan struct{}, run func()) bool {
 		select {
 		case slots <- struct{}{}:
-			connections.Go(func() { run(); <-slots })
+			connections.Go(func() {
+				run()
+				<-slots
+			})
 			return true
 		default:
 			return false
@@ -100,7 +104,9 @@ func (s *Server) turnAway(ctx context.Context, conn net.Conn) {
 	c := s.newConnection(ctx, conn)
 	defer c.stop(nil)
 	_ = conn.SetReadDeadline(time.Now().Add(partingTimeout)) // for a TLS handshake
-	c.part(errorFrame("", refusal.New(refusal.Limit, "this node has %d clients already; close some, or raise stomp.max_connections", s.maxConnections)))
+	why := refusal.New(refusal.Limit,
+		"this node has %d clients already; close some, or raise stomp.max_connections", s.maxConnections)
+	c.part(errorFrame("", why))
 }
 
 // supersede ends the connection that had this one's ID, whose client has given up on it, and waits for it to let go.

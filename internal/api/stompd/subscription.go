@@ -11,7 +11,12 @@ import (
 	"github.com/jims-mesh/jims/internal/protocol/stomp"
 )
 
-var durableNameHeaders = []string{stomp.DurableName, "activemq.subscriptionName", "activemq.subcriptionName", "durable-subscriber-name"}
+var durableNameHeaders = []string{
+	stomp.DurableName,
+	"activemq.subscriptionName",
+	"activemq.subcriptionName",
+	"durable-subscriber-name",
+}
 
 // subscription is one SUBSCRIBE, and the goroutine that writes its messages.
 type subscription struct {
@@ -33,13 +38,16 @@ func (s *subscription) halt() {
 
 func (a *applier) subscribe(ctx context.Context, s step) {
 	sub, err := a.open(ctx, s.Frame)
-	if a.answer(s, err); err != nil {
+	a.answer(s, err)
+	if err != nil {
 		return
 	}
 	a.flush() // the receipt goes ahead of the first message
 	a.numbered++
-	sub.number, sub.done = strconv.Itoa(a.numbered), make(chan struct{})
-	a.subscriptions[sub.id], a.byNumber[sub.number] = sub, sub
+	sub.number = strconv.Itoa(a.numbered)
+	sub.done = make(chan struct{})
+	a.subscriptions[sub.id] = sub
+	a.byNumber[sub.number] = sub
 	var pumping context.Context
 	pumping, sub.cancel = context.WithCancel(a.life)
 	go func() {
@@ -64,7 +72,12 @@ func (a *applier) open(ctx context.Context, f stomp.Frame) (sub *subscription, e
 	h := headers{Frame: f}
 	destination := h.required("destination")
 	mode := h.word("auto", []string{"auto", "client", "client-individual"}, "ack")
-	sub = &subscription{id: a.subscriptionID(&h), destination: destination, durable: f.Get(durableNameHeaders...), acknowledged: mode != "auto"}
+	sub = &subscription{
+		id:           a.subscriptionID(&h),
+		destination:  destination,
+		durable:      f.Get(durableNameHeaders...),
+		acknowledged: mode != "auto",
+	}
 	start := "new"
 	if sub.durable != "" || h.boolean(false, "activemq.retroactive") {
 		start = "all"
@@ -79,7 +92,8 @@ func (a *applier) open(ctx context.Context, f stomp.Frame) (sub *subscription, e
 		Prefetch:      int(h.number(0, broker.MaxPrefetch, stomp.Prefetch, "activemq.prefetchSize")),
 		PrefetchBytes: h.number(0, math.MaxInt64, stomp.PrefetchBytes),
 	}
-	switch browsing := h.boolean(false, stomp.Browser); {
+	browsing := h.boolean(false, stomp.Browser)
+	switch {
 	case h.fault != nil:
 		err = h.fault
 	case a.subscriptions[sub.id] != nil:
@@ -101,15 +115,19 @@ func (a *applier) unsubscribe(ctx context.Context, s step) error {
 	if h.fault != nil {
 		return h.fault
 	}
-	id, durable, found := a.subscriptionID(&h), s.Get(durableNameHeaders...), false
+	id := a.subscriptionID(&h)
+	durable := s.Get(durableNameHeaders...)
+	found := false
 	for _, sub := range a.subscriptions {
-		if sub.id != id && (durable == "" || sub.durable != durable) {
+		sameDurable := durable != "" && sub.durable == durable
+		if sub.id != id && !sameDurable {
 			continue
 		}
 		found = true
 		delete(a.subscriptions, sub.id)
 		delete(a.byNumber, sub.number)
-		switch sub.halt(); {
+		sub.halt()
+		switch {
 		case sub.consumer == nil:
 		case unread:
 			sub.consumer.CloseUnread()

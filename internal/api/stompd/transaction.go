@@ -30,35 +30,42 @@ func (t *transaction) discard() {
 func (a *applier) begin(s step) error {
 	h := headers{Frame: s.Frame}
 	name := h.identifier("transaction")
-	t := &transaction{allAcks: &a.server.uncommittedAcks, Batch: broker.Batch{Transaction: true, SessionTimeout: h.milliseconds(stomp.SessionTimeout)}}
+	t := &transaction{
+		Batch:   broker.Batch{Transaction: true, SessionTimeout: h.milliseconds(stomp.SessionTimeout)},
+		allAcks: &a.server.uncommittedAcks,
+	}
 	switch {
 	case h.fault != nil:
 		return h.fault
 	case a.transactions[name] != nil:
 		return invalid("transaction %q has already begun", name)
 	case len(a.transactions) == maxTransactions:
-		return refusal.New(refusal.Limit, "a connection may have %d open transactions; commit or abort one", maxTransactions)
+		return refusal.New(refusal.Limit,
+			"a connection may have %d open transactions; commit or abort one", maxTransactions)
 	}
 	a.transactions[name] = t
 	return nil
 }
 
 func (a *applier) transactionOf(s step) (*transaction, error) {
-	if t := a.transactions[s.Get("transaction")]; t != nil {
+	name := s.Get("transaction")
+	if t := a.transactions[name]; t != nil {
 		return t, nil
 	}
-	return nil, invalid("%s names the transaction %.80q, which is not open; send BEGIN first", s.Command, s.Get("transaction"))
+	return nil, invalid("%s names the transaction %.80q, which is not open; send BEGIN first", s.Command, name)
 }
 
 func (a *applier) addToTransaction(s step) {
 	t, err := a.transactionOf(s)
 	if err == nil {
-		if err = cmp.Or(t.spoilt, s.refused, t.checkRoom(s)); err == nil {
+		err = cmp.Or(t.spoilt, s.refused, t.checkRoom(s))
+		if err == nil {
 			before := len(t.Acks)
 			err = a.add(&t.Batch, s)
 			t.allAcks.Add(int64(len(t.Acks) - before))
 		}
-		if t.spoilt = err; err != nil {
+		t.spoilt = err
+		if err != nil {
 			t.discard()
 		}
 	}
@@ -66,17 +73,25 @@ func (a *applier) addToTransaction(s step) {
 		discard([]step{s})
 	}
 	// A client that takes refusals in receipts, and asked for none here, hears of this one at COMMIT.
-	if _, asked := s.Lookup("receipt"); asked || !a.stayOpen || t == nil {
+	_, asked := s.Lookup("receipt")
+	if asked || !a.stayOpen || t == nil {
 		a.answer(s, err)
 	}
 }
 
 func (t *transaction) checkRoom(s step) error {
-	if s.Command == stomp.Send && len(t.Sends) == message.MaxSessionSize || s.Command != stomp.Send && len(t.Acks) == broker.MaxAcksInOneCommit {
-		return refusal.New(refusal.Limit, "a transaction may have %d sends and %d acknowledgements; commit more often", message.MaxSessionSize, broker.MaxAcksInOneCommit)
+	isAck := s.Command != stomp.Send
+	full := len(t.Sends) == message.MaxSessionSize
+	if isAck {
+		full = len(t.Acks) == broker.MaxAcksInOneCommit
 	}
-	if s.Command != stomp.Send && t.allAcks.Load() >= maxUncommittedAcks {
-		return refusal.New(refusal.Limit, "this node's open transactions may have %d acknowledgements in all; commit more often", maxUncommittedAcks)
+	if full {
+		return refusal.New(refusal.Limit, "a transaction may have %d sends and %d acknowledgements; commit more often",
+			message.MaxSessionSize, broker.MaxAcksInOneCommit)
+	}
+	if isAck && t.allAcks.Load() >= maxUncommittedAcks {
+		return refusal.New(refusal.Limit,
+			"this node's open transactions may have %d acknowledgements in all; commit more often", maxUncommittedAcks)
 	}
 	return nil
 }

@@ -24,10 +24,11 @@ import (
 var files embed.FS
 
 const (
-	cookieAge    = 30 * 24 * 60 * 60
+	cookieAge    = 30 * 24 * 60 * 60 // seconds
 	maxLoginForm = 4 << 10
 	// Nothing inline and nothing from elsewhere may run, so markup that slipped into the page would still be inert.
-	contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+	contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
+		"form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
 )
 
 type site struct {
@@ -42,18 +43,21 @@ func Handler(settings config.Web, api http.Handler) http.Handler {
 	listening, _, _ := net.SplitHostPort(settings.Listen)
 	own, _ := os.Hostname()
 	static, _ := fs.Sub(files, "static") // the name is constant
-	return &site{settings.Token, append([]string{"localhost", listening, own, own + ".local"}, settings.Hosts...), static, api}
+	hosts := append([]string{"localhost", listening, own, own + ".local"}, settings.Hosts...)
+	return &site{token: settings.Token, hosts: hosts, static: static, api: api}
 }
 
 func (s *site) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	for name, value := range map[string]string{
-		"Content-Security-Policy": contentPolicy, "X-Content-Type-Options": "nosniff", "Cache-Control": "no-store", "Referrer-Policy": "same-origin",
-	} {
-		w.Header().Set(name, value)
-	}
-	switch path := r.URL.Path; {
+	w.Header().Set("Content-Security-Policy", contentPolicy)
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	w.Header().Set("Cache-Control", "no-store")
+	w.Header().Set("Referrer-Policy", "same-origin")
+	path := r.URL.Path
+	isScript := strings.HasSuffix(path, ".js") && !strings.HasPrefix(path, "/v1/")
+	switch {
 	case !s.knowsHost(r):
-		refuse(w, http.StatusForbidden, "this node is not known by that host name; use its address, or add the name to web.hosts")
+		const reason = "this node is not known by that host name; use its address, or add the name to web.hosts"
+		refuse(w, http.StatusForbidden, reason)
 	case crossSite(r):
 		refuse(w, http.StatusForbidden, "requests from other sites are refused")
 	case path == "/style.css" || path == "/icon.svg":
@@ -62,7 +66,7 @@ func (s *site) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		s.logIn(w, r)
 	case !s.entitled(r):
 		s.askForToken(w, r)
-	case path == "/" || strings.HasSuffix(path, ".js") && !strings.HasPrefix(path, "/v1/"):
+	case path == "/" || isScript:
 		http.ServeFileFS(w, r, s.static, path)
 	default:
 		s.api.ServeHTTP(w, r)
@@ -80,12 +84,17 @@ func refuse(w http.ResponseWriter, status int, reason string) {
 func (s *site) knowsHost(r *http.Request) bool {
 	host := (&url.URL{Host: r.Host}).Hostname()
 	if address, err := netip.ParseAddr(host); err == nil {
-		local, _ := r.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr)
-		if address.IsLoopback() || local != nil && local.AddrPort().Addr().Unmap().WithZone("") == address.WithZone("") {
+		if address.IsLoopback() || cameTo(r, address) {
 			return true
 		}
 	}
 	return host != "" && slices.ContainsFunc(s.hosts, func(known string) bool { return strings.EqualFold(known, host) })
+}
+
+// cameTo reports whether a request's connection was made to a given address of this computer.
+func cameTo(r *http.Request, address netip.Addr) bool {
+	local, _ := r.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr)
+	return local != nil && local.AddrPort().Addr().Unmap().WithZone("") == address.WithZone("")
 }
 
 // crossSite lets another site link to the page, and do nothing else. Browsers leave Sec-Fetch-Site out on plain HTTP,
@@ -94,11 +103,15 @@ func crossSite(r *http.Request) bool {
 	if r.Method == http.MethodGet && r.URL.Path == "/" && r.Header.Get("Origin") == "" {
 		return false
 	}
-	if site := r.Header.Get("Sec-Fetch-Site"); site != "" && site != "same-origin" && site != "none" {
+	site := r.Header.Get("Sec-Fetch-Site")
+	if site != "" && site != "same-origin" && site != "none" {
 		return true
 	}
 	origin, err := url.Parse(r.Header.Get("Origin"))
-	return err != nil || origin.String() != "" && origin.Host != r.Host
+	if err != nil {
+		return true
+	}
+	return origin.String() != "" && origin.Host != r.Host
 }
 
 func digest(text string) string {
@@ -114,7 +127,11 @@ func (s *site) matches(tokenDigest string) bool {
 func cookieName(r *http.Request) string { return "jims" + (&url.URL{Host: r.Host}).Port() }
 
 func (s *site) entitled(r *http.Request) bool {
-	if bearer, ok := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer "); s.token == "" || ok && s.matches(digest(bearer)) {
+	if s.token == "" {
+		return true
+	}
+	bearer, ok := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
+	if ok && s.matches(digest(bearer)) {
 		return true
 	}
 	cookie, err := r.Cookie(cookieName(r))
@@ -128,7 +145,14 @@ func (s *site) logIn(w http.ResponseWriter, r *http.Request) {
 		http.Redirect(w, r, "/#wrong", http.StatusSeeOther)
 		return
 	}
-	http.SetCookie(w, &http.Cookie{Name: cookieName(r), Value: given, Path: "/", MaxAge: cookieAge, HttpOnly: true, SameSite: http.SameSiteStrictMode})
+	http.SetCookie(w, &http.Cookie{
+		Name:     cookieName(r),
+		Value:    given,
+		Path:     "/",
+		MaxAge:   cookieAge,
+		HttpOnly: true,
+		SameSite: http.SameSiteStrictMode,
+	})
 	http.Redirect(w, r, "/", http.StatusSeeOther)
 }
 

@@ -16,7 +16,8 @@ import (
 const token = "a long enough token"
 
 func serve(t *testing.T, settings config.Web) string {
-	server := httptest.NewServer(Handler(settings, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusTeapot) })))
+	api := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusTeapot) })
+	server := httptest.NewServer(Handler(settings, api))
 	t.Cleanup(server.Close)
 	return server.URL
 }
@@ -27,7 +28,8 @@ func status(t *testing.T, client *http.Client, base, request string, headers ...
 	r, _ := http.NewRequestWithContext(t.Context(), method, base+path, nil)
 	for _, header := range headers {
 		name, value, _ := strings.Cut(header, ": ")
-		if r.Header.Set(name, value); name == "Host" {
+		r.Header.Set(name, value)
+		if name == "Host" {
 			r.Host = value
 		}
 	}
@@ -74,7 +76,9 @@ func TestTheTokenIsNeededAsAHeaderOrThroughTheForm(t *testing.T) {
 	base := serve(t, config.Web{Token: token})
 	jar, _ := cookiejar.New(nil)
 	browser := &http.Client{Jar: jar}
-	for _, request := range []string{"GET /", "GET /v1/status", "GET /metrics", "GET /healthz", "POST /v1/messages", "GET /style.css/../v1/status"} {
+	for _, request := range []string{
+		"GET /", "GET /v1/status", "GET /metrics", "GET /healthz", "POST /v1/messages", "GET /style.css/../v1/status",
+	} {
 		if got := status(t, browser, base, request, "Authorization: Bearer wrong"); got != http.StatusUnauthorized {
 			t.Errorf("%s: %d", request, got)
 		}
@@ -94,8 +98,8 @@ func TestTheTokenIsNeededAsAHeaderOrThroughTheForm(t *testing.T) {
 }
 
 func TestOffLoopbackTheSettingsNeedAToken(t *testing.T) {
-	if (&config.Web{Listen: ":8080"}).Validate() == nil || (&config.Web{Listen: ":8080", Token: "short"}).Validate() == nil ||
-		(&config.Web{Listen: ":8080", Token: token}).Validate() != nil || (&config.Web{Listen: "127.0.0.1:8080"}).Validate() != nil {
+	valid := func(listen, token string) bool { return (&config.Web{Listen: listen, Token: token}).Validate() == nil }
+	if valid(":8080", "") || valid(":8080", "short") || !valid(":8080", token) || !valid("127.0.0.1:8080", "") {
 		t.Error("the wrong settings were refused")
 	}
 }

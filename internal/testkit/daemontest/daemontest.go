@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -59,7 +58,8 @@ func New(settings ...string) (*Daemon, error) {
 		return nil, err
 	}
 	d := &Daemon{Socket: filepath.Join(dir, "s"), Report: new(Report), identity: identity.New()}
-	if err = d.configure(slices.Concat(settings, []string{"name=here", "data_dir=" + dir, "socket=" + d.Socket})); err == nil {
+	err = d.configure(slices.Concat(settings, []string{"name=here", "data_dir=" + dir, "socket=" + d.Socket}))
+	if err == nil {
 		err = d.Start()
 	}
 	if err != nil {
@@ -91,56 +91,72 @@ func Start(t testing.TB, settings ...string) *Daemon {
 
 // Start starts a stopped daemon on the same store.
 func (d *Daemon) Start() error {
-	s, log := d.settings, slog.New(slog.DiscardHandler)
+	s := d.settings
+	log := slog.New(slog.DiscardHandler)
 	epochs, err := identity.OpenEpochs(s.DataDir)
 	if err != nil {
 		return err
 	}
 	core, err := mesh.Open(mesh.Options{
-		Identity: d.identity, BeginEpoch: epochs.Begin, Name: s.Name,
-		StoreDir: filepath.Join(s.DataDir, "store"), Limit: int64(s.Buffer.MaxSize), Policy: s.Routing.Policy,
-		Sociability: s.Sociability.Tracker(s.Beacon.Interval), Battery: func() float64 { return 1 },
-		Time: new(clock.System), Health: health.NewBoard(log), Log: log,
+		Identity:    d.identity,
+		BeginEpoch:  epochs.Begin,
+		Name:        s.Name,
+		StoreDir:    filepath.Join(s.DataDir, "store"),
+		Limit:       int64(s.Buffer.MaxSize),
+		Policy:      s.Routing.Policy,
+		Sociability: s.Sociability.Tracker(s.Beacon.Interval),
+		Battery:     func() float64 { return 1 },
+		Time:        new(clock.System),
+		Health:      health.NewBoard(log),
+		Log:         log,
 	})
 	if err != nil {
 		return err
 	}
 	b := broker.New(core, broker.Options{
-		DefaultTTL: s.Messages.DefaultTTL, MaxDeliveries: s.Messages.MaxDeliveries, Strict: s.Messages.Strict, Topics: s.Messages.Topics, Queues: s.Messages.Queues,
+		DefaultTTL:    s.Messages.DefaultTTL,
+		MaxDeliveries: s.Messages.MaxDeliveries,
+		Strict:        s.Messages.Strict,
+		Topics:        s.Messages.Topics,
+		Queues:        s.Messages.Queues,
 	})
 	ctx, cancel := context.WithCancel(context.Background())
 	var parts errgroup.Group
-	d.stop = func() error { cancel(); return errors.Join(parts.Wait(), core.Close()) }
-	parts.Go(func() error { return core.Run(ctx) })
-	serve := func(listener net.Listener, err error, on func(net.Listener) error) error {
-		if err == nil {
-			parts.Go(func() error { return on(listener) })
-		}
-		return err
+	d.stop = func() error {
+		cancel()
+		return errors.Join(parts.Wait(), core.Close())
 	}
+	parts.Go(func() error { return core.Run(ctx) })
 	server := stompd.New(b, s.STOMP.MaxConnections, log)
 	if s.STOMP.Listen != "" {
 		listener, access, err := stompd.ListenTCP(s.STOMP)
-		if err := serve(listener, err, func(l net.Listener) error { return server.Serve(ctx, l, access) }); err != nil {
+		if err != nil {
 			return err
 		}
+		parts.Go(func() error { return server.Serve(ctx, listener, access) })
 		d.TCP = listener.Addr().String()
 		if err := d.configure([]string{"stomp.listen=" + d.TCP}); err != nil {
 			return err
 		}
 	}
-	listener, err := unixsock.Listen(paths.Control(d.Socket), "")
-	if err := serve(listener, err, func(l net.Listener) error { return control.Serve(ctx, l, control.NewMux(core, b, d.Report)) }); err != nil {
+	controlListener, err := unixsock.Listen(paths.Control(d.Socket), "")
+	if err != nil {
 		return err
 	}
-	listener, err = unixsock.Listen(d.Socket, "")
-	return serve(listener, err, func(l net.Listener) error { return server.Serve(ctx, l, stompd.Access{}) })
+	parts.Go(func() error { return control.Serve(ctx, controlListener, control.NewMux(core, b, d.Report)) })
+	stompListener, err := unixsock.Listen(d.Socket, "")
+	if err != nil {
+		return err
+	}
+	parts.Go(func() error { return server.Serve(ctx, stompListener, stompd.Access{}) })
+	return nil
 }
 
 // Stop stops the daemon cleanly, if it runs.
 func (d *Daemon) Stop() error {
 	stop := d.stop
-	if d.stop = nil; stop == nil {
+	d.stop = nil
+	if stop == nil {
 		return nil
 	}
 	return stop()

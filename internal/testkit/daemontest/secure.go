@@ -21,12 +21,23 @@ func Secure(t testing.TB, login, password string) (settings []string, client *tl
 	template := &x509.Certificate{IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, NotAfter: time.Now().Add(time.Hour)}
 	certificate, certificateErr := x509.CreateCertificate(rand.Reader, template, template, public, private)
 	key, keyErr := x509.MarshalPKCS8PrivateKey(private)
-	both := append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})...)
-	pemFile, passwordFile := filepath.Join(t.TempDir(), "pem"), filepath.Join(t.TempDir(), "password")
-	if err := errors.Join(certificateErr, keyErr, os.WriteFile(pemFile, both, 0o600), os.WriteFile(passwordFile, []byte(password+"\r\n"), 0o600)); err != nil {
+	both := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate})
+	both = append(both, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})...)
+	pemFile := filepath.Join(t.TempDir(), "pem")
+	passwordFile := filepath.Join(t.TempDir(), "password")
+	pemErr := os.WriteFile(pemFile, both, 0o600)
+	passwordErr := os.WriteFile(passwordFile, []byte(password+"\r\n"), 0o600)
+	if err := errors.Join(certificateErr, keyErr, pemErr, passwordErr); err != nil {
 		t.Fatal(err)
 	}
 	client = &tls.Config{RootCAs: x509.NewCertPool()}
 	client.RootCAs.AppendCertsFromPEM(both)
-	return []string{"stomp.listen=127.0.0.1:0", "stomp.login=" + login, "stomp.password_file=" + passwordFile, "stomp.tls_cert=" + pemFile, "stomp.tls_key=" + pemFile}, client
+	settings = []string{
+		"stomp.listen=127.0.0.1:0",
+		"stomp.login=" + login,
+		"stomp.password_file=" + passwordFile,
+		"stomp.tls_cert=" + pemFile,
+		"stomp.tls_key=" + pemFile,
+	}
+	return settings, client
 }
