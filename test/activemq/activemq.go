@@ -47,7 +47,8 @@ const SmallMemory = 1 << 20
 const smallConfiguration = `<beans xmlns="http://www.springframework.org/schema/beans">
   <broker xmlns="http://activemq.apache.org/schema/core" useJmx="false">
     <destinationPolicy><policyMap><policyEntries>
-      <policyEntry queue=">" producerFlowControl="true"><pendingQueuePolicy><vmQueueCursor/></pendingQueuePolicy></policyEntry>
+      <policyEntry queue=">" producerFlowControl="true">` +
+	`<pendingQueuePolicy><vmQueueCursor/></pendingQueuePolicy></policyEntry>
     </policyEntries></policyMap></destinationPolicy>
     <systemUsage><systemUsage><memoryUsage><memoryUsage limit="%d"/></memoryUsage></systemUsage></systemUsage>
     <transportConnectors><transportConnector uri="stomp://%s"/></transportConnectors>
@@ -100,15 +101,20 @@ func (b *Broker) Restart(t testing.TB) {
 	process := exec.Command("java", "-Xmx2g", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC",
 		"-Dactivemq.home="+Home, "-Dactivemq.base="+b.dir, "-Dactivemq.data="+filepath.Join(b.dir, "data"),
 		"-jar", filepath.Join(Home, "bin", "activemq.jar"), "start", b.uri)
-	process.Dir, process.Stdout, process.Stderr = b.dir, log, log
+	process.Dir = b.dir
+	process.Stdout, process.Stderr = log, log
 	process.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := process.Start(); err != nil {
 		t.Fatal(err)
 	}
 	exited := make(chan struct{})
 	b.process, b.exited = process, exited
-	go func() { _ = process.Wait(); close(exited) }()
-	for deadline := time.After(startTimeout); !b.answers(); {
+	go func() {
+		_ = process.Wait()
+		close(exited)
+	}()
+	deadline := time.After(startTimeout)
+	for !b.answers() {
 		select {
 		case <-time.After(100 * time.Millisecond):
 			continue

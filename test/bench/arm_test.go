@@ -22,7 +22,8 @@ import (
 // upper bound on what the lack of assembly costs; the instructions do not.
 func BenchmarkARMv6(b *testing.B) {
 	const count = 5000
-	program, dir := harness.Binary(b, "armv6/jimsd"), b.TempDir()
+	program := harness.Binary(b, "armv6/jimsd")
+	dir := b.TempDir()
 	plugin, counters := filepath.Join(dir, "count.so"), filepath.Join(dir, "counters")
 	harness.Run(b, "gcc", "-O2", "-shared", "-fPIC", "-o", plugin, "testdata/count.c")
 	emulator := []string{"env", "GOMAXPROCS=1", "qemu-arm", "-cpu", "arm1176"} // a Pi Zero has one core
@@ -48,9 +49,11 @@ func BenchmarkARMv6(b *testing.B) {
 				receive(func(d *harness.Daemon) { each = cpuTime(d).Seconds()*1e6/count - each }, command...)
 				return each
 			}
-			native, emulated := micros("env", "GOMAXPROCS=1", harness.Binary(b, "jimsd")), micros(append(emulator, program)...)
+			native := micros("env", "GOMAXPROCS=1", harness.Binary(b, "jimsd"))
+			emulated := micros(append(emulator, program)...)
 			var looks [][]byte
-			receive(func(*harness.Daemon) { looks = append(looks, must(os.ReadFile(counters))) }, append(emulator, "-plugin", plugin+",out="+counters, program)...)
+			look := func(*harness.Daemon) { looks = append(looks, must(os.ReadFile(counters))) }
+			receive(look, append(emulator, "-plugin", plugin+",out="+counters, program)...)
 			byFunction, total := instructions(program, looks[0], looks[1])
 			figures := map[string]float64{
 				"native-µs/msg": native, "emulated-µs/msg": emulated, "ratio": emulated / native,
@@ -78,7 +81,8 @@ func must[T any](value T, err error) T {
 func instructions(program string, before, after []byte) (byFunction map[string]float64, total float64) {
 	file := must(elf.Open(program))
 	defer file.Close()
-	table := must(gosym.NewTable(nil, gosym.NewLineTable(must(file.Section(".gopclntab").Data()), file.Section(".text").Addr)))
+	lines := gosym.NewLineTable(must(file.Section(".gopclntab").Data()), file.Section(".text").Addr)
+	table := must(gosym.NewTable(nil, lines))
 	byFunction = map[string]float64{}
 	for at := 0; at < len(after); at += 8 {
 		run := float64(binary.NativeEndian.Uint64(after[at:]) - binary.NativeEndian.Uint64(before[at:]))
@@ -89,14 +93,18 @@ func instructions(program string, before, after []byte) (byFunction map[string]f
 		if function := table.PCToFunc(uint64(at / 2)); function != nil {
 			name = function.Name
 		}
-		byFunction[name], total = byFunction[name]+run, total+run
+		byFunction[name] = byFunction[name] + run
+		total = total + run
 	}
 	return byFunction, total
 }
 
 func jobOf(function string) string {
 	for _, job := range [][]string{
-		{"sha256", "sha256"}, {"signatures", "25519", "sha512", "math/bits"}, {"encryption", "chacha20", "poly1305"}, {"runtime", "runtime"},
+		{"sha256", "sha256"},
+		{"signatures", "25519", "sha512", "math/bits"},
+		{"encryption", "chacha20", "poly1305"},
+		{"runtime", "runtime"},
 	} {
 		if slices.ContainsFunc(job[1:], func(word string) bool { return strings.Contains(function, word) }) {
 			return job[0]
@@ -107,7 +115,8 @@ func jobOf(function string) string {
 
 func writeRanking(b *testing.B, path string, byFunction map[string]float64, messages float64) {
 	var ranking []byte
-	for _, name := range slices.SortedFunc(maps.Keys(byFunction), func(x, y string) int { return cmp.Compare(byFunction[y], byFunction[x]) }) {
+	busiestFirst := func(x, y string) int { return cmp.Compare(byFunction[y], byFunction[x]) }
+	for _, name := range slices.SortedFunc(maps.Keys(byFunction), busiestFirst) {
 		ranking = fmt.Appendf(ranking, "%10.1f %s\n", byFunction[name]/messages, name)
 	}
 	if err := os.WriteFile(path, ranking, 0o600); err != nil {

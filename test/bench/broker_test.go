@@ -30,11 +30,13 @@ func sendRate(b *testing.B, address string, count int) float64 {
 	}
 	_, _ = io.WriteString(conn, "CONNECT\naccept-version:1.2\nhost:localhost\n\n\x00")
 	expect("CONNECTED")
-	bodies, started := harness.Bodies("m", count, 1024), time.Now()
+	bodies := harness.Bodies("m", count, 1024)
+	started := time.Now()
 	go func() {
 		out := bufio.NewWriter(conn)
 		for i, body := range bodies {
-			_, _ = fmt.Fprintf(out, "SEND\ndestination:/queue/q\npersistent:true\nreceipt:%d\ncontent-length:%d\n\n%s\x00", i, len(body), body)
+			const send = "SEND\ndestination:/queue/q\npersistent:true\nreceipt:%d\ncontent-length:%d\n\n%s\x00"
+			_, _ = fmt.Fprintf(out, send, i, len(body), body)
 		}
 		_ = out.Flush()
 	}()
@@ -47,7 +49,9 @@ func sendRate(b *testing.B, address string, count int) float64 {
 func BenchmarkSendsAgainstActiveMQ(b *testing.B) {
 	port := harness.FreePort(b)
 	address := fmt.Sprint("127.0.0.1:", port)
-	harness.NewDaemon(b, "n", harness.NewKeyFile(b), "interfaces=lo", fmt.Sprint("port=", harness.FreePort(b)), "stomp.listen="+address).Start()
+	d := harness.NewDaemon(b, "n", harness.NewKeyFile(b),
+		"interfaces=lo", fmt.Sprint("port=", harness.FreePort(b)), "stomp.listen="+address)
+	d.Start()
 	rate := func(address string) float64 {
 		sendRate(b, address, 5000) // warms the JVM
 		return sendRate(b, address, 10000)

@@ -51,9 +51,8 @@ func sendSingly(d *harness.Daemon, to jms.Destination, count int) {
 var senders = map[string]func(*harness.Daemon, jms.Destination, int){"sent together": fill, "sent singly": sendSingly}
 
 func quiet(b *testing.B, nodes ...*harness.Node) {
-	harness.Eventually(b, "the contacts to close", func() bool {
-		return !slices.ContainsFunc(nodes, func(n *harness.Node) bool { return strings.Contains(n.Namespace.Run("ss", "-Ht"), "ESTAB") })
-	})
+	connected := func(n *harness.Node) bool { return strings.Contains(n.Namespace.Run("ss", "-Ht"), "ESTAB") }
+	harness.Eventually(b, "the contacts to close", func() bool { return !slices.ContainsFunc(nodes, connected) })
 }
 
 func apart(b *testing.B, f *harness.Field, nodes ...*harness.Node) {
@@ -89,7 +88,8 @@ func BenchmarkPublishToDelivery(b *testing.B) {
 		b.Run(fmt.Sprint("every ", gap), func(b *testing.B) {
 			f := harness.NewField(b)
 			from, to := f.Start("from"), f.Start("to")
-			inbox, producer := to.Subscribe(topic), from.Dial("").Session(jms.AutoAck).Producer(topic)
+			inbox := to.Subscribe(topic)
+			producer := from.Dial("").Session(jms.AutoAck).Producer(topic)
 			f.Join(from, to)
 			from.AwaitKnows("to")
 			var waits []float64
@@ -135,7 +135,8 @@ func BenchmarkThousandMessages(b *testing.B) {
 						send(from.Daemon, destination(to), count)
 						return to.Subscribe(destination(to))
 					})
-					times, sizes = append(times, took.Seconds()), append(sizes, float64(sent)/1e6)
+					times = append(times, took.Seconds())
+					sizes = append(sizes, float64(sent)/1e6)
 				}
 				report(b, map[string]float64{"first-to-last-s": median(times), "wire-MB": median(sizes)})
 			})
@@ -155,14 +156,18 @@ func plainTCP(b *testing.B, rate string, size int) float64 {
 	var listener net.Listener
 	var conn net.Conn
 	var err error
-	if to.Namespace.Do(func() { listener, err = net.Listen("tcp4", to.Address+":1") }); err == nil {
+	to.Namespace.Do(func() { listener, err = net.Listen("tcp4", to.Address+":1") })
+	if err == nil {
 		defer listener.Close()
 		from.Namespace.Do(func() { conn, err = net.Dial("tcp4", to.Address+":1") })
 	}
 	if err != nil {
 		b.Fatal(err)
 	}
-	go func() { _, _ = conn.Write(make([]byte, size)); _ = conn.Close() }()
+	go func() {
+		_, _ = conn.Write(make([]byte, size))
+		_ = conn.Close()
+	}()
 	accepted, err := listener.Accept()
 	if err != nil {
 		b.Fatal(err)
@@ -185,7 +190,8 @@ func BenchmarkTwentyMegabits(b *testing.B) {
 			})
 			// The first message had crossed before the clock started.
 			rate := float64((len(bodies)-1)*size) / took.Seconds()
-			report(b, map[string]float64{"%-of-TCP": 100 * rate / plainTCP(b, "20mbit", 20*mebibyte), "Mbit/s": rate * 8 / 1e6})
+			plainRate := plainTCP(b, "20mbit", 20*mebibyte)
+			report(b, map[string]float64{"%-of-TCP": 100 * rate / plainRate, "Mbit/s": rate * 8 / 1e6})
 		})
 	}
 }
@@ -224,7 +230,8 @@ func BenchmarkFiftyInRange(b *testing.B) {
 	var reach []float64
 	tcp := f.TCPBytes()
 	for i, body := range harness.Bodies("m", 3, 1024) {
-		started, last := time.Now(), time.Duration(0)
+		started := time.Now()
+		last := time.Duration(0)
 		nodes[i].Publish(topic, [][]byte{body})
 		for _, inbox := range inboxes {
 			last = max(last, inbox.Await(i + 1)[i].At.Sub(started))
@@ -233,11 +240,15 @@ func BenchmarkFiftyInRange(b *testing.B) {
 		time.Sleep(15 * time.Second)
 	}
 	tcp = f.TCPBytes() - tcp
-	before, since := sum((*harness.Node).SentBytes), time.Now()
+	before := sum((*harness.Node).SentBytes)
+	since := time.Now()
 	time.Sleep(30 * time.Second)
 	elapsed := time.Since(since)
+	messagesSent := func(n *harness.Node) int64 { return int64(n.Status().Traffic.MessagesSent) }
 	report(b, map[string]float64{
-		"idle-B/s/node": (sum((*harness.Node).SentBytes) - before) / elapsed.Seconds(), "reach-all-s": median(reach), "kB/node/message": float64(tcp) / 3 / 50 / 1000,
-		"transfers/node": sum(func(n *harness.Node) int64 { return int64(n.Status().Traffic.MessagesSent) }) / 3 * 50 / 49,
+		"idle-B/s/node":   (sum((*harness.Node).SentBytes) - before) / elapsed.Seconds(),
+		"reach-all-s":     median(reach),
+		"kB/node/message": float64(tcp) / 3 / 50 / 1000,
+		"transfers/node":  sum(messagesSent) / 3 * 50 / 49,
 	})
 }

@@ -33,12 +33,17 @@ func cpuTime(d *harness.Daemon) (total time.Duration) {
 func BenchmarkIdle(b *testing.B) {
 	n := harness.NewField(b).Start("n")
 	time.Sleep(10 * time.Second)
-	figures := map[string]float64{"empty-RSS-MiB": resident(n.Daemon, "VmRSS"), "empty-anon-MiB": resident(n.Daemon, "RssAnon")}
+	figures := map[string]float64{
+		"empty-RSS-MiB":  resident(n.Daemon, "VmRSS"),
+		"empty-anon-MiB": resident(n.Daemon, "RssAnon"),
+	}
 	fill(n.Daemon, topic, 1000)
 	time.Sleep(10 * time.Second)
-	written, cpu := n.Figure("io", "write_bytes"), cpuTime(n.Daemon)
+	written := n.Figure("io", "write_bytes")
+	cpu := cpuTime(n.Daemon)
 	time.Sleep(30 * time.Second)
-	figures["written-bytes"], figures["%-of-a-core"] = float64(n.Figure("io", "write_bytes")-written), 100*(cpuTime(n.Daemon)-cpu).Seconds()/30
+	figures["written-bytes"] = float64(n.Figure("io", "write_bytes") - written)
+	figures["%-of-a-core"] = 100 * (cpuTime(n.Daemon) - cpu).Seconds() / 30
 	figures["holding-RSS-MiB"] = resident(n.Daemon, "VmRSS")
 	report(b, figures)
 }
@@ -53,7 +58,9 @@ func BenchmarkInSixtyFourMebibytes(b *testing.B) {
 	} {
 		b.Run(name, func(b *testing.B) {
 			f := harness.NewField(b)
-			from, carrier, to := f.NewNode("from"), f.NewNode("carrier"), f.NewNode("to")
+			from := f.NewNode("from")
+			carrier := f.NewNode("carrier")
+			to := f.NewNode("to")
 			for _, n := range []*harness.Node{from, carrier, to} {
 				n.CapMemory(64 * mebibyte)
 				n.Plug()
@@ -66,7 +73,8 @@ func BenchmarkInSixtyFourMebibytes(b *testing.B) {
 			inbox := to.Subscribe(topic)
 			f.Join(carrier, to)
 			inbox.Await(load.count)
-			report(b, map[string]float64{"peak-RSS-MiB": max(resident(from.Daemon, "VmHWM"), resident(carrier.Daemon, "VmHWM"), resident(to.Daemon, "VmHWM"))})
+			peak := max(resident(from.Daemon, "VmHWM"), resident(carrier.Daemon, "VmHWM"), resident(to.Daemon, "VmHWM"))
+			report(b, map[string]float64{"peak-RSS-MiB": peak})
 		})
 	}
 }
@@ -77,13 +85,16 @@ func BenchmarkGrowth(b *testing.B) {
 			f := harness.NewField(b)
 			from, to := f.Start("from", "buffer.max_size=2GiB"), f.Start("to", "buffer.max_size=2GiB")
 			each := func(since time.Time) float64 { return time.Since(since).Seconds() * 1e6 / float64(count) }
-			figures, started := map[string]float64{}, time.Now()
+			figures := map[string]float64{}
+			started := time.Now()
 			fill(from.Daemon, topic, count)
-			figures["send-µs/msg"], figures["written/stored"] = each(started), float64(from.Figure("io", "write_bytes"))/float64(count*1024)
+			figures["send-µs/msg"] = each(started)
+			figures["written/stored"] = float64(from.Figure("io", "write_bytes")) / float64(count*1024)
 			from.Kill()
 			started = time.Now()
 			from.Start()
-			figures["restart-s"], figures["RSS-MiB"] = time.Since(started).Seconds(), resident(from.Daemon, "VmRSS")
+			figures["restart-s"] = time.Since(started).Seconds()
+			figures["RSS-MiB"] = resident(from.Daemon, "VmRSS")
 			to.Subscribe(topic, "durable-subscription-name:d").Close()
 			f.Join(from, to)
 			harness.Eventually(b, "the contact", func() bool { return to.Status().Traffic.Contacts > 0 })

@@ -32,14 +32,20 @@ func startChromium(t *testing.T) *chromium {
 	commandsOut, commandsIn, _ := os.Pipe()
 	answersOut, answersIn, _ := os.Pipe()
 	// No name resolves, so the browser can reach nothing but the addresses on loopback that it is given.
-	process := exec.Command("chromium", "--headless", "--no-sandbox", "--disable-gpu", "--remote-debugging-pipe", "--user-data-dir="+harness.TempDir(t),
-		"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server", "--disable-background-networking", "--disable-component-update",
+	process := exec.Command("chromium", "--headless", "--no-sandbox", "--disable-gpu", "--remote-debugging-pipe",
+		"--user-data-dir="+harness.TempDir(t),
+		"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server",
+		"--disable-background-networking", "--disable-component-update",
 		"--disable-features=MediaRouter", "--no-first-run", "--hide-scrollbars", "about:blank")
-	process.ExtraFiles, process.SysProcAttr = []*os.File{commandsOut, answersIn}, &syscall.SysProcAttr{Setpgid: true}
+	process.ExtraFiles = []*os.File{commandsOut, answersIn}
+	process.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	if err := process.Start(); err != nil {
 		t.Fatalf("%v; install Debian's chromium", err)
 	}
-	t.Cleanup(func() { _ = syscall.Kill(-process.Process.Pid, syscall.SIGKILL); _ = process.Wait() })
+	t.Cleanup(func() {
+		_ = syscall.Kill(-process.Process.Pid, syscall.SIGKILL)
+		_ = process.Wait()
+	})
 	return &chromium{t: t, commands: commandsIn, answers: answersOut, reader: bufio.NewReader(answersOut)}
 }
 
@@ -53,7 +59,8 @@ type answer struct {
 
 func (c *chromium) call(session, method, params string) answer {
 	c.t.Helper()
-	if c.count++; session != "" {
+	c.count++
+	if session != "" {
 		session = fmt.Sprintf(`,"sessionId":%q`, session)
 	}
 	_, _ = fmt.Fprintf(c.commands, `{"id":%d,"method":%q,"params":%s%s}`+"\x00", c.count, method, params, session)
@@ -66,10 +73,12 @@ func (c *chromium) call(session, method, params string) answer {
 			Result answer
 			Error  json.RawMessage
 		}
-		if err != nil || json.Unmarshal([]byte(strings.TrimSuffix(text, "\x00")), &m) != nil || m.Error != nil || m.Result.ExceptionDetails != nil {
+		decoded := err == nil && json.Unmarshal([]byte(strings.TrimSuffix(text, "\x00")), &m) == nil
+		if !decoded || m.Error != nil || m.Result.ExceptionDetails != nil {
 			c.t.Fatalf("%s %s: %v %.500s", method, params, err, text)
 		}
-		if m.Method == "Runtime.exceptionThrown" || strings.Contains(text, `"level":"error"`) || strings.Contains(text, `"type":"error"`) {
+		logsError := strings.Contains(text, `"level":"error"`) || strings.Contains(text, `"type":"error"`)
+		if m.Method == "Runtime.exceptionThrown" || logsError {
 			c.errors = append(c.errors, text)
 		}
 		if m.ID == c.count {
@@ -87,7 +96,8 @@ type tab struct {
 func (c *chromium) open(address string, width int) *tab {
 	c.t.Helper()
 	target := c.call("", "Target.createTarget", `{"url":"about:blank","newWindow":true}`).TargetID
-	b := &tab{c, c.call("", "Target.attachToTarget", fmt.Sprintf(`{"targetId":%q,"flatten":true}`, target)).SessionID, width}
+	attached := c.call("", "Target.attachToTarget", fmt.Sprintf(`{"targetId":%q,"flatten":true}`, target))
+	b := &tab{c, attached.SessionID, width}
 	c.call(b.session, "Runtime.enable", "{}")
 	c.call(b.session, "Log.enable", "{}")
 	b.resize(800)
@@ -96,7 +106,8 @@ func (c *chromium) open(address string, width int) *tab {
 }
 
 func (b *tab) resize(height int) {
-	b.call(b.session, "Emulation.setDeviceMetricsOverride", fmt.Sprintf(`{"width":%d,"height":%d,"deviceScaleFactor":1,"mobile":false}`, b.width, height))
+	metrics := fmt.Sprintf(`{"width":%d,"height":%d,"deviceScaleFactor":1,"mobile":false}`, b.width, height)
+	b.call(b.session, "Emulation.setDeviceMetricsOverride", metrics)
 }
 
 func quote(text string) string {
@@ -107,15 +118,15 @@ func quote(text string) string {
 // evaluate returns an expression's value as JSON.
 func (b *tab) evaluate(expression string) string {
 	b.t.Helper()
-	return string(b.call(b.session, "Runtime.evaluate", `{"returnByValue":true,"expression":`+quote(expression)+`}`).Result.Value)
+	params := `{"returnByValue":true,"expression":` + quote(expression) + `}`
+	return string(b.call(b.session, "Runtime.evaluate", params).Result.Value)
 }
 
 // await waits for an element to show some text.
 func (b *tab) await(selector, text string) {
 	b.t.Helper()
-	harness.Eventually(b.t, selector+" to show "+text, func() bool {
-		return b.evaluate(fmt.Sprintf("document.querySelector(%s)?.textContent.includes(%s)", quote(selector), quote(text))) == "true"
-	})
+	shows := fmt.Sprintf("document.querySelector(%s)?.textContent.includes(%s)", quote(selector), quote(text))
+	harness.Eventually(b.t, selector+" to show "+text, func() bool { return b.evaluate(shows) == "true" })
 }
 
 // submit types into fields, given as selector and text in turn, and presses the button of their form.
@@ -130,7 +141,8 @@ func (b *tab) submit(fields ...string) {
 
 func (b *tab) screenshot(path, scheme string) {
 	b.t.Helper()
-	b.call(b.session, "Emulation.setEmulatedMedia", fmt.Sprintf(`{"features":[{"name":"prefers-color-scheme","value":%q}]}`, scheme))
+	media := fmt.Sprintf(`{"features":[{"name":"prefers-color-scheme","value":%q}]}`, scheme)
+	b.call(b.session, "Emulation.setEmulatedMedia", media)
 	var height int
 	_, _ = fmt.Sscan(b.evaluate("document.documentElement.scrollHeight"), &height)
 	b.resize(height)

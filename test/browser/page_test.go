@@ -14,9 +14,11 @@ const phone, desktop = 375, 1280
 
 // mesh returns a way to start nodes that hear each other on loopback.
 func mesh(t *testing.T) func(name string, settings ...string) *harness.Daemon {
-	key, port := harness.NewKeyFile(t), harness.FreePort(t)
+	key := harness.NewKeyFile(t)
+	port := harness.FreePort(t)
 	return func(name string, settings ...string) *harness.Daemon {
-		d := harness.NewDaemon(t, name, key, append(settings, "interfaces=lo", fmt.Sprint("port=", port), "web.listen=127.0.0.1:0")...)
+		settings = append(settings, "interfaces=lo", fmt.Sprint("port=", port), "web.listen=127.0.0.1:0")
+		d := harness.NewDaemon(t, name, key, settings...)
 		d.Start()
 		return d
 	}
@@ -27,11 +29,15 @@ func page(d *harness.Daemon) string {
 }
 
 func TestAMessageGoesFromOnePageToAnotherAsText(t *testing.T) {
-	const name, text = `<img src=x onerror=alert(1)><b>ann`, `<script>document.title='run'</script><i>wind</i> & "rain" ☔`
-	start, c := mesh(t), startChromium(t)
+	const name = `<img src=x onerror=alert(1)><b>ann`
+	const text = `<script>document.title='run'</script><i>wind</i> & "rain" ☔`
+	start := mesh(t)
+	c := startChromium(t)
 	ann, bob := start(name), start("bob")
 	for i, widths := range [][2]int{{phone, desktop}, {desktop, phone}} {
-		sender, receiver, topic := c.open(page(ann), widths[0]), c.open(page(bob), widths[1]), fmt.Sprint("weather", i)
+		sender := c.open(page(ann), widths[0])
+		receiver := c.open(page(bob), widths[1])
+		topic := fmt.Sprint("weather", i)
 		sender.await("#name", name)
 		receiver.await("#nodes", name)
 		receiver.submit("#topic", topic)
@@ -49,7 +55,9 @@ func TestAMessageGoesFromOnePageToAnotherAsText(t *testing.T) {
 			t.Errorf("bob's queue had %q", got)
 		}
 		for _, b := range []*tab{sender, receiver} {
-			if got := b.evaluate("[document.querySelectorAll('main img, main script, #inbox i, h1 *').length, document.documentElement.scrollWidth > innerWidth]"); got != "[0,false]" {
+			got := b.evaluate("[document.querySelectorAll('main img, main script, #inbox i, h1 *').length, " +
+				"document.documentElement.scrollWidth > innerWidth]")
+			if got != "[0,false]" {
 				t.Errorf("at %d pixels, [elements made from markup, scrolls sideways] = %s", b.width, got)
 			}
 		}
@@ -61,7 +69,8 @@ func TestAMessageGoesFromOnePageToAnotherAsText(t *testing.T) {
 
 func TestThePageAsksForItsTokenAndExplainsRefusals(t *testing.T) {
 	const token = "correct horse battery"
-	d, c := mesh(t)("guarded", "web.token="+token), startChromium(t)
+	d := mesh(t)("guarded", "web.token="+token)
+	c := startChromium(t)
 	b := c.open(page(d), phone)
 	b.await("form", "needs its token")
 	b.submit("input", token)

@@ -20,13 +20,15 @@ func TestScreenshots(t *testing.T) {
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		t.Fatal(err)
 	}
-	start, c := mesh(t), startChromium(t)
+	start := mesh(t)
+	c := startChromium(t)
 	base, ridge := start("base-camp", "sociability.threshold=8"), start("ridge")
 	start("ferry", "sociability.threshold=0.01").Subscribe(jms.Topic("notices"))
 	base.AwaitKnows("ridge")
 	ridge.Jims("publish", "weather", "Wind 40 knots from the north-west, and rising.")
 	ridge.Publish(jms.Topic("readings.river"), harness.Bodies("reading", 60, 900))
-	ridge.Publish(jms.Topic("readings.river"), harness.Bodies("flood", 15, 900), func(p *jms.Producer) { p.Priority = 9 })
+	urgent := func(p *jms.Producer) { p.Priority = 9 }
+	ridge.Publish(jms.Topic("readings.river"), harness.Bodies("flood", 15, 900), urgent)
 	base.Subscribe(jms.Topic("readings.>"))
 	base.Jims("publish", "notices", "Supplies come on Friday.")
 	time.Sleep(4 * time.Second)
@@ -35,8 +37,11 @@ func TestScreenshots(t *testing.T) {
 	base.Jims("send", "--priority", "1", "surveys@"+identity.New().ID().String(), "Plot 7 is done.")
 	for _, size := range []int{3, 50} {
 		for i := range size - 3 {
-			d := start(fmt.Sprintf("%s-%d", []string{"buoy", "hut", "ranger"}[i%3], i/3+1), fmt.Sprint("sociability.threshold=", []float64{1e6, 1e6, 0.01}[i%3]))
-			if base.AwaitKnows(d.Name); i%4 == 1 {
+			kind := []string{"buoy", "hut", "ranger"}[i%3]
+			threshold := []float64{1e6, 1e6, 0.01}[i%3]
+			d := start(fmt.Sprintf("%s-%d", kind, i/3+1), fmt.Sprint("sociability.threshold=", threshold))
+			base.AwaitKnows(d.Name)
+			if i%4 == 1 {
 				d.Stop()
 			}
 		}

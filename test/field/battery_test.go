@@ -14,7 +14,8 @@ import (
 
 // beaconsSent reads OutDatagrams, the fourth of the namespace's UDP counters.
 func beaconsSent(n *harness.Node) int {
-	count, _ := strconv.Atoi(regexp.MustCompile(`Udp: \d+ \d+ \d+ (\d+)`).FindStringSubmatch(n.Namespace.Run("cat", "/proc/net/snmp"))[1])
+	counters := n.Namespace.Run("cat", "/proc/net/snmp")
+	count, _ := strconv.Atoi(regexp.MustCompile(`Udp: \d+ \d+ \d+ (\d+)`).FindStringSubmatch(counters)[1])
 	return count
 }
 
@@ -29,7 +30,8 @@ func swapMessages(t *testing.T, a, b *harness.Node) {
 	for from, to := range map[*harness.Node]*harness.Node{a: b, b: a} {
 		from.AwaitKnows(to.Name)
 		from.Jims("send", "post@"+to.Name, "from "+from.Name)
-		if got := to.Jims("pull", "post", "--count", "1", "--timeout", "60s"); !strings.Contains(got, "from "+from.Name) {
+		got := to.Jims("pull", "post", "--count", "1", "--timeout", "60s")
+		if !strings.Contains(got, "from "+from.Name) {
 			t.Errorf("%s got %q", to.Name, got)
 		}
 	}
@@ -59,7 +61,8 @@ func TestANodeWithAFlatBatteryIsSlowButSteady(t *testing.T) {
 	flat := f.NewNode("flat", "beacon.interval=50ms", "beacon.profile=low-power", "beacon.slow_interval=1s")
 	// "ip netns exec" gives the daemon a /sys of its own.
 	flat.Command = slices.Insert(flat.Command, len(flat.Command)-1, "sh", "-ec",
-		`mount -t tmpfs none /sys/class; b=/sys/class/power_supply/BAT0; mkdir -p $b; echo Battery >$b/type; echo 9 >$b/capacity; exec "$0" "$@"`)
+		`mount -t tmpfs none /sys/class; b=/sys/class/power_supply/BAT0; mkdir -p $b; `+
+			`echo Battery >$b/type; echo 9 >$b/capacity; exec "$0" "$@"`)
 	flat.Plug()
 	flat.Start()
 	f.Join(usual, flat)

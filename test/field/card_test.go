@@ -26,7 +26,9 @@ import (
 
 // alone returns a daemon whose one interface does not exist.
 func alone(t *testing.T, settings ...string) *harness.Daemon {
-	return harness.NewDaemon(t, "alone", harness.NewKeyFile(t), append(settings, "interfaces=absent0", fmt.Sprint("port=", harness.FreePort(t)))...)
+	key := harness.NewKeyFile(t)
+	settings = append(settings, "interfaces=absent0", fmt.Sprint("port=", harness.FreePort(t)))
+	return harness.NewDaemon(t, "alone", key, settings...)
 }
 
 func onCard(t *testing.T, size string, settings ...string) (*harness.Daemon, *harness.Card) {
@@ -65,7 +67,8 @@ func (l *ledger) mark(set map[string]bool, id string) {
 func (l *ledger) show(t *testing.T, id string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.seen[id] = true; l.closed[id] {
+	l.seen[id] = true
+	if l.closed[id] {
 		t.Errorf("%s came again after its acknowledgement was confirmed", id)
 	}
 }
@@ -75,7 +78,8 @@ func (l *ledger) audit(t *testing.T, d *harness.Daemon) {
 	for _, m := range drain(d, jms.Queue("q")) {
 		l.show(t, m.ID)
 	}
-	if lost := slices.DeleteFunc(slices.Sorted(maps.Keys(l.confirmed)), func(id string) bool { return l.seen[id] }); len(lost) > 0 {
+	lost := slices.DeleteFunc(slices.Sorted(maps.Keys(l.confirmed)), func(id string) bool { return l.seen[id] })
+	if len(lost) > 0 {
 		t.Fatalf("confirmed, and lost: %v\n%s%s", lost, d.Jims("queues"), d.Jims("trace", lost[0]))
 	}
 }
@@ -98,30 +102,38 @@ func (l *ledger) work(ctx context.Context, t *testing.T, d *harness.Daemon) (wai
 		})
 	}
 	programs.Go(func() {
-		consumer, err := connection.Session(jms.IndividualAck).Consumer(ctx, jms.Queue("q"), jms.ConsumerOptions{Prefetch: 4})
+		session := connection.Session(jms.IndividualAck)
+		consumer, err := session.Consumer(ctx, jms.Queue("q"), jms.ConsumerOptions{Prefetch: 4})
 		for err == nil {
 			var m *jms.Message
 			if m, err = consumer.Receive(ctx); err == nil {
-				if l.show(t, m.ID); m.Ack(ctx) == nil {
+				l.show(t, m.ID)
+				if m.Ack(ctx) == nil {
 					l.mark(l.closed, m.ID)
 				}
 			}
 		}
 	})
 	// Closing waits a while for a daemon that may be dead.
-	return func() { programs.Wait(); go connection.Close() }
+	return func() {
+		programs.Wait()
+		go connection.Close()
+	}
 }
 
 func TestPowerCutsLoseNothingThatWasAcknowledged(t *testing.T) {
 	t.Parallel()
 	cuts, _ := strconv.Atoi(cmp.Or(os.Getenv("JIMS_POWER_CUTS"), "10"))
 	d, card := onCard(t, "128M", "messages.max_deliveries=1000")
-	l, random := &ledger{confirmed: map[string]bool{}, seen: map[string]bool{}, closed: map[string]bool{}}, rand.New(rand.NewPCG(1, 1))
+	l := &ledger{confirmed: map[string]bool{}, seen: map[string]bool{}, closed: map[string]bool{}}
+	random := rand.New(rand.NewPCG(1, 1))
 	for cut := range cuts {
 		ctx, stop := context.WithCancel(t.Context())
 		finish := func() {}
-		d.Socket = filepath.Join(filepath.Dir(d.Socket), fmt.Sprint("s", cut)) // out of reach of the last run's programs
-		if d.Launch(); cut%5 != 0 {
+		// A new socket is out of reach of the last run's programs.
+		d.Socket = filepath.Join(filepath.Dir(d.Socket), fmt.Sprint("s", cut))
+		d.Launch()
+		if cut%5 != 0 {
 			d.AwaitReady()
 			finish = l.work(ctx, t, d)
 			time.Sleep(time.Duration(random.IntN(400)) * time.Millisecond)
@@ -138,7 +150,8 @@ func TestPowerCutsLoseNothingThatWasAcknowledged(t *testing.T) {
 		if err := os.Rename(card.Image+".cut", card.Image); err != nil {
 			t.Fatal(err)
 		}
-		if card.Mount(); cut%10 != 9 && cut != cuts-1 {
+		card.Mount()
+		if cut%10 != 9 && cut != cuts-1 {
 			continue
 		}
 		d.Socket += "-audit"
@@ -149,7 +162,8 @@ func TestPowerCutsLoseNothingThatWasAcknowledged(t *testing.T) {
 		}
 		d.Stop()
 	}
-	if t.Logf("%d cuts, %d confirmed sends, %d confirmed acknowledgements", cuts, len(l.confirmed), len(l.closed)); len(l.closed) == 0 {
+	t.Logf("%d cuts, %d confirmed sends, %d confirmed acknowledgements", cuts, len(l.confirmed), len(l.closed))
+	if len(l.closed) == 0 {
 		t.Error("the programs did nothing")
 	}
 }
@@ -169,8 +183,13 @@ func filesIn(t *testing.T, dir string) map[string][]byte {
 
 func TestANodeStartsWhicheverFileIsDamaged(t *testing.T) {
 	t.Parallel()
-	d, queue := alone(t), jms.Queue("q")
-	bodies := slices.Concat(harness.Bodies("early", 300, 200), harness.Bodies("long", 1, 100<<10), harness.Bodies("late", 100, 200))
+	d := alone(t)
+	queue := jms.Queue("q")
+	bodies := slices.Concat(
+		harness.Bodies("early", 300, 200),
+		harness.Bodies("long", 1, 100<<10),
+		harness.Bodies("late", 100, 200),
+	)
 	d.Start()
 	id := d.Status().ID
 	d.Publish(queue, bodies[:301])
@@ -178,14 +197,21 @@ func TestANodeStartsWhicheverFileIsDamaged(t *testing.T) {
 	d.Start()
 	d.Publish(queue, bodies[301:])
 	d.Kill() // leaves commits in the journal, and the sockets
-	pristine, random := d.DataDir+".pristine", rand.New(rand.NewPCG(2, 2))
+	pristine := d.DataDir + ".pristine"
+	random := rand.New(rand.NewPCG(2, 2))
 	harness.Run(t, "mv", d.DataDir, pristine)
 	for name, content := range filesIn(t, pristine) {
 		used := max(1, len(bytes.TrimRight(content, "\x00")))
 		flipped := append(bytes.Clone(content), 0)[:max(1, len(content))]
 		flipped[random.IntN(used)] ^= 0x10
-		for harm, damaged := range map[string][]byte{"emptied": {}, "cut short": content[:min(used/2, len(content))], "flipped": flipped, "deleted": nil} {
-			harness.Run(t, "sh", "-c", `rm -rf "$1" && cp -a --sparse=always "$0" "$1" && rm "$1$2"`, pristine, d.DataDir, name)
+		for harm, damaged := range map[string][]byte{
+			"emptied":   {},
+			"cut short": content[:min(used/2, len(content))],
+			"flipped":   flipped,
+			"deleted":   nil,
+		} {
+			const restoreAllButOne = `rm -rf "$1" && cp -a --sparse=always "$0" "$1" && rm "$1$2"`
+			harness.Run(t, "sh", "-c", restoreAllButOne, pristine, d.DataDir, name)
 			if damaged != nil {
 				if err := os.WriteFile(d.DataDir+name, damaged, 0o600); err != nil {
 					t.Fatal(err)
@@ -194,13 +220,26 @@ func TestANodeStartsWhicheverFileIsDamaged(t *testing.T) {
 			d.Start()
 			got := drain(d, queue)
 			for i, at := 0, 0; i < len(got); i, at = i+1, at+1 {
-				skipped := slices.IndexFunc(bodies[at:], func(body []byte) bool { return bytes.Equal(body, got[i].Body) })
-				if at += skipped; skipped < 0 {
+				isNext := func(body []byte) bool { return bytes.Equal(body, got[i].Body) }
+				skipped := slices.IndexFunc(bodies[at:], isNext)
+				at += skipped
+				if skipped < 0 {
 					t.Fatalf("%s %s: message %d is damaged, repeated or out of order", name, harm, i)
 				}
 			}
-			lost, hurtsMessages := len(bodies)-len(got), strings.Contains(name, "segments") || strings.Contains(name, "bodies")
-			if lost > 0 && (!hurtsMessages || d.Problem("store-damaged") == "" || harm == "flipped" && (lost > 1 || len(filesIn(t, d.DataDir+"/store/damaged")) < 2)) {
+			lost := len(bodies) - len(got)
+			hurtsMessages := strings.Contains(name, "segments") || strings.Contains(name, "bodies")
+			lossIsAccounted := func() bool {
+				if !hurtsMessages || d.Problem("store-damaged") == "" {
+					return false
+				}
+				if harm != "flipped" {
+					return true
+				}
+				// One bit costs one message, which is set aside beside the report.
+				return lost == 1 && len(filesIn(t, d.DataDir+"/store/damaged")) >= 2
+			}
+			if lost > 0 && !lossIsAccounted() {
 				t.Errorf("%s %s: %d messages lost, and the node says %q", name, harm, lost, d.Problem("store-damaged"))
 			}
 			if d.Status().ID != id {
@@ -217,11 +256,13 @@ func TestAStoreFromANewerReleaseIsRefusedUntouched(t *testing.T) {
 	d.Start()
 	d.Publish(jms.Queue("q"), harness.Bodies("m", 3, 10))
 	d.Kill()
-	if err := os.WriteFile(filepath.Join(d.DataDir, "store", "FORMAT"), []byte("jims store 2 f7f3ca80\n"), 0o600); err != nil {
+	format := filepath.Join(d.DataDir, "store", "FORMAT")
+	if err := os.WriteFile(format, []byte("jims store 2 f7f3ca80\n"), 0o600); err != nil {
 		t.Fatal(err)
 	}
 	before := filesIn(t, d.DataDir)
-	if d.Launch(); d.ExitStatus() == 0 || !strings.Contains(d.Log(), "newer JIMS") {
+	d.Launch()
+	if d.ExitStatus() == 0 || !strings.Contains(d.Log(), "newer JIMS") {
 		t.Errorf("it was not refused:\n%s", d.Log())
 	}
 	if after := filesIn(t, d.DataDir); !maps.EqualFunc(before, after, bytes.Equal) {
@@ -246,7 +287,9 @@ func hog(t *testing.T, dir string) (path string) {
 
 func pull(d *harness.Daemon, bodies [][]byte) {
 	d.T.Helper()
-	if got, want := d.Jims("pull", "q", "--count", fmt.Sprint(len(bodies)), "--timeout", "30s"), string(bytes.Join(bodies, []byte("\n")))+"\n"; got != want {
+	got := d.Jims("pull", "q", "--count", fmt.Sprint(len(bodies)), "--timeout", "30s")
+	want := string(bytes.Join(bodies, []byte("\n"))) + "\n"
+	if got != want {
 		d.T.Fatalf("pulled %.60q, want %.60q", got, want)
 	}
 }
@@ -288,7 +331,10 @@ func TestAFullDiskRefusesSendsAndGoesOnDelivering(t *testing.T) {
 	if err := os.Remove(filler); err != nil {
 		t.Fatal(err)
 	}
-	harness.Eventually(t, "sends to work again", func() bool { _, err := d.TryJims("", "send", "q", "again"); return err == nil })
+	harness.Eventually(t, "sends to work again", func() bool {
+		_, err := d.TryJims("", "send", "q", "again")
+		return err == nil
+	})
 	d.Kill()
 	d.Start()
 	pull(d, append(bodies[2000:], []byte("again")))
@@ -304,11 +350,15 @@ func TestADiskThatFillsUnderLoadKillsNothing(t *testing.T) {
 		finish := l.work(ctx, t, d)
 		filler := hog(t, card.Dir)
 		finish()
-		if stop(); os.Remove(filler) != nil || !d.Running() {
+		stop()
+		if os.Remove(filler) != nil || !d.Running() {
 			t.Fatal("the node died")
 		}
 	}
-	harness.Eventually(t, "sends to work again", func() bool { _, err := d.TryJims("", "send", "other", "again"); return err == nil })
+	harness.Eventually(t, "sends to work again", func() bool {
+		_, err := d.TryJims("", "send", "other", "again")
+		return err == nil
+	})
 	l.audit(t, d)
 }
 
@@ -333,7 +383,10 @@ func TestAReadOnlyDiskRefusesSendsAndGoesOnDelivering(t *testing.T) {
 		t.Error("the node does not say that the disk is failing")
 	}
 	harness.Run(t, "mount", "-o", "remount,rw", card.Dir)
-	harness.Eventually(t, "sends to work again", func() bool { _, err := d.TryJims("", "send", "q", "again"); return err == nil })
+	harness.Eventually(t, "sends to work again", func() bool {
+		_, err := d.TryJims("", "send", "q", "again")
+		return err == nil
+	})
 	d.Kill()
 	d.Start()
 	pull(d, append(bodies[20:], []byte("again")))
@@ -344,7 +397,8 @@ func TestTheDirectoryStaysWithinItsBound(t *testing.T) {
 	const limit, allowance = 16 << 20, 16 << 20
 	d := alone(t, fmt.Sprint("buffer.max_size=", limit))
 	d.Start()
-	passing, peak := d.Subscribe(jms.Queue("passing")), int64(0)
+	passing := d.Subscribe(jms.Queue("passing"))
+	peak := int64(0)
 	// Some of each round stay, so that no segment ever empties by itself.
 	for round := range 180 {
 		size := []int{400, 4000, 40000, 100000}[round%4]
@@ -356,7 +410,8 @@ func TestTheDirectoryStaysWithinItsBound(t *testing.T) {
 	for _, m := range passing.Received() {
 		passed += len(m.Body) + 300
 	}
-	if t.Logf("%d MiB passed through; the directory peaked at %.1f MiB", passed>>20, float64(peak)/(1<<20)); passed < 10*limit || peak > limit*3/2+allowance {
+	t.Logf("%d MiB passed through; the directory peaked at %.1f MiB", passed>>20, float64(peak)/(1<<20))
+	if passed < 10*limit || peak > limit*3/2+allowance {
 		t.Error("too little passed, or the directory is too large")
 	}
 	d.Kill()

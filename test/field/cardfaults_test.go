@@ -85,7 +85,8 @@ func TestAKillDuringAHugeCommitAppliesAllOrNone(t *testing.T) {
 		for _, subscription := range harness.Get[[]controlapi.Backlog](d, "/v1/subscriptions") {
 			owed += subscription.Waiting
 		}
-		acknowledged, sent := subscribers*acknowledgements-owed, len(drain(d, jms.Queue("q")))
+		acknowledged := subscribers*acknowledgements - owed
+		sent := len(drain(d, jms.Queue("q")))
 		t.Logf("killed at file %d: %d acknowledgements and %d sends", files, acknowledged, sent)
 		applied = acknowledged == acknowledgements && sent == 1
 		if !applied && (acknowledged != 0 || sent != 0 || confirmed) {
@@ -229,7 +230,8 @@ func TestAMercilessFillerKillsNothingAndLosesNothing(t *testing.T) {
 }
 
 func endureFiller(t *testing.T, dir string) {
-	d, l := alone(t, "messages.max_deliveries=1000", "buffer.max_size=8MiB"), newLedger()
+	d := alone(t, "messages.max_deliveries=1000", "buffer.max_size=8MiB")
+	l := newLedger()
 	d.DataDir = filepath.Join(dir, "jims")
 	d.Start()
 	file, err := os.Create(filepath.Join(dir, "filler"))
@@ -375,7 +377,8 @@ func TestWhatARealSyncFailedToWriteIsWrittenAgain(t *testing.T) {
 		"the journal": acknowledgeInVain,
 	} {
 		t.Run(name, func(t *testing.T) {
-			card, d := newHollowCard(t), alone(t)
+			card := newHollowCard(t)
+			d := alone(t)
 			d.DataDir = filepath.Join(card.dir, "jims")
 			bodies := harness.Bodies("m", 2, 60000)
 			d.Start()

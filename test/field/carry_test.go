@@ -35,10 +35,13 @@ func flush(from *harness.Node, to jms.Destination) [][]byte {
 func TestACarrierThatIsKilledDeliversEachMessageOnce(t *testing.T) {
 	t.Parallel()
 	f := harness.NewField(t)
-	a, carrier, b := f.Start("a"), f.Start("carrier"), f.Start("b")
+	a := f.Start("a")
+	carrier := f.Start("carrier")
+	b := f.Start("b")
 	a.Shape("8mbit")
 	carrier.Shape("8mbit")
-	topic, bodies := jms.Topic("readings"), harness.Bodies("reading", 1000, 1024)
+	topic := jms.Topic("readings")
+	bodies := harness.Bodies("reading", 1000, 1024)
 	inbox := b.Subscribe(topic)
 	a.Publish(topic, bodies)
 
@@ -66,22 +69,31 @@ func TestACarrierThatIsKilledDeliversEachMessageOnce(t *testing.T) {
 
 func TestACutContactIsFinishedByTheNext(t *testing.T) {
 	t.Parallel()
-	for name, bodies := range map[string][][]byte{"many short": harness.Bodies("short", 1000, 1024), "one long": harness.Bodies("long", 1, 8<<20)} {
+	for name, bodies := range map[string][][]byte{
+		"many short": harness.Bodies("short", 1000, 1024),
+		"one long":   harness.Bodies("long", 1, 8<<20),
+	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			payload := int64(len(bodies) * len(bodies[0]))
 			send := func(cut bool) int64 {
 				f := harness.NewField(t)
 				a, b := f.Start("a"), f.Start("b")
-				if a.WireSized(); cut {
+				a.WireSized()
+				if cut {
 					a.Shape("2mbit")
 				}
 				inbox := b.Subscribe(jms.Topic("t"))
 				a.Publish(jms.Topic("t"), bodies)
-				if f.Join(a, b); cut {
-					harness.Eventually(t, "part to be sent", func() bool { return b.Status().Traffic.BytesReceived > uint64(payload*2/5) })
+				f.Join(a, b)
+				if cut {
+					harness.Eventually(t, "part to be sent", func() bool {
+						return b.Status().Traffic.BytesReceived > uint64(payload*2/5)
+					})
 					f.Part(a, b)
-					harness.Eventually(t, "the contact to end", func() bool { return a.Status().Neighbours+b.Status().Neighbours == 0 })
+					harness.Eventually(t, "the contact to end", func() bool {
+						return a.Status().Neighbours+b.Status().Neighbours == 0
+					})
 					if inbox.Count() == len(bodies) {
 						t.Fatal("the cut came too late")
 					}
@@ -92,7 +104,8 @@ func TestACutContactIsFinishedByTheNext(t *testing.T) {
 			}
 			whole := send(false)
 			again := float64(send(true)-whole) / float64(payload)
-			if t.Logf("%.1f%% was sent again", 100*again); again >= 0.1 {
+			t.Logf("%.1f%% was sent again", 100*again)
+			if again >= 0.1 {
 				t.Error("that is 10% or more")
 			}
 		})
@@ -102,8 +115,11 @@ func TestACutContactIsFinishedByTheNext(t *testing.T) {
 func TestALongMessageResumesAfterARestartFromAnotherHolder(t *testing.T) {
 	t.Parallel()
 	f := harness.NewField(t)
-	a, holder, b := f.Start("a"), f.Start("holder"), f.Start("b")
-	topic, bodies := jms.Topic("maps"), harness.Bodies("map", 1, 8<<20)
+	a := f.Start("a")
+	holder := f.Start("holder")
+	b := f.Start("b")
+	topic := jms.Topic("maps")
+	bodies := harness.Bodies("map", 1, 8<<20)
 	a.Publish(topic, bodies)
 	f.Join(a, holder)
 	holder.AwaitHeld(1)
@@ -135,7 +151,10 @@ func TestEverythingArrivesAtTwentyPercentLoss(t *testing.T) {
 	a, b := f.Start("a"), f.Start("b")
 	a.WireSized()
 	b.WireSized()
-	topic, short, long, back := jms.Topic("t"), harness.Bodies("short", 300, 1024), harness.Bodies("long", 1, 200<<10), harness.Bodies("back", 100, 200)
+	topic := jms.Topic("t")
+	short := harness.Bodies("short", 300, 1024)
+	long := harness.Bodies("long", 1, 200<<10)
+	back := harness.Bodies("back", 100, 200)
 	atB, atA := b.Subscribe(topic), a.Subscribe(jms.Topic("back"))
 	a.Publish(topic, slices.Concat(short, long))
 	b.Publish(jms.Topic("back"), back)
@@ -151,13 +170,17 @@ func TestDeadAndOneWayNeighboursDelayNoGoodOne(t *testing.T) {
 	t.Parallel()
 	f := harness.NewField(t)
 	// Two slots, so that waiting on the dead in turn would take far longer than the test does.
-	a, good, deaf := f.Start("a", "exchange.max_contacts=2"), f.Start("good"), f.Start("deaf")
+	a := f.Start("a", "exchange.max_contacts=2")
+	good := f.Start("good")
+	deaf := f.Start("deaf")
 	topic := jms.Topic("t")
 	deaf.Subscribe(topic)
 	f.OneWay(deaf, a)
 	for i := range 10 {
 		dead := f.Start("dead" + string(rune('0'+i)))
-		dead.Namespace.Run("nft", "table inet wall { chain in { type filter hook input priority 0; ip protocol tcp drop; }; chain out { type filter hook output priority 0; ip protocol tcp drop; }; }")
+		dead.Namespace.Run("nft", "table inet wall { "+
+			"chain in { type filter hook input priority 0; ip protocol tcp drop; }; "+
+			"chain out { type filter hook output priority 0; ip protocol tcp drop; }; }")
 		dead.Subscribe(topic)
 		f.Join(a, dead)
 	}
@@ -168,14 +191,18 @@ func TestDeadAndOneWayNeighboursDelayNoGoodOne(t *testing.T) {
 	var bodies [][]byte
 	var delays []time.Duration
 	for i, body := range harness.Bodies("m", 5, 100) {
-		harness.Eventually(t, "the last contact to close", func() bool { return !slices.Contains(connections(good), "ESTAB") })
+		harness.Eventually(t, "the last contact to close", func() bool {
+			return !slices.Contains(connections(good), "ESTAB")
+		})
 		started := time.Now()
 		a.Publish(topic, [][]byte{body})
-		bodies, delays = append(bodies, body), append(delays, inbox.Await(i + 1)[i].At.Sub(started))
+		bodies = append(bodies, body)
+		delays = append(delays, inbox.Await(i + 1)[i].At.Sub(started))
 	}
 	inbox.Expect(bodies)
 	// One dial to a dead neighbour takes two seconds to give up.
-	if slices.Sort(delays); delays[2] >= 2*time.Second {
+	slices.Sort(delays)
+	if delays[2] >= 2*time.Second {
 		t.Errorf("deliveries waited for dead neighbours: %v", delays)
 	}
 	t.Logf("delays %v", delays)
@@ -188,13 +215,15 @@ func TestInterfacesAndAddressesAreFollowed(t *testing.T) {
 	t.Parallel()
 	f := harness.NewField(t)
 	// No beacon is due during the test, so only netlink's news can bring one.
-	a, b := f.NewNode("a", "beacon.interval=10m"), f.Start("b", "beacon.interval=10m")
+	a := f.NewNode("a", "beacon.interval=10m")
+	b := f.Start("b", "beacon.interval=10m")
 	a.Start()
 	if a.Problem("no-interface") == "" {
 		t.Error("a does not say that it has no interface")
 	}
 	f.Join(a, b)
-	topic, bodies := jms.Topic("t"), harness.Bodies("m", 3, 100)
+	topic := jms.Topic("t")
+	bodies := harness.Bodies("m", 3, 100)
 	inbox := b.Subscribe(topic)
 	for i, change := range []func(){
 		a.Plug,
@@ -209,10 +238,14 @@ func TestInterfacesAndAddressesAreFollowed(t *testing.T) {
 		switch i {
 		case 0:
 			a.Namespace.IP("addr flush dev " + harness.Interface)
-			harness.Eventually(t, "a to say that it has no address", func() bool { return a.Problem("no-address") != "" })
+			harness.Eventually(t, "a to say that it has no address", func() bool {
+				return a.Problem("no-address") != ""
+			})
 		case 1:
 			a.Namespace.IP("link set " + harness.Interface + " down")
-			harness.Eventually(t, "a to say that it has no interface", func() bool { return a.Problem("no-interface") != "" })
+			harness.Eventually(t, "a to say that it has no interface", func() bool {
+				return a.Problem("no-interface") != ""
+			})
 		}
 	}
 	inbox.Expect(bodies)
@@ -228,7 +261,10 @@ func TestANeighbourHeardOnTwoInterfacesSurvivesLosingOne(t *testing.T) {
 	b.Namespace.IP("addr add 169.254.0.2/16 dev cable")
 	f.Join(a, b)
 	inbox := b.Subscribe(jms.Topic("t"))
-	harness.Eventually(t, "both addresses", func() bool { peers := a.Peers(); return len(peers) == 1 && len(peers[0].Addresses) == 2 })
+	harness.Eventually(t, "both addresses", func() bool {
+		peers := a.Peers()
+		return len(peers) == 1 && len(peers[0].Addresses) == 2
+	})
 	bodies := harness.Bodies("m", 2, 10)
 	f.Part(a, b)
 	a.Publish(jms.Topic("t"), bodies[:1])
@@ -242,7 +278,9 @@ func TestANeighbourHeardOnTwoInterfacesSurvivesLosingOne(t *testing.T) {
 func TestAFullCarrierKeepsTheMostValuable(t *testing.T) {
 	t.Parallel()
 	f := harness.NewField(t)
-	a, carrier, b := f.Start("a", "routing.policy=epidemic"), f.Start("carrier", "routing.policy=epidemic", "buffer.max_size=1050KiB"), f.Start("b")
+	a := f.Start("a", "routing.policy=epidemic")
+	carrier := f.Start("carrier", "routing.policy=epidemic", "buffer.max_size=1050KiB")
+	b := f.Start("b")
 	topic := jms.Topic("t")
 	f.Join(a, carrier)
 	// Twenty of these fit. Each lot is worth more than the one before, but for the last.
@@ -251,7 +289,9 @@ func TestAFullCarrierKeepsTheMostValuable(t *testing.T) {
 		received := carrier.Status().Traffic.MessagesReceived
 		a.Publish(topic, bodies, tune...)
 		if label != "worthless" {
-			harness.Eventually(t, "the carrier to take the "+label, func() bool { return carrier.Status().Traffic.MessagesReceived == received+10 })
+			harness.Eventually(t, "the carrier to take the "+label, func() bool {
+				return carrier.Status().Traffic.MessagesReceived == received+10
+			})
 		}
 		return bodies
 	}
@@ -275,13 +315,18 @@ func TestAFullCarrierKeepsTheMostValuable(t *testing.T) {
 func TestAnExpiredMessageIsNeverDelivered(t *testing.T) {
 	t.Parallel()
 	f := harness.NewField(t)
-	a, carrier, b := f.Start("a"), f.Start("carrier"), f.Start("b")
-	topic, lasting := jms.Topic("t"), harness.Bodies("lasting", 5, 100)
+	a := f.Start("a")
+	carrier := f.Start("carrier")
+	b := f.Start("b")
+	topic := jms.Topic("t")
+	lasting := harness.Bodies("lasting", 5, 100)
 	f.Join(a, carrier)
 	a.AwaitKnows("carrier")
 	a.Publish(topic, harness.Bodies("brief", 5, 100), ttl(4*time.Second), priority(9))
 	a.Publish(topic, lasting)
-	harness.Eventually(t, "the carrier to take them", func() bool { return carrier.Status().Traffic.MessagesReceived == 10 })
+	harness.Eventually(t, "the carrier to take them", func() bool {
+		return carrier.Status().Traffic.MessagesReceived == 10
+	})
 	f.Part(a, carrier)
 	// The carrier is dead while they expire, so its next run must work their age out.
 	carrier.Kill()
@@ -295,7 +340,9 @@ func TestAnExpiredMessageIsNeverDelivered(t *testing.T) {
 func TestAnotherNetworkGetsNothingAndNothingIsReadable(t *testing.T) {
 	t.Parallel()
 	f := harness.NewField(t)
-	a, b, stranger := f.Start("node-alpha"), f.Start("node-bravo"), f.NewNode("stranger", "routing.policy=epidemic")
+	a := f.Start("node-alpha")
+	b := f.Start("node-bravo")
+	stranger := f.NewNode("stranger", "routing.policy=epidemic")
 	stranger.KeyFile = harness.NewKeyFile(t)
 	stranger.Plug()
 	stranger.Start()
@@ -305,20 +352,30 @@ func TestAnotherNetworkGetsNothingAndNothingIsReadable(t *testing.T) {
 	if err := tcpdump.Start(); err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(func() { _ = tcpdump.Process.Signal(syscall.SIGTERM); _ = tcpdump.Wait() })
-	captured := func() []byte { content, _ := os.ReadFile(capture); return content }
+	t.Cleanup(func() {
+		_ = tcpdump.Process.Signal(syscall.SIGTERM)
+		_ = tcpdump.Wait()
+	})
+	captured := func() []byte {
+		content, _ := os.ReadFile(capture)
+		return content
+	}
 	harness.Eventually(t, "the capture to begin", func() bool { return len(captured()) > 0 })
 
-	topic, bodies := jms.Topic("secret-topic"), [][]byte{bytes.Repeat([]byte("secret-payload "), 1000)}
+	topic := jms.Topic("secret-topic")
+	bodies := [][]byte{bytes.Repeat([]byte("secret-payload "), 1000)}
 	inbox, strangers := b.Subscribe(topic), stranger.Subscribe(topic, "no-local:true")
 	stranger.Publish(topic, harness.Bodies("intrusion", 1, 50))
 	a.Publish(topic, bodies)
 	f.Join(a, b, stranger)
 	for _, n := range []*harness.Node{a, b, stranger} {
-		harness.Eventually(t, n.Name+" to hear the other network", func() bool { return n.Problem("other-network-key") != "" })
+		harness.Eventually(t, n.Name+" to hear the other network", func() bool {
+			return n.Problem("other-network-key") != ""
+		})
 	}
 	inbox.Expect(bodies, flush(a, topic))
-	if status := stranger.Status(); strangers.Count() != 1 || status.Neighbours+status.KnownNodes != 0 || status.Traffic.BytesReceived != 0 {
+	status := stranger.Status()
+	if strangers.Count() != 1 || status.Neighbours+status.KnownNodes != 0 || status.Traffic.BytesReceived != 0 {
 		t.Errorf("the stranger got something: %+v", status)
 	}
 	harness.Eventually(t, "the payload to be captured", func() bool { return len(captured()) > len(bodies[0]) })
@@ -332,7 +389,8 @@ func TestAnotherNetworkGetsNothingAndNothingIsReadable(t *testing.T) {
 func TestARMv6ExchangesWithThisMachine(t *testing.T) {
 	t.Parallel()
 	f := harness.NewField(t)
-	host, arm := f.Start("host"), f.NewNode("arm")
+	host := f.Start("host")
+	arm := f.NewNode("arm")
 	arm.Command = arm.Namespace.Enter("qemu-arm", "-cpu", "arm1176", harness.Binary(t, "armv6/jimsd"))
 	arm.Plug()
 	arm.Start()

@@ -28,15 +28,20 @@ import (
 func diagnosed(out string, err error, code string) bool {
 	var report controlapi.Health
 	exit, failed := errors.AsType[*exec.ExitError](err)
-	return json.Unmarshal([]byte(out), &report) == nil && !report.OK && failed && exit.ExitCode() == 4 &&
-		slices.ContainsFunc(report.Problems, func(p health.Problem) bool { return string(p.Code) == code && p.Cause != "" && p.Remedy != "" })
+	if json.Unmarshal([]byte(out), &report) != nil || report.OK || !failed || exit.ExitCode() != 4 {
+		return false
+	}
+	return slices.ContainsFunc(report.Problems, func(p health.Problem) bool {
+		return string(p.Code) == code && p.Cause != "" && p.Remedy != ""
+	})
 }
 
 func TestDoctorDiagnoses(t *testing.T) {
 	t.Parallel()
 	pair := func(t *testing.T, prepare func(a, b *harness.Node)) *harness.Daemon {
 		f := harness.NewField(t)
-		a, b := f.Start("a"), f.NewNode("b")
+		a := f.Start("a")
+		b := f.NewNode("b")
 		b.Plug()
 		prepare(a, b)
 		b.Start()
@@ -47,7 +52,11 @@ func TestDoctorDiagnoses(t *testing.T) {
 		return harness.NewField(t).Start("n", settings...)
 	}
 	for code, cause := range map[string]func(*testing.T) *harness.Daemon{
-		"not-running": func(t *testing.T) *harness.Daemon { n := one(t); n.Kill(); return n.Daemon },
+		"not-running": func(t *testing.T) *harness.Daemon {
+			n := one(t)
+			n.Kill()
+			return n.Daemon
+		},
 		"no-interface": func(t *testing.T) *harness.Daemon {
 			n := one(t)
 			n.Namespace.IP("link set mesh0 down")
@@ -60,7 +69,8 @@ func TestDoctorDiagnoses(t *testing.T) {
 		},
 		"beacons-failing": func(t *testing.T) *harness.Daemon {
 			n := one(t)
-			n.Namespace.Run("nft", "table inet wall { chain out { type filter hook output priority 0; udp dport 4747 drop; }; }")
+			n.Namespace.Run("nft",
+				"table inet wall { chain out { type filter hook output priority 0; udp dport 4747 drop; }; }")
 			return n.Daemon
 		},
 		"other-network-key": func(t *testing.T) *harness.Daemon {
@@ -80,15 +90,21 @@ func TestDoctorDiagnoses(t *testing.T) {
 		},
 		"neighbour-unreachable": func(t *testing.T) *harness.Daemon {
 			return pair(t, func(_, b *harness.Node) {
-				b.Namespace.Run("nft", "table inet wall { chain in { type filter hook input priority 0; ip protocol tcp drop; }; }")
+				b.Namespace.Run("nft",
+					"table inet wall { chain in { type filter hook input priority 0; ip protocol tcp drop; }; }")
 			})
 		},
 		"cloned-identity": func(t *testing.T) *harness.Daemon {
-			return pair(t, func(a, b *harness.Node) { a.Stop(); harness.Run(t, "cp", "-a", a.DataDir, b.DataDir); a.Start() })
+			return pair(t, func(a, b *harness.Node) {
+				a.Stop()
+				harness.Run(t, "cp", "-a", a.DataDir, b.DataDir)
+				a.Start()
+			})
 		},
 		"clock-unset": func(t *testing.T) *harness.Daemon {
 			// The machine's clock is not ours to set, so the program is made newer than it instead.
-			d, program := alone(t), filepath.Join(harness.TempDir(t), "jimsd")
+			d := alone(t)
+			program := filepath.Join(harness.TempDir(t), "jimsd")
 			harness.Run(t, "cp", d.Command[0], program)
 			harness.Run(t, "touch", "-d", "+1 year", program)
 			d.Command = []string{program}
@@ -106,10 +122,15 @@ func TestDoctorDiagnoses(t *testing.T) {
 			n.Publish(jms.Queue("q@"+identity.New().ID().String()), harness.Bodies("m", 19, 50<<10))
 			return n.Daemon
 		},
-		"overlay-no-lease": func(t *testing.T) *harness.Daemon { return one(t, "overlay.seeds=tcp://127.0.0.1:9").Daemon },
+		"overlay-no-lease": func(t *testing.T) *harness.Daemon {
+			return one(t, "overlay.seeds=tcp://127.0.0.1:9").Daemon
+		},
 		"gateway-down": func(t *testing.T) *harness.Daemon {
-			n, file := harness.NewField(t).NewNode("n"), filepath.Join(harness.TempDir(t), "jimsd.toml")
-			if err := os.WriteFile(file, []byte("[[gateway]]\nprovider = 'activemq'\naddresses = ['tcp://127.0.0.1:9']\n[[gateway.map]]\nlocal = '/queue/q'\n"), 0o600); err != nil {
+			n := harness.NewField(t).NewNode("n")
+			file := filepath.Join(harness.TempDir(t), "jimsd.toml")
+			const settings = "[[gateway]]\nprovider = 'activemq'\naddresses = ['tcp://127.0.0.1:9']\n" +
+				"[[gateway.map]]\nlocal = '/queue/q'\n"
+			if err := os.WriteFile(file, []byte(settings), 0o600); err != nil {
 				t.Fatal(err)
 			}
 			n.ConfigFile = file
@@ -120,14 +141,18 @@ func TestDoctorDiagnoses(t *testing.T) {
 		t.Run(code, func(t *testing.T) {
 			t.Parallel()
 			d := cause(t)
-			harness.Eventually(t, "doctor to find it", func() bool { out, err := d.TryJims("", "doctor", "--json"); return diagnosed(out, err, code) })
+			harness.Eventually(t, "doctor to find it", func() bool {
+				out, err := d.TryJims("", "doctor", "--json")
+				return diagnosed(out, err, code)
+			})
 		})
 	}
 	t.Run("no-permission", func(t *testing.T) {
 		n := one(t)
 		n.Jims("doctor") // all is well for root
 		dir := harness.TempDir(t)
-		harness.Run(t, "sh", "-c", `cp "$0" "$1" && chmod 755 "$1" "$2"`, harness.Binary(t, "jims"), dir, filepath.Dir(n.Socket))
+		const copyForEveryone = `cp "$0" "$1" && chmod 755 "$1" "$2"`
+		harness.Run(t, "sh", "-c", copyForEveryone, harness.Binary(t, "jims"), dir, filepath.Dir(n.Socket))
 		tool := exec.Command(filepath.Join(dir, "jims"), "--socket", n.Socket, "doctor", "--json")
 		tool.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
 		if out, err := tool.Output(); !diagnosed(string(out), err, "no-permission") {
@@ -139,7 +164,9 @@ func TestDoctorDiagnoses(t *testing.T) {
 func TestTracePingWatchAndMetricsTellAMessagesStory(t *testing.T) {
 	t.Parallel()
 	f := harness.NewField(t)
-	a, carrier, b := f.Start("a"), f.Start("carrier"), f.Start("b")
+	a := f.Start("a")
+	carrier := f.Start("carrier")
+	b := f.Start("b")
 	watch := exec.CommandContext(t.Context(), harness.Binary(t, "jims"), "--socket", carrier.Socket, "watch")
 	watched, _ := watch.StdoutPipe()
 	if err := watch.Start(); err != nil {
@@ -152,7 +179,10 @@ func TestTracePingWatchAndMetricsTellAMessagesStory(t *testing.T) {
 		}
 		_ = watch.Wait()
 	}()
-	harness.Eventually(t, "watch to begin", func() bool { carrier.Jims("send", "local", "m"); return len(lines) > 0 })
+	harness.Eventually(t, "watch to begin", func() bool {
+		carrier.Jims("send", "local", "m")
+		return len(lines) > 0
+	})
 
 	id := strings.TrimSpace(a.Jims("send", "q@"+b.Status().ID, "m"))
 	says := func(n *harness.Node, parts ...string) {
@@ -174,19 +204,23 @@ func TestTracePingWatchAndMetricsTellAMessagesStory(t *testing.T) {
 	says(a, "receipt from b", "It was delivered")
 	b.Jims("pull", "q", "--count", "1")
 	says(b, "took and acknowledged")
-	harness.Eventually(t, "watch to show the delivery", func() bool { return len(lines) > 0 && strings.Contains(<-lines, "given to b") })
+	harness.Eventually(t, "watch to show the delivery", func() bool {
+		return len(lines) > 0 && strings.Contains(<-lines, "given to b")
+	})
 
 	if out := a.Jims("ping", "b"); !strings.HasPrefix(out, "b answered in ") {
 		t.Errorf("ping said %q", out)
 	}
 	b.AwaitHeld(0)
 	f.Part(carrier, b)
-	if _, err := a.TryJims("", "ping", "b", "--timeout", "1s"); err == nil || !strings.Contains(err.Error(), "exit status 3") {
+	_, err := a.TryJims("", "ping", "b", "--timeout", "1s")
+	if err == nil || !strings.Contains(err.Error(), "exit status 3") {
 		t.Errorf("an unanswered ping gave %v", err)
 	}
 	metrics := a.Text("/metrics")
 	wellFormed := regexp.MustCompile(`^((# (HELP|TYPE) jims_\w+ .+|jims_\w+(\{\w+="[^"]*"\})? [-+.e0-9]+)\n)+$`)
-	if !wellFormed.MatchString(metrics) || !strings.Contains(metrics, `jims_messages_total{event="published"} 3`) || !harness.Get[controlapi.Health](a.Daemon, "/healthz").OK {
+	counted := strings.Contains(metrics, `jims_messages_total{event="published"} 3`)
+	if !wellFormed.MatchString(metrics) || !counted || !harness.Get[controlapi.Health](a.Daemon, "/healthz").OK {
 		t.Errorf("the metrics are:\n%s", metrics)
 	}
 }

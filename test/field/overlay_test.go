@@ -17,10 +17,15 @@ func TestOverlayJoinsTwoIslands(t *testing.T) {
 	for _, policy := range []string{"adaptive", "epidemic"} {
 		t.Run(policy, func(t *testing.T) {
 			t.Parallel()
-			w, setting := newInternet(t), "routing.policy="+policy
+			w := newInternet(t)
+			setting := "routing.policy=" + policy
 			hubs := w.backbone()
-			west, east, bystander := w.edge("west", hubs[0].tcp, setting), w.edge("east", hubs[2].tcp, setting), w.edge("bystander", hubs[1].tcp, setting)
-			a, between, b := w.field.Start("a", setting), w.field.Start("between", setting), w.field.Start("b", setting)
+			west := w.edge("west", hubs[0].tcp, setting)
+			east := w.edge("east", hubs[2].tcp, setting)
+			bystander := w.edge("bystander", hubs[1].tcp, setting)
+			a := w.field.Start("a", setting)
+			between := w.field.Start("between", setting)
+			b := w.field.Start("b", setting)
 			w.field.Visit(between, a, west.Node) // a is two hops from its uplink
 			w.field.Join(b, east.Node)
 
@@ -29,7 +34,9 @@ func TestOverlayJoinsTwoIslands(t *testing.T) {
 				topic := jms.Topic("news." + from.Name)
 				topicInbox, queueInbox := to.Subscribe(topic), to.Subscribe(jms.Queue("jobs"))
 				from.AwaitKnows(to.Name)
-				news, jobs, session := harness.Bodies("news", 200, 1000), harness.Bodies("job", 50, 1000), harness.Bodies("session", 10, 100)
+				news := harness.Bodies("news", 200, 1000)
+				jobs := harness.Bodies("job", 50, 1000)
+				session := harness.Bodies("session", 10, 100)
 				long := harness.Bodies("long", 1, 3<<20)
 				from.Publish(topic, news)
 				from.Publish(jms.Queue("jobs@"+to.Name), append(jobs, long...))
@@ -55,7 +62,8 @@ func TestOverlayDeliveryResumesWhenTheRendezvousDies(t *testing.T) {
 	hubs := w.backbone()
 	sender, receiver := w.edge("sender", hubs[0].tcp), w.edge("receiver", hubs[1].tcp+","+hubs[2].tcp)
 	topic := jms.Topic("readings")
-	inbox, sent := receiver.Subscribe(topic), harness.Bodies("before", 20, 100)
+	inbox := receiver.Subscribe(topic)
+	sent := harness.Bodies("before", 20, 100)
 	sender.Publish(topic, sent)
 	inbox.Expect(sent)
 
@@ -65,19 +73,24 @@ func TestOverlayDeliveryResumesWhenTheRendezvousDies(t *testing.T) {
 		strike func(server)
 	}{
 		{"is killed", sender, func(s server) { s.Kill() }},
-		{"loses its power", receiver, func(s server) { s.Namespace.IP("link set wan0 down"); s.Kill() }},
+		{"loses its power", receiver, func(s server) {
+			s.Namespace.IP("link set wan0 down")
+			s.Kill()
+		}},
 	} {
 		for _, hub := range hubs {
 			if hub.Name != death.victim.leasedFrom() {
 				continue
 			}
-			died, more := time.Now(), harness.Bodies(death.how, 20, 100)
+			died := time.Now()
+			more := harness.Bodies(death.how, 20, 100)
 			death.strike(hub)
 			sender.Publish(topic, more)
 			sent = append(sent, more...)
 			inbox.Expect(sent)
 			took := time.Since(died)
-			t.Logf("the %s's rendezvous %s: delivery resumes in %v", death.victim.Name, death.how, took.Round(time.Millisecond))
+			t.Logf("the %s's rendezvous %s: delivery resumes in %v",
+				death.victim.Name, death.how, took.Round(time.Millisecond))
 			if took > promised {
 				t.Errorf("that is over %v", promised)
 			}
@@ -94,11 +107,15 @@ func TestOverlayUplinkDropsAndACarrierTakesOver(t *testing.T) {
 	w := newInternet(t)
 	hubs := w.backbone()
 	west, east := w.edge("west", hubs[0].tcp), w.edge("east", hubs[2].tcp)
-	west.Namespace.Run("tc", "qdisc", "replace", "dev", "wan0", "root", "tbf", "rate", "2mbit", "burst", "16kb", "latency", "50ms")
-	a, b, carrier := w.field.Start("a"), w.field.Start("b"), w.field.Start("carrier")
+	west.Namespace.Run("tc", "qdisc", "replace", "dev", "wan0", "root",
+		"tbf", "rate", "2mbit", "burst", "16kb", "latency", "50ms")
+	a := w.field.Start("a")
+	b := w.field.Start("b")
+	carrier := w.field.Start("carrier")
 	w.field.Join(a, west.Node)
 	w.field.Join(b, east.Node)
-	topic, bodies := jms.Topic("readings"), harness.Bodies("reading", 1500, 1000)
+	topic := jms.Topic("readings")
+	bodies := harness.Bodies("reading", 1500, 1000)
 	inbox := b.Subscribe(topic)
 	a.AwaitKnows("b")
 	a.Publish(topic, bodies)
@@ -110,7 +127,9 @@ func TestOverlayUplinkDropsAndACarrierTakesOver(t *testing.T) {
 		t.Fatal("the uplink dropped too late to test anything")
 	}
 	w.field.Visit(carrier, a, west.Node)
-	harness.Eventually(t, "the carrier to have what b lacks", func() bool { return carrier.Held()+hubs[0].Held() >= len(bodies) && carrier.Held() > 0 })
+	harness.Eventually(t, "the carrier to have what b lacks", func() bool {
+		return carrier.Held()+hubs[0].Held() >= len(bodies) && carrier.Held() > 0
+	})
 	harness.Eventually(t, "the carrier to be done", func() bool { return len(connections(carrier)) == 0 })
 	w.field.Leave(carrier, a, west.Node)
 	w.field.Visit(carrier, b, east.Node)
@@ -135,7 +154,8 @@ func TestOverlayHTTPOnlyEdgeWorksThroughARelay(t *testing.T) {
 	web.Start()
 	other := w.edge("other", hubs[1].tcp)
 	for _, way := range [][2]uplinked{{web, other}, {other, web}} {
-		inbox, bodies := way[1].Subscribe(jms.Queue("jobs")), append(harness.Bodies("job", 100, 1000), harness.Bodies("long", 1, 1<<20)...)
+		inbox := way[1].Subscribe(jms.Queue("jobs"))
+		bodies := append(harness.Bodies("job", 100, 1000), harness.Bodies("long", 1, 1<<20)...)
 		way[0].AwaitKnows(way[1].Name)
 		way[0].Publish(jms.Queue("jobs@"+way[1].Name), bodies)
 		inbox.Expect(bodies)
@@ -156,7 +176,9 @@ func TestOverlayRendezvousStoresForAnEdgeThatIsAway(t *testing.T) {
 	sender.Publish(jms.Queue("jobs@away"), jobs)
 	sender.Publish(jms.Topic("news"), news) // to which nobody has subscribed yet
 	// A buffer counts a message before it is on disk; the sender, only once that has been acknowledged.
-	harness.Eventually(t, "the rendezvous to have stored them", func() bool { return sender.Status().Traffic.MessagesSent >= 60 })
+	harness.Eventually(t, "the rendezvous to have stored them", func() bool {
+		return sender.Status().Traffic.MessagesSent >= 60
+	})
 	sender.Kill()
 	hubs[0].Kill()
 	hubs[0].Start()
@@ -170,7 +192,9 @@ func TestOverlayRendezvousStoresForAnEdgeThatIsAway(t *testing.T) {
 func TestOverlayEdgesFindEachOtherWhenTheRendezvousCannotStore(t *testing.T) {
 	t.Parallel()
 	for name, prepare := range map[string]func(*internet) (seed string, settings []string){
-		"it is full": func(w *internet) (string, []string) { return w.rendezvous("hub", "buffer.max_size=64KiB").tcp, nil },
+		"it is full": func(w *internet) (string, []string) {
+			return w.rendezvous("hub", "buffer.max_size=64KiB").tcp, nil
+		},
 		"it is a stranger": func(w *internet) (string, []string) {
 			ours := w.field.KeyFile
 			w.field.KeyFile = harness.NewKeyFile(w.t)
@@ -183,7 +207,9 @@ func TestOverlayEdgesFindEachOtherWhenTheRendezvousCannotStore(t *testing.T) {
 			w := newInternet(t)
 			seed, settings := prepare(w)
 			from, to := w.edge("from", seed, settings...), w.edge("to", seed, settings...)
-			topicInbox, queueInbox, bodies := to.Subscribe(jms.Topic("news.*")), to.Subscribe(jms.Queue("jobs")), harness.Bodies("long", 3, 200<<10)
+			topicInbox := to.Subscribe(jms.Topic("news.*"))
+			queueInbox := to.Subscribe(jms.Queue("jobs"))
+			bodies := harness.Bodies("long", 3, 200<<10)
 			from.Publish(jms.Topic("news.local"), bodies)
 			topicInbox.Expect(bodies)
 			from.AwaitKnows("to")
@@ -198,10 +224,14 @@ func TestOverlayAdmitsStrangersOnlyWhenToldAndGivesThemNothing(t *testing.T) {
 	t.Parallel()
 	w := newInternet(t)
 	closed, open := w.rendezvous("closed"), w.rendezvous("open", "overlay.admit_strangers=true")
-	member, topic := w.edge("member", open.tcp), jms.Topic("secrets")
+	member := w.edge("member", open.tcp)
+	topic := jms.Topic("secrets")
 	w.field.KeyFile = harness.NewKeyFile(t)
-	refused, guest := w.idleEdge("refused", closed.tcp), w.edge("guest", open.tcp, "overlay.admit_strangers=true")
-	harness.Eventually(t, "the refusal to be reported", func() bool { return strings.Contains(refused.Problem("overlay-no-lease"), "secret") })
+	refused := w.idleEdge("refused", closed.tcp)
+	guest := w.edge("guest", open.tcp, "overlay.admit_strangers=true")
+	harness.Eventually(t, "the refusal to be reported", func() bool {
+		return strings.Contains(refused.Problem("overlay-no-lease"), "secret")
+	})
 
 	memberInbox, guestInbox := member.Subscribe(topic), guest.Subscribe(topic)
 	ours, theirs := harness.Bodies("ours", 5, 100), harness.Bodies("theirs", 5, 100)

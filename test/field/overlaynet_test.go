@@ -49,7 +49,8 @@ type server struct {
 
 // rendezvous starts a server that has no radio.
 func (w *internet) rendezvous(name string, settings ...string) server {
-	n := w.field.NewNode(name, append([]string{"overlay.mode=rendezvous", "overlay.listen=0.0.0.0:9701"}, settings...)...)
+	settings = append([]string{"overlay.mode=rendezvous", "overlay.listen=0.0.0.0:9701"}, settings...)
+	n := w.field.NewNode(name, settings...)
 	address := w.attach(n.Namespace)
 	n.Start()
 	return server{n, "tcp://" + address + ":9701", "http://" + address + ":9700"}
@@ -75,7 +76,8 @@ type uplinked struct {
 
 // unroutedEdge prepares an edge that has no route yet and is not started.
 func (w *internet) unroutedEdge(name, seeds string, settings ...string) uplinked {
-	n := uplinked{w.field.NewNode(name, append([]string{"overlay.seeds=" + seeds}, settings...)...), harness.NewNamespace(w.t)}
+	settings = append([]string{"overlay.seeds=" + seeds}, settings...)
+	n := uplinked{Node: w.field.NewNode(name, settings...), router: harness.NewNamespace(w.t)}
 	w.attach(n.router)
 	n.router.IP("link add lan0 up type veth peer name wan0 netns " + n.Namespace.Name)
 	n.router.IP("addr add 192.168.1.1/24 dev lan0")

@@ -45,8 +45,14 @@ func TestOverlayRetryModesKeepALinkQuiet(t *testing.T) {
 	for mode, trigger := range map[string]func(uplinked){
 		"demand": func(n uplinked) { n.Jims("overlay", "connect") },
 		"send":   func(uplinked) {},
-		"stop":   func(n uplinked) { n.Stop(); n.Start() },
-		"start":  func(n uplinked) { n.Stop(); n.Start() },
+		"stop": func(n uplinked) {
+			n.Stop()
+			n.Start()
+		},
+		"start": func(n uplinked) {
+			n.Stop()
+			n.Start()
+		},
 	} {
 		t.Run(mode, func(t *testing.T) {
 			t.Parallel()
@@ -61,7 +67,8 @@ func TestOverlayRetryModesKeepALinkQuiet(t *testing.T) {
 			for _, round := range []string{"first", "second"} {
 				n.awaitState(controlapi.OverlayQuiet)
 				harness.Eventually(t, "the lease to be given up", func() bool { return overlayOf(hub.Node).Edges == 0 })
-				before, more := overlayOf(n.Node).Traffic, harness.Bodies(round, 10, 100)
+				before := overlayOf(n.Node).Traffic
+				more := harness.Bodies(round, 10, 100)
 				n.Jims("send", "local", "this one stays here")
 				if mode != "send" {
 					n.Publish(jms.Topic("readings"), more)
@@ -85,7 +92,9 @@ func TestOverlayCommands(t *testing.T) {
 	t.Parallel()
 	w := newInternet(t)
 	hubs := w.backbone()
-	n, camp, off := w.edge("edge", hubs[0].tcp), w.edge("camp", hubs[1].tcp), w.field.Start("off")
+	n := w.edge("edge", hubs[0].tcp)
+	camp := w.edge("camp", hubs[1].tcp)
+	off := w.field.Start("off")
 	camp.Subscribe(jms.Topic("weather.>"))
 	for _, check := range []struct {
 		node          *harness.Node
@@ -117,7 +126,8 @@ func TestOverlayCommands(t *testing.T) {
 		{n.Node, "monitor hub1 --interval 1ms", "at least 100ms"},
 		{n.Node, "discover --topic a.*", "without wildcards"},
 	} {
-		if _, err := check.node.TryJims("", strings.Fields("overlay "+check.command)...); err == nil || !strings.Contains(err.Error(), check.want) {
+		_, err := check.node.TryJims("", strings.Fields("overlay "+check.command)...)
+		if err == nil || !strings.Contains(err.Error(), check.want) {
 			t.Errorf("%s: %v", check.command, err)
 		}
 	}

@@ -20,20 +20,29 @@ import (
 // that the nodes say they sent.
 func TestOverlayTrafficIsJXTAToWireshark(t *testing.T) {
 	t.Parallel()
-	w, dir := newInternet(t), harness.TempDir(t)
+	w := newInternet(t)
+	dir := harness.TempDir(t)
 	capture, complaints := filepath.Join(dir, "overlay.pcap"), filepath.Join(dir, "tcpdump.log")
-	words := w.core.Enter("sh", "-c", "exec tcpdump -Z root -U --immediate-mode -s 2000 -B 32768 -i core -w "+capture+" tcp 2>"+complaints)
+	script := "exec tcpdump -Z root -U --immediate-mode -s 2000 -B 32768 -i core -w " + capture + " tcp 2>" + complaints
+	words := w.core.Enter("sh", "-c", script)
 	tcpdump := exec.Command(words[0], words[1:]...)
 	tcpdump.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := tcpdump.Start(); err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(func() { _ = tcpdump.Process.Kill(); _ = tcpdump.Wait() })
-	harness.Eventually(t, "tcpdump to listen", func() bool { log, _ := os.ReadFile(complaints); return bytes.Contains(log, []byte("listening")) })
+	t.Cleanup(func() {
+		_ = tcpdump.Process.Kill()
+		_ = tcpdump.Wait()
+	})
+	harness.Eventually(t, "tcpdump to listen", func() bool {
+		log, _ := os.ReadFile(complaints)
+		return bytes.Contains(log, []byte("listening"))
+	})
 
 	hubs := w.backbone("overlay.http_listen=0.0.0.0:9700")
 	from, to := w.edge("from", hubs[1].tcp), w.edge("to", hubs[0].http)
-	inbox, bodies := to.Subscribe(jms.Topic("secrets")), append(harness.Bodies("plain words", 100, 500), harness.Bodies("long", 1, 500<<10)...)
+	inbox := to.Subscribe(jms.Topic("secrets"))
+	bodies := append(harness.Bodies("plain words", 100, 500), harness.Bodies("long", 1, 500<<10)...)
 	from.Publish(jms.Topic("secrets"), bodies)
 	inbox.Expect(bodies)
 	from.Jims("overlay", "discover", "--wait", "300ms")
@@ -45,7 +54,8 @@ func TestOverlayTrafficIsJXTAToWireshark(t *testing.T) {
 		return total
 	}
 	tshark := func(file string, args ...string) (string, error) {
-		out, err := exec.Command("tshark", append([]string{"-n", "-r", file, "-d", "tcp.port==9700,http", "-o", "tcp.try_heuristic_first:TRUE"}, args...)...).Output()
+		common := []string{"-n", "-r", file, "-d", "tcp.port==9700,http", "-o", "tcp.try_heuristic_first:TRUE"}
+		out, err := exec.Command("tshark", append(common, args...)...).Output()
 		return string(out), err
 	}
 	// The rendezvous go on probing each other, so tshark, which is slow, reads a copy made while the count stood

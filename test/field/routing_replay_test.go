@@ -26,11 +26,13 @@ func replayRoundOf(round int, random *rand.Rand) (messages []sim.Message, meetin
 	start := time.Duration(round) * replayRound
 	for range 20 {
 		from := random.Int32N(replayNodes)
-		messages = append(messages, sim.Message{At: start, From: from, To: (from + 1 + random.Int32N(replayNodes-1)) % replayNodes, Size: 1000})
+		to := (from + 1 + random.Int32N(replayNodes-1)) % replayNodes
+		messages = append(messages, sim.Message{At: start, From: from, To: to, Size: 1000})
 	}
 	order := random.Perm(replayNodes)
 	for i := 0; i < replayNodes-2; i += 2 {
-		meetings = append(meetings, sim.Contact{At: start + replayWait, A: int32(order[i]), B: int32(order[i+1]), Up: true})
+		meeting := sim.Contact{At: start + replayWait, A: int32(order[i]), B: int32(order[i+1]), Up: true}
+		meetings = append(meetings, meeting)
 	}
 	return messages, meetings
 }
@@ -42,15 +44,20 @@ func TestDaemonsDeliverWhatTheSimulatorSays(t *testing.T) {
 	var inboxes []*harness.Inbox
 	var queues []jms.Destination
 	for _, n := range nodes {
-		inboxes, queues = append(inboxes, n.Subscribe(jms.Queue("jobs"))), append(queues, jobsOn(n))
+		inboxes = append(inboxes, n.Subscribe(jms.Queue("jobs")))
+		queues = append(queues, jobsOn(n))
 	}
 
-	scenario, random, start := &sim.Scenario{Nodes: replayNodes}, rand.New(rand.NewPCG(1, 1)), time.Now()
+	scenario := &sim.Scenario{Nodes: replayNodes}
+	random := rand.New(rand.NewPCG(1, 1))
+	start := time.Now()
 	for round := range replayRounds {
 		messages, meetings := replayRoundOf(round, random)
-		scenario.Messages, scenario.Contacts = append(scenario.Messages, messages...), append(scenario.Contacts, meetings...)
+		scenario.Messages = append(scenario.Messages, messages...)
+		scenario.Contacts = append(scenario.Contacts, meetings...)
 		for i, m := range messages {
-			nodes[m.From].Publish(queues[m.To], harness.Bodies(fmt.Sprint(round, i), 1, int(m.Size)), ttl(replayTTL+m.At-time.Since(start)))
+			bodies := harness.Bodies(fmt.Sprint(round, i), 1, int(m.Size))
+			nodes[m.From].Publish(queues[m.To], bodies, ttl(replayTTL+m.At-time.Since(start)))
 		}
 		time.Sleep(meetings[0].At - time.Since(start))
 		for _, c := range meetings {
@@ -64,17 +71,21 @@ func TestDaemonsDeliverWhatTheSimulatorSays(t *testing.T) {
 		}
 	}
 
-	want, err := sim.Run(t.Context(), scenario, sim.Options{Policy: routing.Default, TTL: replayTTL, Buffer: 256 << 20, Rate: 10e6})
+	options := sim.Options{Policy: routing.Default, TTL: replayTTL, Buffer: 256 << 20, Rate: 10e6}
+	want, err := sim.Run(t.Context(), scenario, options)
 	if err != nil {
 		t.Fatal(err)
 	}
-	delivered, transfers := 0, transfersTo(nodes...)
+	delivered := 0
+	transfers := transfersTo(nodes...)
 	for _, inbox := range inboxes {
 		delivered += inbox.Count()
 	}
-	t.Logf("of %d messages, daemons delivered %d in %d transfers, and the simulator %d in %d", want.Wanted, delivered, transfers, want.Delivered, want.Transfers)
+	t.Logf("of %d messages, daemons delivered %d in %d transfers, and the simulator %d in %d",
+		want.Wanted, delivered, transfers, want.Delivered, want.Transfers)
 	apart := func(got, want int) float64 { return math.Abs(float64(got)/float64(want) - 1) }
-	if want.Delivered < want.Wanted/4 || apart(delivered, want.Delivered) > 0.05 || apart(transfers, want.Transfers) > 0.1 {
+	tooFew := want.Delivered < want.Wanted/4
+	if tooFew || apart(delivered, want.Delivered) > 0.05 || apart(transfers, want.Transfers) > 0.1 {
 		t.Fail()
 	}
 }

@@ -40,7 +40,8 @@ func transfersTo(nodes ...*harness.Node) (total int) {
 
 func awaitNeighbours(count int, nodes ...*harness.Node) {
 	for _, n := range nodes {
-		harness.Eventually(n.T, fmt.Sprintf("%s to have %d neighbours", n.Name, count), func() bool { return n.Status().Neighbours == count })
+		what := fmt.Sprintf("%s to have %d neighbours", n.Name, count)
+		harness.Eventually(n.T, what, func() bool { return n.Status().Neighbours == count })
 	}
 }
 
@@ -53,10 +54,12 @@ func TestAConnectedPathDeliversAtOnce(t *testing.T) {
 		f.Join(chain[i], chain[i+1])
 	}
 	cross := func(from *harness.Node, to jms.Destination, inbox *harness.Inbox) {
-		before, sent := inbox.Count(), time.Now()
+		before := inbox.Count()
+		sent := time.Now()
 		from.Publish(to, harness.Bodies(string(to), 1, 100))
 		took := inbox.Await(before + 1)[before].At.Sub(sent)
-		if t.Logf("%s to %s took %v", from.Name, to, took); took > crossing {
+		t.Logf("%s to %s took %v", from.Name, to, took)
+		if took > crossing {
 			t.Fail()
 		}
 	}
@@ -83,7 +86,9 @@ func TestAConnectedPathDeliversAtOnce(t *testing.T) {
 func TestAFerryCarriesOnItsFirstTripAndReceiptsClearUp(t *testing.T) {
 	t.Parallel()
 	f := harness.NewField(t)
-	west, east, ferry := startMany(f, "west", 15), startMany(f, "east", 15), f.Start("ferry")
+	west := startMany(f, "west", 15)
+	east := startMany(f, "east", 15)
+	ferry := f.Start("ferry")
 	f.Join(west...)
 	f.Join(east...)
 	jobs, news := east[7].Subscribe(jms.Queue("jobs")), east[8].Subscribe(jms.Topic("news"))
@@ -106,15 +111,20 @@ func TestAFerryCarriesOnItsFirstTripAndReceiptsClearUp(t *testing.T) {
 	f.Leave(ferry, east[0])
 	f.Visit(ferry, west[0])
 	for _, n := range slices.Concat(west, east) {
-		harness.Eventually(t, n.Name+" to drop the delivered letters", func() bool { return n.Held() <= len(bulletins) })
+		harness.Eventually(t, n.Name+" to drop the delivered letters", func() bool {
+			return n.Held() <= len(bulletins)
+		})
 	}
 }
 
 func TestALateSubscriberGetsWhatIsStillAlive(t *testing.T) {
 	t.Parallel()
 	f := harness.NewField(t)
-	publisher, early, relay := f.Start("publisher"), f.Start("early"), f.Start("relay")
-	topic, lasting := jms.Topic("news"), harness.Bodies("lasting", 20, 100)
+	publisher := f.Start("publisher")
+	early := f.Start("early")
+	relay := f.Start("relay")
+	topic := jms.Topic("news")
+	lasting := harness.Bodies("lasting", 20, 100)
 	first := early.Subscribe(topic)
 	f.Join(publisher, early)
 	publisher.AwaitKnows("early")
@@ -137,8 +147,12 @@ func TestTheSociablePolicyChoosesTheNodeThatGetsAbout(t *testing.T) {
 	t.Parallel()
 	const policy = "routing.policy=sociable"
 	f := harness.NewField(t)
-	origin, stationary, traveller, target := f.Start("origin", policy), f.Start("stationary", policy), f.Start("traveller", policy), f.Start("target", policy)
-	inbox, bodies := target.Subscribe(jms.Queue("jobs")), harness.Bodies("job", 10, 100)
+	origin := f.Start("origin", policy)
+	stationary := f.Start("stationary", policy)
+	traveller := f.Start("traveller", policy)
+	target := f.Start("target", policy)
+	inbox := target.Subscribe(jms.Queue("jobs"))
+	bodies := harness.Bodies("job", 10, 100)
 	f.Join(origin, stationary)
 	origin.Publish(jobsOn(target), bodies)
 
@@ -147,14 +161,17 @@ func TestTheSociablePolicyChoosesTheNodeThatGetsAbout(t *testing.T) {
 		traveller.AwaitKnows(stranger.Name)
 		f.Part(traveller, stranger)
 	}
-	harness.Eventually(t, "the traveller to become sociable", func() bool { return traveller.Status().Sociability.Sociable })
+	harness.Eventually(t, "the traveller to become sociable", func() bool {
+		return traveller.Status().Sociability.Sociable
+	})
 	f.Visit(traveller, origin, stationary)
 	traveller.AwaitHeld(len(bodies))
 	f.Leave(traveller, origin, stationary)
 	f.Join(traveller, target)
 	inbox.Expect(bodies)
 
-	if status := stationary.Status(); status.Sociability.Sociable || status.Traffic.MessagesReceived > 0 || status.Neighbours == 0 {
+	status := stationary.Status()
+	if status.Sociability.Sociable || status.Traffic.MessagesReceived > 0 || status.Neighbours == 0 {
 		t.Errorf("the stationary node: %+v", status)
 	}
 }

@@ -29,9 +29,12 @@ func TestASessionIsShownWholeOrNotAtAll(t *testing.T) {
 	t.Parallel()
 	f := harness.NewField(t)
 	// Each carrier has room for half of the session, so the second must start where the first stopped.
-	origin, first, second := f.Start("origin"), f.Start("first", "buffer.max_size=1030KiB"), f.Start("second", "buffer.max_size=1030KiB")
+	origin := f.Start("origin")
+	first := f.Start("first", "buffer.max_size=1030KiB")
+	second := f.Start("second", "buffer.max_size=1030KiB")
 	lucky, unlucky := f.Start("lucky"), f.Start("unlucky")
-	topic, bodies := jms.Topic("survey"), harness.Bodies("page", 100, 20<<10)
+	topic := jms.Topic("survey")
+	bodies := harness.Bodies("page", 100, 20<<10)
 	whole, part := lucky.Subscribe(topic), unlucky.Subscribe(topic)
 	commitWithin(origin, topic, bodies, 12*time.Second)
 	for _, carrier := range []*harness.Node{first, second} {

@@ -23,8 +23,11 @@ import (
 func TestTheKeyIsRotatedWithAnOverlap(t *testing.T) {
 	t.Parallel()
 	f := harness.NewField(t)
-	oldKey, newKey, topic := f.KeyFile, harness.NewKeyFile(t), jms.Topic("t")
-	rotated, behind := f.NewNode("rotated", "trust.accept_key_files="+oldKey), f.Start("behind")
+	oldKey := f.KeyFile
+	newKey := harness.NewKeyFile(t)
+	topic := jms.Topic("t")
+	rotated := f.NewNode("rotated", "trust.accept_key_files="+oldKey)
+	behind := f.Start("behind")
 	rotated.KeyFile = newKey
 	rotated.Plug()
 	rotated.Start()
@@ -40,7 +43,9 @@ func TestTheKeyIsRotatedWithAnOverlap(t *testing.T) {
 	rotated.Start()
 	after := harness.Bodies("after", 1, 10)
 	rotated.Publish(topic, after)
-	harness.Eventually(t, "the old key to be foreign", func() bool { return rotated.Problem("other-network-key") != "" })
+	harness.Eventually(t, "the old key to be foreign", func() bool {
+		return rotated.Problem("other-network-key") != ""
+	})
 	if traffic := rotated.Status().Traffic; traffic.Contacts != 0 {
 		t.Errorf("the old key still opens contacts: %+v", traffic)
 	}
@@ -75,7 +80,8 @@ func TestSecretsStayWithTheirOwner(t *testing.T) {
 	for _, name := range []string{"identity.key", "identity.key.copy", "network.key", "network.key.copy"} {
 		secret, readErr := os.ReadFile(filepath.Join(d.DataDir, name))
 		info, statErr := os.Stat(filepath.Join(d.DataDir, name))
-		if err := errors.Join(readErr, statErr); err != nil || info.Mode().Perm() != 0o600 || strings.Contains(shown, string(secret[20:40])) {
+		err := errors.Join(readErr, statErr)
+		if err != nil || info.Mode().Perm() != 0o600 || strings.Contains(shown, string(secret[20:40])) {
 			t.Errorf("%s is open to others or was shown: %v, %v", name, info, err)
 		}
 	}
@@ -120,10 +126,12 @@ func TestLimitsAreRefusedWithinAMemoryCap(t *testing.T) {
 		"a deep selector":   subscribe(strings.Repeat("(", 3000) + "a = 1" + strings.Repeat(")", 3000)),
 		"subscriptions":     subscriptions.String(),
 		"transactions":      transactions.String(),
-		"a large session":   "BEGIN\ntransaction:0\n\n\x00" + sends.String() + "COMMIT\ntransaction:0\nreceipt:1\n\n\x00",
+		"a large session": "BEGIN\ntransaction:0\n\n\x00" + sends.String() +
+			"COMMIT\ntransaction:0\nreceipt:1\n\n\x00",
 	} {
 		conn, answer := stompAnswer(t, d.Socket, frame)
-		if _ = conn.Close(); !strings.HasPrefix(answer, "ERROR") || !strings.ContainsAny(answer, "0123456789") {
+		_ = conn.Close()
+		if !strings.HasPrefix(answer, "ERROR") || !strings.ContainsAny(answer, "0123456789") {
 			t.Errorf("%s was answered with %.200q", name, answer)
 		}
 	}
@@ -147,7 +155,10 @@ func TestLimitsAreRefusedWithinAMemoryCap(t *testing.T) {
 func TestGarbageReplaysAndSilentCallersStarveNobody(t *testing.T) {
 	t.Parallel()
 	f := harness.NewField(t)
-	target, good, gone, noisy := f.NewNode("target"), f.Start("good"), f.Start("gone"), f.NewNode("noisy")
+	target := f.NewNode("target")
+	good := f.Start("good")
+	gone := f.Start("gone")
+	noisy := f.NewNode("noisy")
 	target.CapMemory(64 << 20)
 	target.Plug()
 	target.Start()
@@ -156,7 +167,8 @@ func TestGarbageReplaysAndSilentCallersStarveNobody(t *testing.T) {
 
 	var air *net.UDPConn
 	var err error
-	if noisy.Namespace.Do(func() { air, err = net.ListenUDP("udp4", &net.UDPAddr{Port: 4747}) }); err != nil {
+	noisy.Namespace.Do(func() { air, err = net.ListenUDP("udp4", &net.UDPAddr{Port: 4747}) })
+	if err != nil {
 		t.Fatal(err)
 	}
 	defer air.Close()
@@ -165,7 +177,8 @@ func TestGarbageReplaysAndSilentCallersStarveNobody(t *testing.T) {
 	for heard := 0; heard < 2; { // the second, since the first may be from before the target could hear
 		n, from, err := air.ReadFromUDP(recorded[:cap(recorded)])
 		if err == nil && from.IP.String() == gone.Address {
-			recorded, heard = recorded[:n], heard+1
+			recorded = recorded[:n]
+			heard = heard + 1
 		}
 	}
 	gone.Stop()
@@ -189,11 +202,13 @@ func TestGarbageReplaysAndSilentCallersStarveNobody(t *testing.T) {
 	flooding := make(chan struct{})
 	go func() {
 		defer close(flooding)
-		to, garbage := &net.UDPAddr{IP: net.ParseIP(target.Address), Port: 4747}, make([]byte, 1400)
+		to := &net.UDPAddr{IP: net.ParseIP(target.Address), Port: 4747}
+		garbage := make([]byte, 1400)
 		for i := range 50000 {
 			_, _ = rand.NewChaCha8([32]byte{byte(i), byte(i >> 8)}).Read(garbage[copy(garbage, "jims\x01"[:i%6]):])
 			_, _ = air.WriteToUDP(garbage[:i%len(garbage)], to)
-			if _, _ = air.WriteToUDP(recorded, to); i%50 == 0 {
+			_, _ = air.WriteToUDP(recorded, to)
+			if i%50 == 0 {
 				time.Sleep(time.Millisecond)
 			}
 		}
@@ -204,7 +219,8 @@ func TestGarbageReplaysAndSilentCallersStarveNobody(t *testing.T) {
 	target.Subscribe(jms.Topic("t")).Expect(bodies)
 	<-flooding
 	grown := target.Figure("status", "RssAnon") - before
-	if t.Logf("%d silent callers; memory grew by %d KiB", len(callers), grown>>10); len(callers) < 500 || grown > 12<<20 {
+	t.Logf("%d silent callers; memory grew by %d KiB", len(callers), grown>>10)
+	if len(callers) < 500 || grown > 12<<20 {
 		t.Error("too few callers, or too much memory")
 	}
 	for _, peer := range target.Peers() {

@@ -36,7 +36,9 @@ func TestMain(m *testing.M) {
 		os.Exit(m.Run())
 	}
 	inner := exec.Command(os.Args[0], os.Args[1:]...)
-	inner.Env, inner.Stdout, inner.Stderr = append(os.Environ(), isolated+"=1"), os.Stdout, os.Stderr
+	inner.Env = append(os.Environ(), isolated+"=1")
+	inner.Stdout = os.Stdout
+	inner.Stderr = os.Stderr
 	inner.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET, Pdeathsig: syscall.SIGKILL}
 	if err := inner.Run(); err != nil {
 		if !errors.As(err, new(*exec.ExitError)) {
@@ -105,7 +107,10 @@ func background(t testing.TB, command *exec.Cmd) (kill func()) {
 	if err := command.Start(); err != nil {
 		t.Fatal(err)
 	}
-	return func() { _, _ = command.Process.Kill(), command.Wait() }
+	return func() {
+		_ = command.Process.Kill()
+		_ = command.Wait()
+	}
 }
 
 func writeFile(t testing.TB, path, content string) string {
@@ -122,9 +127,16 @@ func startRabbitMQ(t *testing.T) *provider {
 	if _, err := os.Stat(server); err != nil {
 		t.Fatalf("%v; install it with: apt-get install rabbitmq-server", err)
 	}
-	p, dir := &provider{kind: "rabbitmq", address: "127.0.0.1:61613"}, harness.TempDir(t)
-	settings := fmt.Sprintf("listeners.tcp = none\nstomp.listeners.tcp.1 = %s\ndefault_user = %s\ndefault_pass = %s\n", p.address, login, password)
-	environment := append(os.Environ(), "HOME="+dir, "RABBITMQ_NODENAME=test@localhost", "RABBITMQ_MNESIA_BASE="+dir, "RABBITMQ_LOG_BASE="+dir, "RABBITMQ_LOGS=-",
+	p := &provider{kind: "rabbitmq", address: "127.0.0.1:61613"}
+	dir := harness.TempDir(t)
+	settings := fmt.Sprintf("listeners.tcp = none\nstomp.listeners.tcp.1 = %s\ndefault_user = %s\ndefault_pass = %s\n",
+		p.address, login, password)
+	environment := append(os.Environ(),
+		"HOME="+dir,
+		"RABBITMQ_NODENAME=test@localhost",
+		"RABBITMQ_MNESIA_BASE="+dir,
+		"RABBITMQ_LOG_BASE="+dir,
+		"RABBITMQ_LOGS=-",
 		"RABBITMQ_CONFIG_FILE="+writeFile(t, filepath.Join(dir, "rabbitmq.conf"), settings),
 		"RABBITMQ_ENABLED_PLUGINS_FILE="+writeFile(t, filepath.Join(dir, "plugins"), "[rabbitmq_stomp].\n"),
 		"RABBITMQ_CONF_ENV_FILE="+filepath.Join(dir, "none"),
@@ -150,7 +162,10 @@ func startRabbitMQ(t *testing.T) *provider {
 	p.restart = func(t testing.TB) {
 		kill()
 		command := exec.Command(server)
-		command.Dir, command.Env, command.Stdout, command.Stderr = dir, environment, log, log
+		command.Dir = dir
+		command.Env = environment
+		command.Stdout = log
+		command.Stderr = log
 		kill = background(t, command)
 		harness.Within(t, 3*time.Minute, "RabbitMQ to start", func() bool {
 			c, err := p.tryDial(t)

@@ -39,7 +39,13 @@ func (p *provider) tryDial(t testing.TB) (*client, error) {
 		return nil, err
 	}
 	t.Cleanup(func() { _ = conn.Close() })
-	c := &client{t: t, kind: p.kind, conn: conn, writer: stomp.NewWriter(conn), reader: stomp.NewReader(conn, stomp.Limits{HeaderBytes: 2 << 20, Headers: 1000, Body: 2 * message.MaxBody})}
+	c := &client{
+		t:      t,
+		kind:   p.kind,
+		conn:   conn,
+		writer: stomp.NewWriter(conn),
+		reader: stomp.NewReader(conn, stomp.Limits{HeaderBytes: 2 << 20, Headers: 1000, Body: 2 * message.MaxBody}),
+	}
 	c.write(nil, stomp.Connect, "accept-version", "1.2", "host", "/", "login", login, "passcode", password)
 	_, err = c.read()
 	return c, err
@@ -57,7 +63,8 @@ func (p *provider) dial(t testing.TB) *client {
 func (c *client) write(body []byte, command string, headers ...string) {
 	var content io.Reader
 	if body != nil {
-		content, headers = bytes.NewReader(body), append(slices.Clip(headers), "content-length", strconv.Itoa(len(body)))
+		content = bytes.NewReader(body)
+		headers = append(slices.Clip(headers), "content-length", strconv.Itoa(len(body)))
 	}
 	_ = c.writer.Write(stomp.NewFrame(command, headers...), content) // the next read reports it
 }
@@ -105,7 +112,8 @@ func (c *client) publish(destination string, bodies [][]byte, headers ...string)
 	for part := range slices.Chunk(bodies, 500) {
 		c.write(nil, stomp.Begin, "transaction", "t")
 		for _, body := range part {
-			all := append([]string{"destination", destination, "persistent", "true", "transaction", "t", "receipt", "m"}, headers...)
+			all := []string{"destination", destination, "persistent", "true", "transaction", "t", "receipt", "m"}
+			all = append(all, headers...)
 			if c.kind == "rabbitmq" {
 				all = append(all, "amqp-message-id", rand.Text())
 			}

@@ -40,7 +40,8 @@ func patient(t *testing.T) context.Context {
 func (p *provider) backOffice(t *testing.T) (output func() string) {
 	if p.kind == "activemq" {
 		var out bytes.Buffer
-		program := exec.CommandContext(patient(t), "java", "-XX:TieredStopAtLevel=1", "-cp", activemq.ClassPath, "BackOffice.java", "tcp://"+p.openWire)
+		program := exec.CommandContext(patient(t),
+			"java", "-XX:TieredStopAtLevel=1", "-cp", activemq.ClassPath, "BackOffice.java", "tcp://"+p.openWire)
 		program.Stdout, program.Stderr = &out, &out
 		t.Cleanup(func() {
 			if t.Failed() {
@@ -48,17 +49,27 @@ func (p *provider) backOffice(t *testing.T) (output func() string) {
 			}
 		})
 		t.Cleanup(background(t, program))
-		return func() string { _ = program.Wait(); return out.String() }
+		return func() string {
+			_ = program.Wait()
+			return out.String()
+		}
 	}
 	c := p.dial(t).subscribe("/queue/reports")
 	for range 2 {
 		r := c.next()
 		ttl, _ := strconv.Atoi(r.Get("expiration"))
-		saw := fmt.Sprintf("priority=%s type=%s depth=%s tens-of-minutes=%d persistent=%s", r.Get("priority"), r.Get("type"), r.Get("depth"), ttl/600_000, r.Get("persistent"))
+		saw := fmt.Sprintf("priority=%s type=%s depth=%s tens-of-minutes=%d persistent=%s",
+			r.Get("priority"), r.Get("type"), r.Get("depth"), ttl/600_000, r.Get("persistent"))
 		c.publish(r.Get("reply-to"), [][]byte{r.body},
-			"correlation-id", r.Get("correlation-id"), "content-type", r.Get("content-type"), "type", "answer", "saw", saw, "priority", "8", "expiration", "1800000")
+			"correlation-id", r.Get("correlation-id"),
+			"content-type", r.Get("content-type"),
+			"type", "answer",
+			"saw", saw,
+			"priority", "8",
+			"expiration", "1800000")
 	}
-	c.publish("/queue/orders.ridge", [][]byte{[]byte("how deep?")}, "reply-to", "/temp-queue/answers", "correlation-id", "q")
+	question := [][]byte{[]byte("how deep?")}
+	c.publish("/queue/orders.ridge", question, "reply-to", "/temp-queue/answers", "correlation-id", "q")
 	return func() string {
 		r := c.next()
 		return fmt.Sprintf("answer: %s, correlated: %t", r.body, r.Get("correlation-id") == "q")
@@ -66,9 +77,15 @@ func (p *provider) backOffice(t *testing.T) (output func() string) {
 }
 
 func (p *provider) requestAndReply(t *testing.T) {
-	ctx, field := patient(t), harness.NewField(t)
-	base, ridge, carrier := p.newSite(t, field, "base", ""), field.Start("ridge", quickBeacons), field.Start("carrier", quickBeacons)
-	goTo := func(to, from *harness.Node) { field.Leave(carrier, from); field.Visit(carrier, to) }
+	ctx := patient(t)
+	field := harness.NewField(t)
+	base := p.newSite(t, field, "base", "")
+	ridge := field.Start("ridge", quickBeacons)
+	carrier := field.Start("carrier", quickBeacons)
+	goTo := func(to, from *harness.Node) {
+		field.Leave(carrier, from)
+		field.Visit(carrier, to)
+	}
 	goTo(base.Node, ridge)
 	carrier.AwaitKnows("base")
 	goTo(ridge, base.Node)
@@ -77,14 +94,18 @@ func (p *provider) requestAndReply(t *testing.T) {
 	connection := ridge.Dial("")
 	session := connection.Session(jms.AutoAck)
 	producer := session.Producer(jms.Queue("reports@base"))
-	producer.Priority, producer.TTL = 7, 59*time.Minute
+	producer.Priority = 7
+	producer.TTL = 59 * time.Minute
 	requests := map[string]*jms.Message{
 		"text":  {Body: []byte("déjà vu: 水 🌧"), ContentType: "text/plain; charset=utf-8"},
 		"bytes": {Body: harness.Bodies("\x00", 1, 200_000)[0], ContentType: "application/octet-stream"},
 	}
 	var ids []string
 	for name, m := range requests {
-		m.CorrelationID, m.Type, m.ReplyTo, m.Properties = name, "report", jms.Queue("answers"), map[string]jms.Value{"depth": jms.Int(12)}
+		m.CorrelationID = name
+		m.Type = "report"
+		m.ReplyTo = jms.Queue("answers")
+		m.Properties = map[string]jms.Value{"depth": jms.Int(12)}
 		ids = append(ids, must(producer.Send(ctx, m))(t))
 	}
 	carrier.AwaitHeld(2)
@@ -96,18 +117,22 @@ func (p *provider) requestAndReply(t *testing.T) {
 	goTo(base.Node, ridge)
 	base.await("to hold the reports", func(g controlapi.Gateway) bool { return g.Backlog == 2 })
 	// A mark is on disk after the reports, and travels behind any receipt.
-	marks, mark := carrier.Subscribe(jms.Queue("mark")), jms.Queue("mark@"+carrier.Status().ID)
+	marks := carrier.Subscribe(jms.Queue("mark"))
+	mark := jms.Queue("mark@" + carrier.Status().ID)
 	base.Publish(mark, harness.Bodies("before", 1, 10))
 	base.Kill()
 	base.Start()
 	base.Publish(mark, harness.Bodies("after", 1, 10))
 	marks.Await(2)
 	harness.Eventually(t, "the marks to leave the carrier's buffer", func() bool { return carrier.Held() <= 2 })
-	if held, g := carrier.Held(), base.report(); held != 2 || g.Backlog != 2 || g.State != controlapi.GatewayConnecting {
+	held := carrier.Held()
+	if g := base.report(); held != 2 || g.Backlog != 2 || g.State != controlapi.GatewayConnecting {
 		t.Fatalf("with the link down the carrier holds %d reports, and the gateway is %+v", held, g)
 	}
 	base.awaitDown()
-	if status := base.Jims("status"); !strings.Contains(status, "main: connecting") || !strings.Contains(status, "2 waiting") || !strings.Contains(status, "last error") {
+	status := base.Jims("status")
+	says := func(text string) bool { return strings.Contains(status, text) }
+	if !says("main: connecting") || !says("2 waiting") || !says("last error") {
 		t.Errorf("jims status says:\n%s", status)
 	}
 
@@ -120,9 +145,11 @@ func (p *provider) requestAndReply(t *testing.T) {
 	for range requests {
 		m := must(answers.Receive(ctx))(t)
 		const saw = "priority=7 type=report depth=12 tens-of-minutes=5 persistent=true"
-		request, left := requests[m.CorrelationID], time.Until(m.Expires)
-		if request == nil || !bytes.Equal(m.Body, request.Body) || m.ContentType != request.ContentType || m.Properties["saw"].String() != saw ||
-			m.Type != "answer" || m.Priority != 8 || !m.Persistent || left > 30*time.Minute+time.Second || left < 20*time.Minute {
+		request := requests[m.CorrelationID]
+		left := time.Until(m.Expires)
+		echoes := request != nil && bytes.Equal(m.Body, request.Body) && m.ContentType == request.ContentType
+		hasHeaders := m.Properties["saw"].String() == saw && m.Type == "answer" && m.Priority == 8 && m.Persistent
+		if !echoes || !hasHeaders || left > 30*time.Minute+time.Second || left < 20*time.Minute {
 			m.Body = m.Body[:min(len(m.Body), 40)]
 			t.Errorf("the reply is %+v", m)
 		}
@@ -144,11 +171,15 @@ func (p *provider) requestAndReply(t *testing.T) {
 
 func (p *provider) sessionsAndRefusals(t *testing.T) {
 	// Neither broker takes a message for a temporary queue that it does not have.
-	nowhere := map[string]string{"activemq": "/remote-temp-queue/ID:gone-1-1-1:1:1", "rabbitmq": "/temp-queue/gone"}[p.kind]
+	nowhere := map[string]string{
+		"activemq": "/remote-temp-queue/ID:gone-1-1-1:1:1",
+		"rabbitmq": "/temp-queue/gone",
+	}[p.kind]
 	base := p.newSite(t, harness.NewField(t), "base", mapping("/queue/bad", nowhere, "out")+
 		mapping("/queue/a", "/queue/work", "out")+mapping("/topic/b", "/queue/work", "out")+
 		mapping("/topic/alerts.>", "/topic/office.alerts.>", "in")+"selector = \"level > 2\"\n")
-	ctx, connection := patient(t), base.Dial("")
+	ctx := patient(t)
+	connection := base.Dial("")
 	commit := func(label string, destinations ...jms.Destination) []string {
 		session := connection.Session(jms.Transacted)
 		for i, destination := range destinations {
@@ -156,32 +187,45 @@ func (p *provider) sessionsAndRefusals(t *testing.T) {
 		}
 		return must(session.Commit(ctx))(t)
 	}
-	a, b, bad := jms.Queue("a"), jms.Topic("b"), jms.Queue("bad")
+	a := jms.Queue("a")
+	b := jms.Topic("b")
+	bad := jms.Queue("bad")
 	refused := commit("refused", a, bad, b)
 	base.Publish(bad, harness.Bodies("poison", 1, 10))
 	accepted := commit("accepted", slices.Repeat([]jms.Destination{b, a, a}, 200)...)
-	base.await("to finish", func(g controlapi.Gateway) bool { return g.Backlog == 0 && g.Sent == 600 && g.Refused == 4 })
+	base.await("to finish", func(g controlapi.Gateway) bool {
+		return g.Backlog == 0 && g.Sent == 600 && g.Refused == 4
+	})
 	arrived := p.dial(t).subscribe("/queue/work").drain("/queue/work")
 	for i, r := range arrived {
-		if len(arrived) != len(accepted) || string(r.body) != fmt.Sprint("accepted", i) || r.Get("jimsId") != accepted[i] {
+		want := fmt.Sprint("accepted", i)
+		if len(arrived) != len(accepted) || string(r.body) != want || r.Get("jimsId") != accepted[i] {
 			t.Fatalf("message %d of %d on the broker is %q", i, len(arrived), r.body)
 		}
 	}
-	if dead := must(connection.Browse(ctx, jms.Queue("DLQ"), "", 100))(t); len(arrived) == 0 || len(dead) != 4 || base.Problem("gateway-refusal") == "" {
+	dead := must(connection.Browse(ctx, jms.Queue("DLQ"), "", 100))(t)
+	if len(arrived) == 0 || len(dead) != 4 || base.Problem("gateway-refusal") == "" {
 		t.Errorf("%d arrived and %d are dead letters; status: %+v", len(arrived), len(dead), base.Status())
 	}
-	for id, want := range map[string]jms.State{refused[0]: jms.Queued, refused[2]: jms.Queued, accepted[0]: jms.Delivered, accepted[1]: jms.Delivered} {
+	for id, want := range map[string]jms.State{
+		refused[0]:  jms.Queued,
+		refused[2]:  jms.Queued,
+		accepted[0]: jms.Delivered,
+		accepted[1]: jms.Delivered,
+	} {
 		if state := must(connection.State(ctx, id))(t); state != want {
 			t.Errorf("%s is %s, not %s", id, state, want)
 		}
 	}
 
 	// Renaming and selectors, each way.
-	office, alerts := p.dial(t).subscribe("/topic/field.sensors.wind"), base.Subscribe(jms.Topic("alerts.fire"))
+	office := p.dial(t).subscribe("/topic/field.sensors.wind")
+	alerts := base.Subscribe(jms.Topic("alerts.fire"))
 	base.Publish(jms.Topic("sensors.wind"), harness.Bodies("dull", 1, 0), func(p *jms.Producer) { p.Priority = 3 })
 	base.Publish(jms.Topic("sensors.wind"), harness.Bodies("gale", 1, 0))
 	base.await("to send", func(g controlapi.Gateway) bool { return g.Backlog == 0 })
-	if got := office.drain("/topic/field.sensors.wind"); len(got) != 1 || string(got[0].body) != "gale 0 " || got[0].Get("jimsOrigin") != "base" {
+	got := office.drain("/topic/field.sensors.wind")
+	if len(got) != 1 || string(got[0].body) != "gale 0 " || got[0].Get("jimsOrigin") != "base" {
 		t.Errorf("the broker got %q", got)
 	}
 	office.publish("/topic/office.alerts.fire", harness.Bodies("minor", 1, 0), "level", "1")
@@ -191,9 +235,13 @@ func (p *provider) sessionsAndRefusals(t *testing.T) {
 
 func (p *provider) notPersistent(t *testing.T) {
 	field := harness.NewField(t)
-	base, ridge := p.newSite(t, field, "base", mapping("/queue/brief", "/queue/brief", "out")), field.Start("ridge", quickBeacons)
-	ctx, connection, office := patient(t), ridge.Dial(""), p.dial(t).subscribe("/queue/brief")
-	id := ridge.Publish(jms.Queue("brief@"+base.Status().ID), harness.Bodies("out", 1, 0), func(p *jms.Producer) { p.Persistent = false })[0]
+	base := p.newSite(t, field, "base", mapping("/queue/brief", "/queue/brief", "out"))
+	ridge := field.Start("ridge", quickBeacons)
+	ctx := patient(t)
+	connection := ridge.Dial("")
+	office := p.dial(t).subscribe("/queue/brief")
+	notPersistent := func(p *jms.Producer) { p.Persistent = false }
+	id := ridge.Publish(jms.Queue("brief@"+base.Status().ID), harness.Bodies("out", 1, 0), notPersistent)[0]
 	if state := must(connection.State(ctx, id))(t); state != jms.Queued {
 		t.Errorf("before it can leave, it is %s", state)
 	}
@@ -217,7 +265,9 @@ func (p *provider) notPersistent(t *testing.T) {
 func (p *provider) twoGateways(t *testing.T) {
 	const count, chat = 200, "/topic/chat"
 	field := harness.NewField(t)
-	east, west, ridge := p.newSite(t, field, "east", ""), p.newSite(t, field, "west", ""), field.Start("ridge", quickBeacons)
+	east := p.newSite(t, field, "east", "")
+	west := p.newSite(t, field, "west", "")
+	ridge := field.Start("ridge", quickBeacons)
 	field.Join(east.Node, west.Node, ridge)
 	office := p.dial(t).subscribe(chat)
 	durable := "durable-subscription-name:chat"
@@ -227,7 +277,9 @@ func (p *provider) twoGateways(t *testing.T) {
 
 	// West is away while east brings the office's messages, and brings them again after the subscriber has restarted.
 	west.Stop()
-	early, late, fromField := harness.Bodies("early", count, 50), harness.Bodies("late", count, 50), harness.Bodies("field", count, 50)
+	early := harness.Bodies("early", count, 50)
+	late := harness.Bodies("late", count, 50)
+	fromField := harness.Bodies("field", count, 50)
 	office.publish(chat, early)
 	inbox.Expect(early)
 	ridge.Stop()
@@ -265,7 +317,8 @@ func (p *provider) twoGateways(t *testing.T) {
 	}
 	for _, body := range fromField {
 		if ids := copies[string(body)]; len(ids) < 2 || len(slices.Compact(ids)) != 1 {
-			t.Fatalf("the field's %.10q was on the broker with the IDs %q, and not once from each gateway with one", body, ids)
+			t.Fatalf("the field's %.10q was on the broker with the IDs %q, and not once from each gateway with one",
+				body, ids)
 		}
 	}
 	for _, s := range []*site{east, west} {

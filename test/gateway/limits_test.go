@@ -28,10 +28,12 @@ func expectAll(t *testing.T, arrived []received, bodies [][]byte) {
 	for _, r := range arrived {
 		id := r.Get("jimsId")
 		if _, again := unmarked[id]; !again {
-			firsts, unmarked[id] = append(firsts, r.body), 0
+			firsts = append(firsts, r.body)
+			unmarked[id] = 0
 		}
 		if r.Get("jimsResent") != "true" {
-			if unmarked[id]++; unmarked[id] > 1 {
+			unmarked[id]++
+			if unmarked[id] > 1 {
 				t.Errorf("%.12q came again with no mark", r.body)
 			}
 		}
@@ -42,20 +44,24 @@ func expectAll(t *testing.T, arrived []received, bodies [][]byte) {
 }
 
 func (p *provider) full(t *testing.T) {
-	base := p.newSite(t, harness.NewField(t), "base", mapping("/queue/held", "/queue/held", "out")+mapping("/queue/relief", "/queue/relief", "in"))
+	mappings := mapping("/queue/held", "/queue/held", "out") + mapping("/queue/relief", "/queue/relief", "in")
+	base := p.newSite(t, harness.NewField(t), "base", mappings)
 	base.Stop()
 	inward, outward := harness.Bodies("in", 3, 100), harness.Bodies("out", 20, 10_000)
-	lifetime := []string{"expires", strconv.FormatInt(time.Now().Add(time.Hour).UnixMilli(), 10), "expiration", "3600000"}
+	inAnHour := strconv.FormatInt(time.Now().Add(time.Hour).UnixMilli(), 10)
+	lifetime := []string{"expires", inAnHour, "expiration", "3600000"}
 	p.dial(t).publish("/queue/relief", inward, lifetime...)
 	relieve := p.fill(t)
 
 	// Taking messages is what makes room on a broker, so that must work from the start.
 	base.Start()
-	ctx, connection := patient(t), base.Dial("")
+	ctx := patient(t)
+	connection := base.Dial("")
 	consumer := must(connection.Session(jms.AutoAck).Consumer(ctx, jms.Queue("relief"), jms.ConsumerOptions{}))(t)
 	base.await("to take messages in", func(g controlapi.Gateway) bool { return g.Received == uint64(len(inward)) })
 	for _, body := range inward {
-		if m := must(consumer.Receive(ctx))(t); !bytes.Equal(m.Body, body) || time.Until(m.Expires).Round(20*time.Minute) != time.Hour {
+		m := must(consumer.Receive(ctx))(t)
+		if !bytes.Equal(m.Body, body) || time.Until(m.Expires).Round(20*time.Minute) != time.Hour {
 			t.Errorf("%.8q came in, to expire at %v", m.Body, m.Expires)
 		}
 	}
@@ -67,10 +73,14 @@ func (p *provider) full(t *testing.T) {
 			t.Fatal("the broker is not full")
 		}
 		base.Publish(jms.Queue("held"), outward[sent:sent+1])
-		harness.Eventually(t, "a message to be taken or held back", func() bool { return base.report().Backlog == 0 || isHeld() })
+		harness.Eventually(t, "a message to be taken or held back", func() bool {
+			return base.report().Backlog == 0 || isHeld()
+		})
 	}
 	ids := base.Publish(jms.Queue("held"), outward[sent:])
-	if g, state := base.report(), must(connection.State(ctx, ids[len(ids)-1]))(t); g.Backlog == 0 || g.Refused != 0 || state != jms.Queued {
+	g := base.report()
+	state := must(connection.State(ctx, ids[len(ids)-1]))(t)
+	if g.Backlog == 0 || g.Refused != 0 || state != jms.Queued {
 		t.Errorf("while the broker is full, the last message is %s and the gateway is %+v", state, g)
 	}
 
@@ -83,7 +93,8 @@ func (p *provider) full(t *testing.T) {
 // largeBatch would wait for ever in one transaction, since nobody can take the part that fills the broker.
 func (p *provider) largeBatch(t *testing.T) {
 	base := p.newSite(t, harness.NewField(t), "base", mapping("/queue/bulk", "/queue/bulk", "out"))
-	office, bodies := p.dial(t).subscribe("/queue/bulk"), harness.Bodies("bulk", 30, activemq.SmallMemory/10)
+	office := p.dial(t).subscribe("/queue/bulk")
+	bodies := harness.Bodies("bulk", 30, activemq.SmallMemory/10)
 	base.allowance.Store(0) // so that they gather
 	base.Publish(jms.Queue("bulk"), bodies)
 	base.allowance.Store(math.MaxInt64)
@@ -100,7 +111,9 @@ func (p *provider) boundedQueue(t *testing.T) {
 	base := p.newSite(t, harness.NewField(t), "base", mapping("/queue/bounded", "/amq/queue/bounded", "out"))
 	bodies := harness.Bodies("bounded", 20, 10)
 	base.Publish(jms.Queue("bounded"), bodies)
-	base.await("to try again and again", func(g controlapi.Gateway) bool { return g.Resent > 3*uint64(len(bodies)) || g.Backlog == 0 })
+	base.await("to try again and again", func(g controlapi.Gateway) bool {
+		return g.Resent > 3*uint64(len(bodies)) || g.Backlog == 0
+	})
 	if g := base.report(); g.Sent > 4 || g.Refused != 0 {
 		t.Fatalf("with room for four: %+v", g)
 	}
@@ -156,9 +169,11 @@ func (p *provider) tooLarge(t *testing.T) {
 
 // binaryHeaders are what AMQP programs can give a message, and RabbitMQ passes on as they are.
 func (p *provider) binaryHeaders(t *testing.T) {
-	base, office := p.newSite(t, harness.NewField(t), "base", mapping("/queue/binary", "/queue/binary", "in")), p.dial(t)
+	base := p.newSite(t, harness.NewField(t), "base", mapping("/queue/binary", "/queue/binary", "in"))
+	office := p.dial(t)
 	for _, raw := range []string{"\xfe", "\xff"} {
-		fmt.Fprintf(office.conn, "%s\ndestination:/queue/binary\namqp-message-id:%s\ntrace:é%[2]s\nreceipt:r\n\n\x00", stomp.Send, raw)
+		const frame = "%s\ndestination:/queue/binary\namqp-message-id:%s\ntrace:é%[2]s\nreceipt:r\n\n\x00"
+		fmt.Fprintf(office.conn, frame, stomp.Send, raw)
 		office.pump(1, 0)
 	}
 	ctx := patient(t)

@@ -42,19 +42,25 @@ type site struct {
 func (p *provider) newSite(t *testing.T, field *harness.Field, name, more string) *site {
 	t.Helper()
 	number := uplinks.Add(1)
-	s, near := &site{Node: field.NewNode(name, quickBeacons), cable: fmt.Sprint("up", number)}, fmt.Sprintf("10.88.%d.1", number)
+	s := &site{Node: field.NewNode(name, quickBeacons), cable: fmt.Sprint("up", number)}
+	near := fmt.Sprintf("10.88.%d.1", number)
 	s.allowance.Store(math.MaxInt64)
-	harness.Run(t, "ip", "link", "add", s.cable, "up", "type", "veth", "peer", "name", "uplink", "netns", s.Namespace.Name)
+	harness.Run(t, "ip", "link", "add", s.cable, "up", "type", "veth",
+		"peer", "name", "uplink", "netns", s.Namespace.Name)
 	harness.Run(t, "ip", "addr", "add", near+"/24", "dev", s.cable)
 	s.Namespace.IP(fmt.Sprintf("addr add 10.88.%d.2/24 dev uplink", number))
 	s.Namespace.IP("link set uplink up")
 
 	dir := harness.TempDir(t)
-	listener, err := tls.Listen("tcp", near+":61614", &tls.Config{Certificates: []tls.Certificate{certify(t, near, filepath.Join(dir, "ca.pem"))}})
+	certificate := certify(t, near, filepath.Join(dir, "ca.pem"))
+	listener, err := tls.Listen("tcp", near+":61614", &tls.Config{Certificates: []tls.Certificate{certificate}})
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(func() { s.allowance.Store(math.MaxInt64); _ = listener.Close() })
+	t.Cleanup(func() {
+		s.allowance.Store(math.MaxInt64)
+		_ = listener.Close()
+	})
 	go s.forward(listener, p.address)
 
 	manual, err := os.ReadFile(filepath.Join(harness.Root(), "docs", "gateway.md"))
@@ -63,8 +69,12 @@ func (p *provider) newSite(t *testing.T, field *harness.Field, name, more string
 		t.Fatalf("docs/gateway.md has no configuration for %s (%v)", p.kind, err)
 	}
 	writeFile(t, filepath.Join(dir, "broker.password"), password+"\n")
-	s.ConfigFile = writeFile(t, filepath.Join(dir, "jims.toml"), strings.NewReplacer("broker1", near, "broker2", near).Replace(string(example[1]))+more)
-	s.Settings = append(s.Settings, "gateway.1.tls_ca="+filepath.Join(dir, "ca.pem"), "gateway.1.heartbeat=2s", "gateway.1.retry_interval=500ms")
+	settings := strings.NewReplacer("broker1", near, "broker2", near).Replace(string(example[1])) + more
+	s.ConfigFile = writeFile(t, filepath.Join(dir, "jims.toml"), settings)
+	s.Settings = append(s.Settings,
+		"gateway.1.tls_ca="+filepath.Join(dir, "ca.pem"),
+		"gateway.1.heartbeat=2s",
+		"gateway.1.retry_interval=500ms")
 	s.Plug()
 	s.Start()
 	t.Cleanup(func() {

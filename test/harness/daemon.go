@@ -13,6 +13,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -56,7 +57,9 @@ func Eventually(t testing.TB, what string, holds func() bool) {
 // Within waits a given time for a condition.
 func Within(t testing.TB, limit time.Duration, what string, holds func() bool) {
 	t.Helper()
-	for deadline, pause := time.Now().Add(limit), time.Millisecond; !holds(); pause = min(2*pause, 25*time.Millisecond) {
+	const longestPause = 25 * time.Millisecond
+	deadline := time.Now().Add(limit)
+	for pause := time.Millisecond; !holds(); pause = min(2*pause, longestPause) {
 		if time.Now().After(deadline) {
 			t.Fatalf("waited %v for %s", limit, what)
 		}
@@ -132,15 +135,24 @@ func NewDaemon(t testing.TB, name, keyFile string, settings ...string) *Daemon {
 	t.Helper()
 	dir := TempDir(t)
 	d := &Daemon{
-		T: t, Name: name, DataDir: filepath.Join(dir, "data"), Socket: filepath.Join(dir, "s"), LogPath: filepath.Join(dir, "log"),
-		KeyFile: keyFile, Command: []string{Binary(t, "jimsd")}, Settings: settings,
+		T:        t,
+		Name:     name,
+		DataDir:  filepath.Join(dir, "data"),
+		Socket:   filepath.Join(dir, "s"),
+		LogPath:  filepath.Join(dir, "log"),
+		KeyFile:  keyFile,
+		Command:  []string{Binary(t, "jimsd")},
+		Settings: settings,
 	}
 	t.Cleanup(func() {
 		d.Kill()
-		if log := d.Log(); strings.Contains(log, "\ngoroutine ") {
-			t.Errorf("%s crashed:\n%s", d.Name, log[max(0, strings.Index(log, "\ngoroutine ")-500):])
+		const bytesBeforeCrash, bytesAtEnd = 500, 2500 // how much of the log is shown
+		log := d.Log()
+		crash := strings.Index(log, "\ngoroutine ")
+		if crash >= 0 {
+			t.Errorf("%s crashed:\n%s", d.Name, log[max(0, crash-bytesBeforeCrash):])
 		} else if t.Failed() {
-			t.Logf("log of %s:\n%s", d.Name, log[max(0, len(log)-2500):])
+			t.Logf("log of %s:\n%s", d.Name, log[max(0, len(log)-bytesAtEnd):])
 		}
 	})
 	return d
@@ -149,7 +161,12 @@ func NewDaemon(t testing.TB, name, keyFile string, settings ...string) *Daemon {
 // Launch starts the process without waiting for it to be ready.
 func (d *Daemon) Launch() {
 	d.T.Helper()
-	args := append(d.Command[1:len(d.Command):len(d.Command)], "--config", cmp.Or(d.ConfigFile, os.DevNull), "--name", d.Name, "--data-dir", d.DataDir, "--socket", d.Socket, "--network-key-file", d.KeyFile)
+	args := append(slices.Clone(d.Command[1:]),
+		"--config", cmp.Or(d.ConfigFile, os.DevNull),
+		"--name", d.Name,
+		"--data-dir", d.DataDir,
+		"--socket", d.Socket,
+		"--network-key-file", d.KeyFile)
 	for _, setting := range append(strings.Fields(os.Getenv("JIMS_TEST_SETTINGS")), d.Settings...) {
 		args = append(args, "--set", setting)
 	}
@@ -158,8 +175,10 @@ func (d *Daemon) Launch() {
 		d.T.Fatal(err)
 	}
 	defer log.Close()
-	process, exited := exec.Command(d.Command[0], args...), make(chan struct{})
-	process.Stdout, process.Stderr, process.SysProcAttr = log, log, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	process := exec.Command(d.Command[0], args...)
+	exited := make(chan struct{})
+	process.Stdout, process.Stderr = log, log
+	process.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := process.Start(); err != nil {
 		d.T.Fatal(err)
 	}
@@ -242,7 +261,8 @@ func (d *Daemon) TryJims(stdin string, args ...string) (string, error) {
 	var stderr bytes.Buffer
 	program := cmp.Or(d.Tool, Binary(d.T, "jims"))
 	tool := exec.CommandContext(ctx, program, append([]string{"--socket", d.Socket}, args...)...)
-	tool.Stdin, tool.Stderr = strings.NewReader(stdin), &stderr
+	tool.Stdin = strings.NewReader(stdin)
+	tool.Stderr = &stderr
 	out, err := tool.Output()
 	if err != nil {
 		err = fmt.Errorf("jims %s on %s: %w: %s", strings.Join(args, " "), d.Name, err, &stderr)

@@ -92,7 +92,12 @@ type Node struct {
 func (f *Field) NewNode(name string, settings ...string) *Node {
 	f.t.Helper()
 	f.nodes++
-	n := &Node{Namespace: NewNamespace(f.t), Address: fmt.Sprintf("10.77.%d.%d", f.nodes/200, f.nodes%200+1), field: f, port: fmt.Sprint("p", f.nodes)}
+	n := &Node{
+		Namespace: NewNamespace(f.t),
+		Address:   fmt.Sprintf("10.77.%d.%d", f.nodes/200, f.nodes%200+1),
+		field:     f,
+		port:      fmt.Sprint("p", f.nodes),
+	}
 	n.Daemon = NewDaemon(f.t, name, f.KeyFile, append([]string{"interfaces=" + Interface}, settings...)...)
 	n.Command = n.Namespace.Enter(n.Command...)
 	return n
@@ -101,7 +106,8 @@ func (f *Field) NewNode(name string, settings ...string) *Node {
 // Plug gives a node its interface and address.
 func (n *Node) Plug() {
 	n.T.Helper()
-	n.field.Air.IP(fmt.Sprintf("link add %s up master air type veth peer name %s netns %s", n.port, Interface, n.Namespace.Name))
+	const addVeth = "link add %s up master air type veth peer name %s netns %s"
+	n.field.Air.IP(fmt.Sprintf(addVeth, n.port, Interface, n.Namespace.Name))
 	n.Namespace.IP(fmt.Sprintf("addr add %s/16 dev %s", n.Address, Interface))
 	n.Namespace.IP("link set " + Interface + " up")
 }
@@ -154,10 +160,16 @@ func spokes(hub *Node, others []*Node) (pairs []string) {
 }
 
 // Join puts nodes in range of each other.
-func (f *Field) Join(nodes ...*Node) { f.t.Helper(); f.change("add", allPairs(nodes)) }
+func (f *Field) Join(nodes ...*Node) {
+	f.t.Helper()
+	f.change("add", allPairs(nodes))
+}
 
 // Part takes nodes out of range of each other.
-func (f *Field) Part(nodes ...*Node) { f.t.Helper(); f.change("delete", allPairs(nodes)) }
+func (f *Field) Part(nodes ...*Node) {
+	f.t.Helper()
+	f.change("delete", allPairs(nodes))
+}
 
 // Visit puts one node in range of some others, leaving those as they are among themselves.
 func (f *Field) Visit(visitor *Node, others ...*Node) {
@@ -180,33 +192,40 @@ func (f *Field) OneWay(speaker, listener *Node) {
 // Lose drops a share of all frames at random.
 func (f *Field) Lose(percent int) {
 	f.t.Helper()
-	f.Air.Run("nft", fmt.Sprintf("flush chain bridge radio loss; add rule bridge radio loss numgen random mod 100 < %d drop", percent))
+	rule := fmt.Sprintf("add rule bridge radio loss numgen random mod 100 < %d drop", percent)
+	f.Air.Run("nft", "flush chain bridge radio loss; "+rule)
 }
 
 // TCPBytes counts the bytes of the TCP packets that have crossed the field, with their Ethernet headers.
 func (f *Field) TCPBytes() int64 {
 	f.t.Helper()
 	const ethernetHeader = 14
-	counts := regexp.MustCompile(`packets (\d+) bytes (\d+)`).FindStringSubmatch(f.Air.Run("nft", "list", "counter", "bridge", "radio", "tcpbytes"))
+	counter := f.Air.Run("nft", "list", "counter", "bridge", "radio", "tcpbytes")
+	counts := regexp.MustCompile(`packets (\d+) bytes (\d+)`).FindStringSubmatch(counter)
 	packets, _ := strconv.ParseInt(counts[1], 10, 64)
 	bytes, _ := strconv.ParseInt(counts[2], 10, 64)
 	return bytes + ethernetHeader*packets
 }
 
 // WireSized makes a node send packets of the interface's MTU, as a radio does, instead of veth's large ones.
-func (n *Node) WireSized() { n.T.Helper(); n.Namespace.IP("link set " + Interface + " gso_max_segs 1") }
+func (n *Node) WireSized() {
+	n.T.Helper()
+	n.Namespace.IP("link set " + Interface + " gso_max_segs 1")
+}
 
 // Shape limits what a node sends to a rate such as "2mbit".
 func (n *Node) Shape(rate string) {
 	n.T.Helper()
 	n.WireSized()
-	n.Namespace.Run("tc", "qdisc", "replace", "dev", Interface, "root", "tbf", "rate", rate, "burst", "16kb", "latency", "50ms")
+	n.Namespace.Run("tc", "qdisc", "replace", "dev", Interface, "root",
+		"tbf", "rate", rate, "burst", "16kb", "latency", "50ms")
 }
 
 // SentBytes reads the transmit counter of a node's interface.
 func (n *Node) SentBytes() int64 {
 	n.T.Helper()
-	count, _ := strconv.ParseInt(strings.TrimSpace(n.Namespace.Run("cat", "/sys/class/net/"+Interface+"/statistics/tx_bytes")), 10, 64)
+	text := n.Namespace.Run("cat", "/sys/class/net/"+Interface+"/statistics/tx_bytes")
+	count, _ := strconv.ParseInt(strings.TrimSpace(text), 10, 64)
 	return count
 }
 

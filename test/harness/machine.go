@@ -122,18 +122,25 @@ func (d *Daemon) Figure(file, name string) int64 {
 // CapMemory makes the daemon's later runs start in a memory cgroup of their own, without swap.
 func (d *Daemon) CapMemory(bytes int64) {
 	d.T.Helper()
-	parent, files := "/sys/fs/cgroup", map[string]int64{"memory.max": bytes, "memory.swap.max": 0}
+	parent := "/sys/fs/cgroup"
+	files := map[string]int64{"memory.max": bytes, "memory.swap.max": 0}
 	own, _ := os.ReadFile("/proc/self/cgroup")
-	if v1 := regexp.MustCompile(`(?m)^\d+:memory:(.*)$`).FindSubmatch(own); v1 != nil {
-		parent, files = "/sys/fs/cgroup/memory"+string(v1[1]), map[string]int64{"memory.limit_in_bytes": bytes, "memory.swappiness": 0}
+	v1 := regexp.MustCompile(`(?m)^\d+:memory:(.*)$`).FindSubmatch(own)
+	if v1 != nil {
+		parent = "/sys/fs/cgroup/memory" + string(v1[1])
+		files = map[string]int64{"memory.limit_in_bytes": bytes, "memory.swappiness": 0}
 	}
 	group, err := os.MkdirTemp(parent, "jims")
 	if err != nil {
 		d.T.Fatal(err)
 	}
-	d.T.Cleanup(func() { d.Kill(); _ = os.Remove(group) })
+	d.T.Cleanup(func() {
+		d.Kill()
+		_ = os.Remove(group)
+	})
 	for name, value := range files {
-		if err := os.WriteFile(filepath.Join(group, name), strconv.AppendInt(nil, value, 10), 0); err != nil && value != 0 {
+		err := os.WriteFile(filepath.Join(group, name), strconv.AppendInt(nil, value, 10), 0)
+		if err != nil && value != 0 { // a kernel without swap may lack the file that turns it off
 			d.T.Fatal(err)
 		}
 	}

@@ -93,7 +93,8 @@ func (in *Inbox) Count() int { return len(in.Received()) }
 func (in *Inbox) Await(count int) []Received {
 	in.daemon.T.Helper()
 	for seen := -1; seen < count; seen = in.Count() {
-		Eventually(in.daemon.T, fmt.Sprintf("%s to get %d messages, having %d", in.daemon.Name, count, max(seen, 0)), func() bool { return in.Count() > seen })
+		what := fmt.Sprintf("%s to get %d messages, having %d", in.daemon.Name, count, max(seen, 0))
+		Eventually(in.daemon.T, what, func() bool { return in.Count() > seen })
 	}
 	return in.Received()
 }

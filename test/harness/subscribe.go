@@ -19,13 +19,18 @@ func (d *Daemon) Subscribe(destination jms.Destination, headers ...string) *Inbo
 	for _, header := range headers {
 		extra += header + "\n"
 	}
-	return d.converse(fmt.Sprintf("CONNECT\naccept-version:1.2\nhost:/\nclient-id:%s\n\n\x00SUBSCRIBE\n%sid:1\ndestination:%s\nstart:all\nreceipt:1\n\n\x00", destination, extra, destination))
+	connect := fmt.Sprintf("CONNECT\naccept-version:1.2\nhost:/\nclient-id:%s\n\n\x00", destination)
+	subscribe := fmt.Sprintf("SUBSCRIBE\n%sid:1\ndestination:%s\nstart:all\nreceipt:1\n\n\x00", extra, destination)
+	return d.converse(connect + subscribe)
 }
 
 // flush waits for the daemon's commits so far, which reach the disk in order, by making an empty one.
 func (d *Daemon) flush() {
 	d.T.Helper()
-	d.converse("CONNECT\naccept-version:1.2\nhost:/\n\n\x00BEGIN\ntransaction:1\n\n\x00COMMIT\ntransaction:1\nreceipt:1\n\n\x00").Close()
+	const frames = "CONNECT\naccept-version:1.2\nhost:/\n\n\x00" +
+		"BEGIN\ntransaction:1\n\n\x00" +
+		"COMMIT\ntransaction:1\nreceipt:1\n\n\x00"
+	d.converse(frames).Close()
 }
 
 // converse sends frames, of which one asks for a receipt, and returns once that has come.

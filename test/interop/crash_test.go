@@ -71,7 +71,12 @@ func TestKilledAtRandom(t *testing.T) {
 	sending, stopSending := context.WithCancel(t.Context())
 	consuming, stopConsuming := context.WithCancel(t.Context())
 	var senders, consumers sync.WaitGroup
-	defer func() { stopSending(); stopConsuming(); senders.Wait(); consumers.Wait() }()
+	defer func() {
+		stopSending()
+		stopConsuming()
+		senders.Wait()
+		consumers.Wait()
+	}()
 
 	for _, stream := range []struct {
 		prefix      string
@@ -97,7 +102,8 @@ func TestKilledAtRandom(t *testing.T) {
 		before := r.moved.size()
 		eventually(t, "a job is sent, moved and received", func() bool { return r.moved.size() > before })
 		time.Sleep(time.Duration(random.Int64N(int64(150 * time.Millisecond))))
-		if d.kill(); i%10 == 0 {
+		d.kill()
+		if i%10 == 0 {
 			d.launch(t) // and once more during recovery
 			time.Sleep(time.Duration(random.Int64N(int64(60 * time.Millisecond))))
 			d.kill()
@@ -148,7 +154,8 @@ func (r *crashRun) check() {
 			r.t.Errorf("%s is not persistent and came %d times", body, count)
 		}
 	}
-	r.t.Logf("%d confirmed sends, %d groups, %d transacted moves, %d not persistent, %d redeliveries before a confirmed acknowledgement",
+	r.t.Logf("%d confirmed sends, %d groups, %d transacted moves, %d not persistent, "+
+		"%d redeliveries before a confirmed acknowledgement",
 		r.confirmed.size(), r.groupsTried.size(), r.moved.size(), fleeting, again)
 	if min(r.groupsTried.size(), r.moved.size(), r.logged.size(), r.acked.size(), fleeting) < kills {
 		r.t.Error("some kind of client did too little to show anything")
@@ -164,7 +171,9 @@ func (r *crashRun) session(mode jms.Mode) *jms.Session {
 	return conn.Session(mode)
 }
 
-func (r *crashRun) consumer(session *jms.Session, destination jms.Destination, options jms.ConsumerOptions) *jms.Consumer {
+func (r *crashRun) consumer(
+	session *jms.Session, destination jms.Destination, options jms.ConsumerOptions,
+) *jms.Consumer {
 	consumer, err := session.Consumer(r.t.Context(), destination, options)
 	if err != nil {
 		r.t.Fatal(err)
@@ -172,10 +181,15 @@ func (r *crashRun) consumer(session *jms.Session, destination jms.Destination, o
 	return consumer
 }
 
-func (r *crashRun) listen(ctx context.Context, group *sync.WaitGroup, destination jms.Destination, options jms.ConsumerOptions, into *tally) {
+func (r *crashRun) listen(
+	ctx context.Context, group *sync.WaitGroup, destination jms.Destination, options jms.ConsumerOptions, into *tally,
+) {
 	consumer := r.consumer(r.session(jms.AutoAck), destination, options)
 	group.Go(func() {
-		if err := consumer.Listen(ctx, func(m *jms.Message) error { into.add(string(m.Body)); return nil }); ctx.Err() == nil {
+		if err := consumer.Listen(ctx, func(m *jms.Message) error {
+			into.add(string(m.Body))
+			return nil
+		}); ctx.Err() == nil {
 			r.t.Errorf("%s: %v", destination, err)
 		}
 	})
@@ -228,7 +242,8 @@ func (r *crashRun) onEachLink(ctx context.Context, use func(bareLink)) {
 			continue
 		}
 		stop := context.AfterFunc(ctx, func() { conn.Close() })
-		link := bareLink{stomp.NewReader(conn, stomp.Limits{HeaderBytes: 4096, Headers: 64, Body: 4096}), stomp.NewWriter(conn)}
+		limits := stomp.Limits{HeaderBytes: 4096, Headers: 64, Body: 4096}
+		link := bareLink{stomp.NewReader(conn, limits), stomp.NewWriter(conn)}
 		link.write(stomp.Connect, "", "accept-version", "1.2")
 		if _, err := link.Next(); err == nil {
 			use(link)
@@ -245,7 +260,8 @@ func (r *crashRun) sendGroups(link bareLink) {
 		r.groupsTried.add(group)
 		link.write(stomp.Begin, "", "transaction", group)
 		for member := range groupSize {
-			link.write(stomp.Send, fmt.Sprint(group, " ", member), "transaction", group, "destination", []string{"/queue/bare", "/queue/other"}[member%2])
+			destination := []string{"/queue/bare", "/queue/other"}[member%2]
+			link.write(stomp.Send, fmt.Sprint(group, " ", member), "transaction", group, "destination", destination)
 		}
 		link.write(stomp.Commit, "", "transaction", group, "receipt", group)
 		reply, err := link.Next()

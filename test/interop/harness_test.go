@@ -70,13 +70,21 @@ func startDaemon(t *testing.T, settings ...string) *daemon {
 	}
 	dir := t.TempDir()
 	d := &daemon{dir: dir, socket: filepath.Join(dir, "s"), tcp: "127.0.0.1:" + freePort(t)}
-	d.args = []string{"--config", os.DevNull, "--name", "here", "--data-dir", filepath.Join(dir, "data"), "--socket", d.socket,
-		"--interface", "lo", "--port", freePort(t), "--set", "stomp.listen=" + d.tcp}
+	d.args = []string{
+		"--config", os.DevNull,
+		"--name", "here",
+		"--data-dir", filepath.Join(dir, "data"),
+		"--socket", d.socket,
+		"--interface", "lo",
+		"--port", freePort(t),
+		"--set", "stomp.listen=" + d.tcp,
+	}
 	for _, setting := range settings {
 		d.args = append(d.args, "--set", setting)
 	}
 	t.Cleanup(func() {
-		if d.kill(); t.Failed() {
+		d.kill()
+		if t.Failed() {
 			t.Logf("jimsd's log ends:\n%s", d.logTail())
 		}
 	})

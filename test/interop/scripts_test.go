@@ -73,7 +73,8 @@ var scripts = []script{
 		s.note(stomptest.Dial(s.t, s.address).Hello("accept-version", "9.9").Command)
 	}},
 	{name: "heart-beats", want: "beat", play: func(s *stage) {
-		c, beat := s.connect("heart-beat", "0,500"), make([]byte, 1)
+		c := s.connect("heart-beat", "0,500")
+		beat := make([]byte, 1)
 		_ = c.Conn.SetReadDeadline(time.Now().Add(patience))
 		if _, err := c.Conn.Read(beat); err == nil && beat[0] == '\n' {
 			s.note("beat")
@@ -100,10 +101,12 @@ var scripts = []script{
 	}},
 	{name: "headers", want: `"7" "c" "t" "/queue/r" "true" "a:b\\c\nd" "first" "é"`, play: func(s *stage) {
 		c := s.subscribe(s.queue)
-		c.Do("SEND", "x", "destination", s.queue, "priority", "7", "correlation-id", "c", "type", "t", "reply-to", "/queue/r",
+		c.Do("SEND", "x", "destination", s.queue,
+			"priority", "7", "correlation-id", "c", "type", "t", "reply-to", "/queue/r",
 			"persistent", "true", "odd", "a:b\\c\nd", "twice", "first", "twice", "second", "ü", "é")
 		m := c.Message()
-		for _, name := range []string{"priority", "correlation-id", "type", "reply-to", "persistent", "odd", "twice", "ü"} {
+		names := []string{"priority", "correlation-id", "type", "reply-to", "persistent", "odd", "twice", "ü"}
+		for _, name := range names {
 			s.note(fmt.Sprintf("%q", m.Get(name)))
 		}
 	}},
@@ -119,7 +122,9 @@ var scripts = []script{
 		s.note(c.Message().Body)
 	}},
 	{name: "client acknowledges cumulatively", want: "c", play: func(s *stage) { ackSecond(s, "client") }},
-	{name: "client-individual acknowledges one", want: "a c", play: func(s *stage) { ackSecond(s, "client-individual") }},
+	{name: "client-individual acknowledges one", want: "a c", play: func(s *stage) {
+		ackSecond(s, "client-individual")
+	}},
 	{name: "redelivery is marked", want: "false true", play: func(s *stage) {
 		s.send(s.queue, "a")
 		for range 2 {
@@ -135,7 +140,8 @@ var scripts = []script{
 		m := c.Message()
 		c.Do("NACK", "", "id", m.Get("ack"))
 		leave(c)
-		if s.noteRest(); len(s.seen) == 0 {
+		s.noteRest()
+		if len(s.seen) == 0 {
 			s.note("nothing")
 		}
 	}},
@@ -231,7 +237,8 @@ var scripts = []script{
 	{name: "expiry", want: "fresh", play: func(s *stage) {
 		c := s.connect()
 		for body, lifetime := range map[string]time.Duration{"stale": -time.Hour, "fresh": time.Hour} {
-			c.Do("SEND", body, "destination", s.queue, "persistent", "true", "expires", fmt.Sprint(time.Now().Add(lifetime).UnixMilli()))
+			expires := fmt.Sprint(time.Now().Add(lifetime).UnixMilli())
+			c.Do("SEND", body, "destination", s.queue, "persistent", "true", "expires", expires)
 		}
 		s.noteRest()
 	}},
@@ -274,7 +281,9 @@ var scripts = []script{
 func ackSecond(s *stage, mode string) {
 	s.send(s.queue, "a", "b", "c")
 	c := s.subscribe(s.queue, "ack", mode)
-	_, second, _ := c.Message(), c.Message(), c.Message()
+	c.Message()
+	second := c.Message()
+	c.Message()
 	c.Do("ACK", "", "id", second.Get("ack"))
 	leave(c)
 	s.noteRest()
@@ -283,7 +292,12 @@ func ackSecond(s *stage, mode string) {
 func playScripts(t *testing.T, address string, expected func(script) string) {
 	for i, script := range scripts {
 		t.Run(script.name, func(t *testing.T) {
-			s := &stage{t: t, address: address, queue: fmt.Sprintf("/queue/q%d", i), topic: fmt.Sprintf("/topic/t%d", i)}
+			s := &stage{
+				t:       t,
+				address: address,
+				queue:   fmt.Sprintf("/queue/q%d", i),
+				topic:   fmt.Sprintf("/topic/t%d", i),
+			}
 			script.play(s)
 			if got := strings.Join(s.seen, " "); got != expected(script) {
 				t.Errorf("saw %s, want %s", got, expected(script))

@@ -68,11 +68,14 @@ func (g generator) test() string {
 	case 4:
 		return name + not + "IN (" + text() + ", " + text() + ")"
 	case 5:
-		return name + not + "LIKE " + g.oneOf("'n%'", "'%th'", "'no_th'", "'no!_th' ESCAPE '!'", "'%!%' ESCAPE '!'", "'s_d'", "'%'", "'c_'", "'.*'")
+		pattern := g.oneOf("'n%'", "'%th'", "'no_th'", "'no!_th' ESCAPE '!'", "'%!%' ESCAPE '!'",
+			"'s_d'", "'%'", "'c_'", "'.*'")
+		return name + not + "LIKE " + pattern
 	case 6:
 		return g.oneOf(name, "depth", "ok") + " IS" + not + "NULL"
 	case 7:
-		return g.oneOf("depth", "JMSPriority") + not + "BETWEEN " + g.oneOf("-3", "0", "2") + " AND " + g.oneOf("2", "7", "50")
+		subject := g.oneOf("depth", "JMSPriority")
+		return subject + not + "BETWEEN " + g.oneOf("-3", "0", "2") + " AND " + g.oneOf("2", "7", "50")
 	case 8:
 		return g.oneOf("ok", "ok = TRUE", "ok = false")
 	}
@@ -106,7 +109,8 @@ func overJMS(t *testing.T, broker *activemq.Broker) publisher {
 		for _, m := range messages {
 			lines.WriteString(strings.Join(m, "\t") + "\n")
 		}
-		command := exec.CommandContext(t.Context(), "java", "-cp", activemq.ClassPath, "Publish.java", "tcp://"+broker.OpenWire, topic)
+		command := exec.CommandContext(t.Context(),
+			"java", "-cp", activemq.ClassPath, "Publish.java", "tcp://"+broker.OpenWire, topic)
 		command.Stdin = strings.NewReader(lines.String())
 		if output, err := command.CombinedOutput(); err != nil {
 			t.Errorf("%v\n%s", err, output)
@@ -115,13 +119,17 @@ func overJMS(t *testing.T, broker *activemq.Broker) publisher {
 }
 
 // selectAll returns, for each selector, a string with a 1 for each message that it selects.
-func selectAll(t *testing.T, address, topic string, publish publisher, selectors []string, headers [][]string) []string {
+func selectAll(
+	t *testing.T, address, topic string, publish publisher, selectors []string, headers [][]string,
+) []string {
 	c := stomptest.Connect(t, address)
 	defer c.Conn.Close()
-	results, open := make([][]byte, len(selectors)), len(selectors)
+	results := make([][]byte, len(selectors))
+	open := len(selectors)
 	for i, selector := range selectors {
 		// Each subscription takes the last message, whatever its selector, and is then known to be complete.
-		c.Do("SUBSCRIBE", "", "id", strconv.Itoa(i), "destination", "/topic/"+topic, "selector", "last = 'yes' OR ("+selector+")")
+		orLast := "last = 'yes' OR (" + selector + ")"
+		c.Do("SUBSCRIBE", "", "id", strconv.Itoa(i), "destination", "/topic/"+topic, "selector", orLast)
 		results[i] = []byte(strings.Repeat("0", len(headers)))
 	}
 	var messages [][]string
@@ -159,7 +167,8 @@ func compareGeneratedSelectors(t *testing.T, ours string, theirs *activemq.Broke
 		messages = append(messages, g.sample())
 	}
 	want := selectAll(t, theirs.STOMP, "typed", overJMS(t, theirs), selectors, messages)
-	got := selectAll(t, ours, "typed", overSTOMP(t, ours, stomp.PropertyTypes, "depth=long,ratio=double,ok=boolean,site=string"), selectors, messages)
+	const types = "depth=long,ratio=double,ok=boolean,site=string"
+	got := selectAll(t, ours, "typed", overSTOMP(t, ours, stomp.PropertyTypes, types), selectors, messages)
 	untyped := selectAll(t, ours, "untyped", overSTOMP(t, ours), selectors, messages)
 	discerning := 0
 	for i, selector := range selectors {
@@ -170,7 +179,8 @@ func compareGeneratedSelectors(t *testing.T, ours string, theirs *activemq.Broke
 			discerning++
 		}
 	}
-	if t.Logf("%d of %d selectors take some messages and leave others", discerning, len(selectors)); discerning < len(selectors)/2 {
+	t.Logf("%d of %d selectors take some messages and leave others", discerning, len(selectors))
+	if discerning < len(selectors)/2 {
 		t.Error("too few for the comparison to mean much")
 	}
 }
@@ -192,13 +202,15 @@ var (
 
 func trySelector(t *testing.T, address, topic, selector string) string {
 	c := stomptest.Connect(t, address)
-	if c.Ask("SUBSCRIBE", "", "id", "1", "destination", topic, "selector", "last = 'yes' OR ("+selector+")").Command == stomp.Error {
+	orLast := "last = 'yes' OR (" + selector + ")"
+	if c.Ask("SUBSCRIBE", "", "id", "1", "destination", topic, "selector", orLast).Command == stomp.Error {
 		return "refuses"
 	}
 	if c.Ask("SEND", "sample", append([]string{"destination", topic}, differenceSample...)...).Command == stomp.Error {
 		return "fails"
 	}
-	if c.Do("SEND", "last", "destination", topic, "last", "yes"); len(c.Until("last")) == 0 {
+	c.Do("SEND", "last", "destination", topic, "last", "yes")
+	if len(c.Until("last")) == 0 {
 		return "leaves"
 	}
 	return "selects"
@@ -207,7 +219,9 @@ func trySelector(t *testing.T, address, topic, selector string) string {
 func compareKnownDifferences(t *testing.T, ours, theirs string) {
 	for i, d := range selectorDifferences {
 		topic := fmt.Sprint("/topic/known", i)
-		if got, theirResult := trySelector(t, ours, topic, d.selector), trySelector(t, theirs, topic, d.selector); got != d.ours || theirResult != d.theirs {
+		got := trySelector(t, ours, topic, d.selector)
+		theirResult := trySelector(t, theirs, topic, d.selector)
+		if got != d.ours || theirResult != d.theirs {
 			t.Errorf("%s: jimsd %s and ActiveMQ %s; want %s and %s", d.selector, got, theirResult, d.ours, d.theirs)
 		}
 	}

@@ -56,9 +56,10 @@ func TestLinksLeadSomewhere(t *testing.T) {
 			if name != "" {
 				file = path.Join(path.Dir(page), name)
 			}
+			isAnchored := func(title string) bool { return anchorOf(title) == anchor }
 			if _, err := fs.Stat(tree, file); err != nil {
 				t.Errorf("%s: %v", page, err)
-			} else if anchor != "" && !slices.ContainsFunc(find(t, heading, file), func(title string) bool { return anchorOf(title) == anchor }) {
+			} else if anchor != "" && !slices.ContainsFunc(find(t, heading, file), isAnchored) {
 				t.Errorf("%s: there is no heading for %s", page, target)
 			}
 		}

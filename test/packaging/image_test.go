@@ -33,7 +33,8 @@ var making sync.Mutex
 // shell runs a script at the top of the checkout, with arguments from $1.
 func shell(script string, args ...string) (string, error) {
 	command := exec.Command("bash", append([]string{"-euo", "pipefail", "-c", script, "bash"}, args...)...)
-	command.Dir, command.Env = repository, append(os.Environ(), "MAKEFLAGS=", "PATH="+os.Getenv("PATH")+":/usr/sbin")
+	command.Dir = repository
+	command.Env = append(os.Environ(), "MAKEFLAGS=", "PATH="+os.Getenv("PATH")+":/usr/sbin")
 	out, err := command.CombinedOutput()
 	return string(out), err
 }
@@ -56,25 +57,30 @@ func expect(t *testing.T, text string, patterns ...string) {
 	}
 }
 
-// newBase makes a small 32-bit system with the files that make image reads or changes, after a script has had its way with it.
+// newBase makes a small 32-bit system with the files that make image reads or changes. A script may alter them first.
 func newBase(t *testing.T, megabytes int, script string) string {
 	dir := t.TempDir()
 	run(t, `layout=$PWD/test/packaging/layout.sh; mkdir "$1/root"; cd "$1/root"
-		mkdir -p etc usr/bin usr/lib/systemd/system var/lib; ln -s usr/lib lib; touch usr/bin/tool-with-a-long-name-{1..400}
+		mkdir -p etc usr/bin usr/lib/systemd/system var/lib; ln -s usr/lib lib; `+
+		`touch usr/bin/tool-with-a-long-name-{1..400}
 		printf '\177ELF\1\1\1\0\0\0\0\0\0\0\0\0\3\0\50\0' >usr/bin/env
-		printf 'root:x:0:0::/root:/bin/sh\npolkitd:x:999:998::/:/bin/false\npi:x:1000:1000::/home/pi:/bin/bash\n' >etc/passwd
+		printf 'root:x:0:0::/root:/bin/sh\npolkitd:x:999:998::/:/bin/false\n`+
+		`pi:x:1000:1000::/home/pi:/bin/bash\n' >etc/passwd
 		printf 'root:x:0:\ninput:x:999:pi\npolkitd:x:998:\nnetdev:x:106:pi\npi:x:1000:\n' >etc/group
-		echo 'root:*:19000:0:99999:7:::' >etc/shadow; echo 'root:*::' >etc/gshadow; chgrp 42 etc/*shadow; chmod 640 etc/*shadow
+		echo 'root:*:19000:0:99999:7:::' >etc/shadow; echo 'root:*::' >etc/gshadow; `+
+		`chgrp 42 etc/*shadow; chmod 640 etc/*shadow
 		echo hostname >etc/dhcpcd.conf
 		`+script+`
 		"$layout" . ../base.img "$2"
-		e2fsck -fyD "../base.img?offset=$((44 << 20))" || [ $? = 1 ] # indexes the large directory, as in a real image`, dir, fmt.Sprint(megabytes))
+		e2fsck -fyD "../base.img?offset=$((44 << 20))" || [ $? = 1 ] # indexes the large directory, as in a real image`,
+		dir, fmt.Sprint(megabytes))
 	return filepath.Join(dir, "base.img")
 }
 
 // makeImage runs as a user with no privileges at all, who owns what the caller owns.
 func makeImage(args ...string) (string, error) {
-	return shell(`umask 077; NAME=from-the-environment unshare --map-user=1000 --map-group=1000 make image "$@"`, args...)
+	const script = `umask 077; NAME=from-the-environment unshare --map-user=1000 --map-group=1000 make image "$@"`
+	return shell(script, args...)
 }
 
 // openCard checks both file systems of a card, and returns its settings and a way to question its root.
@@ -86,17 +92,23 @@ func openCard(t *testing.T, card string) (config.Config, func(request string) st
 	if err != nil {
 		t.Fatal(err)
 	}
-	return settings, func(request string) string { return run(t, `debugfs -R "$1" "$2/root" 2>/dev/null`, request, dir) }
+	return settings, func(request string) string {
+		return run(t, `debugfs -R "$1" "$2/root" 2>/dev/null`, request, dir)
+	}
 }
 
 func TestCards(t *testing.T) {
 	useMake(t)
-	base, dir := newBase(t, 80, ""), t.TempDir()
-	keyFile, card, fleet := filepath.Join(dir, "network.key"), filepath.Join(dir, "my card?@@.img"), filepath.Join(dir, "fleet.img")
+	base := newBase(t, 80, "")
+	dir := t.TempDir()
+	keyFile := filepath.Join(dir, "network.key")
+	card := filepath.Join(dir, "my card?@@.img")
+	fleet := filepath.Join(dir, "fleet.img")
 	key := strings.TrimSpace(run(t, `bin/jims keygen | tee "$1"`, keyFile))
 	run(t, `xz -0 --keep "$1"; sha256sum "$1" "$1.xz" >"$1.sums"`, base)
 	image := func(args ...string) (string, error) {
-		return makeImage(append([]string{"BASE=" + base, "KEY=" + keyFile, "COUNTRY=gb", "OUT=" + card, "DIST=" + dir}, args...)...)
+		usual := []string{"BASE=" + base, "KEY=" + keyFile, "COUNTRY=gb", "OUT=" + card, "DIST=" + dir}
+		return makeImage(append(usual, args...)...)
 	}
 
 	const name = `Zoë's "ridge"; 1`
@@ -104,23 +116,38 @@ func TestCards(t *testing.T) {
 		t.Fatal(out)
 	}
 	settings, ask := openCard(t, card)
-	if settings.Name != name || settings.NetworkKey != key || settings.Radio.Country != "GB" || settings.Radio.Interface != "wlan0" {
+	radio := settings.Radio
+	if settings.Name != name || settings.NetworkKey != key || radio.Country != "GB" || radio.Interface != "wlan0" {
 		t.Errorf("jims.toml has %+v", settings)
 	}
-	const unit, wanted = "/usr/lib/systemd/system/jimsd.service", "/etc/systemd/system/multi-user.target.wants/jimsd.service"
-	const dropIn, unmanaged = "/etc/systemd/system/jimsd.service.d/card.conf", "/etc/NetworkManager/conf.d/jims.conf"
+	const (
+		unit      = "/usr/lib/systemd/system/jimsd.service"
+		wanted    = "/etc/systemd/system/multi-user.target.wants/jimsd.service"
+		dropIn    = "/etc/systemd/system/jimsd.service.d/card.conf"
+		unmanaged = "/etc/NetworkManager/conf.d/jims.conf"
+	)
 	for file, want := range map[string]string{
-		"/usr/bin/jimsd": "regular 0755 0", "/usr/bin/jims": "regular 0755 0", unit: "regular 0644 0", dropIn: "regular 0644 0", unmanaged: "regular 0644 0",
-		"/usr/share/man/man8/jimsd.8.gz": "regular 0644 0", filepath.Dir(dropIn): "directory 0755 0", wanted: "symlink 0777 0",
-		"/etc/passwd": "regular 0644 0", "/etc/shadow": "regular 0640 42", "/etc/gshadow": "regular 0640 42",
+		"/usr/bin/jimsd":                 "regular 0755 0",
+		"/usr/bin/jims":                  "regular 0755 0",
+		unit:                             "regular 0644 0",
+		dropIn:                           "regular 0644 0",
+		unmanaged:                        "regular 0644 0",
+		"/usr/share/man/man8/jimsd.8.gz": "regular 0644 0",
+		filepath.Dir(dropIn):             "directory 0755 0",
+		wanted:                           "symlink 0777 0",
+		"/etc/passwd":                    "regular 0644 0",
+		"/etc/shadow":                    "regular 0640 42",
+		"/etc/gshadow":                   "regular 0640 42",
 	} {
 		parts := strings.Fields(want)
 		expect(t, ask("stat "+file), "Type: "+parts[0]+" +Mode: +"+parts[1], "User: +0 +Group: +"+parts[2]+" ")
 	}
 	expect(t, ask("stat "+wanted), unit)
 	expect(t, ask("cat "+dropIn), "--config /boot/firmware/jims.toml$")
-	expect(t, ask("cat "+unmanaged)+ask("cat /etc/dhcpcd.conf"), "interface-name:wlan0$", "^denyinterfaces wlan0\nhostname$")
-	expect(t, ask("cat /etc/passwd")+ask("cat /etc/group")+ask("cat /etc/shadow"), "^pi:x:1000:1000:", "^jims:x:998:997:", "^jims:x:997:pi$", "^jims:!:", `^root:\*:19000`)
+	networking := ask("cat "+unmanaged) + ask("cat /etc/dhcpcd.conf")
+	expect(t, networking, "interface-name:wlan0$", "^denyinterfaces wlan0\nhostname$")
+	accounts := ask("cat /etc/passwd") + ask("cat /etc/group") + ask("cat /etc/shadow")
+	expect(t, accounts, "^pi:x:1000:1000:", "^jims:x:998:997:", "^jims:x:997:pi$", "^jims:!:", `^root:\*:19000`)
 	if data := ask("ls /var/lib"); strings.Contains(data, "jims") {
 		t.Errorf("the image has a data directory: %s", data)
 	}
@@ -135,22 +162,36 @@ func TestCards(t *testing.T) {
 		t.Fatal(out)
 	}
 	settings, ask = openCard(t, fleet)
-	if users := ask("cat /etc/passwd"); settings.Name != "jims-{id}" || settings.Radio.Interface != "wlan1" || strings.Count(users, "jims:x") != 1 {
+	users := ask("cat /etc/passwd")
+	if settings.Name != "jims-{id}" || settings.Radio.Interface != "wlan1" || strings.Count(users, "jims:x") != 1 {
 		t.Errorf("a card made from a card has %+v and\n%s", settings, users)
 	}
 
-	run(t, `cd "$1"; mkfifo pipe; ln -s pipe link; head -c 2000 "$2.xz" >cut.img.xz; head -c 50M "$2" >cut.img; rm "$3"`, dir, base, card)
+	run(t, `cd "$1"; mkfifo pipe; ln -s pipe link; `+
+		`head -c 2000 "$2.xz" >cut.img.xz; head -c 50M "$2" >cut.img; rm "$3"`, dir, base, card)
+	fullBase := newBase(t, 16, "")
+	usedBase := newBase(t, 16, "mkdir var/lib/jims; echo x >var/lib/jims/identity.key")
 	for argument, want := range map[string]string{
-		"COUNTRY=": "are all needed", "COUNTRY=UK": "is GB", "name=ridge": "in capitals", "BASE=~/absent.img": filepath.Join(os.Getenv("HOME"), "absent.img"),
-		"NAME=a/b": "cannot hold", "KEY=" + base + ".sums": "KEY=", "BASE=" + keyFile: "not a disk image",
-		"BASE=" + dir + "/cut.img.xz": "check the download", "BASE=" + dir + "/cut.img": "download it again", "OUT=" + dir + "/link": "not a plain file", "OUT=" + base: "is the base image",
-		"BASE=" + newBase(t, 16, ""): "partition is full", "BASE=" + newBase(t, 16, "mkdir var/lib/jims; echo x >var/lib/jims/identity.key"): "same identity",
+		"COUNTRY=":                    "are all needed",
+		"COUNTRY=UK":                  "is GB",
+		"name=ridge":                  "in capitals",
+		"BASE=~/absent.img":           filepath.Join(os.Getenv("HOME"), "absent.img"),
+		"NAME=a/b":                    "cannot hold",
+		"KEY=" + base + ".sums":       "KEY=",
+		"BASE=" + keyFile:             "not a disk image",
+		"BASE=" + dir + "/cut.img.xz": "check the download",
+		"BASE=" + dir + "/cut.img":    "download it again",
+		"OUT=" + dir + "/link":        "not a plain file",
+		"OUT=" + base:                 "is the base image",
+		"BASE=" + fullBase:            "partition is full",
+		"BASE=" + usedBase:            "same identity",
 	} {
 		if out, err := image(argument); err == nil || !strings.Contains(out, want) {
 			t.Errorf("%s: got %v, want %q in:\n%s", argument, err, want, out)
 		}
 	}
-	if left := run(t, `sha256sum --quiet -c "$2.sums"; find "$1" -name '.unfinished*' -o -name 'my card*'`, dir, base); left != "" {
+	left := run(t, `sha256sum --quiet -c "$2.sums"; find "$1" -name '.unfinished*' -o -name 'my card*'`, dir, base)
+	if left != "" {
 		t.Errorf("failures left files behind:\n%s", left)
 	}
 }

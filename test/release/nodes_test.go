@@ -89,7 +89,8 @@ func awaitDelivered(n *harness.Node, ids []string) {
 
 func expectNoProblems(n *harness.Node, except ...health.Code) {
 	n.T.Helper()
-	problems := slices.DeleteFunc(n.Status().Problems, func(p health.Problem) bool { return slices.Contains(except, p.Code) })
+	excepted := func(p health.Problem) bool { return slices.Contains(except, p.Code) }
+	problems := slices.DeleteFunc(n.Status().Problems, excepted)
 	if len(problems) > 0 {
 		n.T.Errorf("%s has problems: %+v", n.Name, problems)
 	}

@@ -100,8 +100,13 @@ func (r *run) beacon() {
 		standing, digests := r.core.Advert()
 		for _, to := range r.node.air.listeners(r) {
 			if to.contacts.Heard(contact.Sighting{
-				Node: r.core.ID(), Epoch: r.core.Instance(), Path: contact.Path{Transport: to, Via: "air", Address: r.node.name},
-				Key: r.node.air.key, Interval: time.Second, Standing: standing, Digests: digests,
+				Node:     r.core.ID(),
+				Epoch:    r.core.Instance(),
+				Path:     contact.Path{Transport: to, Via: "air", Address: r.node.name},
+				Key:      r.node.air.key,
+				Interval: time.Second,
+				Standing: standing,
+				Digests:  digests,
 			}) {
 				wake.Up(to.prompt)
 			}
@@ -117,7 +122,13 @@ func (r *run) beacon() {
 }
 
 func (*run) Timing() contact.Timing {
-	return contact.Timing{Connect: 2 * time.Second, KeepAlive: 500 * time.Millisecond, Linger: 1500 * time.Millisecond, Stale: 2500 * time.Millisecond, Patience: 6 * time.Second}
+	return contact.Timing{
+		Connect:   2 * time.Second,
+		KeepAlive: 500 * time.Millisecond,
+		Linger:    1500 * time.Millisecond,
+		Stale:     2500 * time.Millisecond,
+		Patience:  6 * time.Second,
+	}
 }
 
 func (r *run) Dial(ctx context.Context, path contact.Path) (net.Conn, error) {
@@ -127,9 +138,12 @@ func (r *run) Dial(ctx context.Context, path contact.Path) (net.Conn, error) {
 		<-ctx.Done()
 		return nil, ctx.Err()
 	}
-	to, there, back := runs[at], newWire(), newWire()
+	to := runs[at]
+	there := newWire()
+	back := newWire()
 	if !to.spawn(func() {
-		_ = to.contacts.Accept(to.ctx, &stream{from: to, to: r, out: back, in: there}, contact.Path{Transport: to, Via: "air", Address: r.node.name})
+		path := contact.Path{Transport: to, Via: "air", Address: r.node.name}
+		_ = to.contacts.Accept(to.ctx, &stream{from: to, to: r, out: back, in: there}, path)
 	}) {
 		return nil, errors.New("refused")
 	}
@@ -157,13 +171,17 @@ type stream struct {
 	deadline time.Time
 }
 
-func (s *stream) SetReadDeadline(t time.Time) error { s.deadline = t; return nil }
+func (s *stream) SetReadDeadline(t time.Time) error {
+	s.deadline = t
+	return nil
+}
 
 func (*stream) SetWriteDeadline(time.Time) error { return nil }
 
 func (s *stream) Close() error {
 	s.out.once.Do(func() {
-		if close(s.out.closed); s.from.node.air.hears(s.from, s.to) {
+		close(s.out.closed)
+		if s.from.node.air.hears(s.from, s.to) {
 			close(s.out.reset)
 		}
 	})
@@ -192,7 +210,9 @@ func (s *stream) Read(into []byte) (int, error) {
 func (s *stream) Write(content []byte) (int, error) {
 	a := s.from.node.air
 	for packet := range slices.Chunk(content, 8<<10) {
-		for wait, heard := time.Millisecond+time.Duration(len(packet))*time.Second/time.Duration(a.rate), false; !heard; wait = 400 * time.Millisecond {
+		const resendAfter = 400 * time.Millisecond
+		wait := time.Millisecond + time.Duration(len(packet))*time.Second/time.Duration(a.rate)
+		for heard := false; !heard; wait = resendAfter {
 			select {
 			case <-time.After(wait):
 				heard = a.hears(s.from, s.to)

@@ -46,7 +46,12 @@ func TestTheGuaranteesHoldUnderChaos(t *testing.T) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
 			inVirtualTime(t, func(a *air) {
-				c := &chaos{air: a, random: rand.New(rand.NewPCG(uint64(seed), 0)), sent: map[message.ID]*sent{}, upSince: map[*node]time.Time{}}
+				c := &chaos{
+					air:     a,
+					random:  rand.New(rand.NewPCG(uint64(seed), 0)),
+					sent:    map[message.ID]*sent{},
+					upSince: map[*node]time.Time{},
+				}
 				c.populate()
 				for range 250 {
 					c.step()
@@ -69,8 +74,10 @@ func (c *chaos) populate() {
 		if i%3 == 0 {
 			sources = append(sources, pick(c.random, "/topic/t.a", "/topic/t.b", "/topic/t.>"))
 		}
-		n := c.add(fmt.Sprint("n", i), policy(routing), consuming(sources...), limit(pick[int64](c.random, 600<<10, 64<<20)))
-		c.ids, c.upSince[n] = append(c.ids, n.id()), time.Now()
+		size := pick[int64](c.random, 600<<10, 64<<20)
+		n := c.add(fmt.Sprint("n", i), policy(routing), consuming(sources...), limit(size))
+		c.ids = append(c.ids, n.id())
+		c.upSince[n] = time.Now()
 	}
 }
 
@@ -104,19 +111,24 @@ func (c *chaos) revive(n *node) {
 }
 
 func (c *chaos) send(from *node) {
-	out, receivers := to(pick(c.random, "/topic/t.a", "/topic/t.b")), []*node{}
+	out := to(pick(c.random, "/topic/t.a", "/topic/t.b"))
+	receivers := []*node{}
 	for _, n := range c.nodes {
 		if slices.Contains(n.sources, out.Destination) || slices.Contains(n.sources, "/topic/t.>") {
 			receivers = append(receivers, n)
 		}
 	}
 	if target := c.random.IntN(2 * len(c.nodes)); target < len(c.nodes) {
-		out.Destination, receivers = "/queue/in@"+c.ids[target], c.nodes[target:target+1]
+		out.Destination = "/queue/in@" + c.ids[target]
+		receivers = c.nodes[target : target+1]
 	}
-	out.Priority, out.Persistent, out.TTL = uint8(c.random.IntN(10)), c.random.IntN(8) > 0, pick(c.random, 5*time.Second, day, day, day)
+	out.Priority = uint8(c.random.IntN(10))
+	out.Persistent = c.random.IntN(8) > 0
+	out.TTL = pick(c.random, 5*time.Second, day, day, day)
 	count := pick(c.random, 1, 1, 2, 5)
 	batch := broker.Batch{Transaction: count > 1 && c.random.IntN(2) == 0}
-	bodies := numbered(fmt.Sprint(from.name, "-", len(c.sent), "-"), count, pick(c.random, 0, 100, 100, 3000, 3000, 20000))
+	size := pick(c.random, 0, 100, 100, 3000, 3000, 20000)
+	bodies := numbered(fmt.Sprint(from.name, "-", len(c.sent), "-"), count, size)
 	if c.random.IntN(20) == 0 {
 		bodies = numbered(bodies[0], 1, 60000)
 		bodies[0] += bodies[0][:9000]
@@ -129,7 +141,8 @@ func (c *chaos) send(from *node) {
 		if c.sent[id] != nil {
 			c.t.Fatalf("the ID %s was used twice", id)
 		}
-		if c.sent[id] = (&sent{out: out, from: from, body: bodies[i], at: time.Now(), receivers: receivers}); batch.Transaction {
+		c.sent[id] = (&sent{out: out, from: from, body: bodies[i], at: time.Now(), receivers: receivers})
+		if batch.Transaction {
 			c.sent[id].session = ids
 		}
 	}
@@ -157,7 +170,8 @@ func (c *chaos) heal() {
 	for deadline := time.Now().Add(10 * time.Minute); time.Now().Before(deadline); time.Sleep(time.Second) {
 		waiting = ""
 		for _, n := range c.nodes {
-			got := len(slices.DeleteFunc(slices.Clone(n.deliveries()), func(d delivery) bool { return c.sent[d.id] == nil || !c.sent[d.id].promised() }))
+			unpromised := func(d delivery) bool { return c.sent[d.id] == nil || !c.sent[d.id].promised() }
+			got := len(slices.DeleteFunc(slices.Clone(n.deliveries()), unpromised))
 			_, outbox := n.current.core.Outbox(1000)
 			for _, m := range outbox {
 				if s := c.sent[m.ID]; s.promised() && len(s.receivers) > 0 && m.State != "delivered" {

@@ -16,7 +16,9 @@ func TestAFullNeighbourTableMakesWayForOneThatAnswers(t *testing.T) {
 		alice.send(to("/topic/t"), "m")
 		for i := range 2 * contact.MaxNeighbours {
 			alice.current.contacts.Heard(contact.Sighting{
-				Node: identity.ID{byte(i), byte(i >> 8), 1}, Path: contact.Path{Transport: alice.current, Via: "air", Address: "nowhere"}, Interval: time.Hour,
+				Node:     identity.ID{byte(i), byte(i >> 8), 1},
+				Path:     contact.Path{Transport: alice.current, Via: "air", Address: "nowhere"},
+				Interval: time.Hour,
 			})
 		}
 		if neighbours, _ := alice.current.contacts.Neighbours(); len(neighbours) != contact.MaxNeighbours {
@@ -50,8 +52,9 @@ func TestInACrowdAMessageGoesRoundBeforeItsReceipts(t *testing.T) {
 		if made := contacts() - before; made != len(others) {
 			t.Errorf("it took %d contacts to reach %d nodes", made, len(others))
 		}
+		lacksReceipts := func(n *node) bool { return len(must(n.current.core.Trace(id)).Receipts) < len(others) }
 		a.await(time.Minute, "all to have every receipt", func() bool {
-			return !slices.ContainsFunc(a.nodes, func(n *node) bool { return len(must(n.current.core.Trace(id)).Receipts) < len(others) })
+			return !slices.ContainsFunc(a.nodes, lacksReceipts)
 		})
 	})
 }

@@ -58,7 +58,8 @@ func (n *node) watch(source string) *broker.Client { return n.watchSome(source, 
 func (n *node) watchSome(source, selector string) *broker.Client {
 	r := n.current
 	client := must(r.broker.Connect(""))
-	consumer := must(client.Subscribe(r.ctx, broker.Subscription{Destination: source, Selector: selector, FromStart: true}))
+	subscription := broker.Subscription{Destination: source, Selector: selector, FromStart: true}
+	consumer := must(client.Subscribe(r.ctx, subscription))
 	r.spawn(func() {
 		for {
 			d, err := consumer.Next(r.ctx)
@@ -113,7 +114,9 @@ func TestASubscriberThatHasBeenSilentForAMonthIsStillWaitedFor(t *testing.T) {
 
 func TestExpiryIsReportedWithTheTimeBetweenContactsUntilItIsOld(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
-		sensor, ranger, base := a.add("sensor"), a.add("ranger"), a.add("base")
+		sensor := a.add("sensor")
+		ranger := a.add("ranger")
+		base := a.add("base")
 		for range 2 {
 			a.pass(7 * day)
 			for range 12 { // a visit is many short contacts
@@ -155,7 +158,8 @@ func TestAReadThatFailsForAWhileCostsNothing(t *testing.T) {
 			alice.problem(health.ReadFailing)
 			alice.faults.Set(fault.op, nil)
 			time.Sleep(time.Minute)
-			if len(alice.bodies()) != len(bodies) || len(bob.bodies()) != len(bodies) || alice.current.health.Has(health.StoreDamaged) {
+			bothHaveAll := len(alice.bodies()) == len(bodies) && len(bob.bodies()) == len(bodies)
+			if !bothHaveAll || alice.current.health.Has(health.StoreDamaged) {
 				t.Errorf("after %v, alice has %d and bob %d", fault.err, len(alice.bodies()), len(bob.bodies()))
 			}
 			if !errors.Is(fault.err, syscall.EIO) {
@@ -172,11 +176,17 @@ func TestASelectorMissesNothingThatCouldNotBeReadAtFirst(t *testing.T) {
 		alice.send(to("/topic/t"), "left")
 		alice.faults.Set(disk.Read, syscall.EIO)
 		r := alice.current
-		urgentOnly := broker.Subscription{Destination: "/topic/t", Selector: "JMSPriority = 9", Durable: "d", FromStart: true}
+		urgentOnly := broker.Subscription{
+			Destination: "/topic/t",
+			Selector:    "JMSPriority = 9",
+			Durable:     "d",
+			FromStart:   true,
+		}
 		consumer := must(r.client.Subscribe(r.ctx, urgentOnly))
 		alice.faults.Set(disk.Read, nil)
 		time.Sleep(time.Second)
-		if first, second := must(consumer.Poll()), must(consumer.Poll()); first == nil || first.Priority != 9 || second != nil {
+		first, second := must(consumer.Poll()), must(consumer.Poll())
+		if first == nil || first.Priority != 9 || second != nil {
 			t.Errorf("it got %+v and %+v", first, second)
 		}
 	})
@@ -215,7 +225,8 @@ func TestARefusedTransactionKeepsWhatItAcknowledged(t *testing.T) {
 			time.Sleep(visit)
 			alice.faults.Set(disk.Sync, syscall.EIO)
 			transaction := broker.Batch{Transaction: true, Acks: []broker.Ack{ack}}
-			if _, err := alice.trySend(transaction, []broker.Outgoing{to("/queue/results")}, []string{"result"}); err == nil {
+			results := []broker.Outgoing{to("/queue/results")}
+			if _, err := alice.trySend(transaction, results, []string{"result"}); err == nil {
 				t.Fatal("the commit succeeded")
 			}
 			alice.faults.Set(disk.Sync, nil)
@@ -282,7 +293,8 @@ func TestEachFailureButTheFirstIsFollowedByALongerRest(t *testing.T) {
 			began := time.Now()
 			id := must(consumer.Next(r.ctx)).ID
 			rests = append(rests, time.Since(began))
-			must(r.client.Apply(r.ctx, broker.Batch{Acks: []broker.Ack{{Consumer: consumer, ID: id, Verdict: broker.Retry}}}))
+			retry := broker.Ack{Consumer: consumer, ID: id, Verdict: broker.Retry}
+			must(r.client.Apply(r.ctx, broker.Batch{Acks: []broker.Ack{retry}}))
 		}
 		if got := fmt.Sprint(rests[1:]); got != "[0s 1s 3s 9s 27s]" {
 			t.Errorf("it rested for %s", got)
@@ -329,10 +341,14 @@ func TestARefusedTransactionKeepsAJobThatExpiredMeanwhile(t *testing.T) {
 		alice.send(lasting(to("/queue/jobs"), time.Minute), "job")
 		r := alice.current
 		consumer := must(r.client.Subscribe(r.ctx, broker.Subscription{Destination: "/queue/jobs"}))
-		transaction := broker.Batch{Transaction: true, Acks: []broker.Ack{{Consumer: consumer, ID: must(consumer.Next(r.ctx)).ID}}}
+		transaction := broker.Batch{
+			Transaction: true,
+			Acks:        []broker.Ack{{Consumer: consumer, ID: must(consumer.Next(r.ctx)).ID}},
+		}
 		a.pass(time.Hour)
 		alice.faults.Set(disk.Sync, syscall.EIO)
-		if _, err := alice.trySend(transaction, []broker.Outgoing{to("/queue/results")}, []string{"result"}); err == nil {
+		results := []broker.Outgoing{to("/queue/results")}
+		if _, err := alice.trySend(transaction, results, []string{"result"}); err == nil {
 			t.Fatal("the commit succeeded")
 		}
 		alice.faults.Set(disk.Sync, nil)
@@ -357,7 +373,8 @@ func TestWhatWentBeforeTheBaseWasHeardOfIsCounted(t *testing.T) {
 		}
 		a.meet(visit, sensor, base)
 		missed := fmt.Sprint(len(before)+len(during)-len(base.bodies()), " messages")
-		if p := sensor.problem(health.SubscriberTooLate); !strings.HasPrefix(p.Cause, missed) || !slices.Equal(base.bodies()[:10], before) {
+		p := sensor.problem(health.SubscriberTooLate)
+		if !strings.HasPrefix(p.Cause, missed) || !slices.Equal(base.bodies()[:10], before) {
 			t.Errorf("the base has missed %s, and the sensor says %q", missed, p.Cause)
 		}
 	})

@@ -69,7 +69,15 @@ type run struct {
 }
 
 func (a *air) add(name string, tune ...func(*node)) *node {
-	n := &node{air: a, name: name, dir: a.t.TempDir(), clock: clock.NewFake(), policy: "adaptive", limit: 64 << 20, maxDeliveries: 1000}
+	n := &node{
+		air:           a,
+		name:          name,
+		dir:           a.t.TempDir(),
+		clock:         clock.NewFake(),
+		policy:        "adaptive",
+		limit:         64 << 20,
+		maxDeliveries: 1000,
+	}
 	for _, change := range tune {
 		change(n)
 	}
@@ -103,19 +111,38 @@ func (r *run) spawn(part func()) bool {
 func (n *node) start() {
 	log := slog.New(slog.DiscardHandler)
 	if os.Getenv("JIMS_VIRTUAL_LOG") != "" {
-		log = slog.New(slog.NewTextHandler(n.air.t.Output(), &slog.HandlerOptions{Level: slog.LevelDebug})).With("on", n.name)
+		handler := slog.NewTextHandler(n.air.t.Output(), &slog.HandlerOptions{Level: slog.LevelDebug})
+		log = slog.New(handler).With("on", n.name)
 	}
 	self, _, err := identity.Load(n.dir)
 	r := &run{node: n, health: health.NewBoard(log), prompt: make(chan struct{}, 1)}
 	r.ctx, r.cancel = context.WithCancel(context.Background())
 	r.core = must(mesh.Open(mesh.Options{
-		Identity: must(self, err), BeginEpoch: must(identity.OpenEpochs(n.dir)).Begin, Name: n.name, StoreDir: filepath.Join(n.dir, "store"),
-		Limit: n.limit, Policy: n.policy, Sociability: sociability.DefaultConfig(), Denied: n.denied, Battery: func() float64 { return 1 }, Time: n.clock, Health: r.health, Log: log,
-		Faults: n.faults,
+		Identity:    must(self, err),
+		BeginEpoch:  must(identity.OpenEpochs(n.dir)).Begin,
+		Name:        n.name,
+		StoreDir:    filepath.Join(n.dir, "store"),
+		Limit:       n.limit,
+		Policy:      n.policy,
+		Sociability: sociability.DefaultConfig(),
+		Denied:      n.denied,
+		Battery:     func() float64 { return 1 },
+		Time:        n.clock,
+		Health:      r.health,
+		Log:         log,
+		Faults:      n.faults,
 	}))
 	n.identity = r.core.ID().String()
 	r.broker = broker.New(r.core, broker.Options{DefaultTTL: 24 * time.Hour, MaxDeliveries: n.maxDeliveries})
-	r.contacts = contact.New(contact.Options{Core: r.core, Identity: self, Keys: []identity.NetworkKey{n.air.key}, RetryFor: 30 * time.Second, MaxContacts: 16, Health: r.health, Log: log})
+	r.contacts = contact.New(contact.Options{
+		Core:        r.core,
+		Identity:    self,
+		Keys:        []identity.NetworkKey{n.air.key},
+		RetryFor:    30 * time.Second,
+		MaxContacts: 16,
+		Health:      r.health,
+		Log:         log,
+	})
 	r.client = must(r.broker.Connect("program"))
 	n.air.mu.Lock()
 	n.current = r
@@ -194,7 +221,8 @@ func copyCard(to, from string) error {
 		if err != nil || entry.IsDir() {
 			return os.MkdirAll(target, 0o700)
 		}
-		content, zeros := must(os.ReadFile(path)), make([]byte, 4096)
+		content := must(os.ReadFile(path))
+		zeros := make([]byte, 4096)
 		used := len(content)
 		for used >= len(zeros) && bytes.Equal(content[used-len(zeros):used], zeros) {
 			used -= len(zeros)
@@ -208,7 +236,8 @@ func copyCard(to, from string) error {
 
 // crash stops the node with only what was on its card; whatever it does while stopping is thrown away.
 func (n *node) crash() {
-	card, old := n.image(), n.dir
+	card := n.image()
+	old := n.dir
 	n.stop()
 	n.dir = card
 	_ = os.RemoveAll(old)
@@ -242,7 +271,8 @@ func to(destination string) broker.Outgoing {
 
 func (n *node) trySend(batch broker.Batch, outs []broker.Outgoing, bodies []string) (ids []message.ID, err error) {
 	for i, body := range bodies {
-		batch.Sends = append(batch.Sends, must(n.current.client.Prepare(outs[i%len(outs)], bytes.NewReader([]byte(body)))))
+		send := must(n.current.client.Prepare(outs[i%len(outs)], bytes.NewReader([]byte(body))))
+		batch.Sends = append(batch.Sends, send)
 	}
 	stored, err := n.current.client.Apply(context.Background(), batch)
 	for _, s := range batch.Sends[:stored] {

@@ -14,7 +14,9 @@ import (
 func TestAnOriginThatWasOffForMonthsStillLearnsOfDelivery(t *testing.T) {
 	for _, size := range []int{100, 100 << 10} {
 		inVirtualTime(t, func(a *air) {
-			alice, carrier, bob := a.add("alice", policy("epidemic")), a.add("carrier", policy("epidemic")), a.add("bob", consuming("/queue/q", "/topic/t"))
+			alice := a.add("alice", policy("epidemic"))
+			carrier := a.add("carrier", policy("epidemic"))
+			bob := a.add("bob", consuming("/queue/q", "/topic/t"))
 			a.meet(visit, alice, bob)
 			queued, published := numbered("q", 3, size), numbered("t", 3, size)
 			ids := append(alice.send(to("/queue/q@bob"), queued...), alice.send(to("/topic/t"), published...)...)
@@ -66,9 +68,12 @@ func TestARestoredSubscriberIsSentOnlyWhatItsBackupLacksEvenByCarrier(t *testing
 				a.meet(visit, end, carrier)
 			}
 			got := bob.deliveries()
-			unmarked := slices.ContainsFunc(got, func(d delivery) bool { return !d.redelivered || !slices.Contains(after, string(d.body)) })
+			unmarked := slices.ContainsFunc(got, func(d delivery) bool {
+				return !d.redelivered || !slices.Contains(after, string(d.body))
+			})
 			if len(got) != len(after) || unmarked || alice.pending() != 0 {
-				t.Errorf("on %d topics bob got %d (some unmarked or old: %v), and %d are pending", topics, len(got), unmarked, alice.pending())
+				t.Errorf("on %d topics bob got %d (some unmarked or old: %v), and %d are pending",
+					topics, len(got), unmarked, alice.pending())
 			}
 			bob.problem(health.StoreLost)
 		})
@@ -88,15 +93,19 @@ func TestTwinsDoNotDisownEachOthersReceiptsForEver(t *testing.T) {
 		}
 		_, before := alice.current.contacts.Neighbours()
 		time.Sleep(time.Minute)
-		if _, after := alice.current.contacts.Neighbours(); after.BytesSent != before.BytesSent || alice.pending() != 0 {
-			t.Errorf("%d bytes were sent in an idle minute, and %d are pending", after.BytesSent-before.BytesSent, alice.pending())
+		_, after := alice.current.contacts.Neighbours()
+		sent := after.BytesSent - before.BytesSent
+		if sent != 0 || alice.pending() != 0 {
+			t.Errorf("%d bytes were sent in an idle minute, and %d are pending", sent, alice.pending())
 		}
 	})
 }
 
 func TestAnOriginThatWasOffLearnsOfOldDeliveriesBesideNewOnesWhereReceiptsAreByPage(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
-		alice, carrier, bob := a.add("alice", policy("epidemic")), a.add("carrier"), a.add("bob", consuming("/queue/q", "/topic/t.>"))
+		alice := a.add("alice", policy("epidemic"))
+		carrier := a.add("carrier")
+		bob := a.add("bob", consuming("/queue/q", "/topic/t.>"))
 		busy := a.add("busy")
 		out := lasting(to("/queue/q@"+bob.id()), 10*day)
 		alice.send(out, numbered("early", 3, 10)...)

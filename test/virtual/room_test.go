@@ -31,10 +31,13 @@ func TestAFullDestinationIsNotSentWhatItWouldRefuse(t *testing.T) {
 
 func TestASenderThatNeverMeetsAFullDestinationIsToldWhy(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
-		alice, carrier, bob := a.add("alice", policy("epidemic")), a.add("carrier"), a.add("bob", limit(100<<10))
+		alice := a.add("alice", policy("epidemic"))
+		carrier := a.add("carrier")
+		bob := a.add("bob", limit(100<<10))
 		waiting := alice.send(to("/queue/q@"+bob.id()), numbered("m", 20, 10<<10)...)
 		otherQueue := to("/queue/other@" + bob.id())
-		tooLarge := must(alice.trySend(broker.Batch{Transaction: true}, []broker.Outgoing{otherQueue}, numbered("s", 20, 10<<10)))
+		transaction := broker.Batch{Transaction: true}
+		tooLarge := must(alice.trySend(transaction, []broker.Outgoing{otherQueue}, numbered("s", 20, 10<<10)))
 		for _, end := range []*node{alice, bob, alice} {
 			a.meet(visit, end, carrier)
 		}
@@ -48,7 +51,8 @@ func TestASenderThatNeverMeetsAFullDestinationIsToldWhy(t *testing.T) {
 		bob.problem(health.SessionRefused)
 
 		bob.stop()
-		bob.limit, bob.sources = 1<<20, []string{"/queue/other"}
+		bob.limit = 1 << 20
+		bob.sources = []string{"/queue/other"}
 		bob.start()
 		a.meet(visit, carrier, bob)
 		bob.expect(numbered("s", 20, 10<<10)...)
@@ -58,9 +62,11 @@ func TestASenderThatNeverMeetsAFullDestinationIsToldWhy(t *testing.T) {
 func TestASessionThatCanNeverFitMayBeCancelled(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
 		alice, bob := a.add("alice"), a.add("bob", limit(100<<10))
-		ids := must(alice.trySend(broker.Batch{Transaction: true}, []broker.Outgoing{to("/queue/q@" + bob.id())}, numbered("s", 20, 10<<10)))
+		outs := []broker.Outgoing{to("/queue/q@" + bob.id())}
+		ids := must(alice.trySend(broker.Batch{Transaction: true}, outs, numbered("s", 20, 10<<10)))
 		a.meet(visit, alice, bob)
-		if count := must(alice.current.core.Cancel(context.Background(), ids[0])); count != 20 || alice.held()+bob.held() != 0 {
+		count := must(alice.current.core.Cancel(context.Background(), ids[0]))
+		if count != 20 || alice.held()+bob.held() != 0 {
 			t.Errorf("%d were cancelled; alice holds %d and bob %d", count, alice.held(), bob.held())
 		}
 	})
@@ -100,7 +106,8 @@ func TestALargeMessageThatMustWaitHoldsUpNoSmallOnes(t *testing.T) {
 		bob.subscribe("/queue/q")
 		a.meet(5*time.Minute, alice, bob)
 		crowding := bob.current.core.Crowding()
-		if got := len(bob.bodies()); got != 200 || crowding == nil || !strings.Contains(crowding.Cause, "/queue/stuck") {
+		got := len(bob.bodies())
+		if got != 200 || crowding == nil || !strings.Contains(crowding.Cause, "/queue/stuck") {
 			t.Errorf("bob got %d, and says %v", got, crowding)
 		}
 	})
@@ -110,8 +117,10 @@ func TestASessionFitsOnceAWideSubscriberHasGone(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
 		alice, bob := a.add("alice"), a.add("bob", limit(256<<10), consuming("/queue/q"))
 		watcher := bob.watch("/topic/>")
-		outs := append([]broker.Outgoing{to("/queue/q@" + bob.id())}, slices.Repeat([]broker.Outgoing{to("/topic/photos")}, 8)...)
-		must(alice.trySend(broker.Batch{Transaction: true}, outs, append([]string{"index"}, numbered("photo", 8, 50<<10)...)))
+		photos := slices.Repeat([]broker.Outgoing{to("/topic/photos")}, 8)
+		outs := append([]broker.Outgoing{to("/queue/q@" + bob.id())}, photos...)
+		bodies := append([]string{"index"}, numbered("photo", 8, 50<<10)...)
+		must(alice.trySend(broker.Batch{Transaction: true}, outs, bodies))
 		a.meet(visit, alice, bob)
 		bob.expect()
 		watcher.Close()

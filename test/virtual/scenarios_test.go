@@ -34,14 +34,22 @@ func numbered(label string, count, size int) (bodies []string) {
 	return bodies
 }
 
-func lasting(out broker.Outgoing, ttl time.Duration) broker.Outgoing { out.TTL = ttl; return out }
-func urgent(out broker.Outgoing, priority uint8) broker.Outgoing     { out.Priority = priority; return out }
+func lasting(out broker.Outgoing, ttl time.Duration) broker.Outgoing {
+	out.TTL = ttl
+	return out
+}
+func urgent(out broker.Outgoing, priority uint8) broker.Outgoing {
+	out.Priority = priority
+	return out
+}
 
 func (n *node) state(id message.ID) mesh.State { return must(n.current.core.Sent(id)).State }
 
 func TestTheSenderSeesEachState(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
-		alice, carrier, bob := a.add("alice"), a.add("carrier"), a.add("bob", consuming("/queue/q"))
+		alice := a.add("alice")
+		carrier := a.add("carrier")
+		bob := a.add("bob", consuming("/queue/q"))
 		ids := alice.send(to("/queue/q@"+bob.id()), "kept", "cancelled")
 		brief := alice.send(lasting(to("/queue/q@"+bob.id()), time.Second), "expired")[0]
 		must(alice.current.core.Cancel(context.Background(), ids[1]))
@@ -57,10 +65,12 @@ func TestTheSenderSeesEachState(t *testing.T) {
 		alice.crash()
 		alice.start()
 		states = append(states, alice.state(ids[0]), alice.state(ids[1]), alice.state(brief))
-		if want := []mesh.State{mesh.Queued, mesh.Handed, mesh.Delivered, mesh.Cancelled, mesh.Expired}; !slices.Equal(states, want) {
+		want := []mesh.State{mesh.Queued, mesh.Handed, mesh.Delivered, mesh.Cancelled, mesh.Expired}
+		if !slices.Equal(states, want) {
 			t.Errorf("states %v, want %v", states, want)
 		}
-		if bob.expect("kept"); alice.held()+carrier.held()+bob.held() != 0 {
+		bob.expect("kept")
+		if alice.held()+carrier.held()+bob.held() != 0 {
 			t.Error("copies are left after the receipt")
 		}
 	})
@@ -91,7 +101,11 @@ func TestShortAndLongMessagesKeepTheirOrderOnASoundLink(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
 		alice, bob := a.add("alice"), a.add("bob", consuming("/queue/q"))
 		var bodies []string
-		for i, size := range []int{10, 200 << 10, 0, 64 << 10, 64<<10 - 16, 64<<10 - 15, 70 << 10, 70 << 10, 70 << 10, 70 << 10, 2 * (64<<10 - 16), 5} {
+		sizes := []int{
+			10, 200 << 10, 0, 64 << 10, 64<<10 - 16, 64<<10 - 15,
+			70 << 10, 70 << 10, 70 << 10, 70 << 10, 2 * (64<<10 - 16), 5,
+		}
+		for i, size := range sizes {
 			bodies = append(bodies, numbered(fmt.Sprint(i, "-"), 1, size)[0][:size])
 		}
 		alice.send(to("/queue/q@"+bob.id()), bodies...)
@@ -141,7 +155,8 @@ func TestANonPersistentMessageIsDroppedByItsOriginAfterHalfItsLife(t *testing.T)
 		alice.send(out, "m")
 		time.Sleep(28 * time.Second)
 		before := alice.held()
-		if time.Sleep(4 * time.Second); before != 1 || alice.held() != 0 {
+		time.Sleep(4 * time.Second)
+		if before != 1 || alice.held() != 0 {
 			t.Errorf("held %d and then %d", before, alice.held())
 		}
 	})
@@ -149,7 +164,9 @@ func TestANonPersistentMessageIsDroppedByItsOriginAfterHalfItsLife(t *testing.T)
 
 func TestASubscriberToSomeOfASessionsTopicsGetsThoseWhole(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
-		alice, some, all := a.add("alice", policy("direct")), a.add("some", consuming("/topic/s.a")), a.add("all", consuming("/topic/s.*"))
+		alice := a.add("alice", policy("direct"))
+		some := a.add("some", consuming("/topic/s.a"))
+		all := a.add("all", consuming("/topic/s.*"))
 		outs := []broker.Outgoing{urgent(to("/topic/s.a"), 1), urgent(to("/topic/s.b"), 8)}
 		must(alice.trySend(broker.Batch{Transaction: true}, outs, []string{"a1", "b1", "a2", "b2"}))
 		a.meet(visit, alice, some, all)
@@ -161,7 +178,10 @@ func TestASubscriberToSomeOfASessionsTopicsGetsThoseWhole(t *testing.T) {
 func TestAFloodAtTopPriorityStarvesNoOtherOrigin(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
 		epidemic := policy("epidemic")
-		flooder, quiet, carrier, bob := a.add("flooder", epidemic), a.add("quiet", epidemic), a.add("carrier", epidemic, limit(2<<20)), a.add("bob", consuming("/topic/*"))
+		flooder := a.add("flooder", epidemic)
+		quiet := a.add("quiet", epidemic)
+		carrier := a.add("carrier", epidemic, limit(2<<20))
+		bob := a.add("bob", consuming("/topic/*"))
 		flooder.send(urgent(lasting(to("/topic/flood"), year), 9), numbered("flood", 3000, 600)...)
 		a.meet(10*time.Second, flooder, carrier)
 		quiet.send(urgent(lasting(to("/topic/quiet"), time.Hour), 0), "quiet")
@@ -169,7 +189,9 @@ func TestAFloodAtTopPriorityStarvesNoOtherOrigin(t *testing.T) {
 		flooder.send(urgent(lasting(to("/topic/flood"), year), 9), numbered("more", 1000, 600)...)
 		a.meet(10*time.Second, flooder, carrier)
 		a.join(carrier, bob)
-		a.await(time.Minute, "the quiet origin's message", func() bool { return slices.Contains(bob.bodies(), "quiet") })
+		a.await(time.Minute, "the quiet origin's message", func() bool {
+			return slices.Contains(bob.bodies(), "quiet")
+		})
 		if at := slices.Index(bob.bodies(), "quiet"); at > carrier.held()/2 {
 			t.Errorf("it came after %d of the %d", at, carrier.held())
 		}
@@ -178,7 +200,9 @@ func TestAFloodAtTopPriorityStarvesNoOtherOrigin(t *testing.T) {
 
 func TestClocksDecideNothing(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
-		alice, carrier, bob := a.add("alice"), a.add("carrier"), a.add("bob", consuming("/topic/t"))
+		alice := a.add("alice")
+		carrier := a.add("carrier")
+		bob := a.add("bob", consuming("/topic/t"))
 		alice.clock.Jump(-30*year, false) // 1970
 		bob.clock.Jump(10*year, true)
 		alice.send(lasting(to("/topic/t"), time.Hour), "an hour")
@@ -192,7 +216,8 @@ func TestClocksDecideNothing(t *testing.T) {
 		carrier.crash()
 		carrier.clock.Reboot(time.Minute)
 		carrier.clock.Jump(year, false)
-		if carrier.start(); carrier.held() != 3 {
+		carrier.start()
+		if carrier.held() != 3 {
 			t.Fatalf("a wrong date left %d of 3", carrier.held())
 		}
 		carrier.clock.Sleep(2 * time.Hour) // a suspend counts
@@ -207,7 +232,8 @@ func TestClocksDecideNothing(t *testing.T) {
 		carrier.clock.Jump(0, true)
 		time.Sleep(2 * time.Second)
 		a.meet(visit, carrier, bob)
-		if got := slices.Sorted(slices.Values(bob.bodies())); !slices.Equal(got, []string{"since the reboot", "twenty days"}) {
+		got := slices.Sorted(slices.Values(bob.bodies()))
+		if !slices.Equal(got, []string{"since the reboot", "twenty days"}) {
 			t.Errorf("bob got %q", got)
 		}
 	})
@@ -232,7 +258,9 @@ func TestAMessageAgesOnANodeThatKeepsLosingPower(t *testing.T) {
 
 func TestACarrierBackAfterMonthsCausesNoSecondDelivery(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
-		alice, carrier, bob := a.add("alice"), a.add("carrier"), a.add("bob", consuming("/topic/t", "/queue/q"))
+		alice := a.add("alice")
+		carrier := a.add("carrier")
+		bob := a.add("bob", consuming("/topic/t", "/queue/q"))
 		alice.send(to("/topic/t"), "topic")
 		a.meet(visit, alice, bob)
 		alice.send(to("/queue/q@bob"), "queue")
@@ -250,7 +278,8 @@ func TestACarrierBackAfterMonthsCausesNoSecondDelivery(t *testing.T) {
 		bob.crash()
 		bob.start()
 		carrier.clock.Reboot(200 * day)
-		if carrier.start(); carrier.held() < 2 || bob.held() != 0 {
+		carrier.start()
+		if carrier.held() < 2 || bob.held() != 0 {
 			t.Fatalf("the carrier holds %d and bob %d", carrier.held(), bob.held())
 		}
 		a.meet(visit, carrier, bob)
@@ -279,13 +308,16 @@ func TestClonesAreReportedAndLoseNothing(t *testing.T) {
 				a.meet(visit, original, bob)
 				a.meet(visit, clone, bob)
 			}
-			if got := slices.Sorted(slices.Values(bob.bodies())); !slices.Equal(got, []string{"before", "copy", "original"}) {
+			got := slices.Sorted(slices.Values(bob.bodies()))
+			if !slices.Equal(got, []string{"before", "copy", "original"}) {
 				t.Errorf("bob got %q", got)
 			}
 			original.expect("for original")
 			clone.expect("for copy")
-			// The copy's history includes the run that the original is still in, so the copy can tell only if they meet.
-			if !original.current.health.Has(health.ClonedIdentity) || directly && !clone.current.health.Has(health.ClonedIdentity) {
+			// The copy's history includes the run that the original is still in, so the copy can tell only if they
+			// meet.
+			noticed := func(n *node) bool { return n.current.health.Has(health.ClonedIdentity) }
+			if !noticed(original) || (directly && !noticed(clone)) {
 				t.Error("the clone was not reported")
 			}
 		})
@@ -339,7 +371,8 @@ func TestARunThatTheFileOfEpochsMissedIsNotTakenForAClone(t *testing.T) {
 		alice.start()
 		alice.send(to("/topic/t"), "n")
 		a.meet(visit, alice, bob)
-		if bob.expect("m", "n"); alice.current.health.Has(health.ClonedIdentity) {
+		bob.expect("m", "n")
+		if alice.current.health.Has(health.ClonedIdentity) {
 			t.Error("a clone was reported")
 		}
 	})
@@ -352,13 +385,16 @@ func TestTheIdentitySurvivesALostStore(t *testing.T) {
 		alice.send(to("/topic/t"), "first")
 		a.meet(visit, alice, bob)
 		alice.stop()
-		if err := errors.Join(os.RemoveAll(filepath.Join(alice.dir, "store")), os.Remove(filepath.Join(alice.dir, "epochs"))); err != nil {
+		storeErr := os.RemoveAll(filepath.Join(alice.dir, "store"))
+		epochsErr := os.Remove(filepath.Join(alice.dir, "epochs"))
+		if err := errors.Join(storeErr, epochsErr); err != nil {
 			t.Fatal(err)
 		}
 		alice.start()
 		alice.send(to("/topic/t"), "second")
 		a.meet(visit, alice, bob)
-		if bob.expect("first", "second"); alice.id() != id {
+		bob.expect("first", "second")
+		if alice.id() != id {
 			t.Error("the ID changed")
 		}
 	})
@@ -394,7 +430,8 @@ func TestNeighboursWithNothingNewOpenNoConnection(t *testing.T) {
 			return count
 		}
 		before := contacts()
-		if time.Sleep(4 * time.Minute); contacts() != before {
+		time.Sleep(4 * time.Minute)
+		if contacts() != before {
 			t.Errorf("%d connections in four idle minutes", (contacts()-before)/2)
 		}
 	})

@@ -13,8 +13,8 @@ import (
 // footprint is what the whole fleet takes.
 type footprint struct{ heap, disk int64 }
 
-// capped names the functions that fill a node's copy of its journal and its log of events. Each has a fixed size, which a
-// quiet node takes longer than a season to reach. They would look like a leak, and hide one that is real.
+// capped names the functions that fill a node's copy of its journal and its log of events. Each has a fixed size, which
+// a quiet node takes longer than a season to reach. They would look like a leak, and hide one that is real.
 var capped = []string{"buffer/internal/kvstore.(*journal).append", "internal/mesh/events.(*Log).Add"}
 
 func sampleHeapFinely(t *testing.T) {
@@ -102,7 +102,8 @@ func (s *season) checkFlat(footprints []footprint) {
 	}
 	third := len(footprints) / 3
 	middle, last := peak(footprints[third:2*third]), peak(footprints[2*third:])
-	s.air.t.Logf("heap %d MiB and then %d; disk %d MiB and then %d", middle.heap>>20, last.heap>>20, middle.disk>>20, last.disk>>20)
+	s.air.t.Logf("heap %d MiB and then %d; disk %d MiB and then %d",
+		middle.heap>>20, last.heap>>20, middle.disk>>20, last.disk>>20)
 	if s.days == seasonDays && (last.heap > middle.heap*5/4 || last.disk > middle.disk*5/4) {
 		s.air.t.Error("memory or disk has grown by over a quarter")
 	}

@@ -27,7 +27,8 @@ type promise struct {
 
 	// state is as its sender last saw it.
 	state mesh.State
-	// everExpired is set if the sender was, or may have been, told that it had expired. A late receipt corrects the state.
+	// everExpired is set if the sender was, or may have been, told that it had expired. A late receipt corrects the
+	// state.
 	everExpired bool
 	// rolledBack is set if its sender was told that its session had timed out at all who lacked it.
 	rolledBack bool
@@ -115,7 +116,8 @@ func (l *ledger) follow() {
 			l.t.Fatalf("%s has lost track of %s: %v", m.from.name, m.id, err)
 		}
 		m.state = sent.State
-		m.everExpired = sent.State == mesh.Expired || sent.State == mesh.Delivered && sent.Remaining == 0
+		deliveredLate := sent.State == mesh.Delivered && sent.Remaining == 0
+		m.everExpired = sent.State == mesh.Expired || deliveredLate
 		if sent.State == mesh.Expired && m.session != nil && !m.rolledBack {
 			m.rolledBack = strings.Contains(m.from.reason(m.id), "timed out incomplete")
 		}
@@ -128,7 +130,8 @@ func (l *ledger) follow() {
 func (l *ledger) noteStoreLoss(n *node) {
 	for _, m := range l.messages {
 		isOurs := m.from == n && slices.Contains(l.open, m)
-		if isOurs || strings.HasPrefix(m.destination, "/queue/") && strings.HasSuffix(m.destination, n.identity) && holds(n, m.id) {
+		isForUs := strings.HasPrefix(m.destination, "/queue/") && strings.HasSuffix(m.destination, n.identity)
+		if isOurs || (isForUs && holds(n, m.id)) {
 			m.lostWith = n
 		}
 	}
@@ -165,7 +168,8 @@ func (l *ledger) audit(nodes []*node) {
 	defer l.mu.Unlock()
 	l.auditConsumption()
 	base := nodes[0]
-	outcomes, unheard := map[string]int{}, map[*node]int{}
+	outcomes := map[string]int{}
+	unheard := map[*node]int{}
 	for _, m := range l.messages {
 		outcome := l.outcomeOf(m, base)
 		outcomes[outcome]++
@@ -175,11 +179,13 @@ func (l *ledger) audit(nodes []*node) {
 	}
 	for n, count := range unheard {
 		if shown := l.shown[n][health.SubscriberTooLate]; shown < count {
-			l.t.Errorf("%d messages were read on %s and never reached the logger, and it reported %d", count, n.name, shown)
+			l.t.Errorf("%d messages were read on %s and never reached the logger, and it reported %d",
+				count, n.name, shown)
 		}
 	}
 	if shown := l.shown[base][health.DeadLettersDropped]; outcomes[droppedLetter] > shown {
-		l.t.Errorf("%d jobs have vanished from the base, which reported %d dead letters dropped", outcomes[droppedLetter], shown)
+		l.t.Errorf("%d jobs have vanished from the base, which reported %d dead letters dropped",
+			outcomes[droppedLetter], shown)
 	}
 	totals := map[health.Code]int{}
 	for _, n := range nodes {
@@ -211,7 +217,9 @@ func (l *ledger) outcomeOf(m *promise, base *node) string {
 		if has && who.node == base && who.program.name == meantFor {
 			return consumedOnce
 		}
-		readAtHome = readAtHome || has && who.node == m.from
+		if has && who.node == m.from {
+			readAtHome = true
+		}
 	}
 	switch {
 	case m.lostWith != nil:
@@ -249,7 +257,8 @@ func (l *ledger) auditReports(n *node) {
 		}
 	}
 	if shown := l.shown[n][health.ExpiredUndelivered]; shown < expired || shown > perhapsExpired {
-		l.t.Errorf("%s reported %d messages as expired, where from %d to %d did", n.name, shown, expired, perhapsExpired)
+		l.t.Errorf("%s reported %d messages as expired, where from %d to %d did",
+			n.name, shown, expired, perhapsExpired)
 	}
 	if shown := l.shown[n][health.SessionTimedOut]; shown < len(rolledBack) {
 		l.t.Errorf("%s reported %d sessions as timed out, where %d of its own did", n.name, shown, len(rolledBack))
@@ -274,7 +283,8 @@ func (l *ledger) auditConsumption() {
 		for id, got := range consumed {
 			m := byID[id]
 			if m == nil || m.checksum != got.checksum {
-				l.t.Errorf("%s on %s got %s, which was refused or is not as it was sent", who.program.name, who.node.name, id)
+				l.t.Errorf("%s on %s got %s, which was refused or is not as it was sent",
+					who.program.name, who.node.name, id)
 			} else if who.program.durable {
 				l.auditSession(who, m)
 			}

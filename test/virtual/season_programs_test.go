@@ -95,7 +95,10 @@ func (s *season) startProgram(n *node, p *program) {
 	client := must(r.broker.Connect(p.name))
 	p.client = client
 	// A plain subscription that began with the backlog would be given the same messages again at each start.
-	subscription := broker.Subscription{Destination: p.source, FromStart: p.durable || strings.HasPrefix(p.name, "watch")}
+	subscription := broker.Subscription{
+		Destination: p.source,
+		FromStart:   p.durable || strings.HasPrefix(p.name, "watch"),
+	}
 	if p.durable {
 		subscription.Durable = p.name
 	}
@@ -122,7 +125,8 @@ func (s *season) consume(r *run, p *program, client *broker.Client, consumer *br
 			verdict = broker.Accept
 			s.noteConsumed(r.node, p, d, body)
 		}
-		_, err = client.Apply(context.Background(), broker.Batch{Acks: []broker.Ack{{Consumer: consumer, ID: d.ID, Verdict: verdict}}})
+		ack := broker.Ack{Consumer: consumer, ID: d.ID, Verdict: verdict}
+		_, err = client.Apply(context.Background(), broker.Batch{Acks: []broker.Ack{ack}})
 		if err != nil {
 			return // it has been closed
 		}

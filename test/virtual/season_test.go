@@ -88,7 +88,8 @@ func (s *season) commission() {
 	routing := pick(s.random, "adaptive", "adaptive", "epidemic")
 	add := func(name string, bytes int64) *node {
 		return s.add(name, policy(routing), limit(bytes), func(n *node) {
-			n.maxDeliveries, n.faults = 6, new(disk.Faults)
+			n.maxDeliveries = 6
+			n.faults = new(disk.Faults)
 			n.started = func() { s.startPrograms(n) }
 		})
 	}
@@ -129,7 +130,8 @@ func (s *season) plan() map[int][]func() {
 	spell(s.lab, &program{name: "accounts", source: "/topic/site.s7.>", durable: true}, 20, 180)
 	onSensor := func(p *program, least, most int) {
 		n := pick(s.random, s.sensors...)
-		p.name, p.source = fmt.Sprint(p.name, s.random.Int()), "/topic/site."+n.name+".>"
+		p.name = fmt.Sprint(p.name, s.random.Int())
+		p.source = "/topic/site." + n.name + ".>"
 		spell(n, p, least, most)
 	}
 	onSensor(&program{name: "hung", hung: true}, 10, 60)
@@ -146,13 +148,16 @@ func (s *season) plan() map[int][]func() {
 	on(down+s.between(5, 25), func() { s.setAbsent(s.base, worker, false) })
 
 	for range s.days / 4 {
-		n, today := pick(s.random, s.nodes...), someDay()
+		n := pick(s.random, s.nodes...)
+		today := someDay()
 		on(today, func() { s.kill(n, today+pick(s.random, 0, 0, 0, 1, 30)) })
 	}
-	for _, n := range []*node{s.base, pick(s.random, s.rangers...), pick(s.random, s.sensors...), pick(s.random, s.sensors...)} {
+	unlucky := []*node{s.base, pick(s.random, s.rangers...), pick(s.random, s.sensors...), pick(s.random, s.sensors...)}
+	for _, n := range unlucky {
 		on(someDay(), func() { s.replaceStore(n, "") })
 	}
-	restored, backedUp := pick(s.random, s.base, s.lab), s.between(2, s.days-12)
+	restored := pick(s.random, s.base, s.lab)
+	backedUp := s.between(2, s.days-12)
 	on(backedUp, func() { s.backUp(restored) })
 	on(backedUp+s.between(3, 10), func() { s.replaceStore(restored, s.backups[restored]) })
 	return calendar

@@ -26,7 +26,8 @@ func TestALateSubscriberIsNotShownTheRemainsOfASession(t *testing.T) {
 			}{{"/topic/s.>", nil}, {"/topic/s.a", []string{"a1", "a2"}}} {
 				before := len(n.bodies())
 				n.subscribe(late.source)
-				if time.Sleep(time.Second); !slices.Equal(n.bodies()[before:], late.want) {
+				time.Sleep(time.Second)
+				if !slices.Equal(n.bodies()[before:], late.want) {
 					t.Errorf("on %s, %s got %q", n.name, late.source, n.bodies()[before:])
 				}
 			}
@@ -37,7 +38,9 @@ func TestALateSubscriberIsNotShownTheRemainsOfASession(t *testing.T) {
 func TestASessionWhoseSenderHasGoneMakesWay(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
 		a.rate = 100 << 10
-		gone, second, bob := a.add("gone"), a.add("second"), a.add("bob", limit(400<<10), consuming("/queue/q"))
+		gone := a.add("gone")
+		second := a.add("second")
+		bob := a.add("bob", limit(400<<10), consuming("/queue/q"))
 		outs := []broker.Outgoing{to("/queue/q@" + bob.id())}
 		first, other := numbered("first", 30, 10<<10), numbered("second", 30, 10<<10)
 		must(gone.trySend(broker.Batch{Transaction: true}, outs, first))
@@ -131,7 +134,8 @@ func TestASenderThatNeverMeetsTheReceiverIsToldOfARollback(t *testing.T) {
 			a.meet(visit, alice, carrier)
 			alice.crash()
 			alice.start()
-			if p := alice.problem(health.SessionTimedOut); !strings.HasPrefix(p.Cause, "1 session") || !strings.Contains(p.Cause, "bob") {
+			p := alice.problem(health.SessionTimedOut)
+			if !strings.HasPrefix(p.Cause, "1 session") || !strings.Contains(p.Cause, "bob") {
 				t.Error(p.Cause)
 			}
 			if sent := must(alice.current.core.Sent(ids[29])); sent.State != mesh.Expired || alice.pending() != 0 {
@@ -161,7 +165,8 @@ func TestASessionThatOneSubscriberRolledBackIsKeptForAnother(t *testing.T) {
 		alice := a.add("alice", policy("direct"), limit(400<<10))
 		bob, carol := a.add("bob", consuming("/topic/t")), a.add("carol", consuming("/topic/t"))
 		a.meet(visit, alice, bob, carol)
-		bodies, out := numbered("m", 30, 10<<10), lasting(to("/topic/t"), 21*day)
+		bodies := numbered("m", 30, 10<<10)
+		out := lasting(to("/topic/t"), 21*day)
 		must(alice.trySend(broker.Batch{Transaction: true, SessionTimeout: time.Hour}, []broker.Outgoing{out}, bodies))
 		a.cutShort(alice, bob)
 		a.pass(2 * time.Hour)
@@ -178,7 +183,8 @@ func TestASessionThatExpiredHalfWayArrivesIfItsSenderWasSwitchedOff(t *testing.T
 	for _, restarts := range []bool{false, true} {
 		inVirtualTime(t, func(a *air) {
 			alice, bob := a.add("alice"), a.add("bob", consuming("/queue/q"))
-			bodies, out := numbered("m", 30, 10<<10), lasting(to("/queue/q@"+bob.id()), 9*day)
+			bodies := numbered("m", 30, 10<<10)
+			out := lasting(to("/queue/q@"+bob.id()), 9*day)
 			must(alice.trySend(broker.Batch{Transaction: true}, []broker.Outgoing{out}, bodies))
 			a.cutShort(alice, bob)
 			alice.crash()

@@ -50,7 +50,10 @@ type device struct {
 }
 
 func newDevice(t *testing.T, name, keyFile string, settings ...string) *device {
-	d := &device{ns: harness.NewNamespace(t), Daemon: harness.NewDaemon(t, name, keyFile, append([]string{"radio.interface=wlan0"}, settings...)...)}
+	d := &device{
+		ns:     harness.NewNamespace(t),
+		Daemon: harness.NewDaemon(t, name, keyFile, append([]string{"radio.interface=wlan0"}, settings...)...),
+	}
 	d.Command = d.ns.Enter(d.Command...)
 	return d
 }
@@ -87,7 +90,8 @@ func (d *device) unplug() {
 }
 
 func (d *device) moveTo(at place) {
-	if err := os.WriteFile("/sys/kernel/debug/ieee80211/"+d.phy+"/hwsim/group", fmt.Append(nil, uint64(at)), 0); err != nil {
+	group := "/sys/kernel/debug/ieee80211/" + d.phy + "/hwsim/group"
+	if err := os.WriteFile(group, fmt.Append(nil, uint64(at)), 0); err != nil {
 		d.T.Fatal(err)
 	}
 }
@@ -104,7 +108,10 @@ func (d *device) background(command ...string) (stop func()) {
 	if err := process.Start(); err != nil {
 		d.T.Fatal(err)
 	}
-	stop = func() { _, _ = process.Process.Signal(unix.SIGTERM), process.Wait() }
+	stop = func() {
+		_ = process.Process.Signal(unix.SIGTERM)
+		_ = process.Wait()
+	}
 	d.T.Cleanup(stop)
 	return stop
 }

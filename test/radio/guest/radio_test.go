@@ -19,10 +19,14 @@ const softBlock = "/sys/class/net/wlan0/phy80211/rfkill*/soft"
 
 func TestACarrierTakesAMessageOverAdHocWifi(t *testing.T) {
 	t.Parallel()
-	key, ridge, valley := harness.NewKeyFile(t), newPlace(), newPlace()
+	key := harness.NewKeyFile(t)
+	ridge := newPlace()
+	valley := newPlace()
 	// Channel 13 is closed until a country opens it.
 	settings := []string{"radio.country=gb", "radio.channel=13", "radio.ssid=survey"}
-	alice, carrier, bob := newDevice(t, "alice", key, settings...), newDevice(t, "carrier", key, settings...), newDevice(t, "bob", key, settings...)
+	alice := newDevice(t, "alice", key, settings...)
+	carrier := newDevice(t, "carrier", key, settings...)
+	bob := newDevice(t, "bob", key, settings...)
 	alice.plug(ridge)
 	alice.iw("set power_save on")
 	alice.ns.Run("sh", "-c", "echo 1 | tee "+softBlock)
@@ -64,7 +68,10 @@ func TestTheRadioIsRejoined(t *testing.T) {
 	for i, mishap := range []func(){
 		func() { d.iw("ibss leave") }, // what a firmware reset leaves
 		func() { d.ns.Run("sh", "-c", "echo 1 | tee "+softBlock) },
-		func() { d.unplug(); d.plug(newPlace()) },
+		func() {
+			d.unplug()
+			d.plug(newPlace())
+		},
 	} {
 		mishap()
 		d.awaitJoins(i + 2)
@@ -100,7 +107,10 @@ func TestWPASupplicantIsNamedAndLeftAlone(t *testing.T) {
 	d := newDevice(t, "patient", harness.NewKeyFile(t))
 	d.plug(newPlace())
 	stop := d.background("wpa_supplicant", "-i", "wlan0", "-C", "/run/wpa_supplicant")
-	d.await("to have wpa_supplicant running", func() bool { _, err := os.Stat("/run/wpa_supplicant/wlan0"); return err == nil })
+	d.await("to have wpa_supplicant running", func() bool {
+		_, err := os.Stat("/run/wpa_supplicant/wlan0")
+		return err == nil
+	})
 	d.Start()
 	d.awaitProblem(radio.Held, "held by wpa_supplicant; .*wpa_cli -i wlan0 terminate")
 	expect(t, d.Jims("status")+d.iw("info"), "held by wpa_supplicant", "type managed")
@@ -119,7 +129,9 @@ func TestADriverThatIgnoresTheBSSIDIsNamed(t *testing.T) {
 	d.iw("ibss leave")
 	d.iw("ibss join jims 2412 fixed-freq 02:11:22:33:44:55")
 	d.Signal(unix.SIGCONT)
-	d.await("to name the cell", func() bool { return strings.Contains(d.Log(), "cell 02:11:22:33:44:55, not 02:4a:49:4d:53:00") })
+	d.await("to name the cell", func() bool {
+		return strings.Contains(d.Log(), "cell 02:11:22:33:44:55, not 02:4a:49:4d:53:00")
+	})
 	expect(t, d.Log(), string(radio.IgnoresBSSID), `radio.bssid = \"any\"`)
 	d.await("to look for the others", func() bool { return d.Problem(string(radio.IgnoresBSSID)) == "" })
 	expect(t, d.iw("link"), "Joined IBSS 02:4a:49:4d:53:00")
@@ -129,7 +141,8 @@ func TestOtherWaysToJoin(t *testing.T) {
 	t.Parallel()
 	for setting, mode := range map[string]string{"radio.mode=mesh": "type mesh point", "radio.bssid=any": "type IBSS"} {
 		t.Run(setting, func(t *testing.T) {
-			key, here := harness.NewKeyFile(t), newPlace()
+			key := harness.NewKeyFile(t)
+			here := newPlace()
 			a, b := newDevice(t, "a", key, setting), newDevice(t, "b", key, setting)
 			a.plug(here)
 			b.plug(newPlace())
@@ -161,7 +174,8 @@ func TestWhatCannotWorkIsExplained(t *testing.T) {
 	d.Settings = []string{"radio.country=GB"}
 	d.Start()
 	d.Stop()
-	if state := d.iw("info") + d.ns.IP("link show wlan0"); !strings.Contains(state, "type managed") || strings.Contains(state, ",UP") {
+	state := d.iw("info") + d.ns.IP("link show wlan0")
+	if !strings.Contains(state, "type managed") || strings.Contains(state, ",UP") {
 		t.Errorf("without radio.interface, the radio was touched:\n%s", state)
 	}
 
