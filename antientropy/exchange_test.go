@@ -21,6 +21,7 @@ import (
 	"github.com/jims-mesh/jims/internal/broker"
 	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/mesh/outbox"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/message/identity"
 	"github.com/jims-mesh/jims/internal/testkit/golden"
@@ -28,6 +29,8 @@ import (
 )
 
 var options = antientropy.Options{RetryFor: 10 * time.Second, Linger: time.Second, KeepAlive: time.Second}
+
+var radio = mesh.Link{Shared: true}
 
 type node struct {
 	*mesh.Core
@@ -99,9 +102,9 @@ func (n *node) read(destination string) (bodies []string) {
 type wrapper = func(antientropy.Holder) antientropy.Holder
 
 func (n *node) run(peer identity.ID, stream io.ReadWriteCloser, wrap wrapper) error {
-	p := n.Meet(peer)
+	p := n.Meet(peer, radio)
 	defer p.Leave()
-	contact := p.Open(nil)
+	contact := p.Open(1, nil)
 	defer contact.Close()
 	return antientropy.Run(context.Background(), stream, wrap(contact), options)
 }
@@ -214,12 +217,12 @@ func TestOnlyAQueuesNodeCanReceiptItsMessages(t *testing.T) {
 		for seq, claim := range []struct {
 			signer  *identity.Identity
 			receipt message.Receipt
-			want    mesh.State
+			want    outbox.State
 		}{
-			{carrier, message.Receipt{Stem: sent.Route.Stem(), Queue: true}, mesh.Queued},
-			{carrier, message.Receipt{Stem: id.Stream, Queue: true}, mesh.Queued},
-			{carrier, message.Receipt{Stem: id.Stream}, mesh.Queued},
-			{target, message.Receipt{Stem: sent.Route.Stem(), Queue: true}, mesh.Delivered},
+			{carrier, message.Receipt{Stem: sent.Route.Stem(), Queue: true}, outbox.Queued},
+			{carrier, message.Receipt{Stem: id.Stream, Queue: true}, outbox.Queued},
+			{carrier, message.Receipt{Stem: id.Stream}, outbox.Queued},
+			{target, message.Receipt{Stem: sent.Route.Stem(), Queue: true}, outbox.Delivered},
 		} {
 			claim.receipt.Spans = []uint32{1, 0}
 			body, _ := claim.receipt.MarshalMsg(nil)
@@ -231,7 +234,7 @@ func TestOnlyAQueuesNodeCanReceiptItsMessages(t *testing.T) {
 			}
 			m := &message.Message{Header: header, Envelope: message.Envelope{Body: body}}
 			message.NewSigner(claim.signer).Sign(m)
-			contact := origin.Meet(carrier.ID()).Open(nil)
+			contact := origin.Meet(carrier.ID(), radio).Open(1, nil)
 			verdicts := contact.Take(context.Background(), []antientropy.Parcel{{Message: m}})
 			if got, _ := origin.Sent(id); got.State != claim.want || verdicts[0] != wire.Stored {
 				t.Errorf("after receipt %d (%v) the message is %s", seq, verdicts, got.State)

@@ -11,6 +11,7 @@ import (
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/base/seqset"
 	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/mesh/room"
 	"github.com/jims-mesh/jims/internal/message"
 )
 
@@ -34,7 +35,8 @@ func (c *Client) Apply(ctx context.Context, batch Batch) (stored int, err error)
 		defer s.Discard()
 	}
 	if len(batch.Acks) > MaxAcksInOneCommit {
-		return 0, fmt.Errorf("%w: a transaction may have %d acknowledgements; commit more often", ErrLimit, MaxAcksInOneCommit)
+		return 0, fmt.Errorf("%w: a transaction may have %d acknowledgements; commit more often",
+			ErrLimit, MaxAcksInOneCommit)
 	}
 	patience := patience{client: c}
 	for {
@@ -47,21 +49,20 @@ func (c *Client) Apply(ctx context.Context, batch Batch) (stored int, err error)
 			return stored, c.refused(err)
 		}
 		if !batch.Transaction {
-			batch.Sends, batch.Acks = batch.Sends[more:], nil
+			batch.Sends = batch.Sends[more:]
+			batch.Acks = nil
 		}
 	}
 }
 
 // refused follows the failure of a send, if there was one, and returns it.
 func (c *Client) refused(err error) error {
-	var noRoom *mesh.NoRoomError
-	if errors.As(err, &noRoom) {
-		c.broker.core.ReportRefusal(noRoom)
+	var full *room.FullError
+	if errors.As(err, &full) {
+		full.Report(c.broker.core.Health())
 	}
 	if errors.Is(err, buffer.ErrFull) || errors.Is(err, buffer.ErrDisk) {
-		c.broker.core.Lock()
-		c.excuse()
-		c.broker.core.Unlock()
+		c.broker.core.Do(func(*mesh.Locked) { c.excuse() })
 	}
 	return err
 }
@@ -69,7 +70,8 @@ func (c *Client) refused(err error) error {
 // attempt is one try at a batch.
 func (c *Client) attempt(ctx context.Context, batch Batch) (stored int, err error) {
 	u := &undoable{broker: c.broker}
-	commit, stored, err := c.apply(batch, u)
+	var commit *buffer.Commit
+	c.broker.core.Do(func(n *mesh.Locked) { commit, stored, err = c.apply(n, batch, u) })
 	if commit == nil {
 		return 0, err
 	}
@@ -78,25 +80,23 @@ func (c *Client) attempt(ctx context.Context, batch Batch) (stored int, err erro
 		return 0, cmp.Or(err, ctx.Err())
 	}
 	// Commits that share a sync share its error too, so only the callbacks tell what became of this one.
-	c.broker.core.Lock()
-	defer c.broker.core.Unlock()
-	if u.cause != nil || !u.onDisk {
-		return 0, cmp.Or(u.cause, waitErr)
-	}
-	return stored, err
+	return mesh.Try(c.broker.core, func(*mesh.Locked) (int, error) {
+		if u.cause != nil || !u.onDisk {
+			return 0, cmp.Or(u.cause, waitErr)
+		}
+		return stored, err
+	})
 }
 
-func (c *Client) apply(batch Batch, u *undoable) (commit *buffer.Commit, stored int, err error) {
+func (c *Client) apply(n *mesh.Locked, batch Batch, u *undoable) (commit *buffer.Commit, stored int, err error) {
 	b := c.broker
-	b.core.Lock()
-	defer b.core.Unlock()
 	if c.closed {
 		return nil, 0, fmt.Errorf("%w: the connection", ErrClosed)
 	}
-	if err := b.checkAcks(batch); err != nil {
+	if err := b.checkAcks(n, batch); err != nil {
 		return nil, 0, err
 	}
-	stored, err = c.publish(batch, u)
+	stored, err = c.publish(n, batch, u)
 	if err != nil && (batch.Transaction || stored+len(batch.Acks) == 0) {
 		return nil, 0, err
 	}
@@ -104,16 +104,16 @@ func (c *Client) apply(batch Batch, u *undoable) (commit *buffer.Commit, stored 
 		b.accepting = u
 	}
 	for _, ack := range batch.Acks {
-		ack.Consumer.acknowledge(ack.ID, ack.Verdict)
+		ack.Consumer.acknowledge(n, ack.ID, ack.Verdict)
 	}
 	b.accepting = nil
 	if stored == 0 {
-		return b.core.Commit(), 0, err
+		return n.Commit(), 0, err
 	}
-	return b.core.CommitOrUndo(u.confirm, u.undo), stored, err
+	return n.CommitOrUndo(u.confirm, u.undo), stored, err
 }
 
-func (c *Client) publish(batch Batch, u *undoable) (stored int, err error) {
+func (c *Client) publish(n *mesh.Locked, batch Batch, u *undoable) (stored int, err error) {
 	b := c.broker
 	var fresh []*Send
 	var drafts []*mesh.Draft
@@ -121,14 +121,16 @@ func (c *Client) publish(batch Batch, u *undoable) (stored int, err error) {
 	for _, s := range batch.Sends {
 		if s.dedup != nil {
 			_, known := b.dedup.made[*s.dedup]
-			s.Duplicate, inBatch[*s.dedup] = known || inBatch[*s.dedup], true
+			s.Duplicate = known || inBatch[*s.dedup]
+			inBatch[*s.dedup] = true
 		}
 		if !s.Duplicate {
-			fresh, drafts = append(fresh, s), append(drafts, s.draft)
+			fresh = append(fresh, s)
+			drafts = append(drafts, s.draft)
 		}
 	}
 	b.publisher = c
-	published, err := b.core.Publish(drafts, mesh.Grouping{Session: batch.Transaction, Timeout: batch.SessionTimeout})
+	published, err := n.Publish(drafts, mesh.Grouping{Session: batch.Transaction, Timeout: batch.SessionTimeout})
 	b.publisher = nil
 	for _, s := range fresh[:published] {
 		s.ID = s.draft.ID()
@@ -136,14 +138,15 @@ func (c *Client) publish(batch Batch, u *undoable) (stored int, err error) {
 		if s.source != nil && b.imports.isFirst(sourceKey(s.source), s.ID) {
 			u.sources = append(u.sources, sourceKey(s.source))
 		}
-		if e := b.store.Get(s.ID); e != nil {
+		if e := n.Store.Get(s.ID); e != nil {
 			c.published.Add(e.Serial)
 		}
 	}
 	if ranges := c.published.Ranges(); len(ranges) > maxPublishedRanges {
 		c.published.RemoveRange(seqset.Range{Last: ranges[len(ranges)/2].Last})
 	}
-	if stored = len(batch.Sends); published < len(fresh) {
+	stored = len(batch.Sends)
+	if published < len(fresh) {
 		stored = slices.Index(batch.Sends, fresh[published])
 	}
 	// Duplicates are looked up on both sides of remembering, which adds this batch's and forgets the oldest.
@@ -156,7 +159,7 @@ func (c *Client) publish(batch Batch, u *undoable) (stored int, err error) {
 	}
 	resolve()
 	u.dedupFrom = b.dedup.next
-	b.dedup.remember(b.store, fresh[:published])
+	b.dedup.remember(n.Store, fresh[:published])
 	u.dedupTo = b.dedup.next
 	resolve()
 	return stored, err

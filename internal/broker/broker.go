@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/base/cache"
 	"github.com/jims-mesh/jims/internal/format/stored"
 	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message"
@@ -57,21 +58,23 @@ type Options struct {
 	Topics, Queues []string
 }
 
-// Broker serves one node's programs. It is safe for concurrent use; the core's lock guards it.
+// Broker serves one node's programs. It is safe for concurrent use, as are its clients and consumers. All their state is
+// under the node's lock: each exported method goes through mesh.Core.Do, and hands the mesh.Locked on to the others.
 type Broker struct {
 	core    *mesh.Core
-	store   *buffer.Store
 	options Options
+	// prepared is the memory that uncommitted sends take.
+	prepared atomic.Int64
 
-	queues        map[string]*holder
-	durables      map[durableName]*holder
-	byID          map[uint32]*holder // the durables
-	subscriptions map[*holder]struct{}
-	matching      map[string][]*holder      // a cache of the subscriptions for each topic
-	waking        map[*holder]struct{}      // have entries that are not yet on disk
-	pausing       map[*holder]time.Duration // have resting entries or paused consumers; with when the first is due
+	queues        map[string]*backlog
+	durables      map[durableName]*backlog
+	byID          map[uint32]*backlog // the durables
+	subscriptions map[*backlog]struct{}
+	matching      *cache.LRU[string, []*backlog] // the subscriptions for each topic
+	waking        map[*backlog]struct{}          // have entries that are not yet on disk
+	pausing       map[*backlog]time.Duration     // have resting entries or paused consumers; with when the first is due
 	clientIDs     map[string]*Client
-	nextHolder    uint32
+	nextDurableID uint32
 	consumers     int
 	selectorBytes int
 	pings         []*buffer.Entry
@@ -82,75 +85,86 @@ type Broker struct {
 	latestBuried  string // ends the problem's cause
 	dedup         dedup
 	imports       imports
-	prepared      atomic.Int64 // bytes
 }
 
 // New takes up the queues and durable subscriptions in a core's buffer, and attaches to the core.
 func New(core *mesh.Core, options Options) *Broker {
 	b := &Broker{
-		core: core, store: core.Store(), options: options, nextHolder: firstDurableID,
-		queues: map[string]*holder{}, durables: map[durableName]*holder{}, byID: map[uint32]*holder{}, subscriptions: map[*holder]struct{}{},
-		matching: map[string][]*holder{}, waking: map[*holder]struct{}{}, clientIDs: map[string]*Client{},
-		pausing: map[*holder]time.Duration{},
+		core:          core,
+		options:       options,
+		nextDurableID: firstDurableID,
+		queues:        map[string]*backlog{},
+		durables:      map[durableName]*backlog{},
+		byID:          map[uint32]*backlog{},
+		subscriptions: map[*backlog]struct{}{},
+		matching:      cache.New[string, []*backlog](maxMatchingCached),
+		waking:        map[*backlog]struct{}{},
+		pausing:       map[*backlog]time.Duration{},
+		clientIDs:     map[string]*Client{},
 	}
-	core.Lock()
-	defer core.Unlock()
-	b.dedup.load(b.store)
-	b.imports.load(b.store)
-	b.loadDurables()
-	b.loadHolds()
-	core.Attach(consumers{b}, b.interests())
+	core.Do(func(n *mesh.Locked) {
+		b.dedup.load(n.Store)
+		b.imports.load(n.Store)
+		b.loadDurables(n)
+		b.loadHolds(n)
+		n.Attach(consumers{b}, b.interests())
+	})
 	return b
 }
 
-func (b *Broker) loadDurables() {
-	for key, value := range b.store.TakeState(durablePrefix) {
-		var record stored.Holder
+func (b *Broker) loadDurables(n *mesh.Locked) {
+	for key, value := range n.Store.TakeState(durablePrefix) {
+		var record stored.Durable
 		id, idErr := strconv.ParseUint(key, 10, 32)
 		_, recordErr := record.UnmarshalMsg(value)
 		filter, selectorErr := selector.Parse(record.Selector)
 		if errors.Join(idErr, recordErr, selectorErr) == nil {
-			b.addSubscription(&holder{
-				id: uint32(id), durable: durableName{record.ClientID, record.Name}, pattern: record.Pattern, selector: filter, noLocal: record.NoLocal,
+			b.addSubscription(&backlog{
+				id:       uint32(id),
+				durable:  durableName{clientID: record.ClientID, name: record.Name},
+				pattern:  record.Pattern,
+				selector: filter,
+				noLocal:  record.NoLocal,
 			})
-			b.nextHolder = max(b.nextHolder, uint32(id)+1)
+			b.nextDurableID = max(b.nextDurableID, uint32(id)+1)
 		}
 	}
 }
 
 // loadHolds drops the holds of subscriptions that were being made or removed at a crash, and those on non-persistent
 // messages, which a consumer may have seen.
-func (b *Broker) loadHolds() {
+func (b *Broker) loadHolds(n *mesh.Locked) {
 	var released []*buffer.Entry
-	for e := range b.store.Entries() {
-		dropped := b.store.DropHolds(e, func(hold buffer.Hold) bool {
+	for e := range n.Store.Entries() {
+		dropped := n.Store.DropHolds(e, func(hold buffer.Hold) bool {
 			// A dead letter may name a subscription that has gone, whose ID no new one may have.
-			b.nextHolder = max(b.nextHolder, hold.Holder+1, hold.From+1)
-			return e.Is(buffer.Transient) || hold.Holder >= firstDurableID && b.byID[hold.Holder] == nil
+			b.nextDurableID = max(b.nextDurableID, hold.Holder+1, hold.From+1)
+			orphaned := hold.Holder >= firstDurableID && b.byID[hold.Holder] == nil
+			return orphaned || e.Is(buffer.Transient)
 		})
 		// A transaction leaves the removal of what it has acknowledged to the commit after its own.
 		consumed := e.Stream.Kind == message.KindQueue && e.Is(buffer.Delivered) && len(e.Holds) == 0
 		if dropped || consumed {
 			released = append(released, e)
 		}
-		upgraded := b.upgradeDeadLetter(e)
-		for _, h := range b.holdersOf(e) {
-			b.count(h, e)
-			h.inbox.push(e)
+		upgraded := b.upgradeDeadLetter(n, e)
+		for _, bl := range b.backlogsOf(e) {
+			b.count(bl, e)
+			bl.inbox.push(e)
 		}
 		if upgraded {
 			b.reportBuried(e, namedQueueID, buffer.CauseFailed)
 		}
 	}
 	for _, e := range released {
-		b.afterRelease(e)
-		b.store.Checkpoint()
+		b.afterRelease(n, e)
+		n.Store.Checkpoint()
 	}
 }
 
 func (b *Broker) interests() (patterns []string) {
-	for h := range b.subscriptions {
-		patterns = append(patterns, h.pattern)
+	for bl := range b.subscriptions {
+		patterns = append(patterns, bl.pattern)
 	}
 	return patterns
 }
@@ -160,8 +174,9 @@ func (b *Broker) declared(d Destination) error {
 	if d.Queue {
 		names, key = b.options.Queues, "messages.queues"
 	}
-	if !b.options.Strict || d.Queue && (d.Name == DeadLetterQueue || strings.HasPrefix(d.Name, ReservedPrefix)) ||
-		slices.ContainsFunc(names, func(name string) bool { return topic.Match(name, d.Name) || topic.Match(d.Name, name) }) {
+	builtIn := d.Queue && (d.Name == DeadLetterQueue || strings.HasPrefix(d.Name, ReservedPrefix))
+	matches := func(name string) bool { return topic.Match(name, d.Name) || topic.Match(d.Name, name) }
+	if !b.options.Strict || builtIn || slices.ContainsFunc(names, matches) {
 		return nil
 	}
 	return fmt.Errorf("%w: %s is not declared, and this node is in strict mode; add it to %s", ErrUndeclared, d, key)

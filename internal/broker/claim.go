@@ -9,6 +9,7 @@ import (
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/mesh/sessions"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/message/topic"
 )
@@ -16,41 +17,44 @@ import (
 // consumers is the broker as the core sees it. It implements mesh.Consumers.
 type consumers struct{ *Broker }
 
-func (b consumers) Claim(e *buffer.Entry, m *message.Message) {
-	b.claimFor(&fields{broker: b.Broker, entry: e, message: m}, func(*holder) bool { return true })
+func (b consumers) Claim(n *mesh.Locked, e *buffer.Entry, m *message.Message) {
+	f := b.fieldsOf(n, e)
+	f.message = m
+	b.claimFor(n, f, func(*backlog) bool { return true })
 }
 
 // ClaimSession gives each subscription all of the session that it matches, or none of it.
-func (b consumers) ClaimSession(a mesh.Assembly) {
-	canHaveAll := func(h *holder) bool {
-		return !slices.ContainsFunc(a.Spent, func(name string) bool { return topic.Match(h.pattern, name) })
+func (b consumers) ClaimSession(n *mesh.Locked, a sessions.Assembly) {
+	canHaveAll := func(bl *backlog) bool {
+		return !slices.ContainsFunc(a.Spent, func(name string) bool { return topic.Match(bl.pattern, name) })
 	}
 	// A subscription that wants a fresh member began after the earlier ones were delivered, or all would have come
 	// together. So it has had none of them.
-	late := map[*holder]bool{}
+	late := map[*backlog]bool{}
 	for _, e := range a.Fresh {
 		if e.Stream.Kind == message.KindTopic && len(a.Earlier) > 0 {
-			for _, h := range b.subscriptionsTo(e.Stream.Name) {
-				late[h] = canHaveAll(h) && !h.relays()
+			for _, bl := range b.subscriptionsTo(e.Stream.Name) {
+				late[bl] = canHaveAll(bl) && !bl.isGateway()
 			}
 		}
-		b.claimFor(&fields{broker: b.Broker, entry: e}, canHaveAll)
+		b.claimFor(n, b.fieldsOf(n, e), canHaveAll)
 	}
 	for _, e := range a.Earlier {
-		b.claimFor(&fields{broker: b.Broker, entry: e}, func(h *holder) bool { return late[h] })
+		b.claimFor(n, b.fieldsOf(n, e), func(bl *backlog) bool { return late[bl] })
 	}
 }
 
 // claimFor makes a message owed to its queue, or to those of its topic's subscriptions that are eligible.
-func (b *Broker) claimFor(f *fields, eligible func(*holder) bool) {
+func (b *Broker) claimFor(n *mesh.Locked, f *fields, eligible func(*backlog) bool) {
 	e := f.entry
-	if e.Is(buffer.Imported) && !b.admitImport(f) {
+	if e.Is(buffer.Imported) && !b.admitImport(n, f) {
 		return
 	}
 	if e.Stream.Kind == message.KindTopic {
-		for _, h := range b.subscriptionsTo(e.Stream.Name) {
-			if eligible(h) && (!h.noLocal || !h.belongsTo(b.publisher)) && f.mayMatch(h.selector) {
-				b.claim(h, f)
+		for _, bl := range b.subscriptionsTo(e.Stream.Name) {
+			ownEcho := bl.noLocal && bl.belongsTo(b.publisher)
+			if eligible(bl) && !ownEcho && f.mayMatch(bl.selector) {
+				b.claim(n, bl, f)
 			}
 		}
 		return
@@ -59,79 +63,79 @@ func (b *Broker) claimFor(f *fields, eligible func(*holder) bool) {
 	case name == topic.PingQueue:
 		b.pings = append(b.pings, e)
 	case b.declared(Destination{Queue: true, Name: name}) != nil:
-		b.bury(e, namedQueueID, buffer.CauseUndeclared)
+		b.bury(n, e, namedQueueID, buffer.CauseUndeclared)
 	default:
-		b.claim(b.queue(name), f)
+		b.claim(n, b.queue(name), f)
 	}
 }
 
-func (b consumers) Revealed() {
+func (b consumers) Revealed(n *mesh.Locked) {
 	for _, e := range b.pings {
-		b.store.Remove(e, buffer.Consumed) // its receipt is all the answer that there is
+		n.Store.Remove(e, buffer.Consumed) // its receipt is all the answer that there is
 	}
 	b.pings = nil
 	waking := b.waking
-	b.waking = map[*holder]struct{}{}
-	for h := range waking {
-		b.dispatch(h)
+	b.waking = map[*backlog]struct{}{}
+	for bl := range waking {
+		b.dispatch(n, bl)
 	}
 }
 
-func (b consumers) Removed(e *buffer.Entry, why buffer.Reason) {
+func (b consumers) Removed(_ *mesh.Locked, e *buffer.Entry, why buffer.Reason) {
 	if why == buffer.Evicted && e.DeadLetter() {
 		b.reportDropped(e, "its room was needed for live messages")
 	}
-	for _, h := range b.holdersOf(e) {
-		b.discount(h, e)
+	for _, bl := range b.backlogsOf(e) {
+		b.discount(bl, e)
 	}
 	if e.Pins > 0 {
-		for _, h := range b.subscriptionsTo(e.Stream.Name) {
-			h.inbox.noteStale(h.waiting)
+		for _, bl := range b.subscriptionsTo(e.Stream.Name) {
+			bl.inbox.noteStale(bl.waiting)
 		}
 	}
 }
 
-func (b consumers) Tick(now time.Duration, shortOfRoom bool) {
-	for h := range b.pausing {
-		b.endPauses(now, h)
+func (b consumers) Tick(n *mesh.Locked, now time.Duration, shortOfRoom bool) {
+	for bl := range b.pausing {
+		b.endPauses(n, now, bl)
 	}
-	for h := range b.subscriptions {
-		b.reviewLasting(now, h)
+	for bl := range b.subscriptions {
+		b.reviewLasting(n, now, bl)
 	}
 	if shortOfRoom {
-		b.cutOffHung(now, nil)
+		b.cutOffHung(n, now, nil)
 	}
 }
 
-func (b consumers) Subscribers(m *message.Message) (durables []uint32, plain bool) {
+func (b consumers) Subscribers(_ *mesh.Locked, m *message.Message) (durables []uint32, plain bool) {
 	f := &fields{broker: b.Broker, message: m}
-	for _, h := range b.subscriptionsTo(m.Name) {
+	for _, bl := range b.subscriptionsTo(m.Name) {
 		switch {
-		case !f.mayMatch(h.selector):
-		case h.plain():
+		case !f.mayMatch(bl.selector):
+		case bl.plain():
 			plain = true
 		default:
-			durables = append(durables, h.id)
+			durables = append(durables, bl.id)
 		}
 	}
 	return durables, plain
 }
 
-func (b consumers) DescribeDurable(id uint32) (name, remedy string) {
-	h := b.byID[id]
+func (b consumers) DescribeDurable(_ *mesh.Locked, id uint32) (name, remedy string) {
+	bl := b.byID[id]
 	switch {
-	case h == nil:
+	case bl == nil:
 		return "a durable subscription that has just been removed", "try again"
-	case h.relays():
-		return fmt.Sprintf("the gateway %q", h.durable.clientID[len(RelayPrefix):]), "see why with `jims status`"
+	case bl.isGateway():
+		return fmt.Sprintf("the gateway %q", bl.durable.clientID[len(GatewayPrefix):]), "see why with `jims status`"
 	}
-	name = fmt.Sprintf("the durable subscription %q of client %q to /topic/%s", h.durable.name, h.durable.clientID, h.pattern)
-	if len(h.consumers) > 0 {
+	name = fmt.Sprintf("the durable subscription %q of client %q to /topic/%s", bl.durable.name, bl.durable.clientID, bl.pattern)
+	if len(bl.consumers) > 0 {
 		return name, "have its program take them faster, or restart it if it hangs"
 	}
-	arguments := fmt.Sprintf("%s --client-id %s", shellWord(h.durable.name), shellWord(h.durable.clientID))
-	if strings.HasPrefix(h.durable.name, "-") {
-		arguments = fmt.Sprintf("--client-id %s -- %s", shellWord(h.durable.clientID), shellWord(h.durable.name))
+	arguments := fmt.Sprintf("%s --client-id %s", shellWord(bl.durable.name), shellWord(bl.durable.clientID))
+	if strings.HasPrefix(bl.durable.name, "-") {
+		arguments = fmt.Sprintf("--client-id %s -- %s", shellWord(bl.durable.clientID), shellWord(bl.durable.name))
 	}
 	return name, "start its program, remove it with `jims unsubscribe " + arguments + "`"
 }

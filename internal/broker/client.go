@@ -33,30 +33,32 @@ func (b *Broker) Connect(clientID string) (*Client, error) {
 	if len(clientID) > MaxName {
 		return nil, fmt.Errorf("%w: a client-id may have %d bytes", ErrInvalid, MaxName)
 	}
-	if strings.HasPrefix(clientID, RelayPrefix) {
-		return nil, fmt.Errorf("%w: a client-id that begins with %s is a gateway's; choose another", ErrInvalid, RelayPrefix)
+	if strings.HasPrefix(clientID, GatewayPrefix) {
+		return nil, fmt.Errorf("%w: a client-id that begins with %s is a gateway's; choose another",
+			ErrInvalid, GatewayPrefix)
 	}
 	return b.connect(clientID)
 }
 
 func (b *Broker) connect(clientID string) (*Client, error) {
-	b.core.Lock()
-	defer b.core.Unlock()
-	if b.clientIDs[clientID] != nil {
-		return nil, fmt.Errorf("%w: a client with the ID %q is already connected; close it or choose another ID", ErrInUse, clientID)
-	}
-	c := &Client{broker: b, id: clientID, consumers: map[*Consumer]struct{}{}}
-	if clientID != "" {
-		b.clientIDs[clientID] = c
-	}
-	return c, nil
+	return mesh.Try(b.core, func(*mesh.Locked) (*Client, error) {
+		if b.clientIDs[clientID] != nil {
+			return nil, fmt.Errorf("%w: a client with the ID %q is already connected; close it or choose another ID",
+				ErrInUse, clientID)
+		}
+		c := &Client{broker: b, id: clientID, consumers: map[*Consumer]struct{}{}}
+		if clientID != "" {
+			b.clientIDs[clientID] = c
+		}
+		return c, nil
+	})
 }
 
 // Peer is the program at the other end of a client.
 type Peer struct {
 	// Name tells the user which program it is, as in "process 812".
 	Name string
-	// HangUp ends its connection. It is called with the node's lock held, so it must not wait.
+	// HangUp ends its connection. The whole node waits for it, so it must return at once.
 	HangUp func(why error)
 }
 
@@ -75,19 +77,21 @@ func (c *Client) describe() string {
 }
 
 // Close ends the client's subscriptions, and makes what they had not acknowledged available again.
-func (c *Client) Close() { c.close(false) }
+func (c *Client) Close() {
+	c.broker.core.Do(func(n *mesh.Locked) { c.close(n, false) })
+}
 
 // Lost is Close for a program that has crashed or hung. That counts as a failure of the message that it was working on.
-func (c *Client) Lost() { c.close(true) }
+func (c *Client) Lost() {
+	c.broker.core.Do(func(n *mesh.Locked) { c.close(n, true) })
+}
 
-func (c *Client) close(lost bool) {
-	c.broker.core.Lock()
-	defer c.broker.core.Unlock()
+func (c *Client) close(n *mesh.Locked, lost bool) {
 	if c.closed {
 		return
 	}
 	for consumer := range c.consumers {
-		consumer.close(lost)
+		consumer.close(n, lost)
 	}
 	c.closed = true
 	delete(c.broker.clientIDs, c.id)
@@ -140,7 +144,8 @@ func (c *Client) Prepare(out Outgoing, body io.Reader) (*Send, error) {
 	}
 	if b.prepared.Add(s.counted) > maxPreparedMemory && out.Transacted {
 		s.Discard()
-		return nil, fmt.Errorf("%w: uncommitted messages of up to 64 KiB each may take %d MiB in all; commit more often", ErrLimit, maxPreparedMemory>>20)
+		return nil, fmt.Errorf("%w: uncommitted messages of up to 64 KiB each may take %d MiB in all; commit more often",
+			ErrLimit, maxPreparedMemory>>20)
 	}
 	if out.DedupID != "" {
 		key := newDedupKey(out.Destination, out.DedupID)
@@ -158,7 +163,8 @@ func (b *Broker) route(out Outgoing) (routed mesh.Outgoing, err error) {
 	case err != nil:
 		return routed, fmt.Errorf("%w: %w", ErrInvalid, err)
 	case out.Priority > message.MaxPriority || out.TTL < 0:
-		return routed, fmt.Errorf("%w: a priority is from 0 to %d, and a TTL cannot be negative", ErrInvalid, message.MaxPriority)
+		return routed, fmt.Errorf("%w: a priority is from 0 to %d, and a TTL cannot be negative",
+			ErrInvalid, message.MaxPriority)
 	case len(out.DedupID) > MaxName:
 		return routed, fmt.Errorf("%w: a dedup-id may have %d bytes", ErrInvalid, MaxName)
 	case out.TTL == 0:
@@ -168,13 +174,20 @@ func (b *Broker) route(out Outgoing) (routed mesh.Outgoing, err error) {
 		return routed, err
 	}
 	routed = mesh.Outgoing{
-		Kind: message.KindTopic, Name: d.Name, Priority: out.Priority, Transient: !out.Persistent, TTL: min(out.TTL, message.MaxTTL), Properties: out.Properties,
-		Source: out.source,
+		Kind:       message.KindTopic,
+		Name:       d.Name,
+		Priority:   out.Priority,
+		Transient:  !out.Persistent,
+		TTL:        min(out.TTL, message.MaxTTL),
+		Properties: out.Properties,
+		Source:     out.source,
 	}
 	if d.Queue {
-		if routed.Kind, routed.Node = message.KindQueue, b.core.ID(); d.Node != "" {
-			routed.Node, err = b.core.Resolve(d.Node)
-		}
+		routed.Kind = message.KindQueue
+		routed.Node = b.core.ID()
+	}
+	if d.Node != "" {
+		routed.Node, err = b.core.Resolve(d.Node)
 	}
 	return routed, err
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/base/wake"
+	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/message/selector"
 )
@@ -17,7 +18,7 @@ import (
 // Consumer receives the messages of one subscription. One goroutine at a time calls Next or Poll.
 type Consumer struct {
 	client     *Client
-	holder     *holder
+	backlog    *backlog
 	window     window
 	cumulative bool
 	// A queue's consumer with a selector has an inbox of its own, so that it passes over the rest only once.
@@ -43,7 +44,8 @@ type Verdict uint8
 const (
 	// Accept ends the message's delivery.
 	Accept Verdict = iota
-	// Retry delivers it again, after a rest if it has failed before, or dead-letters it once it has failed Options.MaxDeliveries times.
+	// Retry delivers it again, after a rest if it has failed before, or dead-letters it once it has failed
+	// Options.MaxDeliveries times.
 	Retry
 	// Reject dead-letters it at once.
 	Reject
@@ -56,6 +58,8 @@ type Ack struct {
 	ID       message.ID
 	Verdict  Verdict
 }
+
+func (c *Consumer) core() *mesh.Core { return c.client.broker.core }
 
 // Next waits for a message. The caller closes its body.
 func (c *Consumer) Next(ctx context.Context) (*Delivery, error) {
@@ -71,15 +75,10 @@ func (c *Consumer) Next(ctx context.Context) (*Delivery, error) {
 
 // Ready waits until Poll is worth calling.
 func (c *Consumer) Ready(ctx context.Context) error {
-	for core := c.client.broker.core; ; {
-		core.Lock()
-		ready, ended := len(c.ready) > 0, c.ended
-		core.Unlock()
-		switch {
-		case ended != nil:
+	for {
+		ready, ended := mesh.Try(c.core(), func(*mesh.Locked) (bool, error) { return len(c.ready) > 0, c.ended })
+		if ready || ended != nil {
 			return ended
-		case ready:
-			return nil
 		}
 		select {
 		case <-c.signal:
@@ -92,7 +91,7 @@ func (c *Consumer) Ready(ctx context.Context) error {
 // Poll is Next without the wait: it returns nil if no message is ready.
 func (c *Consumer) Poll() (*Delivery, error) {
 	for {
-		d, err := c.take()
+		d, err := mesh.Try(c.core(), c.take)
 		if d == nil {
 			return nil, err
 		}
@@ -100,233 +99,225 @@ func (c *Consumer) Poll() (*Delivery, error) {
 		if err == nil {
 			return d, nil
 		}
-		c.takeBack(d.ID, err)
+		c.core().Do(func(n *mesh.Locked) { c.takeBack(n, d.ID, err) })
 	}
 }
 
-func (c *Consumer) take() (*Delivery, error) {
-	b, h := c.client.broker, c.holder
-	b.core.Lock()
-	defer b.core.Unlock()
+func (c *Consumer) take(n *mesh.Locked) (*Delivery, error) {
+	b, bl := c.client.broker, c.backlog
 	if c.ended != nil {
 		return nil, c.ended
 	}
 	for len(c.ready) > 0 {
 		e := c.ready[0]
 		c.ready = slices.Delete(c.ready, 0, 1)
-		d, err := b.delivery(h, e, cmp.Or(c.selector, h.selector))
+		d, err := b.delivery(n, bl, e, cmp.Or(c.selector, bl.selector))
 		if err != nil {
-			c.passOver(e, err)
+			c.passOver(n, e, err)
 			continue
 		}
-		if hold := h.hold(e); hold != nil && !hold.Shown {
-			hold.Shown, c.firstShown[e] = true, struct{}{}
-			b.store.SaveLater(e)
+		if hold := bl.hold(e); hold != nil && !hold.Shown {
+			hold.Shown = true
+			c.firstShown[e] = struct{}{}
+			n.Store.SaveLater(e)
 		}
 		c.unacked = append(c.unacked, e)
-		b.dispatch(h)
+		b.dispatch(n, bl)
 		return d, nil
 	}
 	return nil, nil
 }
 
 // takeBack reverses take for a long message whose body could not be read through.
-func (c *Consumer) takeBack(id message.ID, cause error) {
-	c.client.broker.core.Lock()
-	defer c.client.broker.core.Unlock()
+func (c *Consumer) takeBack(n *mesh.Locked, id message.ID, cause error) {
 	at := c.find(id)
 	if at < 0 {
 		return
 	}
 	e := c.unacked[at]
 	c.unacked = slices.Delete(c.unacked, at, at+1)
-	c.unshow(e)
-	c.passOver(e, cause)
+	c.unshow(n, e)
+	c.passOver(n, e, cause)
 }
 
 // unshow records that the program did not see a message after all.
-func (c *Consumer) unshow(e *buffer.Entry) {
+func (c *Consumer) unshow(n *mesh.Locked, e *buffer.Entry) {
 	_, first := c.firstShown[e]
 	delete(c.firstShown, e)
-	if hold := c.holder.hold(e); first && hold != nil && !e.Is(buffer.Gone) {
+	if hold := c.backlog.hold(e); first && hold != nil && !e.Is(buffer.Gone) {
 		hold.Shown = false
-		c.client.broker.store.SaveLater(e)
+		n.Store.SaveLater(e)
 	}
 }
 
 // passOver deals with a message that cannot be delivered, as the cause calls for.
-func (c *Consumer) passOver(e *buffer.Entry, cause error) {
-	b, h := c.client.broker, c.holder
+func (c *Consumer) passOver(n *mesh.Locked, e *buffer.Entry, cause error) {
+	b, bl := c.client.broker, c.backlog
 	switch {
 	case errors.Is(cause, buffer.ErrUnreadable):
-		c.putOff(e, cause)
-	case errors.Is(cause, errNotSelected) && h.queue != "":
+		c.putOff(n, e, cause)
+	case errors.Is(cause, errNotSelected) && bl.queue != "":
 		c.window.leave(e)
-		c.giveBack(e)
+		c.giveBack(n, e)
 	default:
 		c.window.leave(e)
-		b.endUndeliverable(e, cause)
-		b.release(h, e)
+		b.endUndeliverable(n, e, cause)
+		b.release(n, bl, e)
 	}
-	b.dispatch(h)
+	b.dispatch(n, bl)
 }
 
 // Holds reports whether a message has been delivered to the consumer and not acknowledged.
 func (c *Consumer) Holds(id message.ID) bool {
-	c.client.broker.core.Lock()
-	defer c.client.broker.core.Unlock()
-	return c.find(id) >= 0
+	return mesh.Get(c.core(), func(*mesh.Locked) bool { return c.find(id) >= 0 })
 }
 
 // Keep frees a delivered message's place in the prefetch window, and for a cumulative consumer the places of those
 // before it, without acknowledging anything.
 func (c *Consumer) Keep(id message.ID) {
-	b := c.client.broker
-	b.core.Lock()
-	defer b.core.Unlock()
-	covered := c.unacked[:c.find(id)+1]
-	if !c.cumulative {
-		covered = covered[max(len(covered)-1, 0):]
-	}
-	for _, e := range covered {
-		c.window.leave(e)
-	}
-	b.dispatch(c.holder)
+	c.core().Do(func(n *mesh.Locked) {
+		covered := c.unacked[:c.find(id)+1]
+		if !c.cumulative {
+			covered = covered[max(len(covered)-1, 0):]
+		}
+		for _, e := range covered {
+			c.window.leave(e)
+		}
+		c.client.broker.dispatch(n, c.backlog)
+	})
 }
 
 // Written acknowledges messages without waiting for the disk, for subscriptions that acknowledge automatically.
 func (c *Consumer) Written(ids ...message.ID) {
-	b := c.client.broker
-	b.core.Lock()
-	defer b.core.Unlock()
-	for _, id := range ids {
-		c.acknowledgeOne(id, Accept)
-	}
-	if len(ids) > 0 && !c.holder.plain() {
-		b.core.Commit()
-	}
+	c.core().Do(func(n *mesh.Locked) {
+		for _, id := range ids {
+			c.acknowledgeOne(n, id, Accept)
+		}
+		if len(ids) > 0 && !c.backlog.plain() {
+			n.Commit()
+		}
+	})
 }
 
 func (c *Consumer) find(id message.ID) int {
 	return slices.IndexFunc(c.unacked, func(e *buffer.Entry) bool { return e.Seq == id.Seq && e.Stream.ID == id.Stream })
 }
 
-func (c *Consumer) acknowledge(id message.ID, verdict Verdict) {
+func (c *Consumer) acknowledge(n *mesh.Locked, id message.ID, verdict Verdict) {
 	if verdict == Accept && c.find(id) < 0 {
-		c.acceptWaiting(id)
+		c.acceptWaiting(n, id)
 		return
 	}
 	if !c.cumulative {
-		c.acknowledgeOne(id, verdict)
+		c.acknowledgeOne(n, id, verdict)
 		return
 	}
 	count := c.find(id) + 1
 	covered := c.unacked[:count:count]
 	c.unacked = c.unacked[count:]
 	for _, e := range covered {
-		c.settle(e, verdict)
+		c.settle(n, e, verdict)
 	}
 	clear(covered)
-	c.client.broker.dispatch(c.holder)
+	c.client.broker.dispatch(n, c.backlog)
 }
 
-func (c *Consumer) acknowledgeOne(id message.ID, verdict Verdict) {
+func (c *Consumer) acknowledgeOne(n *mesh.Locked, id message.ID, verdict Verdict) {
 	at := c.find(id)
 	if at < 0 {
 		return
 	}
 	e := c.unacked[at]
 	if at == 0 {
-		c.unacked[0], c.unacked = nil, c.unacked[1:]
+		c.unacked[0] = nil // so that the entry can be freed
+		c.unacked = c.unacked[1:]
 	} else {
 		c.unacked = slices.Delete(c.unacked, at, at+1)
 	}
-	c.settle(e, verdict)
-	c.client.broker.dispatch(c.holder)
+	c.settle(n, e, verdict)
+	c.client.broker.dispatch(n, c.backlog)
 }
 
 // settle acts on the program's verdict.
-func (c *Consumer) settle(e *buffer.Entry, verdict Verdict) {
-	b, h := c.client.broker, c.holder
+func (c *Consumer) settle(n *mesh.Locked, e *buffer.Entry, verdict Verdict) {
+	b, bl := c.client.broker, c.backlog
 	_, excused := c.excused[e]
 	delete(c.excused, e)
 	delete(c.firstShown, e)
 	c.window.leave(e)
-	if h.plain() {
-		h.lastProgress = b.store.Now()
+	if bl.plain() {
+		bl.lastProgress = n.Store.Now()
 	}
 	switch {
 	case verdict == Accept:
-		c.accept(e)
-	case !h.canRedeliver(e):
-		b.release(h, e)
-	case verdict == Reject && h.queue != DeadLetterQueue:
-		b.bury(e, h.id, buffer.CauseRejected)
-		b.release(h, e)
+		c.accept(n, e)
+	case !bl.canRedeliver(e):
+		b.release(n, bl, e)
+	case verdict == Reject && bl.queue != DeadLetterQueue:
+		b.bury(n, e, bl.id, buffer.CauseRejected)
+		b.release(n, bl, e)
 	default:
-		c.fail(e, h.triesOf(e), excused)
+		c.fail(n, e, bl.triesOf(e), excused)
 	}
 }
 
-func (c *Consumer) accept(e *buffer.Entry) {
-	b, h := c.client.broker, c.holder
+func (c *Consumer) accept(n *mesh.Locked, e *buffer.Entry) {
+	b, bl := c.client.broker, c.backlog
 	if b.accepting != nil {
 		b.accepting.noteAccepted(c, e)
 	}
-	b.confirm(h, e)
-	b.noteRead(h, e)
-	b.release(h, e)
+	b.confirm(n, bl, e)
+	b.noteRead(n, bl, e)
+	b.release(n, bl, e)
 	if b.accepting == nil {
-		b.unbury(h, e)
+		b.unbury(n, bl, e)
 	}
 }
 
 // canRedeliver reports whether a message that was shown can be shown again. One that is not persistent is delivered
-// at most once, and one that has expired meanwhile is no longer the holder's.
-func (h *holder) canRedeliver(e *buffer.Entry) bool {
-	return !e.Is(buffer.Gone|buffer.Transient) && (h.plain() || h.hold(e) != nil)
+// at most once, and one that has expired meanwhile is no longer the backlog's.
+func (bl *backlog) canRedeliver(e *buffer.Entry) bool {
+	return !e.Is(buffer.Gone|buffer.Transient) && (bl.plain() || bl.hold(e) != nil)
 }
 
 // triesOf returns where a message's failures are counted.
-func (h *holder) triesOf(e *buffer.Entry) *buffer.Hold {
-	if h.plain() && h.tries[e] == nil {
-		if h.tries == nil {
-			h.tries = map[*buffer.Entry]*buffer.Hold{}
+func (bl *backlog) triesOf(e *buffer.Entry) *buffer.Hold {
+	if bl.plain() && bl.tries[e] == nil {
+		if bl.tries == nil {
+			bl.tries = map[*buffer.Entry]*buffer.Hold{}
 		}
-		h.tries[e] = &buffer.Hold{Shown: true}
+		bl.tries[e] = &buffer.Hold{Shown: true}
 	}
-	return h.hold(e)
+	return bl.hold(e)
 }
 
-func (c *Consumer) giveBack(e *buffer.Entry) {
-	delete(c.holder.out, e)
-	c.client.broker.requeue(c.holder, &fields{broker: c.client.broker, entry: e})
+func (c *Consumer) giveBack(n *mesh.Locked, e *buffer.Entry) {
+	delete(c.backlog.out, e)
+	c.client.broker.requeue(c.backlog, c.client.broker.fieldsOf(n, e))
 }
 
 // Close ends the subscription, or detaches from it if it is durable or a queue's.
 func (c *Consumer) Close() {
-	c.client.broker.core.Lock()
-	defer c.client.broker.core.Unlock()
-	c.close(false)
+	c.core().Do(func(n *mesh.Locked) { c.close(n, false) })
 }
 
 // CloseUnread is Close for a client that vouches that its program saw nothing which is still unacknowledged. Those
 // messages go back as they were: not marked as redelivered, no nearer the dead-letter queue, and even if they are
 // not persistent.
 func (c *Consumer) CloseUnread() {
-	b := c.client.broker
-	b.core.Lock()
-	defer b.core.Unlock()
-	for e := range c.firstShown {
-		c.unshow(e)
-	}
-	c.ready, c.unacked = append(c.unacked, c.ready...), nil
-	c.close(false)
+	c.core().Do(func(n *mesh.Locked) {
+		for e := range c.firstShown {
+			c.unshow(n, e)
+		}
+		c.ready = append(c.unacked, c.ready...)
+		c.unacked = nil
+		c.close(n, false)
+	})
 }
 
 // close ends the consumer. If it was lost, its program failed on the oldest message that it had.
-func (c *Consumer) close(lost bool) {
-	b, h := c.client.broker, c.holder
+func (c *Consumer) close(n *mesh.Locked, lost bool) {
+	b, bl := c.client.broker, c.backlog
 	if c.ended != nil {
 		return
 	}
@@ -336,26 +327,28 @@ func (c *Consumer) close(lost bool) {
 	b.consumers--
 	b.selectorBytes -= c.selectorBytes
 	for _, e := range c.ready {
-		c.giveBack(e)
+		c.giveBack(n, e)
 	}
 	for i, e := range c.unacked {
 		switch {
-		case h.plain() || !h.canRedeliver(e):
-			b.release(h, e)
+		case bl.plain() || !bl.canRedeliver(e):
+			b.release(n, bl, e)
 		case lost && i == 0:
 			// Only the first can have been what the program failed on; the rest were merely sent ahead.
-			c.settle(e, Retry)
+			c.settle(n, e, Retry)
 		default:
-			b.store.Save(e) // that it has been shown
-			c.giveBack(e)
+			n.Store.Save(e) // that it has been shown
+			c.giveBack(n, e)
 		}
 	}
-	c.ready, c.unacked, c.firstShown = nil, nil, nil
-	h.consumers = slices.DeleteFunc(h.consumers, func(other *Consumer) bool { return other == c })
-	if h.plain() {
-		b.removeSubscription(h)
+	c.ready = nil
+	c.unacked = nil
+	c.firstShown = nil
+	bl.consumers = slices.DeleteFunc(bl.consumers, func(other *Consumer) bool { return other == c })
+	if bl.plain() {
+		b.removeSubscription(n, bl)
 		return
 	}
-	b.dispatch(h)
-	b.tidy(h)
+	b.dispatch(n, bl)
+	b.tidy(bl)
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/base/units"
+	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message"
 )
 
@@ -34,32 +35,34 @@ var explanations = map[buffer.Cause]string{
 	buffer.CauseUndeclared: "was for a queue that messages.queues does not declare",
 }
 
-// bury puts a message in the dead-letter queue. It is from the holder with an ID, which for a topic may be none.
-func (b *Broker) bury(e *buffer.Entry, from uint32, cause buffer.Cause) {
-	if slices.ContainsFunc(e.Holds, func(hold buffer.Hold) bool { return hold.Holder == deadLetterID && hold.From == from }) {
+// bury puts a message in the dead-letter queue. It is from the backlog with an ID, which for a topic may be none.
+func (b *Broker) bury(n *mesh.Locked, e *buffer.Entry, from uint32, cause buffer.Cause) {
+	fromThere := func(hold buffer.Hold) bool { return hold.Holder == deadLetterID && hold.From == from }
+	if slices.ContainsFunc(e.Holds, fromThere) {
 		return
 	}
 	first := !e.DeadLetter()
 	hold := buffer.Hold{Holder: deadLetterID, Cause: cause, From: from, Shown: e.Is(buffer.Recovered)}
-	b.store.AddHold(e, hold, b.store.Now()+deadLetterLife)
+	n.Store.AddHold(e, hold, n.Store.Now()+deadLetterLife)
 	if !first {
 		return
 	}
 	dead := b.queue(DeadLetterQueue)
 	b.count(dead, e)
-	b.requeue(dead, &fields{broker: b, entry: e})
-	b.dispatch(dead)
+	b.requeue(dead, b.fieldsOf(n, e))
+	b.dispatch(n, dead)
 	b.reportBuried(e, from, cause)
 }
 
 func (b *Broker) reportBuried(e *buffer.Entry, from uint32, cause buffer.Cause) {
 	latest := fmt.Sprintf("the latest, %s to %s, %s", e.ID(), destinationOf(e), explanations[cause])
-	if h := b.byID[from]; h != nil {
-		latest += fmt.Sprintf(" in the durable subscription %q", h.durable.name)
+	if bl := b.byID[from]; bl != nil {
+		latest += fmt.Sprintf(" in the durable subscription %q", bl.durable.name)
 	}
 	b.latestBuried = "; " + latest
 	b.core.Health().Tally(health.DeadLetters, 1, func(uint64) string { return b.describeDeadLetters() },
-		"start or mend the consumer, and send them back with `jims retry`; `jims browse DLQ` lists them, and `jims pull DLQ` takes them")
+		"start or mend the consumer, and send them back with `jims retry`; "+
+			"`jims browse DLQ` lists them, and `jims pull DLQ` takes them")
 }
 
 func (b *Broker) describeDeadLetters() string {
@@ -88,46 +91,46 @@ func destinationOf(e *buffer.Entry) Destination {
 	return Destination{Queue: e.Stream.Kind == message.KindQueue, Name: e.Stream.Name}
 }
 
-func (b consumers) DeadLetterBytes() int64 { return b.deadBytes }
+func (b consumers) DeadLetterBytes(*mesh.Locked) int64 { return b.deadBytes }
 
 // Overdue ends the holds whose time has come. What a queue or a durable subscription never took becomes a dead letter.
-func (b consumers) Overdue(now time.Duration, e *buffer.Entry) {
+func (b consumers) Overdue(n *mesh.Locked, now time.Duration, e *buffer.Entry) {
 	ended := func(hold buffer.Hold) bool { return e.EndOf(hold) <= now }
-	for _, h := range b.holdersOf(e) {
-		id := h.holdID(e)
-		if !b.dropHolds(h, e, func(hold buffer.Hold) bool { return hold.Holder == id && ended(hold) }) {
+	for _, bl := range b.backlogsOf(e) {
+		id := bl.holdID(e)
+		if !b.dropHolds(n, bl, e, func(hold buffer.Hold) bool { return hold.Holder == id && ended(hold) }) {
 			continue
 		}
 		switch {
-		case h.queue == DeadLetterQueue:
+		case bl.queue == DeadLetterQueue:
 			b.reportDropped(e, "nobody took it in time")
-		case missed(h, e):
-			b.bury(e, id, buffer.CauseExpired)
+		case missed(bl, e):
+			b.bury(n, e, id, buffer.CauseExpired)
 		}
 	}
 }
 
-// missed reports whether anyone would miss a message that expires in a holder. Nobody waits any more for a reply, and the
+// missed reports whether anyone would miss a message that expires in a backlog. Nobody waits any more for a reply, and the
 // sender of what a gateway could not pass on has had no receipt, and is told by its own node.
-func missed(h *holder, e *buffer.Entry) bool {
-	isReply := strings.HasPrefix(h.queue, ReservedPrefix) && !strings.HasPrefix(h.queue, RelayPrefix)
-	isGateways := e.Is(buffer.Unconfirmed) && (h.queue != "" || h.relays())
+func missed(bl *backlog, e *buffer.Entry) bool {
+	isReply := strings.HasPrefix(bl.queue, ReservedPrefix) && !strings.HasPrefix(bl.queue, GatewayPrefix)
+	isGateways := e.Is(buffer.Unconfirmed) && (bl.queue != "" || bl.isGateway())
 	return !e.Is(buffer.Transient) && !isReply && !isGateways
 }
 
 // unbury takes back a dead letter that expired while a consumer had it, now that the consumer has accepted it.
-func (b *Broker) unbury(h *holder, e *buffer.Entry) {
-	if h.queue == DeadLetterQueue || h.plain() || !e.DeadLetter() || e.Is(buffer.Gone) {
+func (b *Broker) unbury(n *mesh.Locked, bl *backlog, e *buffer.Entry) {
+	if bl.queue == DeadLetterQueue || bl.plain() || !e.DeadLetter() || e.Is(buffer.Gone) {
 		return
 	}
-	fromHere := func(hold buffer.Hold) bool { return hold.Cause == buffer.CauseExpired && hold.From == h.id }
-	if b.dropHolds(b.queue(DeadLetterQueue), e, fromHere) {
-		b.afterRelease(e)
+	fromHere := func(hold buffer.Hold) bool { return hold.Cause == buffer.CauseExpired && hold.From == bl.id }
+	if b.dropHolds(n, b.queue(DeadLetterQueue), e, fromHere) {
+		b.afterRelease(n, e)
 	}
 }
 
 // upgradeDeadLetter gives a hold from the first release, which recorded no cause, what dead letters now have.
-func (b *Broker) upgradeDeadLetter(e *buffer.Entry) (upgraded bool) {
+func (b *Broker) upgradeDeadLetter(n *mesh.Locked, e *buffer.Entry) (upgraded bool) {
 	isBare := func(hold buffer.Hold) bool { return hold.Holder == deadLetterID && hold.Cause == buffer.NotDead }
 	at := slices.IndexFunc(e.Holds, isBare)
 	if at < 0 {
@@ -135,8 +138,8 @@ func (b *Broker) upgradeDeadLetter(e *buffer.Entry) (upgraded bool) {
 	}
 	hold := e.Holds[at]
 	hold.Cause = buffer.CauseFailed
-	b.store.DropHolds(e, isBare)
-	b.store.AddHold(e, hold, b.store.Now()+deadLetterLife)
+	n.Store.DropHolds(e, isBare)
+	n.Store.AddHold(e, hold, n.Store.Now()+deadLetterLife)
 	return true
 }
 
@@ -150,35 +153,36 @@ type Retried struct {
 
 // Retry sends dead letters back to where they came from, with new tries and a new lifetime. With no IDs it sends all.
 // It returns once that is on disk.
-func (b *Broker) Retry(ctx context.Context, ids []message.ID) (Retried, error) {
-	b.core.Lock()
-	letters, err := b.deadLetters(ids)
-	if err == nil {
-		err = b.store.Writable(0)
-	}
+func (b *Broker) Retry(ctx context.Context, ids []message.ID) (result Retried, err error) {
+	commit, err := mesh.Try(b.core, func(n *mesh.Locked) (*buffer.Commit, error) {
+		letters, err := b.deadLetters(n, ids)
+		if err != nil {
+			return nil, err
+		}
+		if err := n.Store.Writable(0); err != nil {
+			return nil, err
+		}
+		for _, e := range letters {
+			if b.sendBack(n, e) {
+				result.Returned++
+			} else {
+				result.Left++
+			}
+			n.Store.Checkpoint()
+		}
+		// They are dealt out only now, so that each consumer gets them in order.
+		consumers{b}.Revealed(n)
+		return n.Commit(), nil
+	})
 	if err != nil {
-		b.core.Unlock()
 		return Retried{}, err
 	}
-	var result Retried
-	for _, e := range letters {
-		if b.sendBack(e) {
-			result.Returned++
-		} else {
-			result.Left++
-		}
-		b.store.Checkpoint()
-	}
-	// They are dealt out only now, so that each consumer gets them in order.
-	consumers{b}.Revealed()
-	commit := b.core.Commit()
-	b.core.Unlock()
 	return result, commit.Wait(ctx)
 }
 
-func (b *Broker) deadLetters(ids []message.ID) (letters []*buffer.Entry, err error) {
+func (b *Broker) deadLetters(n *mesh.Locked, ids []message.ID) (letters []*buffer.Entry, err error) {
 	if len(ids) == 0 {
-		for e := range b.store.Entries() {
+		for e := range n.Store.Entries() {
 			if e.DeadLetter() {
 				letters = append(letters, e)
 			}
@@ -186,7 +190,7 @@ func (b *Broker) deadLetters(ids []message.ID) (letters []*buffer.Entry, err err
 		return letters, nil
 	}
 	for _, id := range ids {
-		e := b.store.Get(id)
+		e := n.Store.Get(id)
 		if e == nil || !e.DeadLetter() {
 			return nil, fmt.Errorf("%w: %s is not a dead letter; `jims browse DLQ` lists those that are", ErrNotFound, id)
 		}
@@ -197,29 +201,29 @@ func (b *Broker) deadLetters(ids []message.ID) (letters []*buffer.Entry, err err
 	return letters, nil
 }
 
-// sendBack reports whether the message has gone back to any holder.
-func (b *Broker) sendBack(e *buffer.Entry) (returned bool) {
+// sendBack reports whether the message has gone back to any backlog.
+func (b *Broker) sendBack(n *mesh.Locked, e *buffer.Entry) (returned bool) {
 	dead := b.queue(DeadLetterQueue)
 	if dead.isShown(e) {
 		return false
 	}
-	until := b.store.Now() + max(e.Lifetime(), b.options.DefaultTTL)
+	until := n.Store.Now() + max(e.Lifetime(), b.options.DefaultTTL)
 	for _, letter := range slices.Clone(e.Holds) {
 		home := b.homeOf(e, letter)
 		if home == nil {
 			continue
 		}
 		if home.hold(e) == nil {
-			b.restore(home, e, buffer.Hold{Holder: home.id, Shown: letter.Cause != buffer.CauseUndeclared}, until)
+			b.restore(n, home, e, buffer.Hold{Holder: home.id, Shown: letter.Cause != buffer.CauseUndeclared}, until)
 		}
-		b.dropHolds(dead, e, func(hold buffer.Hold) bool { return hold == letter })
+		b.dropHolds(n, dead, e, func(hold buffer.Hold) bool { return hold == letter })
 		returned = true
 	}
 	return returned
 }
 
-// homeOf returns the holder that a dead letter came from, if it is still there.
-func (b *Broker) homeOf(e *buffer.Entry, letter buffer.Hold) *holder {
+// homeOf returns the backlog that a dead letter came from, if it is still there.
+func (b *Broker) homeOf(e *buffer.Entry, letter buffer.Hold) *backlog {
 	name := queueOf(e.Stream.Name)
 	switch {
 	case letter.Holder != deadLetterID:

@@ -16,11 +16,15 @@ import (
 const dedupWindow = 32768
 
 const (
-	dedupPrefix     = "dedup/"
-	dedupRecordSize = 12 + 12 + 4 // the key, the stream and the number
+	dedupPrefix = "dedup/"
+	// A record has a key, a stream and a number for each send, and up to sendsPerRecord of them.
+	dedupKeySize    = 12
+	streamIDSize    = len(message.StreamID{})
+	dedupRecordSize = dedupKeySize + streamIDSize + 4
+	sendsPerRecord  = 1024
 )
 
-type dedupKey [12]byte
+type dedupKey [dedupKeySize]byte
 
 // dedup remembers which message each dedup-id made. It stores one record for each commit, not for each message.
 type dedup struct {
@@ -55,19 +59,23 @@ func (d *dedup) load(store *buffer.Store) {
 func (d *dedup) adopt(record []byte) {
 	batch := dedupBatch{number: d.next, keys: make([]dedupKey, 0, len(record)/dedupRecordSize)}
 	for ; len(record) >= dedupRecordSize; record = record[dedupRecordSize:] {
-		d.made[dedupKey(record)] = message.ID{Stream: message.StreamID(record[12:]), Seq: binary.BigEndian.Uint32(record[24:])}
+		stream, seq := record[dedupKeySize:], record[dedupKeySize+streamIDSize:]
+		d.made[dedupKey(record)] = message.ID{Stream: message.StreamID(stream), Seq: binary.BigEndian.Uint32(seq)}
 		batch.keys = append(batch.keys, dedupKey(record))
 	}
-	d.batches, d.next = append(d.batches, batch), d.next+1
+	d.batches = append(d.batches, batch)
+	d.next++
 }
 
 // remember makes the sends' dedup-ids part of the next commit.
 func (d *dedup) remember(store *buffer.Store, sends []*Send) {
-	for part := range slices.Chunk(sends, 1024) {
+	for part := range slices.Chunk(sends, sendsPerRecord) {
 		var record []byte
 		for _, s := range part {
 			if s.dedup != nil {
-				record = binary.BigEndian.AppendUint32(append(append(record, s.dedup[:]...), s.ID.Stream[:]...), s.ID.Seq)
+				record = append(record, s.dedup[:]...)
+				record = append(record, s.ID.Stream[:]...)
+				record = binary.BigEndian.AppendUint32(record, s.ID.Seq)
 			}
 		}
 		if record != nil {

@@ -49,38 +49,38 @@ var (
 	errUnopenable  = errors.New("the message was sealed wrongly")
 )
 
-// remaining is how long a holder still has to deliver a message.
-func (h *holder) remaining(now time.Duration, e *buffer.Entry) time.Duration {
-	if h.plain() {
+// remaining is how long a backlog still has to deliver a message.
+func (bl *backlog) remaining(now time.Duration, e *buffer.Entry) time.Duration {
+	if bl.plain() {
 		return e.Deadline - now
 	}
-	if hold := h.hold(e); hold != nil {
+	if hold := bl.hold(e); hold != nil {
 		return e.EndOf(*hold) - now
 	}
 	return 0
 }
 
 // endUndeliverable removes a message that has turned out to be of no use to anyone. The store sets damaged ones aside.
-func (b *Broker) endUndeliverable(e *buffer.Entry, cause error) {
+func (b *Broker) endUndeliverable(n *mesh.Locked, e *buffer.Entry, cause error) {
 	switch {
 	case e.Is(buffer.Gone):
-	case errors.Is(cause, errExpired) && e.Deadline <= b.store.Now():
-		b.store.Expire(e)
+	case errors.Is(cause, errExpired) && e.Deadline <= n.Store.Now():
+		n.Store.Expire(e)
 	case errors.Is(cause, errUnopenable):
 		latest := fmt.Sprintf("the latest was %s to %s, from node %s", e.ID(), destinationOf(e), e.Stream.Origin.Short())
 		b.core.Health().Tally(health.Unopenable, 1, func(total uint64) string {
 			return fmt.Sprintf("%s could not be decrypted, and had to be dropped; %s", units.Count(total, "message"), latest)
 		}, "check the memory and the software of the node that sent it")
-		b.store.Remove(e, buffer.Unopenable)
+		n.Store.Remove(e, buffer.Unopenable)
 	}
 }
 
-func (b *Broker) delivery(h *holder, e *buffer.Entry, filter *selector.Selector) (*Delivery, error) {
-	remaining := h.remaining(b.store.Now(), e)
+func (b *Broker) delivery(n *mesh.Locked, bl *backlog, e *buffer.Entry, filter *selector.Selector) (*Delivery, error) {
+	remaining := bl.remaining(n.Store.Now(), e)
 	if remaining <= 0 {
 		return nil, errExpired
 	}
-	m, err := b.store.Read(e)
+	m, err := n.Store.Read(e)
 	if err != nil {
 		return nil, err
 	}
@@ -92,19 +92,30 @@ func (b *Broker) delivery(h *holder, e *buffer.Entry, filter *selector.Selector)
 		return nil, errNotSelected
 	}
 	d := &Delivery{
-		ID: m.ID, Destination: Destination{Queue: m.Kind == message.KindQueue, Name: m.Name}.String(), Origin: m.Origin, OriginName: b.core.NameOf(m.Origin),
-		Timestamp: m.Timestamp, Remaining: remaining, Priority: m.Priority, Persistent: !m.Transient, Session: m.Session,
-		Properties: properties, Size: m.ContentSize(), Redelivered: e.Is(buffer.Recovered),
+		ID:          m.ID,
+		Destination: Destination{Queue: m.Kind == message.KindQueue, Name: m.Name}.String(),
+		Origin:      m.Origin,
+		OriginName:  n.NameOf(m.Origin),
+		Timestamp:   m.Timestamp,
+		Remaining:   remaining,
+		Priority:    m.Priority,
+		Persistent:  !m.Transient,
+		Session:     m.Session,
+		Properties:  properties,
+		Size:        m.ContentSize(),
+		Redelivered: e.Is(buffer.Recovered),
 	}
-	if hold := h.hold(e); hold != nil {
-		d.Redelivered, d.Failures = hold.Shown, int(hold.Tries)
+	if hold := bl.hold(e); hold != nil {
+		d.Redelivered = hold.Shown
+		d.Failures = int(hold.Tries)
 		d.DeadReason = reasons[hold.Cause]
 	}
-	if h.holdID(e) == deadLetterID {
-		d.OriginalDestination, d.Destination = d.Destination, Destination{Queue: true, Name: DeadLetterQueue}.String()
+	if bl.holdID(e) == deadLetterID {
+		d.OriginalDestination = d.Destination
+		d.Destination = Destination{Queue: true, Name: DeadLetterQueue}.String()
 	}
 	for i, p := range properties {
-		if p.Name == "reply-to" && d.Origin != b.core.ID() && strings.HasPrefix(p.Value, "/queue/") && !strings.Contains(p.Value, "@") {
+		if p.Name == "reply-to" && d.Origin != b.core.ID() && isLocalQueue(p.Value) {
 			properties[i].Value += "@" + d.Origin.String()
 		}
 	}
@@ -116,9 +127,14 @@ func (b *Broker) delivery(h *holder, e *buffer.Entry, filter *selector.Selector)
 		d.Body = io.NopCloser(bytes.NewReader(content))
 		return d, nil
 	}
-	body, err := b.store.OpenBody(e, m)
-	d.Body = &longBody{CheckedBody: mesh.CheckedBody{Core: b.core, Entry: e, Body: body}, cipher: cipher, count: m.Chunks()}
+	body, err := n.OpenBody(e, m)
+	d.Body = &longBody{CheckedBody: body, cipher: cipher, count: m.Chunks()}
 	return d, err
+}
+
+// isLocalQueue reports whether a destination is a queue with no node named.
+func isLocalQueue(destination string) bool {
+	return strings.HasPrefix(destination, "/queue/") && !strings.Contains(destination, "@")
 }
 
 // verify reads a long body through before any of it is shown, so that no program gets part of a damaged message.

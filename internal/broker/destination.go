@@ -22,12 +22,14 @@ func ParseDestination(text string) (d Destination, err error) {
 	} else if name, ok := strings.CutPrefix(text, "/queue/"); ok {
 		var remote bool
 		d.Queue = true
-		if d.Name, d.Node, remote = strings.Cut(name, "@"); remote && d.Node == "" {
+		d.Name, d.Node, remote = strings.Cut(name, "@")
+		if remote && d.Node == "" {
 			return d, fmt.Errorf("%w: %.300q has nothing after the @; add a node's name or ID", ErrInvalid, text)
 		}
 		err = topic.CheckName(d.Name)
 	} else {
-		return d, fmt.Errorf("%w: %.300q is not a destination; write /topic/NAME, /queue/NAME or /queue/NAME@NODE", ErrInvalid, text)
+		return d, fmt.Errorf("%w: %.300q is not a destination; write /topic/NAME, /queue/NAME or /queue/NAME@NODE",
+			ErrInvalid, text)
 	}
 	if err != nil {
 		return d, fmt.Errorf("%w: %w", ErrInvalid, err)

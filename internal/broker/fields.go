@@ -2,6 +2,7 @@ package broker
 
 import (
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/message/selector"
 )
@@ -9,10 +10,15 @@ import (
 // fields is a message as selectors see it. It reads the message only if one looks, and only once.
 type fields struct {
 	broker     *Broker
+	store      *buffer.Store // nil if the message is given
 	entry      *buffer.Entry
 	message    *message.Message
 	properties []message.Property
 	read       bool
+}
+
+func (b *Broker) fieldsOf(n *mesh.Locked, e *buffer.Entry) *fields {
+	return &fields{broker: b, store: n.Store, entry: e}
 }
 
 // mayMatch gives a message that cannot be read for now the benefit of the doubt. Delivering it asks again.
@@ -29,8 +35,9 @@ func (f *fields) mayMatch(s *selector.Selector) bool {
 // load reports whether the message can be read.
 func (f *fields) load() bool {
 	if !f.read {
-		if f.read = true; f.message == nil {
-			f.message, _ = f.broker.store.Read(f.entry) // the store reports damage
+		f.read = true
+		if f.message == nil {
+			f.message, _ = f.store.Read(f.entry) // the store reports damage
 		}
 		if f.message != nil {
 			_, f.properties, _ = f.broker.open(f.message)

@@ -10,6 +10,7 @@ import (
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/base/units"
+	"github.com/jims-mesh/jims/internal/mesh"
 )
 
 // A plain subscription pins what it has yet to take. While the node has room that harms nobody. Once it has none,
@@ -25,8 +26,8 @@ const (
 )
 
 // pinned returns the messages that a plain subscription has yet to settle.
-func (h *holder) pinned() (count int, bytes int64) {
-	for _, e := range slices.AppendSeq(h.backlog(), maps.Keys(h.out)) {
+func (bl *backlog) pinned() (count int, bytes int64) {
+	for _, e := range slices.AppendSeq(bl.entries(), maps.Keys(bl.out)) {
 		if !e.Is(buffer.Gone) {
 			count++
 			bytes += e.Size()
@@ -37,47 +38,47 @@ func (h *holder) pinned() (count int, bytes int64) {
 
 // cutOffHung cuts off the hung subscriber that pins the most, if the hung ones are in the way. It reports whether that
 // has freed room, or plain subscribers may yet do so. Those of one client are left out.
-func (b *Broker) cutOffHung(now time.Duration, except *Client) (hope bool) {
-	var worst *holder
+func (b *Broker) cutOffHung(n *mesh.Locked, now time.Duration, except *Client) (hope bool) {
+	var worst *backlog
 	var worstBytes, hungBytes, allBytes int64
-	for h := range b.subscriptions {
-		if !h.plain() || len(h.consumers) == 0 {
+	for bl := range b.subscriptions {
+		if !bl.plain() || len(bl.consumers) == 0 {
 			continue
 		}
-		if h.belongsTo(except) {
-			h.lastProgress = now // its acknowledgements wait behind its sends
+		if bl.belongsTo(except) {
+			bl.lastProgress = now // its acknowledgements wait behind its sends
 			continue
 		}
-		_, bytes := h.pinned()
+		_, bytes := bl.pinned()
 		allBytes += bytes
-		if len(h.out) == 0 || now-h.lastProgress < hungAfter {
+		if len(bl.out) == 0 || now-bl.lastProgress < hungAfter {
 			continue
 		}
 		hungBytes += bytes
 		if bytes > worstBytes {
-			worst, worstBytes = h, bytes
+			worst, worstBytes = bl, bytes
 		}
 	}
-	hindering := b.store.Usage().Limit / hinderingShare
+	hindering := n.Store.Usage().Limit / hinderingShare
 	if hungBytes > hindering {
-		b.cutOff(now, worst)
+		b.cutOff(n, now, worst)
 	}
 	return allBytes > hindering
 }
 
-func (b *Broker) cutOff(now time.Duration, h *holder) {
-	consumer := h.consumers[0]
+func (b *Broker) cutOff(n *mesh.Locked, now time.Duration, bl *backlog) {
+	consumer := bl.consumers[0]
 	client := consumer.client
-	count, _ := h.pinned()
+	count, _ := bl.pinned()
 	what := fmt.Sprintf("took nothing for %s while the buffer was full, and missed %s",
-		units.FormatDuration(now-h.lastProgress), units.Count(uint64(count), "message"))
-	latest := fmt.Sprintf("the subscriber to /topic/%s (%s) %s", h.pattern, client.describe(), what)
+		units.FormatDuration(now-bl.lastProgress), units.Count(uint64(count), "message"))
+	latest := fmt.Sprintf("the subscriber to /topic/%s (%s) %s", bl.pattern, client.describe(), what)
 	b.core.Health().Tally(health.SubscriberCutOff, 1, func(total uint64) string {
 		return fmt.Sprintf("%s had to be cut off; %s", units.Count(total, "hung subscriber"), latest)
 	}, "restart its program; a durable subscription would keep its messages meanwhile")
-	consumer.close(false)
+	consumer.close(n, false)
 	consumer.ended = fmt.Errorf("%w: the subscription to /topic/%s was cut off: it %s; read faster, or make it durable",
-		ErrLimit, h.pattern, what)
+		ErrLimit, bl.pattern, what)
 	if client.peer.HangUp != nil {
 		client.peer.HangUp(consumer.ended)
 	}
@@ -100,9 +101,7 @@ func (p *patience) wait(ctx context.Context) bool {
 	if p.since.IsZero() {
 		p.since = time.Now()
 	}
-	b.core.Lock()
-	hope := b.cutOffHung(b.store.Now(), p.client)
-	b.core.Unlock()
+	hope := mesh.Get(b.core, func(n *mesh.Locked) bool { return b.cutOffHung(n, n.Store.Now(), p.client) })
 	if !hope && !p.triedAfterHope {
 		p.triedAfterHope = true // they may have caught up since the refusal
 		return true

@@ -8,6 +8,7 @@ import (
 	"strconv"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message"
 )
 
@@ -103,9 +104,9 @@ func (b *Broker) repeatsImport(f *fields) bool {
 }
 
 // admitImport reports whether an imported message that has just been delivered is to be shown.
-func (b *Broker) admitImport(f *fields) bool {
+func (b *Broker) admitImport(n *mesh.Locked, f *fields) bool {
 	if b.repeatsImport(f) {
-		b.afterRelease(f.entry)
+		b.afterRelease(n, f.entry)
 		return false
 	}
 	if !f.load() {
@@ -113,7 +114,7 @@ func (b *Broker) admitImport(f *fields) bool {
 	}
 	source := sourceKey(f.message.Source)
 	if _, known := b.imports.first[source]; !known {
-		b.imports.remember(b.store, source, f.entry.ID())
+		b.imports.remember(n.Store, source, f.entry.ID())
 	}
 	return true
 }

@@ -16,7 +16,7 @@ import (
 
 func TestImportsRememberTheirWindowAcrossRestarts(t *testing.T) {
 	dir, self, log, settings := t.TempDir(), identity.New(), slog.New(slog.DiscardHandler), config.Default()
-	keyOf := func(n int) sourceKey { return sourceKey(binary.BigEndian.AppendUint64(nil, uint64(n))) }
+	keyOf := func(i int) sourceKey { return sourceKey(binary.BigEndian.AppendUint64(nil, uint64(i))) }
 	epochs, err := identity.OpenEpochs(dir)
 	if err != nil {
 		t.Fatal(err)
@@ -31,21 +31,21 @@ func TestImportsRememberTheirWindowAcrossRestarts(t *testing.T) {
 			t.Fatal(err)
 		}
 		b := New(core, Options{})
-		core.Lock()
-		for n := max(0, count-importWindow); n < count; n++ {
-			if first, known := b.imports.first[keyOf(n)]; !known || first != uint32(message.ID{Seq: uint32(n)}.Key()) {
-				t.Fatalf("number %d of %d is forgotten", n, count)
+		core.Do(func(n *mesh.Locked) {
+			for i := max(0, count-importWindow); i < count; i++ {
+				if first, known := b.imports.first[keyOf(i)]; !known || first != uint32(message.ID{Seq: uint32(i)}.Key()) {
+					t.Fatalf("number %d of %d is forgotten", i, count)
+				}
 			}
-		}
-		if kept := len(b.imports.first); kept > importWindow+importPageSize/importRecordSize {
-			t.Errorf("%d are remembered", kept)
-		}
-		for end := count + more; count < end; count++ {
-			b.imports.remember(b.store, keyOf(count), message.ID{Seq: uint32(count)})
-			b.store.Checkpoint()
-		}
-		core.Commit()
-		core.Unlock()
+			if kept := len(b.imports.first); kept > importWindow+importPageSize/importRecordSize {
+				t.Errorf("%d are remembered", kept)
+			}
+			for end := count + more; count < end; count++ {
+				b.imports.remember(n.Store, keyOf(count), message.ID{Seq: uint32(count)})
+				n.Store.Checkpoint()
+			}
+			n.Commit()
+		})
 		if err := core.Close(); err != nil {
 			t.Fatal(err)
 		}

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/mesh"
 )
 
 // A node whose only subscriber is its own may let go of what that subscriber has read, but only if it is the one that
@@ -17,53 +18,56 @@ const (
 )
 
 // noteRead records that a subscriber has accepted a message.
-func (b *Broker) noteRead(h *holder, e *buffer.Entry) {
-	if h.queue != "" || !e.Unserved() {
+func (b *Broker) noteRead(n *mesh.Locked, bl *backlog, e *buffer.Entry) {
+	if bl.queue != "" || !e.Unserved() {
 		return
 	}
-	isNews := e.Arrived >= h.began
-	lasting := !h.plain() || h.lasting || isNews && h.releasesNews
-	b.store.MarkRead(e, lasting)
+	isNews := e.Arrived >= bl.began
+	lasting := !bl.plain() || bl.lasting || (isNews && bl.releasesNews)
+	n.Store.MarkRead(e, lasting)
 	switch {
-	case lasting || h.onlooker:
+	case lasting || bl.onlooker:
 	case isNews:
-		h.newsRead = append(h.newsRead, e)
-		h.newsBytes += e.Size()
+		bl.newsRead = append(bl.newsRead, e)
+		bl.newsBytes += e.Size()
 	default:
-		h.backlogRead = append(h.backlogRead, e)
+		bl.olderRead = append(bl.olderRead, e)
 	}
 }
 
-func (b *Broker) reviewLasting(now time.Duration, h *holder) {
-	if !h.plain() || h.onlooker || h.lasting || now-h.began < lastingAfter {
+func (b *Broker) reviewLasting(n *mesh.Locked, now time.Duration, bl *backlog) {
+	if !bl.plain() || bl.onlooker || bl.lasting || now-bl.began < lastingAfter {
 		return
 	}
-	b.releaseNews(h)
-	for _, e := range h.backlogRead {
-		b.store.MarkRead(e, true)
+	b.releaseNews(n, bl)
+	for _, e := range bl.olderRead {
+		n.Store.MarkRead(e, true)
 	}
-	h.lasting, h.backlogRead = true, nil
+	bl.lasting = true
+	bl.olderRead = nil
 }
 
-func (b *Broker) releaseNews(h *holder) {
-	for _, e := range h.newsRead {
-		b.store.MarkRead(e, true)
+func (b *Broker) releaseNews(n *mesh.Locked, bl *backlog) {
+	for _, e := range bl.newsRead {
+		n.Store.MarkRead(e, true)
 	}
-	h.releasesNews, h.newsRead, h.newsBytes = true, nil, 0
+	bl.releasesNews = true
+	bl.newsRead = nil
+	bl.newsBytes = 0
 }
 
 // ReleaseRead lets go of the news that plain subscribers have read, if that is what fills the buffer.
-func (b consumers) ReleaseRead() (released bool) {
+func (b consumers) ReleaseRead(n *mesh.Locked) (released bool) {
 	var newsRead int64
-	for h := range b.subscriptions {
-		newsRead += h.newsBytes
+	for bl := range b.subscriptions {
+		newsRead += bl.newsBytes
 	}
-	if float64(newsRead) < lastingShare*float64(b.store.Usage().Limit) {
+	if float64(newsRead) < lastingShare*float64(n.Store.Usage().Limit) {
 		return false
 	}
-	for h := range b.subscriptions {
-		if h.newsBytes > 0 {
-			b.releaseNews(h)
+	for bl := range b.subscriptions {
+		if bl.newsBytes > 0 {
+			b.releaseNews(n, bl)
 		}
 	}
 	return true

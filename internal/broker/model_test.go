@@ -166,9 +166,7 @@ func (m *model) detach(slot string, unread bool) {
 	if delete(m.readers, slot); unread {
 		r.CloseUnread()
 	} else {
-		m.core.Lock()
-		r.close(true)
-		m.core.Unlock()
+		m.core.Do(func(n *mesh.Locked) { r.close(n, true) })
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/mesh"
 )
 
 // After its first failure a message comes again at once, as JMS programs expect. Then it rests for firstRest, and three
@@ -15,11 +16,11 @@ const (
 	firstRest   = time.Second
 	restGrowth  = 3
 	longestRest = 5 * time.Minute
-	// sweepPerSetback spaces the looks at a holder's setbacks, so that very many take a small share of the processor.
+	// sweepPerSetback spaces the looks at a backlog's setbacks, so that very many take a small share of the processor.
 	sweepPerSetback = 10 * time.Microsecond
 )
 
-// setback is a message's failures with one holder, in this run.
+// setback is a message's failures with one backlog, in this run.
 type setback struct {
 	count int
 	// until is zero unless the message is resting.
@@ -38,15 +39,15 @@ func restAfter(failures int) time.Duration {
 	return min(rest, longestRest)
 }
 
-func (h *holder) resting(e *buffer.Entry) bool {
-	s := h.setbacks[e]
+func (bl *backlog) resting(e *buffer.Entry) bool {
+	s := bl.setbacks[e]
 	return s != nil && s.until != 0
 }
 
-// backlog returns what is in the inbox, stale entries too, and what is resting outside it.
-func (h *holder) backlog() []*buffer.Entry {
-	entries := h.inbox.all()
-	for e, s := range h.setbacks {
+// entries returns what is in the inbox, stale entries too, and what is resting outside it.
+func (bl *backlog) entries() []*buffer.Entry {
+	entries := bl.inbox.all()
+	for e, s := range bl.setbacks {
 		if s.until != 0 {
 			entries = append(entries, e)
 		}
@@ -54,36 +55,36 @@ func (h *holder) backlog() []*buffer.Entry {
 	return entries
 }
 
-func (h *holder) noteSetback(e *buffer.Entry, by *Consumer) *setback {
-	if h.setbacks == nil {
-		h.setbacks = map[*buffer.Entry]*setback{}
+func (bl *backlog) noteSetback(e *buffer.Entry, by *Consumer) *setback {
+	if bl.setbacks == nil {
+		bl.setbacks = map[*buffer.Entry]*setback{}
 	}
-	if h.setbacks[e] == nil {
-		h.setbacks[e] = new(setback)
+	if bl.setbacks[e] == nil {
+		bl.setbacks[e] = new(setback)
 	}
-	s := h.setbacks[e]
+	s := bl.setbacks[e]
 	s.count++
 	s.by = by
 	return s
 }
 
 // fail acts on a consumer's failure with a message. It counts toward the dead-letter queue unless the node caused it.
-func (c *Consumer) fail(e *buffer.Entry, hold *buffer.Hold, excused bool) {
-	b, h := c.client.broker, c.holder
+func (c *Consumer) fail(n *mesh.Locked, e *buffer.Entry, hold *buffer.Hold, excused bool) {
+	b, bl := c.client.broker, c.backlog
 	if !excused && hold.Tries < math.MaxUint16 {
 		hold.Tries++
 	}
-	if !excused && h.queue != DeadLetterQueue && int(hold.Tries) >= b.options.MaxDeliveries {
-		b.bury(e, h.id, buffer.CauseFailed)
-		b.release(h, e)
+	if !excused && bl.queue != DeadLetterQueue && int(hold.Tries) >= b.options.MaxDeliveries {
+		b.bury(n, e, bl.id, buffer.CauseFailed)
+		b.release(n, bl, e)
 		return
 	}
-	if !h.plain() {
-		b.store.Save(e)
+	if !bl.plain() {
+		n.Store.Save(e)
 	}
-	s := h.noteSetback(e, c)
+	s := bl.noteSetback(e, c)
 	wait := restAfter(max(s.count, int(hold.Tries)))
-	c.rest(e, s, wait)
+	c.rest(n, e, s, wait)
 	// A consumer that takes one at a time cares for order, and a short wait is worth that.
 	if c.window.maxMessages == 1 && wait <= firstRest {
 		c.pausedUntil = s.until
@@ -91,81 +92,79 @@ func (c *Consumer) fail(e *buffer.Entry, hold *buffer.Hold, excused bool) {
 }
 
 // rest gives a message back, to be dealt out again after a while. Those behind it go on meanwhile.
-func (c *Consumer) rest(e *buffer.Entry, s *setback, wait time.Duration) {
+func (c *Consumer) rest(n *mesh.Locked, e *buffer.Entry, s *setback, wait time.Duration) {
 	if wait == 0 {
-		c.giveBack(e)
+		c.giveBack(n, e)
 		return
 	}
 	b := c.client.broker
-	delete(c.holder.out, e)
-	s.until = b.store.Now() + wait
-	b.wakeAt(c.holder, s.until)
+	delete(c.backlog.out, e)
+	s.until = n.Store.Now() + wait
+	b.wakeAt(n, c.backlog, s.until)
 }
 
 // putOff gives back a message that could not be read, which is no fault of the message or of the consumer.
-func (c *Consumer) putOff(e *buffer.Entry, cause error) {
-	b, h := c.client.broker, c.holder
+func (c *Consumer) putOff(n *mesh.Locked, e *buffer.Entry, cause error) {
+	b, bl := c.client.broker, c.backlog
 	c.window.leave(e)
 	if errors.Is(cause, syscall.EIO) {
 		// One bad sector must not hold up the rest.
-		s := h.noteSetback(e, nil)
-		c.rest(e, s, max(firstRest, restAfter(s.count)))
+		s := bl.noteSetback(e, nil)
+		c.rest(n, e, s, max(firstRest, restAfter(s.count)))
 		return
 	}
 	// The rest would fail too, so the consumer pauses, and they keep their order.
-	c.pausedUntil = b.store.Now() + firstRest
-	b.wakeAt(h, c.pausedUntil)
-	c.giveBack(e)
+	c.pausedUntil = n.Store.Now() + firstRest
+	b.wakeAt(n, bl, c.pausedUntil)
+	c.giveBack(n, e)
 	for _, behind := range c.ready {
 		c.window.leave(behind)
-		c.giveBack(behind)
+		c.giveBack(n, behind)
 	}
 	c.ready = nil
 }
 
 // resumeInOrder pauses a new consumer while messages that an ended one failed on are resting. A program subscribes
 // afresh after a rollback or a lost connection, and expects to start again at the first of them.
-func (c *Consumer) resumeInOrder() {
-	for _, s := range c.holder.setbacks {
+func (c *Consumer) resumeInOrder(n *mesh.Locked) {
+	for _, s := range c.backlog.setbacks {
 		if s.by != nil && s.by.ended != nil {
 			c.pausedUntil = max(c.pausedUntil, s.until)
 		}
 	}
 	if c.pausedUntil != 0 {
-		c.client.broker.wakeAt(c.holder, c.pausedUntil)
+		c.client.broker.wakeAt(n, c.backlog, c.pausedUntil)
 	}
 }
 
-// wakeAt has a holder's rests and pauses looked at no later than a time.
-func (b *Broker) wakeAt(h *holder, at time.Duration) {
-	if due, pausing := b.pausing[h]; pausing && due <= at {
+// wakeAt has a backlog's rests and pauses looked at no later than a time.
+func (b *Broker) wakeAt(n *mesh.Locked, bl *backlog, at time.Duration) {
+	if due, pausing := b.pausing[bl]; pausing && due <= at {
 		return
 	}
-	b.pausing[h] = at
-	time.AfterFunc(at-b.store.Now(), func() {
-		b.core.Lock()
-		defer b.core.Unlock()
-		b.endPauses(b.store.Now(), h)
+	b.pausing[bl] = at
+	time.AfterFunc(at-n.Store.Now(), func() {
+		b.core.Do(func(n *mesh.Locked) { b.endPauses(n, n.Store.Now(), bl) })
 	})
 }
 
 // endPauses deals out again what has rested long enough. Each tick calls it too, since timers stop during a suspend.
-func (b *Broker) endPauses(now time.Duration, h *holder) {
-	if due, pausing := b.pausing[h]; !pausing || now < due {
+func (b *Broker) endPauses(n *mesh.Locked, now time.Duration, bl *backlog) {
+	if due, pausing := b.pausing[bl]; !pausing || now < due {
 		return
 	}
-	delete(b.pausing, h)
+	delete(b.pausing, bl)
 	next := time.Duration(math.MaxInt64)
-	for e, s := range h.setbacks {
+	for e, s := range bl.setbacks {
 		switch {
 		case s.until > now:
 			next = min(next, s.until)
 		case s.until != 0:
 			s.until = 0
-			b.requeue(h, &fields{broker: b, entry: e})
+			b.requeue(bl, b.fieldsOf(n, e))
 		}
 	}
-	for _, c := range h.consumers {
+	for _, c := range bl.consumers {
 		if c.pausedUntil > now {
 			next = min(next, c.pausedUntil)
 		} else {
@@ -173,9 +172,9 @@ func (b *Broker) endPauses(now time.Duration, h *holder) {
 		}
 	}
 	if next != math.MaxInt64 {
-		b.wakeAt(h, max(next, now+time.Duration(len(h.setbacks))*sweepPerSetback))
+		b.wakeAt(n, bl, max(next, now+time.Duration(len(bl.setbacks))*sweepPerSetback))
 	}
-	b.dispatch(h)
+	b.dispatch(n, bl)
 }
 
 // excuse keeps a refusal by this node from counting against the messages that the client is working on. A handler that

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/message/selector"
 	"github.com/jims-mesh/jims/internal/message/topic"
@@ -16,7 +17,8 @@ const (
 	screenedBytesAtOnce = 256 << 10
 )
 
-// screening is what a new subscription must know of its backlog. It is found before the subscription is made, so that
+// screening is what a new subscription must know of the messages that it begins with.
+// It is found before the subscription is made, so that
 // the node is not held up while the messages are read.
 type screening struct {
 	filter *selector.Selector
@@ -34,21 +36,21 @@ func (s screening) admits(f *fields) bool {
 	return f.mayMatch(s.filter) && !f.broker.repeatsImport(f)
 }
 
-// screen reads the backlog that a subscription would begin with, a little at a time.
+// screen reads the messages that a subscription would begin with, a little at a time.
 func (c *Client) screen(ctx context.Context, s Subscription, d Destination, filter *selector.Selector) (screening, error) {
-	result := screening{filter, map[*buffer.Entry]bool{}, map[message.ID]*message.Header{}}
-	backlog := c.backlogFor(s, d, filter)
-	for len(backlog) > 0 && ctx.Err() == nil {
-		backlog = backlog[c.broker.screenSome(result, backlog):]
+	result := screening{filter: filter, verdicts: map[*buffer.Entry]bool{}, sessions: map[message.ID]*message.Header{}}
+	core := c.broker.core
+	unread := mesh.Get(core, func(n *mesh.Locked) []*buffer.Entry { return c.toScreen(n, s, d, filter) })
+	for len(unread) > 0 && ctx.Err() == nil {
+		count := mesh.Get(core, func(n *mesh.Locked) int { return c.broker.screenSome(n, result, unread) })
+		unread = unread[count:]
 	}
 	return result, ctx.Err()
 }
 
-// backlogFor returns the messages that have to be read.
-func (c *Client) backlogFor(s Subscription, d Destination, filter *selector.Selector) []*buffer.Entry {
+// toScreen returns the messages that have to be read.
+func (c *Client) toScreen(n *mesh.Locked, s Subscription, d Destination, filter *selector.Selector) []*buffer.Entry {
 	b := c.broker
-	b.core.Lock()
-	defer b.core.Unlock()
 	durable := b.durables[durableName{c.id, s.Durable}]
 	switch {
 	case d.Queue && b.queues[d.Name] != nil && filter.String() != "":
@@ -56,23 +58,22 @@ func (c *Client) backlogFor(s Subscription, d Destination, filter *selector.Sele
 	case d.Queue, !s.FromStart, durable != nil && durable.isSame(s, d, filter):
 		return nil
 	}
-	return slices.DeleteFunc(b.heldOn(d.Name), func(e *buffer.Entry) bool {
+	return slices.DeleteFunc(b.heldOn(n, d.Name), func(e *buffer.Entry) bool {
 		return filter.String() == "" && !e.Is(buffer.InSession|buffer.Imported)
 	})
 }
 
-func (b *Broker) screenSome(s screening, backlog []*buffer.Entry) (count int) {
-	b.core.Lock()
-	defer b.core.Unlock()
-	for bytes := 0; count < min(len(backlog), screenedAtOnce) && bytes < screenedBytesAtOnce; count++ {
-		e := backlog[count]
-		f := &fields{broker: b, entry: e}
+func (b *Broker) screenSome(n *mesh.Locked, s screening, unread []*buffer.Entry) (count int) {
+	for bytes := 0; count < min(len(unread), screenedAtOnce) && bytes < screenedBytesAtOnce; count++ {
+		e := unread[count]
+		f := b.fieldsOf(n, e)
 		// Which copy of an import is the first is not settled until it has been delivered.
 		if e.Is(buffer.Delivered) || !e.Is(buffer.Imported) {
 			s.verdicts[e] = s.admits(f)
 		}
 		if e.Is(buffer.InSession) && f.load() {
-			s.sessions[f.message.SessionID()] = &message.Header{Origin: f.message.Origin, Epoch: f.message.Epoch, Session: f.message.Session}
+			m := f.message
+			s.sessions[m.SessionID()] = &message.Header{Origin: m.Origin, Epoch: m.Epoch, Session: m.Session}
 		}
 		bytes += int(min(e.Size(), message.MaxEnvelope))
 	}
@@ -80,8 +81,8 @@ func (b *Broker) screenSome(s screening, backlog []*buffer.Entry) (count int) {
 }
 
 // heldOn returns the entries of the topics that match a pattern.
-func (b *Broker) heldOn(pattern string) (held []*buffer.Entry) {
-	for stream := range b.store.Streams() {
+func (b *Broker) heldOn(n *mesh.Locked, pattern string) (held []*buffer.Entry) {
+	for stream := range n.Store.Streams() {
 		if stream.Kind == message.KindTopic && topic.Match(pattern, stream.Name) {
 			held = slices.AppendSeq(held, stream.Entries())
 		}

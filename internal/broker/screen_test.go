@@ -49,11 +49,14 @@ func TestABacklogIsReadForASelectorInPartsAndNotAgainUnderTheLock(t *testing.T) 
 		check(err)
 		screened, err := client.screen(context.Background(), s, d, filter)
 		check(err)
-		if inOneHold := b.screenSome(screened, client.backlogFor(s, d, filter)); inOneHold != screenedAtOnce {
+		inOneHold := mesh.Get(core, func(n *mesh.Locked) int {
+			return b.screenSome(n, screened, client.toScreen(n, s, d, filter))
+		})
+		if inOneHold != screenedAtOnce {
 			t.Errorf("%d messages were read in one hold of the lock", inOneHold)
 		}
 		faults.Set(disk.Read, syscall.EIO) // so that any further read shows
-		_, _, err = client.subscribe(s, d, screened)
+		core.Do(func(n *mesh.Locked) { _, _, err = client.subscribe(n, s, d, screened) })
 		check(err)
 		faults.Set(disk.Read, nil)
 		if core.Health().Has(health.ReadFailing) {

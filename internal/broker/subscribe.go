@@ -10,6 +10,8 @@ import (
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/format/stored"
+	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/mesh/sessions"
 	"github.com/jims-mesh/jims/internal/message/selector"
 )
 
@@ -44,7 +46,8 @@ func (c *Client) Subscribe(ctx context.Context, s Subscription) (*Consumer, erro
 	case s.Prefetch < 0 || s.Prefetch > MaxPrefetch:
 		return nil, fmt.Errorf("%w: a prefetch is from 1 to %d", ErrInvalid, MaxPrefetch)
 	case s.Durable != "" && d.Queue:
-		return nil, fmt.Errorf("%w: only a topic has durable subscriptions; a queue keeps its messages anyway", ErrInvalid)
+		return nil, fmt.Errorf("%w: only a topic has durable subscriptions; a queue keeps its messages anyway",
+			ErrInvalid)
 	case s.Durable != "" && c.id == "":
 		return nil, fmt.Errorf("%w: a durable subscription needs a client-id; give one when connecting", ErrInvalid)
 	case len(s.Durable) > MaxName:
@@ -56,18 +59,20 @@ func (c *Client) Subscribe(ctx context.Context, s Subscription) (*Consumer, erro
 	if err != nil {
 		return nil, err
 	}
-	consumer, commit, err := c.subscribe(s, d, screened)
+	var consumer *Consumer
+	var commit *buffer.Commit
+	c.broker.core.Do(func(n *mesh.Locked) { consumer, commit, err = c.subscribe(n, s, d, screened) })
 	if commit == nil {
 		return consumer, err
 	}
 	waitErr := commit.Wait(ctx)
-	c.broker.core.Lock()
-	defer c.broker.core.Unlock()
-	if err = cmp.Or(consumer.ended, waitErr); err != nil {
-		consumer.close(false)
-		return nil, err
-	}
-	return consumer, nil
+	return mesh.Try(c.broker.core, func(n *mesh.Locked) (*Consumer, error) {
+		if err := cmp.Or(consumer.ended, waitErr); err != nil {
+			consumer.close(n, false)
+			return nil, err
+		}
+		return consumer, nil
+	})
 }
 
 // source checks what a program wants to read from.
@@ -88,18 +93,18 @@ func (b *Broker) source(destination, selectorText string) (d Destination, filter
 	return d, filter, err
 }
 
-func (c *Client) subscribe(s Subscription, d Destination, screened screening) (*Consumer, *buffer.Commit, error) {
+func (c *Client) subscribe(n *mesh.Locked, s Subscription, d Destination, screened screening) (*Consumer, *buffer.Commit, error) {
 	b, filter := c.broker, screened.filter
-	b.core.Lock()
-	defer b.core.Unlock()
 	if c.closed {
 		return nil, nil, fmt.Errorf("%w: the connection", ErrClosed)
 	}
 	if b.consumers >= maxConsumers {
-		return nil, nil, fmt.Errorf("%w: this node has %d subscriptions; close some, or use wildcards", ErrLimit, maxConsumers)
+		return nil, nil, fmt.Errorf("%w: this node has %d subscriptions; close some, or use wildcards",
+			ErrLimit, maxConsumers)
 	}
 	if b.selectorBytes+len(s.Selector) > maxSelectorBytes {
-		return nil, nil, fmt.Errorf("%w: the selectors of this node's subscriptions may take %d KiB in all; shorten or close some", ErrLimit, maxSelectorBytes>>10)
+		return nil, nil, fmt.Errorf("%w: the selectors of this node's subscriptions may take %d KiB in all; "+
+			"shorten or close some", ErrLimit, maxSelectorBytes>>10)
 	}
 	consumer := &Consumer{
 		client: c, window: newWindow(s.Prefetch, s.PrefetchBytes), cumulative: s.Cumulative,
@@ -109,32 +114,34 @@ func (c *Client) subscribe(s Subscription, d Destination, screened screening) (*
 	var commit *buffer.Commit
 	switch {
 	case d.Queue:
-		consumer.holder = b.queue(d.Name)
-		if filter.String() != "" || c.relays() {
-			consumer.selector, consumer.selected = filter, new(inbox)
+		consumer.backlog = b.queue(d.Name)
+		if filter.String() != "" || c.isGateway() {
+			consumer.selector = filter
+			consumer.selected = new(inbox)
 			wanted := func(e *buffer.Entry) bool {
-				return consumer.holder.waiting(e) && consumer.mayTake(e) && screened.admits(&fields{broker: b, entry: e})
+				return consumer.backlog.waiting(e) && consumer.mayTake(e) && screened.admits(b.fieldsOf(n, e))
 			}
-			for _, e := range distinct(consumer.holder.inbox.all(), wanted) {
+			for _, e := range distinct(consumer.backlog.inbox.all(), wanted) {
 				consumer.selected.push(e)
 			}
 		}
 	case s.Durable == "":
-		consumer.holder = &holder{pattern: d.Name, selector: filter, noLocal: s.NoLocal, onlooker: s.Onlooker}
-		if err := c.begin(consumer.holder, s.FromStart, screened); err != nil {
+		consumer.backlog = &backlog{pattern: d.Name, selector: filter, noLocal: s.NoLocal, onlooker: s.Onlooker}
+		if err := c.begin(n, consumer.backlog, s.FromStart, screened); err != nil {
 			return nil, nil, err
 		}
 	default:
 		var err error
-		if consumer.holder, commit, err = c.durable(s, d, screened); err != nil {
+		if consumer.backlog, commit, err = c.durable(n, s, d, screened); err != nil {
 			return nil, nil, err
 		}
 	}
-	consumer.holder.consumers, c.consumers[consumer] = append(consumer.holder.consumers, consumer), struct{}{}
+	consumer.backlog.consumers = append(consumer.backlog.consumers, consumer)
+	c.consumers[consumer] = struct{}{}
 	b.consumers++
 	b.selectorBytes += consumer.selectorBytes
-	consumer.resumeInOrder()
-	b.dispatch(consumer.holder)
+	consumer.resumeInOrder(n)
+	b.dispatch(n, consumer.backlog)
 	return consumer, commit, nil
 }
 
@@ -151,41 +158,43 @@ func distinct(all []*buffer.Entry, test func(*buffer.Entry) bool) (entries []*bu
 }
 
 // begin adds a topic subscription and, if asked, gives it what the node holds.
-func (c *Client) begin(h *holder, fromStart bool, screened screening) error {
+func (c *Client) begin(n *mesh.Locked, bl *backlog, fromStart bool, screened screening) error {
 	b := c.broker
-	if h.relays() {
-		b.beginRelaying(h)
+	if bl.isGateway() {
+		b.beginForGateway(n, bl)
 		return nil
 	}
 	// The interest comes first, so that what it brings is the node's past and not this subscription's news.
-	b.core.SetInterests(append(b.interests(), h.pattern))
-	b.addSubscription(h)
-	b.core.CommitIfDue()
-	h.began = b.store.Fresh()
+	n.SetInterests(append(b.interests(), bl.pattern))
+	b.addSubscription(bl)
+	n.CommitIfDue()
+	bl.began = n.Store.Fresh()
 	if !fromStart {
 		return nil
 	}
-	held, err := b.core.WholeSessionsOnly(b.heldOn(h.pattern), h.pattern, maps.Values(screened.sessions))
+	held, err := sessions.WholeOnly(n.Store, b.heldOn(n, bl.pattern), bl.pattern, maps.Values(screened.sessions))
 	if err != nil {
-		b.removeSubscription(h)
+		b.removeSubscription(n, bl)
 		return fmt.Errorf("%w; subscribe again", err)
 	}
 	for _, e := range held {
 		own := e.Is(buffer.Own) && e.Stream.Epoch == b.core.Instance() && c.published.Contains(e.Serial)
-		if !e.Is(buffer.Delivered) || e.Deadline <= h.began || h.noLocal && own {
+		ownEcho := bl.noLocal && own
+		if !e.Is(buffer.Delivered) || e.Deadline <= bl.began || ownEcho {
 			continue
 		}
-		f := &fields{broker: b, entry: e}
+		f := b.fieldsOf(n, e)
 		if screened.admits(f) {
-			b.claim(h, f)
-			b.store.Checkpoint()
+			b.claim(n, bl, f)
+			n.Store.Checkpoint()
 		}
 	}
 	return nil
 }
 
-func (c *Client) durable(s Subscription, d Destination, screened screening) (*holder, *buffer.Commit, error) {
-	b, name, filter := c.broker, durableName{c.id, s.Durable}, screened.filter
+func (c *Client) durable(n *mesh.Locked, s Subscription, d Destination, screened screening) (*backlog, *buffer.Commit, error) {
+	b, filter := c.broker, screened.filter
+	name := durableName{clientID: c.id, name: s.Durable}
 	old := b.durables[name]
 	switch {
 	case old != nil && len(old.consumers) > 0:
@@ -195,69 +204,78 @@ func (c *Client) durable(s Subscription, d Destination, screened screening) (*ho
 	case old == nil && len(b.durables) >= maxDurables:
 		return nil, nil, fmt.Errorf("%w: this node has %d durable subscriptions; remove some", ErrLimit, maxDurables)
 	}
-	if err := b.store.Writable(0); err != nil {
+	if err := n.Store.Writable(0); err != nil {
 		return nil, nil, err
 	}
 	if old != nil {
-		b.removeSubscription(old)
+		b.removeSubscription(n, old)
 	}
-	h := &holder{id: b.nextHolder, durable: name, pattern: d.Name, selector: filter, noLocal: s.NoLocal}
-	b.nextHolder++
-	if err := c.begin(h, s.FromStart, screened); err != nil {
+	bl := &backlog{id: b.nextDurableID, durable: name, pattern: d.Name, selector: filter, noLocal: s.NoLocal}
+	b.nextDurableID++
+	if err := c.begin(n, bl, s.FromStart, screened); err != nil {
 		return nil, nil, err
 	}
 	// Its record comes after its holds, so that a crash leaves it whole or absent.
-	record, _ := (&stored.Holder{ClientID: c.id, Name: s.Durable, Pattern: d.Name, Selector: filter.String(), NoLocal: s.NoLocal}).MarshalMsg(nil)
-	b.store.PutState(h.recordName(), record)
-	return h, b.core.CommitOrUndo(nil, func(cause error) { b.abandon(h, cause) }), nil
+	record := stored.Durable{
+		ClientID: c.id,
+		Name:     s.Durable,
+		Pattern:  d.Name,
+		Selector: filter.String(),
+		NoLocal:  s.NoLocal,
+	}
+	encoded, _ := record.MarshalMsg(nil)
+	n.Store.PutState(bl.recordName(), encoded)
+	return bl, n.CommitOrUndo(nil, func(n *mesh.Locked, cause error) { b.abandon(n, bl, cause) }), nil
 }
 
 // abandon removes a new durable subscription that the disk has refused, so that it does not fill up unknown to anyone.
-func (b *Broker) abandon(h *holder, cause error) {
-	for _, consumer := range slices.Clone(h.consumers) {
-		consumer.close(false)
+func (b *Broker) abandon(n *mesh.Locked, bl *backlog, cause error) {
+	for _, consumer := range slices.Clone(bl.consumers) {
+		consumer.close(n, false)
 		consumer.ended = cause
 	}
-	if b.byID[h.id] == h {
-		b.removeSubscription(h)
+	if b.byID[bl.id] == bl {
+		b.removeSubscription(n, bl)
 	}
 }
 
-func (h *holder) recordName() string { return durablePrefix + strconv.FormatUint(uint64(h.id), 10) }
+func (bl *backlog) recordName() string { return durablePrefix + strconv.FormatUint(uint64(bl.id), 10) }
 
 // removeSubscription ends a topic subscription that has no consumer.
-func (b *Broker) removeSubscription(h *holder) {
-	if !h.plain() {
-		b.store.PutState(h.recordName(), nil)
+func (b *Broker) removeSubscription(n *mesh.Locked, bl *backlog) {
+	if !bl.plain() {
+		n.Store.PutState(bl.recordName(), nil)
 	}
-	entries := h.backlog()
-	h.inbox = inbox{}
+	entries := bl.entries()
+	bl.inbox = inbox{}
 	for _, e := range entries {
-		b.release(h, e)
-		b.store.Checkpoint()
+		b.release(n, bl, e)
+		n.Store.Checkpoint()
 	}
-	delete(b.subscriptions, h)
-	delete(b.durables, h.durable)
-	delete(b.byID, h.id)
-	delete(b.waking, h)
-	delete(b.pausing, h)
-	clear(b.matching)
-	b.core.SetInterests(b.interests())
+	delete(b.subscriptions, bl)
+	delete(b.durables, bl.durable)
+	delete(b.byID, bl.id)
+	delete(b.waking, bl)
+	delete(b.pausing, bl)
+	b.matching.Purge()
+	n.SetInterests(b.interests())
 }
 
 // Unsubscribe removes a durable subscription that has no consumer, with whatever it is owed.
 func (b *Broker) Unsubscribe(ctx context.Context, clientID, name string) error {
-	b.core.Lock()
-	h := b.durables[durableName{clientID, name}]
-	if h == nil || len(h.consumers) > 0 {
-		b.core.Unlock()
-		if h == nil {
-			return fmt.Errorf("%w: client %q has no durable subscription %q", ErrNotFound, clientID, name)
+	commit, err := mesh.Try(b.core, func(n *mesh.Locked) (*buffer.Commit, error) {
+		bl := b.durables[durableName{clientID: clientID, name: name}]
+		switch {
+		case bl == nil:
+			return nil, fmt.Errorf("%w: client %q has no durable subscription %q", ErrNotFound, clientID, name)
+		case len(bl.consumers) > 0:
+			return nil, fmt.Errorf("%w: the durable subscription %q has a consumer; close that first", ErrInUse, name)
 		}
-		return fmt.Errorf("%w: the durable subscription %q has a consumer; close that first", ErrInUse, name)
+		b.removeSubscription(n, bl)
+		return n.Commit(), nil
+	})
+	if err != nil {
+		return err
 	}
-	b.removeSubscription(h)
-	commit := b.core.Commit()
-	b.core.Unlock()
 	return commit.Wait(ctx)
 }

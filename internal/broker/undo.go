@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message"
 )
 
@@ -32,70 +33,71 @@ type acceptance struct {
 	overdue bool
 }
 
-// noteAccepted comes before the holder lets go of the entry.
+// noteAccepted comes before the backlog lets go of the entry.
 func (u *undoable) noteAccepted(c *Consumer, e *buffer.Entry) {
 	a := acceptance{consumer: c, entry: e}
-	if hold := c.holder.hold(e); hold != nil {
-		a.hold, a.until = *hold, e.EndOf(*hold)
+	if hold := c.backlog.hold(e); hold != nil {
+		a.hold = *hold
+		a.until = e.EndOf(*hold)
 	} else {
-		a.overdue = !c.holder.plain()
+		a.overdue = !c.backlog.plain()
 	}
 	e.Pins++
 	u.accepted = append(u.accepted, a)
 }
 
-func (u *undoable) confirm() {
+func (u *undoable) confirm(n *mesh.Locked) {
 	u.onDisk = true
 	for _, a := range u.accepted {
-		u.broker.unbury(a.consumer.holder, a.entry)
+		u.broker.unbury(n, a.consumer.backlog, a.entry)
 	}
-	u.unpin()
+	u.unpin(n)
 }
 
-func (u *undoable) unpin() {
+func (u *undoable) unpin(n *mesh.Locked) {
 	for _, a := range u.accepted {
-		u.broker.core.Unpin(a.entry)
+		n.Unpin(a.entry)
 		if !a.entry.Is(buffer.Gone) {
-			u.broker.afterRelease(a.entry)
+			u.broker.afterRelease(n, a.entry)
 		}
 	}
 	u.accepted = nil
 }
 
-func (u *undoable) undo(cause error) {
+func (u *undoable) undo(n *mesh.Locked, cause error) {
 	b := u.broker
 	u.cause = cause
-	b.core.Unpublish(u.published)
-	b.dedup.forget(b.store, u.dedupFrom, u.dedupTo)
+	n.Unpublish(u.published)
+	b.dedup.forget(n.Store, u.dedupFrom, u.dedupTo)
 	for _, source := range u.sources {
-		b.imports.forget(b.store, source)
+		b.imports.forget(n.Store, source)
 	}
 	for _, a := range slices.Backward(u.accepted) {
 		if !a.entry.Is(buffer.Gone) && !a.overdue {
-			a.reverse()
+			a.reverse(n)
 		}
 	}
-	u.unpin()
+	u.unpin(n)
 }
 
 // reverse makes the message unacknowledged again: with its consumer or, if that has gone, waiting for another.
-func (a acceptance) reverse() {
+func (a acceptance) reverse(n *mesh.Locked) {
 	c, e := a.consumer, a.entry
-	b, h := c.client.broker, c.holder
-	if h.queue != "" {
-		h = b.queue(h.queue)
-	} else if _, exists := b.subscriptions[h]; !exists {
+	b, bl := c.client.broker, c.backlog
+	if bl.queue != "" {
+		bl = b.queue(bl.queue)
+	} else if _, exists := b.subscriptions[bl]; !exists {
 		return
 	}
-	if h.plain() {
+	if bl.plain() {
 		e.Pins++
 	} else {
-		b.restore(h, e, a.hold, a.until)
+		b.restore(n, bl, e, a.hold, a.until)
 	}
 	if c.ended != nil {
-		b.dispatch(h)
+		b.dispatch(n, bl)
 		return
 	}
-	h.lend(e)
+	bl.handOut(e)
 	c.unacked = slices.Insert(c.unacked, 0, e)
 }

@@ -14,7 +14,8 @@ func newWindow(maxMessages int, maxBytes int64) window {
 }
 
 func (w *window) full() bool {
-	return len(w.members) >= w.maxMessages || w.maxBytes > 0 && w.bytes >= w.maxBytes
+	bytesFull := w.maxBytes > 0 && w.bytes >= w.maxBytes
+	return bytesFull || len(w.members) >= w.maxMessages
 }
 
 func (w *window) enter(e *buffer.Entry) {

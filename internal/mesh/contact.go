@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/jims-mesh/jims/internal/format/wire"
@@ -18,51 +19,67 @@ type Contact struct {
 	peer    *Peer
 	changed chan struct{}
 	yield   <-chan struct{}
+	tally   Tally
 
-	offered       marks // and not yet answered
-	loans         map[message.ID]loan
-	lanes         map[uint64]uint8 // by origin
-	relayFrom     time.Duration    // zero until the first offers
-	passedOver    time.Duration    // since when control messages have been left for a later contact; zero if none has
-	told          bool
-	toldOf        []byte // our topics, as the peer last heard them
-	roomNews      bool
+	// Giving.
+	offered    marks // and not yet answered
+	loans      map[message.ID]loan
+	lanes      lanes
+	relayFrom  time.Duration // when relay copies may be offered; zero until the first offers
+	passedOver time.Duration // since when control messages have been left for a later contact; zero if none has
+
+	// Taking.
 	progress      time.Duration // when the peer last sent something that we asked for
 	diskGoodUntil time.Duration
-	tally         Tally
+
+	// The profile.
+	told       bool
+	toldTopics []byte
+	roomNews   bool
 }
 
 // Tally counts the topic and queue messages that a contact moved.
 type Tally struct{ Sent, Received int }
 
-// Open begins a contact, which should end as soon as it can once yield is closed. The peer's last one must be closed.
-func (p *Peer) Open(yield <-chan struct{}) *Contact {
-	p.core.Lock()
-	defer p.core.Unlock()
-	p.contact = &Contact{core: p.core, peer: p, yield: yield, changed: make(chan struct{}, 1), offered: marks{}, loans: map[message.ID]loan{}, lanes: map[uint64]uint8{}}
-	p.openFar()
-	return p.contact
+// Open begins a contact with the peer, which has shaken hands under an epoch. The contact should end as soon as it can
+// once yield is closed. The peer's last one must be closed.
+func (p *Peer) Open(epoch identity.Epoch, yield <-chan struct{}) *Contact {
+	k := &Contact{
+		core:    p.core,
+		peer:    p,
+		yield:   yield,
+		changed: make(chan struct{}, 1),
+		offered: marks{},
+		loans:   map[message.ID]loan{},
+	}
+	p.core.Do(func(n *Locked) {
+		restarted := p.epoch != 0 && p.epoch != epoch
+		if restarted {
+			p.forget(n.Store.Now()) // it may have lost what it was known to hold
+		}
+		p.epoch = epoch
+		p.contact = k
+		p.stale = p.stale || p.putOff
+		p.putOff = false
+	})
+	return k
 }
 
 // Close ends a contact, takes back what was lent but never sent, and lets other contacts fetch what this one did not.
 func (k *Contact) Close() Tally {
-	c := k.core
-	c.Lock()
-	defer c.Unlock()
-	now := c.store.Now()
-	for id, loan := range k.loans {
-		k.recall(now, c.store.Get(id), loan)
-	}
-	for id, claimant := range c.claims {
-		if claimant == k {
-			delete(c.claims, id)
+	return Get(k.core, func(n *Locked) Tally {
+		now, p := n.Store.Now(), k.peer
+		for id, loan := range k.loans {
+			k.recall(n, now, n.Store.Get(id), loan)
 		}
-	}
-	k.peer.stale = k.peer.stale || len(k.offered) > 0 || k.passedOver != 0
-	k.peer.contact = nil
-	k.peer.closeFar()
-	c.signal()
-	return k.tally
+		n.transfers.releaseAll(k)
+		unfinished := len(k.offered) > 0 || k.passedOver != 0
+		p.stale = p.stale || unfinished
+		p.contact = nil
+		p.condenseKnown(n)
+		n.peers.signal()
+		return k.tally
+	})
 }
 
 func (k *Contact) yielding() bool {
@@ -79,41 +96,61 @@ func (k *Contact) Changed() <-chan struct{} { return k.changed }
 
 // Shelves implements antientropy.Holder.
 func (k *Contact) Shelves() wire.Shelves {
-	k.core.Lock()
-	defer k.core.Unlock()
-	return k.core.shelves.Shelves
+	return Get(k.core, func(n *Locked) wire.Shelves { return n.offerable.Shelves })
 }
 
 // Profile implements antientropy.Holder.
-func (k *Contact) Profile() []byte {
-	c, p := k.core, k.peer
-	c.Lock()
-	defer c.Unlock()
-	now := c.store.Now()
-	gossip := !k.told || p.usable && c.policy.HasNews(now, p.key)
-	if !gossip && !k.roomNews && !p.mustHearOfDropped() && bytes.Equal(k.toldOf, c.announcer.filter) {
+func (k *Contact) Profile() []byte { return Get(k.core, k.profile) }
+
+func (k *Contact) profile(n *Locked) []byte {
+	now, p := n.Store.Now(), k.peer
+	gossipDue := !k.told || p.hasGossip(n, now)
+	topicsChanged := !bytes.Equal(k.toldTopics, n.announcer.Filter())
+	if !gossipDue && !topicsChanged && !k.roomNews && !p.mustHearOfDisplaced(n) {
 		return nil
 	}
-	profile := wire.Profile{Standing: c.ownStanding(), Room: c.room(), Dropped: c.sessions.dropped}
-	p.toldDropped = c.sessions.dropped
-	if gossip && p.id != c.self && p.far == nil {
-		profile.Gossip = c.policy.AppendGossip(now, p.key, nil)
+	profile := wire.Profile{Standing: n.standing(), Room: n.roomSummary(), Dropped: n.sessions.Displacements()}
+	if gossipDue && p.isForRouting() {
+		profile.Gossip = n.policy.AppendGossip(now, p.key, nil)
 	}
 	if !k.told {
-		profile.Epochs = p.epochsToCheck()
+		profile.Epochs = p.epochsToCheck(n)
 	}
-	k.told, k.toldOf, k.roomNews = true, c.announcer.filter, false
+	p.toldDisplacements = profile.Dropped
+	k.told = true
+	k.toldTopics = n.announcer.Filter()
+	k.roomNews = false
 	encoded, _ := profile.MarshalMsg(nil)
 	return encoded
 }
 
-// room describes the buffer to a peer.
-func (c *Core) room() evict.Summary {
-	room := c.store.Room()
-	// At the very top value a peer keeps back even what this node wants, if it is larger than Room. The node must see
-	// such a message, to make way for it or to say why not. It is fetched in vain at most once.
+// roomSummary describes the buffer to a peer.
+func (n *Locked) roomSummary() evict.Summary {
+	room := n.Store.Room()
+	// If Lowest were the highest value, the peer would keep back even a message that this node wants, if it is larger
+	// than Room. But the node must see such a message, to make way for it or to say why not. So Lowest stays just under
+	// that, at the cost of fetching the message in vain once.
 	room.Lowest = min(room.Lowest, math.Nextafter32(math.MaxFloat32, 0))
 	return room
+}
+
+// epochsToCheck returns the latest two epochs in which the peer sent anything that is held here. Nobody offers a node its
+// own messages, so this is how it hears of a run that it has forgotten, or of a clone's.
+func (p *Peer) epochsToCheck(n *Locked) (latest []uint64) {
+	const count = 2
+	for stream := range n.Store.Streams() {
+		if stream.Origin == p.id && !slices.Contains(latest, uint64(stream.Epoch)) {
+			latest = append(latest, uint64(stream.Epoch))
+			slices.Sort(latest)
+			latest = latest[max(0, len(latest)-count):]
+		}
+	}
+	// A peer with the same control messages as this node knows of them already, unless both runs began from one card.
+	twins := len(latest) == count && identity.Epoch(latest[0]).Start() == identity.Epoch(latest[1]).Start()
+	if p.sameControl && !twins {
+		return nil
+	}
+	return latest
 }
 
 // Learn implements antientropy.Holder.
@@ -122,30 +159,40 @@ func (k *Contact) Learn(encoded []byte, shelves *wire.Shelves) error {
 	if _, err := profile.UnmarshalMsg(encoded); err != nil {
 		return fmt.Errorf("the peer's profile is malformed: %w", err)
 	}
-	c, p := k.core, k.peer
-	c.Lock()
-	defer c.Unlock()
+	k.core.Do(func(n *Locked) { k.peer.learn(n, profile, shelves) })
+	return nil
+}
+
+func (p *Peer) learn(n *Locked, profile wire.Profile, shelves *wire.Shelves) {
+	now := n.Store.Now()
 	for _, epoch := range profile.Epochs {
-		c.noteEpoch(identity.Epoch(epoch))
+		n.author.NoteEpoch(identity.Epoch(epoch))
 	}
-	p.hear(profile.Standing, true)
-	if profile.Dropped != p.dropped {
-		p.dropped = profile.Dropped
-		p.forget(c.store.Now())
+	p.hear(n, profile.Standing, true)
+	if profile.Dropped != p.displacements {
+		p.displacements = profile.Dropped
+		p.forget(now)
 	}
-	p.stale = p.stale || p.retryAt != 0 && profile.Room.Room > p.room.Room
-	p.roomHolds = c.store.Now() + 2*minRetry
-	if p.wantedRoom = math.MaxInt64; profile.Room.Lowest == math.MaxFloat32 {
-		p.wantedRoom = profile.Room.Room
-	}
-	if p.room = profile.Room; shelves != nil {
-		p.compare(shelves.Digests)
+	p.learnRoom(now, profile.Room)
+	if shelves != nil {
+		p.compare(n, shelves.Digests)
 	}
 	if p.usable {
-		if err := c.policy.Learn(c.store.Now(), p.key, profile.Gossip); err != nil {
-			c.options.Log.Debug("gossip ignored", "peer", p.id.Short(), "error", err)
+		if err := n.policy.Learn(now, p.key, profile.Gossip); err != nil {
+			p.core.options.Log.Debug("gossip ignored", "peer", p.id.Short(), "error", err)
 		}
 	}
-	c.signal()
-	return nil
+	n.peers.signal()
+}
+
+func (p *Peer) learnRoom(now time.Duration, room evict.Summary) {
+	if p.retryAt != 0 && room.Room > p.room.Room {
+		p.stale = true // what did not fit may now
+	}
+	p.room = room
+	p.roomHolds = now + 2*minRetry
+	p.wantedRoom = math.MaxInt64
+	if room.Lowest == math.MaxFloat32 {
+		p.wantedRoom = room.Room // it can evict nothing; only nodes of the first release say so
+	}
 }

@@ -1,6 +1,7 @@
 package mesh
 
 import (
+	"bytes"
 	"context"
 
 	"github.com/jims-mesh/jims/antientropy"
@@ -10,84 +11,95 @@ import (
 	"github.com/jims-mesh/jims/internal/message"
 )
 
-// partial is the chunks that a Partial entry is known to have. It is not stored: after a restart the chunks'
-// hashes tell, which is also right after a power cut.
-type partial struct{ have seqset.Set }
-
+// download is a long body that is arriving. It implements antientropy.Download.
 type download struct {
 	contact *Contact
 	parcel  antientropy.Parcel
 	entry   *buffer.Entry
 	body    *buffer.Body
-	partial *partial
+	// have is the entry's set in transfers.partials.
+	have *seqset.Set
+	// fromEarlierRun is set if the body's file must be read to learn which chunks it has.
+	fromEarlierRun bool
 }
 
 // Begin implements antientropy.Taker.
 func (k *Contact) Begin(parcel antientropy.Parcel) (antientropy.Download, wire.Verdict) {
-	d, resumed, verdict := k.begin(parcel)
+	var d *download
+	var verdict wire.Verdict
+	k.core.Do(func(n *Locked) {
+		d, verdict = k.begin(n, parcel)
+		if d == nil {
+			n.transfers.release(k, parcel.ID)
+		}
+	})
 	if d == nil {
 		return nil, verdict
 	}
-	if resumed {
-		var have seqset.Set
-		space := make([]byte, message.ChunkSize)
-		for index := range parcel.Chunks() {
-			if _, err := d.body.ReadChunk(index, space); err == nil {
-				have.Add(uint32(index))
-			}
-		}
-		k.core.Lock()
-		d.partial.have.AddSet(have)
-		k.core.Unlock()
+	if d.fromEarlierRun {
+		sound := d.soundChunks()
+		k.core.Do(func(*Locked) { d.have.AddSet(sound) })
 	}
 	return d, wire.Want
 }
 
-// begin reports whether the body's file is from an earlier run, and so must be read to learn what it holds.
-func (k *Contact) begin(parcel antientropy.Parcel) (d *download, resumed bool, verdict wire.Verdict) {
-	c := k.core
-	c.Lock()
-	defer c.Unlock()
-	defer func() {
-		if d == nil {
-			k.unclaim(parcel.ID)
-		}
-	}()
-	k.progress = c.store.Now()
-	e := c.store.Get(parcel.ID)
+func (k *Contact) begin(n *Locked, parcel antientropy.Parcel) (*download, wire.Verdict) {
+	k.progress = n.Store.Now()
+	e, verdict := k.partialEntry(n, parcel)
 	if e == nil {
-		if c.store.Writable(int64(parcel.Size)) != nil {
-			return nil, false, wire.Refused
-		}
-		if e, verdict = k.admit(parcel); e == nil {
-			return nil, false, verdict
-		}
-		c.partials[parcel.ID] = new(partial)
-		c.Commit()
-	} else if !e.Is(buffer.Partial) {
-		return nil, false, wire.Held
+		return nil, verdict
 	}
 	// The chunks are checked against the stored hashes, which an origin that signs twice could make differ from these.
-	stored, err := c.store.Read(e)
-	if err != nil || string(stored.Body) != string(parcel.Body) || stored.Size != parcel.Size {
-		return nil, false, wire.Refused
+	stored, err := n.Store.Read(e)
+	if err != nil || !bytes.Equal(stored.Body, parcel.Body) || stored.Size != parcel.Size {
+		return nil, wire.Refused
 	}
 	parcel.Message = stored
-	body, err := c.store.OpenBody(e, stored)
+	body, err := n.Store.OpenBody(e, stored)
 	if err != nil {
-		return nil, false, wire.Refused
+		return nil, wire.Refused
 	}
-	if resumed = c.partials[parcel.ID] == nil; resumed {
-		c.partials[parcel.ID] = new(partial)
+	d := &download{contact: k, parcel: parcel, entry: e, body: body, have: n.transfers.partials[parcel.ID]}
+	if d.have == nil {
+		d.fromEarlierRun = true
+		d.have = new(seqset.Set)
+		n.transfers.partials[parcel.ID] = d.have
 	}
-	return &download{k, parcel, e, body, c.partials[parcel.ID]}, resumed, wire.Want
+	return d, wire.Want
+}
+
+// partialEntry finds or makes the entry that a long message's chunks go to, or says why there is none.
+func (k *Contact) partialEntry(n *Locked, parcel antientropy.Parcel) (*buffer.Entry, wire.Verdict) {
+	e := n.Store.Get(parcel.ID)
+	switch {
+	case e != nil && e.Is(buffer.Partial):
+		return e, wire.Want
+	case e != nil:
+		return nil, wire.Held
+	case n.Store.Writable(int64(parcel.Size)) != nil:
+		return nil, wire.Refused
+	}
+	e, verdict := k.admit(n, parcel)
+	if e != nil {
+		n.transfers.partials[parcel.ID] = new(seqset.Set)
+		n.Commit()
+	}
+	return e, verdict
+}
+
+func (d *download) soundChunks() (sound seqset.Set) {
+	space := make([]byte, message.ChunkSize)
+	for index := range d.parcel.Chunks() {
+		if _, err := d.body.ReadChunk(index, space); err == nil {
+			sound.Add(uint32(index))
+		}
+	}
+	return sound
 }
 
 func (d *download) Missing() (missing seqset.Set) {
-	d.contact.core.Lock()
-	defer d.contact.core.Unlock()
 	missing.AddRange(seqset.Range{Last: uint32(d.parcel.Chunks() - 1)})
-	missing.RemoveSet(d.partial.have)
+	d.contact.core.Do(func(*Locked) { missing.RemoveSet(*d.have) })
 	return missing
 }
 
@@ -95,36 +107,44 @@ func (d *download) Write(index int, chunk []byte) error {
 	if err := d.body.WriteChunk(index, chunk); err != nil {
 		return err
 	}
-	c := d.contact.core
-	c.Lock()
-	defer c.Unlock()
-	d.partial.have.Add(uint32(index))
-	d.contact.progress = c.store.Now()
+	d.contact.core.Do(func(n *Locked) {
+		d.have.Add(uint32(index))
+		d.contact.progress = n.Store.Now()
+	})
 	return nil
 }
 
-func (d *download) Finish(ctx context.Context) wire.Verdict {
-	err := d.body.Sync()
+func (d *download) Finish(ctx context.Context) (verdict wire.Verdict) {
+	syncErr := d.body.Sync()
 	_ = d.body.Close()
-	k, c := d.contact, d.contact.core
-	c.Lock()
-	k.unclaim(d.parcel.ID)
-	verdict := wire.Stored
-	switch {
-	case err != nil && d.entry.Is(buffer.Partial): // another contact may have completed it
-		verdict = wire.Refused
-		c.store.Remove(d.entry, buffer.Undone)
-	case d.entry.Is(buffer.Gone) && c.standingOf(d.parcel.ID) == wire.Want:
-		verdict = wire.Refused
-	case d.entry.Is(buffer.Gone) || !d.entry.Is(buffer.Partial):
-		verdict = wire.Held
-	default:
-		delete(c.partials, d.parcel.ID)
-		d.entry.Copy = d.parcel.Copy.Received()
-		c.store.Complete(d.entry)
-		k.received(d.entry, d.parcel)
+	commit := Get(d.contact.core, func(n *Locked) *buffer.Commit {
+		verdict = d.complete(n, syncErr)
+		return d.contact.commitTaken(n)
+	})
+	if commit.Wait(ctx) != nil {
+		return wire.Refused
 	}
-	return k.finish(ctx, []wire.Verdict{verdict})[0]
+	return verdict
+}
+
+// complete makes the entry whole. Meanwhile it may have been evicted, or another contact may have completed it.
+func (d *download) complete(n *Locked, syncErr error) wire.Verdict {
+	e, id := d.entry, d.parcel.ID
+	n.transfers.release(d.contact, id)
+	switch {
+	case syncErr != nil && e.Is(buffer.Partial):
+		n.Store.Remove(e, buffer.Undone)
+		return wire.Refused
+	case e.Is(buffer.Gone) && n.verdictOn(id) == wire.Want:
+		return wire.Refused
+	case e.Is(buffer.Gone) || !e.Is(buffer.Partial):
+		return wire.Held
+	}
+	delete(n.transfers.partials, id)
+	e.Copy = d.parcel.Copy.Received()
+	n.Store.Complete(e)
+	d.contact.received(n, e, d.parcel)
+	return wire.Stored
 }
 
 func (d *download) Abandon() {

@@ -1,8 +1,6 @@
 package mesh
 
 import (
-	"errors"
-	"sync/atomic"
 	"time"
 
 	"github.com/jims-mesh/jims/antientropy"
@@ -24,34 +22,45 @@ type loan struct {
 
 // Lend implements antientropy.Giver.
 func (k *Contact) Lend(batches []antientropy.Batch) <-chan struct{} {
-	c := k.core
-	c.Lock()
-	defer c.Unlock()
-	now, mustLast, ours := c.store.Now(), false, false
+	return Get(k.core, func(n *Locked) <-chan struct{} {
+		changed, own := k.lendAll(n, batches)
+		if changed {
+			n.ready.holdSends(n.Commit())
+		}
+		// Another contact's commit may be the one which records that a message of this node's has left.
+		if changed || own {
+			return n.ready.sends
+		}
+		return nil
+	})
+}
+
+// lendAll reports whether it changed anything that must be on disk first, and whether any message is this node's.
+func (k *Contact) lendAll(n *Locked, batches []antientropy.Batch) (changed, own bool) {
+	now := n.Store.Now()
 	for _, batch := range batches {
-		stream := c.store.Stream(batch.Stream)
+		stream := n.Store.Stream(batch.Stream)
 		if stream == nil {
 			continue
 		}
-		wanted := k.peer.audienceFor(stream).wants
-		ours = ours || stream.Origin == c.self && !stream.Kind.IsControl()
+		if stream.Origin == k.core.self && !stream.Kind.IsControl() {
+			own = true
+		}
+		wanted := k.peer.wants(n, stream)
 		for _, r := range batch.Seqs.Ranges() {
 			for e := range stream.Between(r.First, r.Last) {
-				mustLast = k.lend(now, e, wanted) || mustLast
+				if k.lend(n, now, e, wanted) {
+					changed = true
+				}
 			}
 		}
 	}
-	if mustLast {
-		c.lending = c.Commit().Done() // even if it fails: a failing disk is all the more reason to pass messages on
-	} else if !ours {
-		return nil
-	}
-	return c.lending // another contact's may be the one that makes these Sent
+	return changed, own
 }
 
 // lend reports whether it changed anything that must be on disk before the message leaves.
-func (k *Contact) lend(now time.Duration, e *buffer.Entry, wanted bool) (mustLast bool) {
-	c, p := k.core, k.peer
+func (k *Contact) lend(n *Locked, now time.Duration, e *buffer.Entry, wanted bool) (changed bool) {
+	p := k.peer
 	if _, again := k.loans[e.ID()]; again || !e.Is(buffer.Shared) {
 		return false
 	}
@@ -60,147 +69,100 @@ func (k *Contact) lend(now time.Duration, e *buffer.Entry, wanted bool) (mustLas
 		return false
 	}
 	// Tickets and room may have run out since the offer.
-	if _, ok := p.rank(now, e, wanted); !ok {
+	if _, due := p.rank(n, now, e, wanted); !due {
 		return false
 	}
 	p.room.Sent(e.Size())
-	keep, give := c.policy.Split(now, p.key, c.viewOf(now, e))
-	if p.far != nil {
-		keep, give = e.Copy, c.farCopy(now, c.viewOf(now, e))
+	keep, give := p.split(n, now, e)
+	newTickets := keep.Owes(p.key) && !e.Copy.Owes(p.key)
+	k.loans[e.ID()] = loan{give: give, data: true, newTickets: newTickets}
+	firstToLeave := e.Is(buffer.Own) && !e.Is(buffer.Sent)
+	if firstToLeave {
+		n.Store.MarkSent(e)
 	}
-	l := loan{give, true, keep.Owes(p.key) && !e.Copy.Owes(p.key)}
-	k.loans[e.ID()] = l
-	leaving := e.Is(buffer.Own) && !e.Is(buffer.Sent)
-	if leaving {
-		c.store.MarkSent(e)
-	}
-	if l.newTickets {
-		c.store.Save(e)
+	if newTickets {
+		n.Store.Save(e)
 	} else if keep != e.Copy {
-		c.store.SaveLater(e)
+		n.Store.SaveLater(e)
 	}
 	e.Copy = keep
-	return leaving || l.newTickets
+	return firstToLeave || newTickets
 }
 
 // recall takes back the tickets of a message that never left.
-func (k *Contact) recall(now time.Duration, e *buffer.Entry, l loan) {
+func (k *Contact) recall(n *Locked, now time.Duration, e *buffer.Entry, l loan) {
 	if e != nil && l.newTickets {
-		k.peer.settle(now, e, routing.Refused)
+		k.peer.settle(n, now, e, routing.Refused)
 	}
 }
 
 // Load implements antientropy.Giver.
 func (k *Contact) Load(id message.ID) (parcel antientropy.Parcel, chunks antientropy.Chunks, ok bool) {
-	c := k.core
-	c.Lock()
-	defer c.Unlock()
+	k.core.Do(func(n *Locked) { parcel, chunks, ok = k.load(n, id) })
+	return parcel, chunks, ok
+}
+
+func (k *Contact) load(n *Locked, id message.ID) (parcel antientropy.Parcel, chunks antientropy.Chunks, ok bool) {
 	l, lent := k.loans[id]
-	e, now := c.store.Get(id), c.store.Now()
+	e, now := n.Store.Get(id), n.Store.Now()
 	if !lent || e == nil || e.Deadline <= now {
 		return parcel, nil, false
 	}
-	m, err := c.store.Read(e)
+	m, err := n.Store.Read(e)
 	if err != nil {
 		return parcel, nil, false
 	}
 	if m.Chunked() {
-		body, err := c.store.OpenBody(e, m)
+		body, err := n.OpenBody(e, m)
 		if err != nil {
 			return parcel, nil, false
 		}
-		u := &upload{CheckedBody: CheckedBody{c, e, body}}
-		chunks, c.uploads[u] = u, struct{}{}
+		u := &upload{CheckedBody: body}
+		n.transfers.uploads[u] = struct{}{}
+		chunks = u
 	}
-	k.loans[id] = loan{give: l.give, data: l.data}
-	return antientropy.Parcel{Message: m, Age: m.Lifetime() - (e.Deadline - now), Copy: l.give}, chunks, true
+	l.newTickets = false
+	k.loans[id] = l
+	remaining := e.Deadline - now
+	return antientropy.Parcel{Message: m, Age: m.Lifetime() - remaining, Copy: l.give}, chunks, true
 }
 
 // Doubt implements antientropy.Giver.
 func (k *Contact) Doubt(id message.ID) {
-	c := k.core
-	c.Lock()
-	defer c.Unlock()
-	e := c.store.Get(id)
-	if e == nil {
-		return
+	var e *buffer.Entry
+	var m *message.Message
+	k.core.Do(func(n *Locked) {
+		e = n.Store.Get(id)
+		if e != nil {
+			m, _ = n.Store.Read(e) // the store reports what goes wrong
+		}
+	})
+	if m != nil && new(message.Verifier).Verify(m) != nil {
+		k.core.Do(func(n *Locked) { n.Store.Remove(e, buffer.BadlySigned) })
 	}
-	m, err := c.store.Read(e)
-	if err != nil {
-		return
-	}
-	c.Unlock()
-	err = new(message.Verifier).Verify(m)
-	if c.Lock(); err != nil {
-		c.store.Remove(e, buffer.BadlySigned)
-	}
-}
-
-// CheckedBody reads a long body, and sets its message aside if a chunk is damaged.
-type CheckedBody struct {
-	Core  *Core
-	Entry *buffer.Entry
-	*buffer.Body
-}
-
-// ReadChunk is buffer.Body's. The caller does not hold the lock.
-func (b CheckedBody) ReadChunk(index int, into []byte) ([]byte, error) {
-	chunk, err := b.Body.ReadChunk(index, into)
-	if err != nil && !errors.Is(err, buffer.ErrUnreadable) {
-		b.Core.Lock()
-		b.Core.store.Quarantine(b.Entry, err)
-		b.Core.Unlock()
-	}
-	return chunk, err
-}
-
-// upload is a long body that is being sent, whose progress the user can see.
-type upload struct {
-	CheckedBody
-	reached atomic.Uint32 // chunks
-}
-
-func (u *upload) ReadChunk(index int, into []byte) ([]byte, error) {
-	u.reached.Store(uint32(index + 1))
-	return u.CheckedBody.ReadChunk(index, into)
-}
-
-func (u *upload) Close() error {
-	u.Core.Lock()
-	delete(u.Core.uploads, u)
-	u.Core.Unlock()
-	return u.CheckedBody.Close()
 }
 
 // Settle implements antientropy.Giver.
 func (k *Contact) Settle(id message.StreamID, seqs seqset.Set, verdict wire.Verdict) {
-	c, p := k.core, k.peer
-	c.Lock()
-	defer c.Unlock()
-	now, stream := c.store.Now(), c.store.Stream(id)
-	answer := routing.Refused
-	switch verdict {
-	case wire.Stored:
-		answer, p.retryWait = routing.Stored, minRetry
-		p.known.of(id).AddSet(seqs)
-	case wire.Held:
-		answer = routing.AlreadyHeld
-		p.known.of(id).AddSet(seqs)
-	default:
-		if stream != nil && (!stream.Kind.IsControl() || verdict != wire.Gone) {
-			p.declined.of(id).AddSet(seqs)
-			p.noRoom(now)
-		}
-	}
-	wanted := stream != nil && verdict != wire.Gone && p.audienceFor(stream).wants
+	k.core.Do(func(n *Locked) { k.settle(n, id, seqs, verdict) })
+}
+
+func (k *Contact) settle(n *Locked, id message.StreamID, seqs seqset.Set, verdict wire.Verdict) {
+	now, stream := n.Store.Now(), n.Store.Stream(id)
+	answer := k.peer.hearVerdict(now, stream, id, seqs, verdict)
+	wanted := stream != nil && verdict != wire.Gone && k.peer.wants(n, stream)
 	for _, r := range seqs.Ranges() {
 		k.offered.of(id).RemoveRange(r)
 		for e := range stream.Between(r.First, r.Last) {
 			if wanted {
-				c.noteDestinationsAnswer(now, e, answer)
+				n.noteDestinationsAnswer(e, answer)
 			}
-			if !e.Stream.Kind.IsControl() {
-				k.settleEntry(now, e, verdict, answer)
+			switch {
+			case e.Stream.Kind.IsControl():
+			case verdict == wire.Gone:
+				k.recall(n, now, e, k.loans[e.ID()])
+			default:
+				k.peer.settle(n, now, e, answer)
 			}
 		}
 	}
@@ -209,25 +171,48 @@ func (k *Contact) Settle(id message.StreamID, seqs seqset.Set, verdict wire.Verd
 	}
 	if len(k.loans) > 0 {
 		for seq := range seqs.All() {
-			k.closeLoan(message.ID{Stream: id, Seq: seq}, verdict)
+			k.closeLoan(n, message.ID{Stream: id, Seq: seq}, verdict)
 		}
 	}
 }
 
+// hearVerdict notes what a verdict shows of the peer, and returns it as the policy's answer. The stream is nil if it is
+// no longer held.
+func (p *Peer) hearVerdict(
+	now time.Duration, stream *buffer.Stream, id message.StreamID, seqs seqset.Set, verdict wire.Verdict,
+) routing.Answer {
+	switch verdict {
+	case wire.Stored:
+		p.retryWait = minRetry
+		p.known.of(id).AddSet(seqs)
+		return routing.Stored
+	case wire.Held:
+		p.known.of(id).AddSet(seqs)
+		return routing.AlreadyHeld
+	}
+	// A control message that has gone has been replaced by a later one, so there is nothing to try again.
+	replaced := stream != nil && stream.Kind.IsControl() && verdict == wire.Gone
+	if stream != nil && !replaced {
+		p.declined.of(id).AddSet(seqs)
+		p.noRoom(now)
+	}
+	return routing.Refused
+}
+
 // noteDestinationsAnswer records what a node that wants a message has said to it.
-func (c *Core) noteDestinationsAnswer(now time.Duration, e *buffer.Entry, answer routing.Answer) {
-	c.store.SetFoundNoRoom(e, answer == routing.Refused)
-	if answer != routing.Refused && e.Is(buffer.InSession) && !e.Is(buffer.Own) && len(c.viewOf(now, e).Targets) <= 1 {
-		c.store.MarkHandedOver(e)
+func (n *Locked) noteDestinationsAnswer(e *buffer.Entry, answer routing.Answer) {
+	n.Store.SetFoundNoRoom(e, answer == routing.Refused)
+	if answer != routing.Refused && waitsForSession(e) && len(n.custody.Targets(e)) <= 1 {
+		n.Store.MarkHandedOver(e)
 	}
 }
 
-func (k *Contact) closeLoan(id message.ID, verdict wire.Verdict) {
+func (k *Contact) closeLoan(n *Locked, id message.ID, verdict wire.Verdict) {
 	if k.loans[id].data && verdict == wire.Stored {
 		k.tally.Sent++
-		k.core.counters.Sent++
-		given := events.Event{Kind: events.Given, Stream: id.Stream, Seqs: seqset.Range{First: id.Seq, Last: id.Seq}, Node: k.peer.id}
-		if stream := k.core.store.Stream(id.Stream); stream != nil {
+		n.counters.Sent++
+		given := eventOf(events.Given, id, k.peer.id)
+		if stream := n.Store.Stream(id.Stream); stream != nil {
 			given.Route = &stream.Route
 		}
 		k.core.events.Add(given)
@@ -235,18 +220,11 @@ func (k *Contact) closeLoan(id message.ID, verdict wire.Verdict) {
 	delete(k.loans, id)
 }
 
-func (k *Contact) settleEntry(now time.Duration, e *buffer.Entry, verdict wire.Verdict, answer routing.Answer) {
-	if verdict == wire.Gone {
-		k.recall(now, e, k.loans[e.ID()])
-		return
-	}
-	k.peer.settle(now, e, answer)
-}
-
-func (p *Peer) settle(now time.Duration, e *buffer.Entry, answer routing.Answer) {
-	c := p.core
-	if settled := c.policy.Settle(now, p.key, c.viewOf(now, e), answer); settled != e.Copy {
+// settle gives the policy the peer's answer on one message.
+func (p *Peer) settle(n *Locked, now time.Duration, e *buffer.Entry, answer routing.Answer) {
+	settled := n.policy.Settle(now, p.key, n.custody.View(now, e), answer)
+	if settled != e.Copy {
 		e.Copy = settled
-		c.store.SaveLater(e)
+		n.Store.SaveLater(e)
 	}
 }

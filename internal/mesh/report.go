@@ -3,17 +3,24 @@ package mesh
 import (
 	"cmp"
 	"context"
-	"maps"
 	"slices"
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/base/health"
+	"github.com/jims-mesh/jims/internal/mesh/custody"
 	"github.com/jims-mesh/jims/internal/mesh/events"
+	"github.com/jims-mesh/jims/internal/mesh/room"
+	"github.com/jims-mesh/jims/internal/mesh/social"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/message/identity"
 	"github.com/jims-mesh/jims/sociability"
 )
+
+// Counters are totals since the node started. They count topic and queue messages only.
+type Counters struct {
+	Published, Sent, Received, Delivered, Refused, Evicted, Expired uint64
+}
 
 // Status is the core at a glance.
 type Status struct {
@@ -26,20 +33,44 @@ type Status struct {
 
 // Status returns the core's state.
 func (c *Core) Status() Status {
-	c.Lock()
-	defer c.Unlock()
-	return Status{c.policy.Name(), c.standing, c.store.Usage(), c.interests.Patterns(), c.counters}
+	return Get(c, func(n *Locked) Status {
+		return Status{
+			Policy:      n.policy.Name(),
+			Sociability: n.social.Status(),
+			Usage:       n.Store.Usage(),
+			Interests:   n.directory.Interests().Patterns(),
+			Counters:    n.counters,
+		}
+	})
+}
+
+// Crowding is room.Allocator.Crowding.
+func (c *Core) Crowding() *room.FullError {
+	return Get(c, func(n *Locked) *room.FullError { return n.room.Crowding() })
 }
 
 // Acknowledge ends the problems that report past events and have the given codes, or all such if none is given.
 // It returns them once that is on disk, or the disk has failed.
-func (c *Core) Acknowledge(ctx context.Context, codes []health.Code) []health.Problem {
-	c.Lock()
-	ended := c.options.Health.Acknowledge(codes...)
-	commit := c.Commit()
-	c.Unlock()
+func (c *Core) Acknowledge(ctx context.Context, codes []health.Code) (ended []health.Problem) {
+	commit := Get(c, func(n *Locked) *buffer.Commit {
+		ended = c.options.Health.Acknowledge(codes...)
+		return n.Commit()
+	})
 	_ = commit.Wait(ctx) // a failing disk is a problem of its own
 	return ended
+}
+
+// Resolve finds a node by its name, its full ID, or the beginning of its ID.
+func (c *Core) Resolve(name string) (identity.ID, error) {
+	if id, err := identity.ParseID(name); err == nil {
+		return id, nil
+	}
+	return Try(c, func(n *Locked) (identity.ID, error) { return n.directory.Resolve(name) })
+}
+
+// Label returns a node's name or, if that is not known, the start of its ID.
+func (c *Core) Label(id identity.ID) string {
+	return Get(c, func(n *Locked) string { return n.directory.Label(id) })
 }
 
 // Node is another node that has announced itself.
@@ -51,46 +82,35 @@ type Node struct {
 
 // Nodes lists the nodes heard of, by name.
 func (c *Core) Nodes() (nodes []Node) {
-	c.Lock()
-	defer c.Unlock()
-	for id, node := range c.directory.nodes {
-		if id != c.self {
-			nodes = append(nodes, Node{id, node.name, node.interests.Patterns()})
+	c.Do(func(n *Locked) {
+		for id, listing := range n.directory.All() {
+			if id != c.self {
+				nodes = append(nodes, Node{ID: id, Name: listing.Name, Interests: listing.Interests.Patterns()})
+			}
 		}
-	}
-	slices.SortFunc(nodes, func(a, b Node) int { return cmp.Or(cmp.Compare(a.Name, b.Name), slices.Compare(a.ID[:], b.ID[:])) })
+	})
+	slices.SortFunc(nodes, func(a, b Node) int {
+		return cmp.Or(cmp.Compare(a.Name, b.Name), slices.Compare(a.ID[:], b.ID[:]))
+	})
 	return nodes
 }
 
-// maxMeetings bounds the nodes whose last meeting is remembered.
-const maxMeetings = 4096
-
-// Meeting is what a node said when it was last heard.
-type Meeting struct {
-	at       time.Duration
-	Sociable bool
-	Score    float64
-}
-
-func (c *Core) noteMeeting(node uint64, meeting Meeting) {
-	if c.meetings[node] = meeting; len(c.meetings) > maxMeetings {
-		delete(c.meetings, slices.MinFunc(slices.Collect(maps.Keys(c.meetings)), func(a, b uint64) int { return cmp.Compare(c.meetings[a].at, c.meetings[b].at) }))
-	}
-}
-
 // LastMeeting returns what a node last said in this run, and how long ago.
-func (c *Core) LastMeeting(id identity.ID) (meeting Meeting, ago time.Duration, ok bool) {
-	c.Lock()
-	defer c.Unlock()
-	meeting, ok = c.meetings[id.Key()]
-	return meeting, c.store.Now() - meeting.at, ok
+func (c *Core) LastMeeting(id identity.ID) (meeting social.Meeting, ago time.Duration, met bool) {
+	c.Do(func(n *Locked) {
+		meeting, met = n.social.LastMeeting(id.Key())
+		ago = n.Store.Now() - meeting.At
+	})
+	return meeting, ago, met
 }
 
 // Series returns the node's sociability over this run, and the time now on the samples' clock.
 func (c *Core) Series() (samples []events.Sample, now time.Duration) {
-	c.Lock()
-	defer c.Unlock()
-	return c.series.Samples(), c.store.Now()
+	c.Do(func(n *Locked) {
+		samples = n.social.Series()
+		now = n.Store.Now()
+	})
+	return samples, now
 }
 
 // Holding is the held messages for one destination.
@@ -101,50 +121,73 @@ type Holding struct {
 	NodeName string
 	Messages int
 	Bytes    int64
-	// Of the messages: published here; owed to a consumer here; known to have reached every subscriber;
-	// still lacking chunks; and, all told, not to be evicted.
-	Own, Owed, Spare, Partial, Kept int
-	ByPriority                      [message.MaxPriority + 1]int
+
+	// How many of the messages are each of these.
+	Own        int // published here
+	Owed       int // to a consumer here
+	Spare      int // known to have reached every subscriber
+	Partial    int // still lacking chunks
+	Kept       int // not to be evicted, for any reason
+	ByPriority [message.MaxPriority + 1]int
+
 	// FirstExpiry is the shortest remaining lifetime.
 	FirstExpiry time.Duration
 }
 
 // Holdings lists the topic and queue messages in the buffer by destination, the largest first.
-func (c *Core) Holdings() (list []Holding) {
-	c.Lock()
-	defer c.Unlock()
-	now, places := c.store.Now(), map[message.Route]int{}
-	count := func(counter *int, is bool) {
-		if is {
-			*counter++
-		}
-	}
-	for stream := range c.store.Streams() {
+func (c *Core) Holdings() []Holding {
+	list := Get(c, (*Locked).holdings)
+	slices.SortFunc(list, func(a, b Holding) int {
+		return cmp.Or(cmp.Compare(b.Bytes, a.Bytes), cmp.Compare(a.Name, b.Name))
+	})
+	return list
+}
+
+func (n *Locked) holdings() (list []Holding) {
+	now := n.Store.Now()
+	places := map[message.Route]int{}
+	for stream := range n.Store.Streams() {
 		if stream.Kind.IsControl() {
 			continue
 		}
 		destination := message.Route{Kind: stream.Kind, Name: stream.Name, Node: stream.Node}
 		if _, listed := places[destination]; !listed {
 			places[destination] = len(list)
-			list = append(list, Holding{Kind: stream.Kind, Name: stream.Name, Node: stream.Node, NodeName: c.NameOf(stream.Node), FirstExpiry: message.MaxTTL})
+			list = append(list, Holding{
+				Kind:        stream.Kind,
+				Name:        stream.Name,
+				Node:        stream.Node,
+				NodeName:    n.directory.NameOf(stream.Node),
+				FirstExpiry: message.MaxTTL,
+			})
 		}
-		h := &list[places[destination]]
+		holding := &list[places[destination]]
 		for e := range stream.Entries() {
-			duty, owed := c.dutyTo(now, e), e.Owed()
-			h.Messages, h.Bytes, h.FirstExpiry = h.Messages+1, h.Bytes+e.Size(), min(h.FirstExpiry, max(0, e.Deadline-now))
-			h.ByPriority[e.Priority]++
-			count(&h.Own, e.Is(buffer.Own))
-			count(&h.Owed, owed)
-			count(&h.Spare, duty == noDuty && c.released(now, e))
-			count(&h.Partial, e.Is(buffer.Partial))
-			count(&h.Kept, duty != noDuty && duty != toDeadLetters)
+			holding.add(n.custody, now, e)
 		}
 	}
-	slices.SortFunc(list, func(a, b Holding) int { return cmp.Or(cmp.Compare(b.Bytes, a.Bytes), cmp.Compare(a.Name, b.Name)) })
 	return list
 }
 
-// Transfer is a long message that has partly arrived, or is on its way to a neighbour.
+func (h *Holding) add(assessor *custody.Assessor, now time.Duration, e *buffer.Entry) {
+	count := func(counter *int, is bool) {
+		if is {
+			*counter++
+		}
+	}
+	duty := assessor.DutyTo(now, e)
+	h.Messages++
+	h.Bytes += e.Size()
+	h.FirstExpiry = min(h.FirstExpiry, max(0, e.Deadline-now))
+	h.ByPriority[e.Priority]++
+	count(&h.Own, e.Is(buffer.Own))
+	count(&h.Owed, e.Owed())
+	count(&h.Spare, duty == custody.NoDuty && assessor.Released(e))
+	count(&h.Partial, e.Is(buffer.Partial))
+	count(&h.Kept, duty != custody.NoDuty && duty != custody.ToDeadLetters)
+}
+
+// Transfer is a long message that has partly arrived, or is on its way to a peer.
 type Transfer struct {
 	ID          message.ID
 	Route       message.Route
@@ -155,18 +198,26 @@ type Transfer struct {
 
 // Transfers lists the long messages in transit.
 func (c *Core) Transfers() (list []Transfer) {
-	c.Lock()
-	defer c.Unlock()
-	add := func(e *buffer.Entry, outgoing bool, chunks uint64) {
-		total := int64(e.BodySize)
-		list = append(list, Transfer{e.ID(), e.Stream.Route, c.NameOf(e.Stream.Node), outgoing, min(int64(chunks)*message.ChunkSize, total), total})
-	}
-	for id, partial := range c.partials {
-		add(c.store.Get(id), false, partial.have.Len())
-	}
-	for u := range c.uploads {
-		add(u.Entry, true, uint64(u.reached.Load()))
-	}
+	c.Do(func(n *Locked) {
+		for id, have := range n.transfers.partials {
+			list = append(list, n.transferOf(n.Store.Get(id), false, have.Len()))
+		}
+		for u := range n.transfers.uploads {
+			list = append(list, n.transferOf(u.entry, true, uint64(u.reached.Load())))
+		}
+	})
 	slices.SortFunc(list, func(a, b Transfer) int { return cmp.Compare(a.ID.String(), b.ID.String()) })
 	return list
+}
+
+func (n *Locked) transferOf(e *buffer.Entry, outgoing bool, chunks uint64) Transfer {
+	total := int64(e.BodySize)
+	return Transfer{
+		ID:       e.ID(),
+		Route:    e.Stream.Route,
+		NodeName: n.directory.NameOf(e.Stream.Node),
+		Outgoing: outgoing,
+		Done:     min(int64(chunks)*message.ChunkSize, total),
+		Total:    total,
+	}
 }

@@ -16,132 +16,137 @@ import (
 
 const (
 	// stalledAfter is how long a silent contact keeps others from fetching what it asked for.
-	stalledAfter  = 1500 * time.Millisecond
+	stalledAfter = 1500 * time.Millisecond
+	// Copies whose ages are within sameAgeWithin of each other do not displace each other.
 	sameAgeWithin = 100 * time.Millisecond
 	// judgedAtOnce bounds the time for which one offer holds the lock.
 	judgedAtOnce = 1 << 15
+	// diskTrustedFor saves asking the system about the disk for each of an offer's thousands of streams.
+	diskTrustedFor = 100 * time.Millisecond
 )
 
-// standingOf says whether the node has, or is done with, a message. Otherwise it returns Want.
-func (c *Core) standingOf(id message.ID) wire.Verdict {
-	stream := c.store.Stream(id.Stream)
-	switch e := stream.Get(id.Seq); {
+// verdictOn says whether the node has, or is done with, a message. Otherwise it returns Want.
+func (n *Locked) verdictOn(id message.ID) wire.Verdict {
+	stream := n.Store.Stream(id.Stream)
+	e := stream.Get(id.Seq)
+	switch {
 	case e != nil && e.Is(buffer.Partial):
 		return wire.Want
 	case e != nil && e.Is(buffer.Pending):
 		return wire.Busy
-	case e != nil, c.store.Fate(id) != buffer.NoFate, c.receipts.finished(id), c.barred(id),
-		stream != nil && stream.Kind.IsControl() && stream.Last().Seq > id.Seq:
+	case e != nil, n.Store.Fate(id) != buffer.NoFate, n.receipts.Finished(id), n.refusals.Barred(id):
 		return wire.Held
+	case stream != nil && stream.Kind.IsControl() && stream.Last().Seq > id.Seq:
+		return wire.Held // a later one has replaced it
 	}
 	return wire.Want
 }
 
 // Judge implements antientropy.Taker.
 func (k *Contact) Judge(stream message.StreamID, offered seqset.Set, limit int) map[wire.Verdict]*seqset.Set {
-	c := k.core
-	c.Lock()
-	defer c.Unlock()
 	verdicts := map[wire.Verdict]*seqset.Set{wire.Want: {}, wire.Held: {}, wire.Refused: {}, wire.Busy: {}}
-	now, judged, wanted, reminded := c.store.Now(), 0, 0, false
-	var diskErr error
-	for seq := range offered.All() {
-		id := message.ID{Stream: stream, Seq: seq}
-		verdict := c.standingOf(id)
-		if verdict == wire.Held && !reminded && c.outlivedReceipt(id) {
-			// The history has no routes, so a new receipt needs one of the stream's messages.
-			if reminded = true; c.store.Writable(0) == nil {
-				verdict = wire.Want
+	k.core.Do(func(n *Locked) {
+		j := judging{contact: k, now: n.Store.Now()}
+		judged := 0
+		for seq := range offered.All() {
+			verdicts[j.judge(n, message.ID{Stream: stream, Seq: seq})].Add(seq)
+			judged++
+			if j.asked >= limit || judged >= judgedAtOnce {
+				break
 			}
 		}
-		if e := c.store.Get(id); e != nil && verdict == wire.Held {
-			c.renewReceipt(e)
+		if held := verdicts[wire.Held]; !held.Empty() && n.Store.Stream(stream) != nil {
+			k.peer.known.of(stream).AddSet(*held)
 		}
-		if verdict == wire.Want {
-			if wanted == 0 && diskErr == nil {
-				diskErr = k.checkDisk(now)
-			}
-			switch other := c.claims[id]; {
-			case diskErr != nil:
-				verdict = wire.Refused
-			case other != nil && (other == k || now-other.progress < stalledAfter):
-				verdict = wire.Busy
-			case c.stillNoRoom(now, id):
-				verdict = wire.Refused
-			default:
-				c.claims[id], k.progress, wanted = k, now, wanted+1
-			}
-		}
-		verdicts[verdict].Add(seq)
-		if judged++; wanted >= limit || judged >= judgedAtOnce {
-			break
-		}
-	}
-	if held := verdicts[wire.Held]; !held.Empty() && c.store.Stream(stream) != nil {
-		k.peer.known.of(stream).AddSet(*held)
-	}
+	})
 	return verdicts
 }
 
-// checkDisk asks the system only now and then, since an offer may have thousands of streams. Take asks again.
-func (k *Contact) checkDisk(now time.Duration) error {
-	const trusted = 100 * time.Millisecond
+// judging is the answering of an offer of one stream's messages.
+type judging struct {
+	contact *Contact
+	now     time.Duration
+	asked   int
+	// reminded is set once a message has been found to have outlived its receipt.
+	reminded bool
+	diskErr  error
+}
+
+func (j *judging) judge(n *Locked, id message.ID) wire.Verdict {
+	verdict := n.verdictOn(id)
+	if verdict == wire.Held && !j.reminded && n.receipts.Outlived(id) {
+		// The history has no routes, so a new receipt needs one of the stream's messages.
+		j.reminded = true
+		if n.Store.Writable(0) == nil {
+			verdict = wire.Want
+		}
+	}
+	if verdict == wire.Want {
+		return j.askFor(n, id)
+	}
+	if e := n.Store.Get(id); e != nil && verdict == wire.Held {
+		n.receipts.Renew(e)
+	}
+	return verdict
+}
+
+// askFor has this contact fetch a message that the node lacks, unless it could not be stored or is on its way.
+func (j *judging) askFor(n *Locked, id message.ID) wire.Verdict {
+	k := j.contact
+	if j.asked == 0 && j.diskErr == nil {
+		j.diskErr = k.checkDisk(n, j.now)
+	}
+	fetcher := n.transfers.fetchers[id]
+	switch {
+	case j.diskErr != nil:
+		return wire.Refused
+	case fetcher == k, fetcher != nil && j.now-fetcher.progress < stalledAfter:
+		return wire.Busy
+	case n.room.StillNone(j.now, id):
+		return wire.Refused
+	}
+	n.transfers.fetchers[id] = k
+	k.progress = j.now
+	j.asked++
+	return wire.Want
+}
+
+// checkDisk may be a little out of date. Take asks again.
+func (k *Contact) checkDisk(n *Locked, now time.Duration) error {
 	if now < k.diskGoodUntil {
 		return nil
 	}
-	err := k.core.store.Writable(0)
+	err := n.Store.Writable(0)
 	if err == nil {
-		k.diskGoodUntil = now + trusted
+		k.diskGoodUntil = now + diskTrustedFor
 	}
 	return err
 }
 
 // Forgo implements antientropy.Taker.
 func (k *Contact) Forgo(id message.ID) {
-	k.core.Lock()
-	defer k.core.Unlock()
-	k.unclaim(id)
-}
-
-func (k *Contact) unclaim(id message.ID) {
-	if k.core.claims[id] == k {
-		delete(k.core.claims, id)
-	}
+	k.core.Do(func(n *Locked) { n.transfers.release(k, id) })
 }
 
 // Take implements antientropy.Taker.
 func (k *Contact) Take(ctx context.Context, parcels []antientropy.Parcel) []wire.Verdict {
-	c, verdicts, size := k.core, make([]wire.Verdict, len(parcels)), int64(0)
+	var size int64
 	for _, parcel := range parcels {
 		size += buffer.SizeOf(parcel.Message)
 	}
-	diskErr := c.store.Writable(size)
-	c.Lock()
-	k.progress = c.store.Now()
-	for i, parcel := range parcels {
-		k.unclaim(parcel.ID)
-		if verdicts[i] = wire.Refused; diskErr != nil {
-			continue
+	diskErr := k.core.store.Writable(size)
+	verdicts := make([]wire.Verdict, len(parcels))
+	commit := Get(k.core, func(n *Locked) *buffer.Commit {
+		k.progress = n.Store.Now()
+		for i, parcel := range parcels {
+			n.transfers.release(k, parcel.ID)
+			verdicts[i] = wire.Refused
+			if diskErr == nil {
+				verdicts[i] = k.take(n, parcel)
+			}
 		}
-		var e *buffer.Entry
-		if e, verdicts[i] = k.admit(parcel); e != nil {
-			k.received(e, parcel)
-		}
-	}
-	return k.finish(ctx, verdicts)
-}
-
-// finish commits, releases the lock, and turns the verdicts to refusals if the disk fails.
-func (k *Contact) finish(ctx context.Context, verdicts []wire.Verdict) []wire.Verdict {
-	c := k.core
-	c.releaseSessions()
-	if c.announcer.reassert {
-		c.announcer.review(c, c.store.Now()) // an epoch has been disowned, which the peer should hear at once
-	}
-	commit := c.Commit()
-	usage := c.store.Usage()
-	k.roomNews = k.roomNews || !evict.Roomy(usage.Limit-usage.Bytes, usage.Limit)
-	c.Unlock()
+		return k.commitTaken(n)
+	})
 	if commit.Wait(ctx) != nil {
 		for i := range verdicts {
 			verdicts[i] = wire.Refused
@@ -150,86 +155,121 @@ func (k *Contact) finish(ctx context.Context, verdicts []wire.Verdict) []wire.Ve
 	return verdicts
 }
 
+func (k *Contact) take(n *Locked, parcel antientropy.Parcel) wire.Verdict {
+	e, verdict := k.admit(n, parcel)
+	if e != nil {
+		k.received(n, e, parcel)
+	}
+	return verdict
+}
+
+// commitTaken commits what has been taken, with whatever follows from it.
+func (k *Contact) commitTaken(n *Locked) *buffer.Commit {
+	n.sessions.Release()
+	if n.announcer.Owes() {
+		n.announcer.Review(n.Store.Now()) // an epoch has been disowned, which the peer should hear at once
+	}
+	commit := n.Commit()
+	usage := n.Store.Usage()
+	k.roomNews = k.roomNews || !evict.Roomy(usage.Limit-usage.Bytes, usage.Limit)
+	return commit
+}
+
 // admit stores a parcel if the node lacks it and has room.
-func (k *Contact) admit(parcel antientropy.Parcel) (*buffer.Entry, wire.Verdict) {
-	c, now := k.core, k.core.store.Now()
-	deadline := now + parcel.Lifetime() - max(parcel.Age, 0)
-	newcomer := c.entryFor(parcel, deadline)
-	if c.outlivedReceipt(parcel.ID) {
-		c.receiptAgain(newcomer)
+func (k *Contact) admit(n *Locked, parcel antientropy.Parcel) (*buffer.Entry, wire.Verdict) {
+	now := n.Store.Now()
+	newcomer := n.entryFor(parcel, now+parcel.Lifetime()-max(parcel.Age, 0))
+	if verdict := n.screen(newcomer, parcel); verdict != wire.Want {
+		return nil, verdict
 	}
-	if c.standingOf(parcel.ID) != wire.Want || c.denied[parcel.Origin] || parcel.Age >= parcel.Lifetime() {
-		return nil, wire.Held
+	if parcel.Origin == k.core.self {
+		n.author.NoteEpoch(identity.Epoch(parcel.Epoch))
 	}
-	if c.store.Get(parcel.ID) != nil {
-		return nil, wire.Refused // a long message has been begun under this number, so its origin has used it twice
-	}
-	if parcel.Kind == message.KindQueue && anyCovers(c.receipts.onPageOf(newcomer), newcomer) {
-		c.store.SetFate(parcel.ID, buffer.FateDelivered) // so that it is not fetched again
-		return nil, wire.Held
-	}
-	if c.wants(&newcomer.Stream.Route) && c.refuseIfNeverFits(now, newcomer, parcel.Message) {
-		return nil, wire.Held
-	}
-	if parcel.Origin == c.self {
-		c.noteEpoch(identity.Epoch(parcel.Epoch))
-	}
-	addition := buffer.Addition{Message: parcel.Message, Deadline: deadline, Copy: newcomer.Copy}
-	if c.findRoom(now, newcomer, parcel.Message) {
-		if e, err := c.store.Add(addition); err == nil {
-			c.letIn(parcel.ID)
-			c.receipts.awaitPages(e.Stream)
+	if n.findRoom(now, newcomer, parcel.Message) {
+		e, err := n.Store.Add(buffer.Addition{Message: parcel.Message, Deadline: newcomer.Deadline, Copy: newcomer.Copy})
+		if err == nil {
+			n.room.LetIn(parcel.ID)
+			n.receipts.StreamHeld(e.Stream)
 			return e, wire.Stored
 		}
 	}
 	if !parcel.Kind.IsControl() {
-		c.counters.Refused++
-		c.events.Add(events.Event{Kind: events.Refused, Stream: parcel.ID.Stream, Seqs: seqset.Range{First: parcel.Seq, Last: parcel.Seq}, Route: new(parcel.Route()), Node: k.peer.id})
+		n.counters.Refused++
+		refused := eventOf(events.Refused, parcel.ID, k.peer.id)
+		refused.Route = new(parcel.Route())
+		k.core.events.Add(refused)
 	}
 	return nil, wire.Refused
 }
 
+// screen returns Want unless there is a reason, other than room, not to store a parcel.
+func (n *Locked) screen(newcomer *buffer.Entry, parcel antientropy.Parcel) wire.Verdict {
+	if n.receipts.Outlived(parcel.ID) {
+		n.receipts.OweAgain(newcomer)
+	}
+	switch {
+	case n.verdictOn(parcel.ID) != wire.Want, n.core.Denied(parcel.Origin), parcel.Age >= parcel.Lifetime():
+		return wire.Held
+	case n.Store.Get(parcel.ID) != nil:
+		return wire.Refused // a long message has been begun under this number, so its origin has used it twice
+	case n.receipts.FinishedByPage(newcomer):
+		n.Store.SetFate(parcel.ID, buffer.FateDelivered) // so that it is not fetched again
+		return wire.Held
+	case n.directory.WantedHere(&newcomer.Stream.Route) && n.room.BarIfOversize(newcomer, parcel.Message):
+		return wire.Held
+	}
+	return wire.Want
+}
+
 // entryFor returns the entry that a parcel would have, for the questions that are asked before it is stored.
-func (c *Core) entryFor(parcel antientropy.Parcel, deadline time.Duration) *buffer.Entry {
-	stream := c.store.Stream(parcel.ID.Stream)
+func (n *Locked) entryFor(parcel antientropy.Parcel, deadline time.Duration) *buffer.Entry {
+	stream := n.Store.Stream(parcel.ID.Stream)
 	if stream == nil {
 		stream = &buffer.Stream{ID: parcel.ID.Stream, Route: parcel.Route()}
 	}
 	return &buffer.Entry{
-		Stream: stream, Seq: parcel.Seq, Serial: parcel.Serial, Priority: parcel.Urgency(),
-		Deadline: deadline, Copy: parcel.Copy.Received(),
+		Stream:   stream,
+		Seq:      parcel.Seq,
+		Serial:   parcel.Serial,
+		Priority: parcel.Urgency(),
+		Deadline: deadline,
+		Copy:     parcel.Copy.Received(),
 	}
 }
 
-func (c *Core) findRoom(now time.Duration, newcomer *buffer.Entry, m *message.Message) bool {
+func (n *Locked) findRoom(now time.Duration, newcomer *buffer.Entry, m *message.Message) bool {
 	if m.Kind.IsControl() {
-		return c.store.Admit(m, 0, false)
+		return n.Store.Admit(m, 0, false)
 	}
-	if c.wants(&newcomer.Stream.Route) {
-		return c.roomForWanted(now, newcomer, m)
+	if n.directory.WantedHere(&newcomer.Stream.Route) {
+		return n.room.ForWanted(now, newcomer, m)
 	}
-	view := c.viewOf(now, newcomer)
-	view.Size, view.Age = buffer.SizeOf(m), m.Lifetime()-view.Remaining
+	view := n.custody.View(now, newcomer)
+	view.Size = buffer.SizeOf(m)
+	view.Age = m.Lifetime() - view.Remaining
 	// Time in transit is not counted, so a later arrival looks a little younger. Without a margin, messages of one
 	// age would keep displacing each other, and a carrier would end up with a random part of a session.
-	margin := min(view.Remaining/100, sameAgeWithin)
-	if m.Session != nil {
-		margin = view.Remaining / 100
+	margin := view.Remaining / 100
+	if m.Session == nil {
+		margin = min(margin, sameAgeWithin)
 	}
-	return c.store.Admit(m, evict.Value(view.Priority, view.Remaining-margin, c.policy.Scale(now, view)), view.Spare)
+	value := evict.Value(view.Priority, view.Remaining-margin, n.policy.Scale(now, view))
+	return n.Store.Admit(m, value, view.Spare)
 }
 
-func (k *Contact) received(e *buffer.Entry, parcel antientropy.Parcel) {
-	k.peer.known.of(e.Stream.ID).Add(e.Seq)
+// received follows a whole message that has come from the peer.
+func (k *Contact) received(n *Locked, e *buffer.Entry, parcel antientropy.Parcel) {
+	p := k.peer
+	p.known.of(e.Stream.ID).Add(e.Seq)
 	if !parcel.Kind.IsControl() {
 		k.tally.Received++
-		k.core.counters.Received++
-		k.peer.gaveMembers = k.peer.gaveMembers || e.Is(buffer.InSession)
-		if k.core.signedForBefore(e) {
-			k.core.store.MarkRedelivered(e)
+		n.counters.Received++
+		p.gaveMembers = p.gaveMembers || e.Is(buffer.InSession)
+		if n.receipts.SignedForBefore(e) {
+			n.Store.MarkRedelivered(e)
 		}
 	}
-	k.core.note(events.Received, e, k.peer.id, "")
-	k.peer.noteArrival(e)
-	k.core.arrived(e, parcel.Message)
+	n.note(events.Received, e, p.id, "")
+	p.noteWayIn(n, e)
+	n.arrived(e, parcel.Message)
 }

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/internal/base/wake"
+	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message/identity"
 	"github.com/jims-mesh/jims/internal/transport/contact"
 )
@@ -128,8 +129,11 @@ func (*run) Timing() contact.Timing {
 		Linger:    1500 * time.Millisecond,
 		Stale:     2500 * time.Millisecond,
 		Patience:  6 * time.Second,
+		Crossing:  time.Second,
 	}
 }
+
+func (*run) Link() mesh.Link { return mesh.Link{Shared: true} }
 
 func (r *run) Dial(ctx context.Context, path contact.Path) (net.Conn, error) {
 	runs := r.node.air.listeners(r)

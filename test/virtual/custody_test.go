@@ -14,7 +14,7 @@ import (
 	"github.com/jims-mesh/jims/internal/base/disk"
 	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/broker"
-	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/mesh/outbox"
 	"github.com/jims-mesh/jims/internal/message"
 )
 
@@ -102,11 +102,11 @@ func TestASubscriberThatHasBeenSilentForAMonthIsStillWaitedFor(t *testing.T) {
 		sensor.start()
 		id := sensor.send(to("/topic/t"), "second")[0]
 		time.Sleep(time.Second)
-		if state := sensor.state(id); state != mesh.Queued || !strings.Contains(sensor.reason(id), "base") {
+		if state := sensor.state(id); state != outbox.Queued || !strings.Contains(sensor.reason(id), "base") {
 			t.Errorf("it is %s: %s", state, sensor.reason(id))
 		}
 		a.meet(visit, sensor, a.add("base"))
-		if state := sensor.state(id); state != mesh.Delivered {
+		if state := sensor.state(id); state != outbox.Delivered {
 			t.Errorf("once a node with no subscriber has taken the name, it is %s", state)
 		}
 	})

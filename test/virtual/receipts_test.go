@@ -8,7 +8,7 @@ import (
 
 	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/broker"
-	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/mesh/outbox"
 )
 
 func TestAnOriginThatWasOffForMonthsStillLearnsOfDelivery(t *testing.T) {
@@ -32,7 +32,7 @@ func TestAnOriginThatWasOffForMonthsStillLearnsOfDelivery(t *testing.T) {
 			before := len(bob.deliveries())
 			a.meet(visit, alice, bob)
 			for _, id := range ids {
-				if sent := must(alice.current.core.Sent(id)); sent.State != mesh.Delivered {
+				if sent := must(alice.current.core.Sent(id)); sent.State != outbox.Delivered {
 					t.Errorf("alice sees her message to %s as %s", sent.Route.Name, sent.State)
 				}
 			}

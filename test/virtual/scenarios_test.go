@@ -14,7 +14,7 @@ import (
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/broker"
-	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/mesh/outbox"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/message/identity"
 )
@@ -43,7 +43,7 @@ func urgent(out broker.Outgoing, priority uint8) broker.Outgoing {
 	return out
 }
 
-func (n *node) state(id message.ID) mesh.State { return must(n.current.core.Sent(id)).State }
+func (n *node) state(id message.ID) outbox.State { return must(n.current.core.Sent(id)).State }
 
 func TestTheSenderSeesEachState(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
@@ -54,10 +54,10 @@ func TestTheSenderSeesEachState(t *testing.T) {
 		brief := alice.send(lasting(to("/queue/q@"+bob.id()), time.Second), "expired")[0]
 		must(alice.current.core.Cancel(context.Background(), ids[1]))
 		time.Sleep(3 * time.Second)
-		states := []mesh.State{alice.state(ids[0])}
+		states := []outbox.State{alice.state(ids[0])}
 		a.meet(visit, alice, carrier)
 		states = append(states, alice.state(ids[0]))
-		if _, err := alice.current.core.Cancel(context.Background(), ids[0]); !errors.Is(err, mesh.ErrTooLate) {
+		if _, err := alice.current.core.Cancel(context.Background(), ids[0]); !errors.Is(err, outbox.ErrTooLate) {
 			t.Errorf("cancelling a message that has left: %v", err)
 		}
 		a.meet(visit, carrier, bob)
@@ -65,7 +65,7 @@ func TestTheSenderSeesEachState(t *testing.T) {
 		alice.crash()
 		alice.start()
 		states = append(states, alice.state(ids[0]), alice.state(ids[1]), alice.state(brief))
-		want := []mesh.State{mesh.Queued, mesh.Handed, mesh.Delivered, mesh.Cancelled, mesh.Expired}
+		want := []outbox.State{outbox.Queued, outbox.Handed, outbox.Delivered, outbox.Cancelled, outbox.Expired}
 		if !slices.Equal(states, want) {
 			t.Errorf("states %v, want %v", states, want)
 		}

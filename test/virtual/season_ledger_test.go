@@ -11,7 +11,7 @@ import (
 
 	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/broker"
-	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/mesh/outbox"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/message/topic"
 )
@@ -26,7 +26,7 @@ type promise struct {
 	neverFits   bool
 
 	// state is as its sender last saw it.
-	state mesh.State
+	state outbox.State
 	// everExpired is set if the sender was, or may have been, told that it had expired. A late receipt corrects the
 	// state.
 	everExpired bool
@@ -37,7 +37,7 @@ type promise struct {
 }
 
 func (m *promise) concluded() bool {
-	return m.state == mesh.Delivered || m.state == mesh.Expired || m.lostWith == m.from
+	return m.state == outbox.Delivered || m.state == outbox.Expired || m.lostWith == m.from
 }
 
 // reader is a program on a node.
@@ -116,9 +116,9 @@ func (l *ledger) follow() {
 			l.t.Fatalf("%s has lost track of %s: %v", m.from.name, m.id, err)
 		}
 		m.state = sent.State
-		deliveredLate := sent.State == mesh.Delivered && sent.Remaining == 0
-		m.everExpired = sent.State == mesh.Expired || deliveredLate
-		if sent.State == mesh.Expired && m.session != nil && !m.rolledBack {
+		deliveredLate := sent.State == outbox.Delivered && sent.Remaining == 0
+		m.everExpired = sent.State == outbox.Expired || deliveredLate
+		if sent.State == outbox.Expired && m.session != nil && !m.rolledBack {
 			m.rolledBack = strings.Contains(m.from.reason(m.id), "timed out incomplete")
 		}
 		// A topic message is pending again if another subscriber turns up, so it stays open while it is held.
@@ -229,9 +229,9 @@ func (l *ledger) outcomeOf(m *promise, base *node) string {
 		return "lost with a store"
 	case m.rolledBack:
 		return "rolled back"
-	case m.state == mesh.Expired:
+	case m.state == outbox.Expired:
 		return "expired"
-	case m.state != mesh.Delivered && holds(m.from, m.id), meantFor == worker && holds(base, m.id):
+	case m.state != outbox.Delivered && holds(m.from, m.id), meantFor == worker && holds(base, m.id):
 		return "still held"
 	case meantFor == worker:
 		return droppedLetter
@@ -249,7 +249,7 @@ func (l *ledger) auditReports(n *node) {
 	for _, m := range l.messages {
 		if m.from == n && m.rolledBack {
 			rolledBack[m.session[0]] = true
-		} else if m.from == n && m.state == mesh.Expired {
+		} else if m.from == n && m.state == outbox.Expired {
 			expired++
 		}
 		if m.from == n && m.everExpired {

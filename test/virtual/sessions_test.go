@@ -8,7 +8,7 @@ import (
 
 	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/broker"
-	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/mesh/outbox"
 )
 
 func TestALateSubscriberIsNotShownTheRemainsOfASession(t *testing.T) {
@@ -138,7 +138,7 @@ func TestASenderThatNeverMeetsTheReceiverIsToldOfARollback(t *testing.T) {
 			if !strings.HasPrefix(p.Cause, "1 session") || !strings.Contains(p.Cause, "bob") {
 				t.Error(p.Cause)
 			}
-			if sent := must(alice.current.core.Sent(ids[29])); sent.State != mesh.Expired || alice.pending() != 0 {
+			if sent := must(alice.current.core.Sent(ids[29])); sent.State != outbox.Expired || alice.pending() != 0 {
 				t.Errorf("its last member is %s, and %d are pending", sent.State, alice.pending())
 			}
 

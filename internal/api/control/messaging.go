@@ -14,6 +14,7 @@ import (
 	"github.com/jims-mesh/jims/internal/base/units"
 	"github.com/jims-mesh/jims/internal/broker"
 	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/mesh/outbox"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/protocol/controlapi"
 	"github.com/jims-mesh/jims/internal/protocol/refusal"
@@ -48,7 +49,7 @@ func idOf(r *http.Request) (message.ID, error) {
 	return id, nil
 }
 
-func describe(sent mesh.Sent) controlapi.Sent {
+func describe(sent outbox.Sent) controlapi.Sent {
 	destination := broker.Destination{Queue: sent.Route.Kind == message.KindQueue, Name: sent.Route.Name}
 	if destination.Queue {
 		destination.Node = cmp.Or(sent.NodeName, sent.Route.Node.String())

@@ -63,8 +63,8 @@ type gateway struct {
 	translator
 	set     *Set
 	access  access
-	relay   *broker.Relay
-	outward []route // in the order of the relay's subscriptions
+	local   *broker.Gateway
+	outward []route // in the order of the local connection's subscriptions
 	inward  []route
 	// subscribed signals that the provider has the inward subscriptions.
 	subscribed chan struct{}
@@ -140,12 +140,12 @@ func Open(options Options) (*Set, error) {
 		for _, r := range g.outward {
 			subscriptions = append(subscriptions, r.localSubscription())
 		}
-		if g.relay, err = options.Broker.Relay(ctx, settings.Name, subscriptions); err != nil {
+		if g.local, err = options.Broker.Gateway(ctx, settings.Name, subscriptions); err != nil {
 			return nil, fmt.Errorf("gateway %s: %w", settings.Name, err)
 		}
 		s.gateways = append(s.gateways, g)
 	}
-	options.Broker.DropUnusedRelays()
+	options.Broker.DropUnusedGateways()
 	return s, nil
 }
 
@@ -254,7 +254,7 @@ func (g *gateway) update(change func(*controlapi.Gateway)) {
 func (s *Set) Report() []controlapi.Gateway {
 	reports := []controlapi.Gateway{}
 	for _, g := range s.gateways {
-		backlog := g.relay.Backlog()
+		backlog := g.local.Backlog()
 		s.mu.Lock()
 		r := g.report
 		r.Name = g.settings.Name

@@ -20,6 +20,7 @@ import (
 	"github.com/jims-mesh/jims/internal/broker"
 	"github.com/jims-mesh/jims/internal/config"
 	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/mesh/outbox"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/message/identity"
 	"github.com/jims-mesh/jims/internal/protocol/controlapi"
@@ -120,7 +121,7 @@ func (s *site) send(out broker.Outgoing, body string) message.ID {
 	return send.ID
 }
 
-func (s *site) expectState(id message.ID, want mesh.State) {
+func (s *site) expectState(id message.ID, want outbox.State) {
 	s.t.Helper()
 	if got := check(s.core.Sent(id)).State; got != want {
 		s.t.Errorf("the message is %s, not %s", got, want)
@@ -260,11 +261,11 @@ func TestChangingAMappingKeepsItsBacklogAndRepeatsNothing(t *testing.T) {
 		".map.1.local=/topic/t", ".map.1.remote=/queue/old",
 		".addresses=tls://"+provider.TCP, ".heartbeat=1s")
 	second := s.send(out, "second")
-	s.expectState(second, mesh.Queued)
+	s.expectState(second, outbox.Queued)
 
 	s.start(provider.TCP, ".map.1.local=/topic/t", ".map.1.remote=/queue/new")
 	s.await("the second to go", idle)
-	s.expectState(second, mesh.Delivered)
+	s.expectState(second, outbox.Delivered)
 	if got := fmt.Sprint(waiting(t, office, "old"), waiting(t, office, "new")); got != "[first] [second]" {
 		t.Errorf("the provider has %s", got)
 	}
@@ -282,9 +283,9 @@ func TestRefusedMessagesAreNeverDeliveredAndBlockNothing(t *testing.T) {
 	if got := fmt.Sprint(waiting(t, office, "good"), s.take("/queue/DLQ", 2)); got != "[good] [bad forged]" {
 		t.Errorf("the provider and the dead-letter queue have %s", got)
 	}
-	s.expectState(good, mesh.Delivered)
-	s.expectState(bad, mesh.Expired)
-	s.expectState(forged, mesh.Expired)
+	s.expectState(good, outbox.Delivered)
+	s.expectState(bad, outbox.Expired)
+	s.expectState(forged, outbox.Expired)
 }
 
 func TestARefusedMessageIsReportedEvenIfItIsNotPersistent(t *testing.T) {

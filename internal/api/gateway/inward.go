@@ -16,6 +16,7 @@ import (
 	"github.com/jims-mesh/jims/internal/broker"
 	"github.com/jims-mesh/jims/internal/config"
 	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/mesh/directory"
 	"github.com/jims-mesh/jims/internal/protocol/controlapi"
 	"github.com/jims-mesh/jims/internal/protocol/stomp"
 )
@@ -64,7 +65,7 @@ func (g *gateway) subscribe(ctx context.Context, c *connection) {
 	waiting := slices.Clone(g.inward)
 	for told := false; ; told = true {
 		waiting = slices.DeleteFunc(waiting, func(r route) bool {
-			err := g.relay.CanRoute(r.Local)
+			err := g.local.CanRoute(r.Local)
 			if err == nil {
 				_ = c.send(g.remoteSubscription(&r)) // the reader finds out too
 			} else if !told {
@@ -208,8 +209,8 @@ func (im *importer) prepare(r *route, f stomp.Frame, sized *sizedBody) (in intak
 		body = fromJavaText(body)
 	}
 	if a.fault == nil {
-		in.send, err = g.relay.Prepare(a.Outgoing, a.id, body)
-		unroutable := r.replies && (errors.Is(err, mesh.ErrUnknownNode) || errors.Is(err, mesh.ErrAmbiguousNode))
+		in.send, err = g.local.Prepare(a.Outgoing, a.id, body)
+		unroutable := r.replies && (errors.Is(err, directory.ErrUnknownNode) || errors.Is(err, directory.ErrAmbiguousNode))
 		if !unroutable && !errors.Is(err, broker.ErrInvalid) && !errors.Is(err, broker.ErrUndeclared) {
 			return in, err
 		}
@@ -218,7 +219,7 @@ func (im *importer) prepare(r *route, f stomp.Frame, sized *sizedBody) (in intak
 	why := fmt.Errorf("a message on %.300s cannot come in: %w", f.Get("destination"), a.fault)
 	g.noteRefusal(why, "it is in the dead-letter queue; `jims pull DLQ` takes it")
 	a.deadLetter(f.Get("destination"), a.fault)
-	in.send, err = g.relay.Prepare(a.Outgoing, a.id, body)
+	in.send, err = g.local.Prepare(a.Outgoing, a.id, body)
 	return in, err
 }
 
@@ -233,7 +234,7 @@ func (g *gateway) store(ctx context.Context, c *connection, batch []intake) erro
 	}
 	defer g.noteFull(false)
 	for ctx.Err() == nil {
-		stored, err := g.relay.Import(ctx, sends)
+		stored, err := g.local.Import(ctx, sends)
 		done := len(batch)
 		sends = sends[stored:]
 		if len(sends) > 0 {

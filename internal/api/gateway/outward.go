@@ -30,7 +30,7 @@ const (
 
 // shipment is a session, or one message.
 type shipment struct {
-	messages []broker.Parcel
+	messages []broker.Taken
 	// tried is set once the provider may have it.
 	tried bool
 	// suspect is set once it was in a batch that was refused or held back. It then goes alone.
@@ -41,8 +41,8 @@ type shipment struct {
 	done       bool
 }
 
-func newShipment(messages []broker.Parcel) *shipment {
-	redelivered := slices.ContainsFunc(messages, func(p broker.Parcel) bool { return p.Redelivered })
+func newShipment(messages []broker.Taken) *shipment {
+	redelivered := slices.ContainsFunc(messages, func(p broker.Taken) bool { return p.Redelivered })
 	return &shipment{messages: messages, tried: redelivered}
 }
 
@@ -89,7 +89,7 @@ func (e *exporter) serve(ctx context.Context, c *connection) error {
 	e.started = true
 	for {
 		if len(e.pending) == 0 {
-			groups, err := e.relay.Take(alive)
+			groups, err := e.local.Take(alive)
 			if err != nil {
 				return context.Cause(alive)
 			}
@@ -161,7 +161,7 @@ func (e *exporter) reject(ctx context.Context, s *shipment, why error) {
 	const remedy = "it is in the dead-letter queue if it was persistent; `jims pull DLQ` takes it"
 	e.noteRefusal(fmt.Errorf("a message cannot go out: %w", why), remedy)
 	e.update(func(r *controlapi.Gateway) { r.Refused += uint64(len(s.messages)) })
-	e.relay.Settle(ctx, s.messages, broker.Reject)
+	e.local.Settle(ctx, s.messages, broker.Reject)
 }
 
 func (d *dispatch) readAnswers() error {
@@ -231,13 +231,13 @@ func (d *dispatch) ship(ctx context.Context, batch []*shipment) error {
 	for _, unconfirmed := range d.awaited {
 		written = slices.DeleteFunc(written, func(s *shipment) bool { return s == unconfirmed })
 	}
-	var messages []broker.Parcel
+	var messages []broker.Taken
 	for _, s := range written {
 		s.done = true
 		messages = append(messages, s.messages...)
 	}
 	d.update(func(r *controlapi.Gateway) { r.Sent += uint64(len(messages)) })
-	d.relay.Settle(ctx, messages, broker.Accept)
+	d.local.Settle(ctx, messages, broker.Accept)
 	return err
 }
 
@@ -256,8 +256,8 @@ func (d *dispatch) vet(confirmsLate bool) error {
 // framesOf returns the head of each of a shipment's messages, once it has dropped those that are not to go.
 func (d *dispatch) framesOf(ctx context.Context, s *shipment) (frames []stomp.Frame, fault error) {
 	var unreadable error
-	s.messages = slices.DeleteFunc(s.messages, func(p broker.Parcel) bool {
-		m, err := d.relay.Read(p)
+	s.messages = slices.DeleteFunc(s.messages, func(p broker.Taken) bool {
+		m, err := d.local.Read(p)
 		if errors.Is(err, buffer.ErrUnreadable) {
 			unreadable = err
 			return false
@@ -268,7 +268,7 @@ func (d *dispatch) framesOf(ctx context.Context, s *shipment) (frames []stomp.Fr
 		defer m.Body.Close()
 		s.persistent = s.persistent || m.Persistent
 		if s.tried && !m.Persistent { // such a message is sent at most once
-			d.relay.Settle(ctx, []broker.Parcel{p}, broker.Reject)
+			d.local.Settle(ctx, []broker.Taken{p}, broker.Reject)
 			return true
 		}
 		now, _ := d.conn.clock.now()
@@ -288,7 +288,7 @@ func (d *dispatch) framesOf(ctx context.Context, s *shipment) (frames []stomp.Fr
 
 func (d *dispatch) write(s *shipment, frames []stomp.Frame, transaction string) error {
 	for i, f := range frames {
-		m, err := d.relay.Read(s.messages[i])
+		m, err := d.local.Read(s.messages[i])
 		if errors.Is(err, buffer.ErrUnreadable) {
 			return err
 		}

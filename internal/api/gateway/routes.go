@@ -42,7 +42,7 @@ func (t *translator) routes() (out, in []route) {
 	return append(out, replies), append(in, replies)
 }
 
-func (t *translator) localReplies() string { return "/queue/" + broker.RelayPrefix + t.settings.Name }
+func (t *translator) localReplies() string { return "/queue/" + broker.GatewayPrefix + t.settings.Name }
 
 // remoteReplies is a queue where queues have wildcards, since a queue keeps a reply even before anyone subscribes.
 func (t *translator) remoteReplies() string {

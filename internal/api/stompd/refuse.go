@@ -7,6 +7,8 @@ import (
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/broker"
 	"github.com/jims-mesh/jims/internal/mesh"
+	"github.com/jims-mesh/jims/internal/mesh/directory"
+	"github.com/jims-mesh/jims/internal/mesh/outbox"
 	"github.com/jims-mesh/jims/internal/message/selector"
 	"github.com/jims-mesh/jims/internal/protocol/refusal"
 	"github.com/jims-mesh/jims/internal/protocol/stomp"
@@ -18,12 +20,12 @@ var codes = []struct {
 }{
 	{refusal.Invalid, []error{broker.ErrInvalid, stomp.ErrMalformed}},
 	{refusal.UnknownDestination, []error{broker.ErrUndeclared}},
-	{refusal.UnknownNode, []error{mesh.ErrUnknownNode, mesh.ErrAmbiguousNode}},
-	{refusal.NotFound, []error{broker.ErrNotFound, mesh.ErrUnknownMessage}},
+	{refusal.UnknownNode, []error{directory.ErrUnknownNode, directory.ErrAmbiguousNode}},
+	{refusal.NotFound, []error{broker.ErrNotFound, outbox.ErrUnknownMessage}},
 	{refusal.BufferFull, []error{buffer.ErrFull}},
 	{refusal.Limit, []error{broker.ErrLimit, mesh.ErrTooLarge, stomp.ErrTooLarge}},
 	{refusal.InUse, []error{broker.ErrInUse}},
-	{refusal.TooLate, []error{mesh.ErrTooLate}},
+	{refusal.TooLate, []error{outbox.ErrTooLate}},
 	{refusal.RolledBack, []error{broker.ErrRolledBack}},
 }
 

@@ -59,8 +59,8 @@ type History struct {
 	AliveUntil int64 `msg:"u,omitempty"`
 }
 
-// Holder is a durable subscription.
-type Holder struct {
+// Durable is a durable subscription.
+type Durable struct {
 	ClientID string `msg:"c,omitempty"`
 	Name     string `msg:"n,omitempty"`
 	Pattern  string `msg:"p,omitempty"`

@@ -451,7 +451,7 @@ func (z *History) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
-func (z *Holder) MarshalMsg(b []byte) (o []byte, err error) {
+func (z *Durable) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
 	zb0001Len := uint32(5)
@@ -512,7 +512,7 @@ func (z *Holder) MarshalMsg(b []byte) (o []byte, err error) {
 }
 
 // UnmarshalMsg implements msgp.Unmarshaler
-func (z *Holder) UnmarshalMsg(bts []byte) (o []byte, err error) {
+func (z *Durable) UnmarshalMsg(bts []byte) (o []byte, err error) {
 	var field []byte
 	_ = field
 	var zb0001 uint32
@@ -576,7 +576,7 @@ func (z *Holder) UnmarshalMsg(bts []byte) (o []byte, err error) {
 }
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z *Holder) Msgsize() (s int) {
+func (z *Durable) Msgsize() (s int) {
 	s = 1 + 2 + msgp.StringPrefixSize + len(z.ClientID) + 2 + msgp.StringPrefixSize + len(z.Name) + 2 + msgp.StringPrefixSize + len(z.Pattern) + 2 + msgp.StringPrefixSize + len(z.Selector) + 2 + msgp.BoolSize
 	return
 }

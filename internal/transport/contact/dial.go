@@ -3,7 +3,6 @@ package contact
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"time"
@@ -24,9 +23,10 @@ const (
 	// number of neighbours, so that it hears their beacons say so before it dials.
 	relayWaitEach, maxRelayWait           = 20 * time.Millisecond, time.Second
 	backgroundWaitEach, maxBackgroundWait = 30 * time.Millisecond, 1500 * time.Millisecond
-	// In a throng a background contact does not linger, or each receipt would be offered along every one of them.
-	throng = 8
-	crowd  = 3
+	// crowd is how many neighbours it takes for the waits before relaying to apply.
+	crowd = 3
+	// Among denseCrowd neighbours a background contact does not linger, or each receipt would be offered to them all.
+	denseCrowd = 8
 )
 
 // review drops the neighbours that have gone, dials those that are due, and returns how long to wait.
@@ -35,7 +35,7 @@ func (m *Manager) review(ctx context.Context) time.Duration {
 	defer m.mu.Unlock()
 	now := time.Now()
 	next := now.Add(time.Minute)
-	m.noteHoldings(now)
+	m.noteHoldingsLocked(now)
 	for _, n := range m.neighbours {
 		n.forgetPaths(func(p sighted) bool { return !now.Before(p.expires()) })
 		for _, p := range n.paths {
@@ -45,37 +45,39 @@ func (m *Manager) review(ctx context.Context) time.Duration {
 			continue
 		}
 		if len(n.paths) == 0 {
-			m.drop(n)
+			m.dropLocked(n)
 			continue
 		}
-		switch due, background := m.due(n, now); {
+		switch due, background := m.dueLocked(n, now); {
 		case due.IsZero():
 		case due.After(now):
 			next = earliest(next, due)
-		case m.sessions+m.freshDials(now) >= m.options.MaxContacts || m.dials >= maxDials:
-			m.makeWay()
+		case m.contacts+m.freshDialsLocked(now) >= m.options.MaxContacts || m.dials >= maxDials:
+			m.makeWayLocked()
 			next = earliest(next, now.Add(freshDial))
 		default:
 			if background {
-				m.nextBackground = now.Add(m.backgroundWait())
+				m.nextBackground = now.Add(m.backgroundWaitLocked())
 			}
-			n.brief = background && len(m.neighbours) >= throng
-			m.dial(ctx, n, now)
+			n.brief = background && len(m.neighbours) >= denseCrowd
+			m.dialLocked(ctx, n, now)
 		}
 	}
 	m.nextReview = next
 	return next.Sub(now)
 }
 
-func (m *Manager) backgroundWait() time.Duration {
+func (m *Manager) backgroundWaitLocked() time.Duration {
 	return min(time.Duration(len(m.neighbours))*backgroundWaitEach, maxBackgroundWait)
 }
 
-// noteHoldings follows the node's digests. A message that ends a lull in a throng is on its way to the others too, so
-// its receipts wait: they would compete with it, and each contact carries more of them for being later.
-func (m *Manager) noteHoldings(now time.Time) {
+// noteHoldingsLocked follows the node's digests. When a message comes after a quiet spell in a dense crowd, it is on its way to
+// the others too. Its receipts then wait: they would compete with it, and a later contact can carry more of them at once.
+func (m *Manager) noteHoldingsLocked(now time.Time) {
 	_, digests := m.options.Core.Advert()
-	if wait := m.backgroundWait(); digests[wire.Data] != m.digests[wire.Data] && len(m.neighbours) >= throng && now.Sub(m.nextBackground) > wait {
+	wait := m.backgroundWaitLocked()
+	wasQuiet := now.Sub(m.nextBackground) > wait
+	if digests[wire.Data] != m.digests[wire.Data] && wasQuiet && len(m.neighbours) >= denseCrowd {
 		m.nextBackground = now.Add(wait + rand.N(wait))
 	}
 	m.digests = digests
@@ -84,9 +86,9 @@ func (m *Manager) noteHoldings(now time.Time) {
 // freshDial is how long a dial holds a slot. One that takes longer is probably to a dead neighbour, and delays no other.
 const freshDial = 50 * time.Millisecond
 
-func (m *Manager) freshDials(now time.Time) (count int) {
+func (m *Manager) freshDialsLocked(now time.Time) (count int) {
 	for _, n := range m.neighbours {
-		if n.cancelDial != nil && n.session == nil && now.Sub(n.dialled) < freshDial {
+		if n.cancelDial != nil && n.current == nil && now.Sub(n.dialled) < freshDial {
 			count++
 		}
 	}
@@ -107,8 +109,8 @@ func latest(a, b time.Time) time.Time {
 	return a
 }
 
-// due returns when to dial a neighbour, or zero for never as things stand.
-func (m *Manager) due(n *neighbour, now time.Time) (at time.Time, background bool) {
+// dueLocked returns when to dial a neighbour, or zero for never as things stand.
+func (m *Manager) dueLocked(n *neighbour, now time.Time) (at time.Time, background bool) {
 	at = n.notBefore
 	if n.outranks(m.self) {
 		at = latest(at, n.met.Add(courtesy))
@@ -123,8 +125,9 @@ func (m *Manager) due(n *neighbour, now time.Time) (at time.Time, background boo
 	if m.digests == n.digests {
 		n.pullAt = time.Time{}
 	}
+	othersWontRelay := len(m.neighbours) < crowd || now.Sub(n.met) < time.Second
 	switch {
-	case need == mesh.Urgent, need == mesh.Relaying && (len(m.neighbours) < crowd || now.Sub(n.met) < time.Second):
+	case need == mesh.Urgent, need == mesh.Relaying && othersWontRelay:
 		return now, false
 	case need == mesh.Relaying:
 		if n.relayAt.IsZero() {
@@ -148,77 +151,73 @@ func (i instance) outranks(other instance) bool {
 	return i.epoch < other.epoch
 }
 
-// makeWay asks the contacts to end as soon as they have nothing to do.
-func (m *Manager) makeWay() {
+// makeWayLocked asks the contacts to end as soon as they have nothing to do.
+func (m *Manager) makeWayLocked() {
 	for _, n := range m.neighbours {
-		if n.session != nil {
-			n.session.yield()
+		if n.current != nil {
+			n.current.yield()
 		}
 	}
 }
 
-func (m *Manager) dial(ctx context.Context, n *neighbour, now time.Time) {
+func (m *Manager) dialLocked(ctx context.Context, n *neighbour, now time.Time) {
 	path := n.path()
 	attempt, cancel := context.WithCancel(ctx)
-	n.cancelDial, n.dialled, n.relayAt = cancel, now, time.Time{}
+	n.cancelDial = cancel
+	n.dialled = now
+	n.relayAt = time.Time{}
 	m.dials++
-	m.dialing.Go(func() {
+	m.dialling.Go(func() {
 		conn, err := m.connect(attempt, n, path)
 		m.mu.Lock()
 		m.dials--
 		n.cancelDial = nil
 		if err == nil {
 			n.attaching++
-		} else if attempt.Err() == nil && n.session == nil {
-			m.failed(n, path, err)
+		} else if attempt.Err() == nil && n.current == nil {
+			m.failedLocked(n, path, err)
 		}
 		m.mu.Unlock()
 		cancel()
-		if m.nudge(); err == nil {
+		m.nudge()
+		if err == nil {
 			_ = m.exchange(ctx, n, conn, path.Path, true) // it logs its own end
 		}
 	})
 }
 
 func (m *Manager) connect(ctx context.Context, n *neighbour, path sighted) (*link.Conn, error) {
-	timing := path.Transport.Timing()
-	dialling, cancel := context.WithTimeout(ctx, timing.Connect)
-	defer cancel()
-	raw, err := path.Transport.Dial(dialling, path.Path)
-	if err != nil {
-		return nil, err
+	conn, err := m.call(ctx, path.Path, path.key)
+	if err == nil && instanceOf(conn) != n.instance {
+		_ = conn.Close()
+		return nil, errWrongNode
 	}
-	stop := context.AfterFunc(ctx, func() { _ = raw.Close() })
-	defer stop()
-	conn, err := link.Dial(raw, m.linkSelf(timing), path.key)
-	if err == nil && (instance{conn.Peer, conn.Epoch}) != n.instance {
-		err = errors.New("another node answers at that address")
-	}
-	if err != nil {
-		_ = raw.Close()
-		return nil, err
-	}
-	return conn, nil
+	return conn, err
 }
 
-func (m *Manager) linkSelf(timing Timing) link.Self {
-	return link.Self{Identity: m.options.Identity, Epoch: m.self.epoch, Patience: timing.Patience}
+// doubled returns a wait that has been doubled so many times, or as often as is of any use.
+func doubled(wait time.Duration, times int) time.Duration {
+	const enough = 10
+	return wait << min(times, enough)
 }
 
-func (m *Manager) failed(n *neighbour, path sighted, err error) {
+func (m *Manager) failedLocked(n *neighbour, path sighted, err error) {
 	n.failures++
-	backoff := min(minBackoff<<min(n.failures, 10), maxBackoff)
-	n.lastError, n.notBefore = err, time.Now().Add(backoff/2+rand.N(backoff/2))
+	backoff := min(doubled(minBackoff, n.failures), maxBackoff)
+	n.lastError = err
+	n.notBefore = time.Now().Add(backoff/2 + rand.N(backoff/2))
 	m.options.Log.Debug("dial failed", "node", n.node.Short(), "address", path.Address, "error", err)
 	if n.failures < unreachableAfter {
 		return
 	}
 	n.peer.Unreachable()
-	// A neighbour that has simply left stops being heard too.
-	if len(n.paths) > 0 && n.path().heard.After(n.failingSince) && !n.failingSince.IsZero() {
-		m.options.Health.RaiseFor(2*maxBackoff, health.Unreachable,
-			fmt.Sprintf("node %s is heard on %s but cannot be connected to at %s: %v", n.node.Short(), path.Via, path.Address, err),
-			"check that its firewall lets that TCP port in; otherwise the link works one way only, so move the nodes closer")
+	// A neighbour that has simply left is no problem. One that is still heard, after it began to fail, is.
+	if !n.failingSince.IsZero() && len(n.paths) > 0 && n.path().heard.After(n.failingSince) {
+		cause := fmt.Sprintf("node %s is heard on %s but cannot be connected to at %s: %v",
+			n.node.Short(), path.Via, path.Address, err)
+		const remedy = "check that its firewall lets that TCP port in; " +
+			"otherwise the link works one way only, so move the nodes closer"
+		m.options.Health.RaiseFor(2*maxBackoff, health.Unreachable, cause, remedy)
 	}
 	if n.failingSince.IsZero() {
 		n.failingSince = time.Now()

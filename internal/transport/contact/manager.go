@@ -1,5 +1,9 @@
-// Package contact decides when to connect to whom, and runs the handshake and the exchange on each connection.
-// It opens no sockets: a transport reports who is in range, dials for it, and hands it the streams that come in.
+// Package contact runs the handshake and the exchange on each connection with a peer. It opens no sockets: a [Transport]
+// does, and says what kind of link it offers.
+//
+// A transport with beacons reports each to [Manager.Heard] and hands over incoming streams to [Manager.Accept], and the
+// manager decides when to call whom. One that finds its peers in another way has the manager [Manager.Track] each, and
+// decides that itself.
 package contact
 
 import (
@@ -43,6 +47,8 @@ type Options struct {
 type Transport interface {
 	// Dial opens a reliable stream along a path that the transport reported.
 	Dial(ctx context.Context, path Path) (net.Conn, error)
+	// Link says what the mesh must know of the transport, and Timing what an exchange must.
+	Link() mesh.Link
 	Timing() Timing
 }
 
@@ -55,9 +61,11 @@ type Timing struct {
 	// Stale is the silence after which a connection is replaced if the peer is still heard, and Patience that after
 	// which it is closed in any case. Both exceed KeepAlive and Linger.
 	Stale, Patience time.Duration
+	// Crossing is how close in time two calls between the same nodes must be to count as having crossed.
+	Crossing time.Duration
 }
 
-// Path is where a neighbour is.
+// Path is where a peer is.
 type Path struct {
 	Transport Transport
 	// Via names the interface, or the overlay; a neighbour has one address on each.
@@ -84,16 +92,17 @@ type instance struct {
 
 // Manager keeps the neighbours and their contacts. It is safe for concurrent use.
 type Manager struct {
-	options Options
-	self    instance
-	changed <-chan struct{}
-	wake    chan struct{}
-	gate    gate
-	dialing sync.WaitGroup
+	options  Options
+	self     instance
+	changed  <-chan struct{}
+	wake     chan struct{}
+	gate     gate
+	dialling sync.WaitGroup
 
+	// mu guards the rest, and the neighbours. Methods whose names end in Locked are called with it held.
 	mu             sync.Mutex
 	neighbours     map[instance]*neighbour
-	sessions       int
+	contacts       int // open, with neighbours
 	dials          int
 	digests        [wire.ShelfCount]uint64 // the node's own, at the last review
 	nextReview     time.Time
@@ -104,14 +113,17 @@ type Manager struct {
 // New returns a manager with no neighbours.
 func New(options Options) *Manager {
 	return &Manager{
-		options: options, self: instance{options.Core.ID(), options.Core.Instance()}, changed: options.Core.Watch(),
-		wake: make(chan struct{}, 1), neighbours: map[instance]*neighbour{},
+		options:    options,
+		self:       instance{node: options.Core.ID(), epoch: options.Core.Instance()},
+		changed:    options.Core.Watch(),
+		wake:       make(chan struct{}, 1),
+		neighbours: map[instance]*neighbour{},
 	}
 }
 
 // Run dials neighbours as the need arises, until ctx ends and the contacts that it began have closed.
 func (m *Manager) Run(ctx context.Context) error {
-	defer m.dialing.Wait()
+	defer m.dialling.Wait()
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	for {
@@ -130,14 +142,14 @@ func (m *Manager) nudge() { wake.Up(m.wake) }
 
 // Heard records a sighting, and reports whether its node is newly in range and so should hear from us at once.
 func (m *Manager) Heard(s Sighting) (newcomer bool) {
-	who := instance{s.Node, s.Epoch}
+	who := instance{node: s.Node, epoch: s.Epoch}
 	if !m.welcome(who) {
 		return false
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	now := time.Now()
-	n := m.neighbour(who, now)
+	n := m.neighbourLocked(who, s.Path, now)
 	if n == nil {
 		return false
 	}
@@ -147,7 +159,7 @@ func (m *Manager) Heard(s Sighting) (newcomer bool) {
 	if newcomer {
 		m.nudge()
 	} else if !n.busy() {
-		if due, _ := m.due(n, now); !due.IsZero() && due.Before(m.nextReview) {
+		if due, _ := m.dueLocked(n, now); !due.IsZero() && due.Before(m.nextReview) {
 			m.nudge()
 		}
 	}
@@ -162,27 +174,27 @@ func (m *Manager) welcome(who instance) bool {
 	return !m.options.Core.Denied(who.node)
 }
 
-// neighbour finds or adds one. In a full table only a node that has failed us makes way.
-func (m *Manager) neighbour(who instance, now time.Time) *neighbour {
+// neighbourLocked finds or adds one. In a full table only a node that has failed us makes way.
+func (m *Manager) neighbourLocked(who instance, path Path, now time.Time) *neighbour {
 	if n := m.neighbours[who]; n != nil {
 		return n
 	}
 	for _, n := range m.neighbours {
 		if len(m.neighbours) >= MaxNeighbours && n.failures > 0 && !n.busy() {
-			m.drop(n)
+			m.dropLocked(n)
 		}
 	}
 	if len(m.neighbours) >= MaxNeighbours {
 		return nil
 	}
-	n := &neighbour{instance: who, peer: m.options.Core.Meet(who.node), met: now, pullAt: now}
+	n := &neighbour{instance: who, peer: m.options.Core.Meet(who.node, path.Transport.Link()), met: now, pullAt: now}
 	m.neighbours[who] = n
 	m.options.Core.Events().Add(events.Event{Kind: events.Met, Node: who.node})
 	m.options.Log.Debug("neighbour found", "node", who.node.Short())
 	return n
 }
 
-func (m *Manager) drop(n *neighbour) {
+func (m *Manager) dropLocked(n *neighbour) {
 	delete(m.neighbours, n.instance)
 	n.peer.Leave()
 	m.options.Core.Events().Add(events.Event{Kind: events.Parted, Node: n.node})
@@ -195,8 +207,8 @@ func (m *Manager) PathGone(via string) {
 	defer m.mu.Unlock()
 	for _, n := range m.neighbours {
 		n.forgetPaths(func(p sighted) bool { return p.Via == via })
-		if n.session != nil && n.session.path.Via == via {
-			n.session.cancel()
+		if n.current != nil && n.current.path.Via == via {
+			n.current.cancel()
 		}
 	}
 	m.nudge()

@@ -10,7 +10,7 @@ import (
 	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
-// pullAfter gives a neighbour whose holdings have changed the first chance to call us (RU4 is the fallback).
+// pullAfter gives a neighbour whose holdings have changed the first chance to call us. If it does not, we call it.
 const pullAfter = time.Second
 
 // sighted is a path on which a neighbour has been heard.
@@ -32,7 +32,7 @@ type neighbour struct {
 	met     time.Time
 	digests [wire.ShelfCount]uint64
 
-	session      *session
+	slot
 	cancelDial   context.CancelFunc
 	brief        bool // the latest dial was for a contact that should not linger
 	attaching    int
@@ -47,13 +47,13 @@ type neighbour struct {
 	totals       Totals
 }
 
-func (n *neighbour) busy() bool { return n.session != nil || n.cancelDial != nil || n.attaching > 0 }
+func (n *neighbour) busy() bool { return n.current != nil || n.cancelDial != nil || n.attaching > 0 }
 
 func (n *neighbour) forgetPaths(gone func(sighted) bool) { n.paths = slices.DeleteFunc(n.paths, gone) }
 
 // sight reports whether the neighbour is new on its path, or back after a silence.
 func (n *neighbour) sight(s Sighting, now time.Time) (fresh bool) {
-	latest := sighted{s.Path, s.Key, now, min(s.Interval, maxInterval)}
+	latest := sighted{Path: s.Path, key: s.Key, heard: now, interval: min(s.Interval, maxInterval)}
 	at := slices.IndexFunc(n.paths, func(p sighted) bool { return p.Via == s.Path.Via })
 	moved := at >= 0 && n.paths[at].Address != s.Path.Address
 	switch {
@@ -61,7 +61,8 @@ func (n *neighbour) sight(s Sighting, now time.Time) (fresh bool) {
 		fresh = moved || now.Sub(n.paths[at].heard) > n.paths[at].interval*3/2
 		n.paths[at] = latest
 	case len(n.paths) < maxPaths:
-		fresh, n.paths = true, append(n.paths, latest)
+		fresh = true
+		n.paths = append(n.paths, latest)
 	}
 	if fresh {
 		n.notBefore = time.Time{}
@@ -70,10 +71,13 @@ func (n *neighbour) sight(s Sighting, now time.Time) (fresh bool) {
 		}
 	}
 	// TCP backs off for many seconds after a cut or heavy loss, and a new connection starts at full speed.
-	if current := n.session; current != nil && (moved && current.path.Via == s.Path.Via || current.conn.Silence() > current.timing.Stale) {
-		current.cancel()
+	if c := n.current; c != nil {
+		leftBehind := moved && c.path.Via == s.Path.Via
+		if leftBehind || c.Silence() > c.timing.Stale {
+			c.cancel()
+		}
 	}
-	if s.Digests != n.digests && n.session == nil && n.pullAt.IsZero() {
+	if s.Digests != n.digests && n.current == nil && n.pullAt.IsZero() {
 		n.pullAt = now.Add(pullAfter)
 	}
 	n.digests = s.Digests

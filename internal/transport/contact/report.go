@@ -13,6 +13,9 @@ type Totals struct {
 	BytesSent, BytesReceived       int64
 }
 
+// AnyMessages reports whether a message went either way.
+func (t Totals) AnyMessages() bool { return t.MessagesSent+t.MessagesReceived > 0 }
+
 func (t *Totals) add(more Totals) {
 	t.Contacts += more.Contacts
 	t.MessagesSent += more.MessagesSent
@@ -40,18 +43,21 @@ func (m *Manager) Neighbours() (list []Neighbour, totals Totals) {
 	defer m.mu.Unlock()
 	totals = m.totals
 	for _, n := range m.neighbours {
-		report, heard := Neighbour{Node: n.node, Connected: n.session != nil, Failure: n.lastError, Totals: n.totals}, n.met
+		report := Neighbour{Node: n.node, Connected: n.current != nil, Failure: n.lastError, Totals: n.totals}
+		heard := n.met
 		for _, p := range n.paths {
-			report.Paths, heard = append(report.Paths, p.Path), latest(heard, p.heard)
+			report.Paths = append(report.Paths, p.Path)
+			heard = latest(heard, p.heard)
 		}
-		if report.Silent = time.Since(heard); n.session != nil {
+		report.Silent = time.Since(heard)
+		if n.current != nil {
 			open := Totals{Contacts: 1}
-			open.BytesSent, open.BytesReceived = n.session.conn.Bytes()
+			open.BytesSent, open.BytesReceived = n.current.Bytes()
 			report.Totals.add(open)
 			totals.add(open)
-			report.Silent = min(report.Silent, n.session.conn.Silence())
+			report.Silent = min(report.Silent, n.current.Silence())
 			if len(report.Paths) == 0 {
-				report.Paths = []Path{n.session.path}
+				report.Paths = []Path{n.current.path}
 			}
 		}
 		list = append(list, report)

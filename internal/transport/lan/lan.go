@@ -35,7 +35,7 @@ type Options struct {
 	Log        *slog.Logger
 }
 
-// Transport listens on each link in use, and on no other.
+// Transport listens on each interface in use, and on no other.
 type Transport struct {
 	options Options
 	beacons *beacon.Service
@@ -48,14 +48,22 @@ type Transport struct {
 	listeners map[beacon.Link]*net.TCPListener
 }
 
-// Open opens the beacon port, and a TCP port on each link. Run closes them.
+// Open opens the beacon port, and a TCP port on each interface. Run closes them.
 func Open(options Options) (*Transport, error) {
 	t := &Transport{options: options, changed: options.Core.Watch(), listeners: map[beacon.Link]*net.TCPListener{}}
 	t.ctx, t.stop = context.WithCancel(context.Background())
 	var err error
 	t.beacons, err = beacon.Listen(beacon.Options{
-		Interfaces: options.Interfaces, Managed: options.Managed, Port: options.Port, Keys: options.Keys, Interval: options.Interval,
-		Compose: t.compose, LinksChanged: t.follow, Heard: t.heard, Health: options.Health, Log: options.Log,
+		Interfaces:   options.Interfaces,
+		Managed:      options.Managed,
+		Port:         options.Port,
+		Keys:         options.Keys,
+		Interval:     options.Interval,
+		Compose:      t.compose,
+		LinksChanged: t.follow,
+		Heard:        t.heard,
+		Health:       options.Health,
+		Log:          options.Log,
 	})
 	return t, err
 }
@@ -75,8 +83,18 @@ func (t *Transport) Links() []beacon.Link { return t.beacons.Links() }
 
 // Timing implements contact.Transport.
 func (*Transport) Timing() contact.Timing {
-	return contact.Timing{Connect: 2 * time.Second, KeepAlive: 500 * time.Millisecond, Linger: 1500 * time.Millisecond, Stale: 2500 * time.Millisecond, Patience: 6 * time.Second}
+	return contact.Timing{
+		Connect:   2 * time.Second,
+		KeepAlive: 500 * time.Millisecond,
+		Linger:    1500 * time.Millisecond,
+		Stale:     2500 * time.Millisecond,
+		Patience:  6 * time.Second,
+		Crossing:  time.Second,
+	}
 }
+
+// Link implements contact.Transport.
+func (*Transport) Link() mesh.Link { return mesh.Link{Shared: true} }
 
 func (t *Transport) spreadNews(ctx context.Context) {
 	told, digests := t.options.Core.Advert()
@@ -108,16 +126,21 @@ func (t *Transport) compose(link beacon.Link) wire.Beacon {
 }
 
 func (t *Transport) heard(s beacon.Sighting) {
-	if t.options.Contacts.Heard(contact.Sighting{
-		Node: s.Node, Epoch: identity.Epoch(s.Epoch), Key: s.Key, Standing: s.Standing, Digests: s.Digests,
+	newcomer := t.options.Contacts.Heard(contact.Sighting{
+		Node:     s.Node,
+		Epoch:    identity.Epoch(s.Epoch),
+		Key:      s.Key,
+		Standing: s.Standing,
+		Digests:  s.Digests,
 		Path:     contact.Path{Transport: t, Via: s.Link.Name, Address: netip.AddrPortFrom(s.From, s.Port).String()},
 		Interval: time.Duration(s.Interval) * time.Millisecond,
-	}) {
+	})
+	if newcomer {
 		t.beacons.Prompt(0)
 	}
 }
 
-// follow keeps one listener on each link.
+// follow keeps one listener on each interface.
 func (t *Transport) follow(links []beacon.Link) {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -11,43 +11,53 @@ import (
 )
 
 const (
-	cardLifetime = 2 * time.Hour
-	// cardGap spaces cards, each of which every rendezvous hears.
-	cardGap = 500 * time.Millisecond
+	introLifetime = 2 * time.Hour
+	// introGap spaces introductions, each of which every rendezvous hears.
+	introGap = 500 * time.Millisecond
 )
 
-// ownCard is the card that this node last published.
-type ownCard struct {
-	card
+// ownIntroduction is the introduction that this node last published.
+type ownIntroduction struct {
+	introduction
 	interests     []string
 	advertisement *document.Element
 	published     time.Time
 }
 
-// advertise publishes a new card if the last is out of date.
-func (c *courier) advertise(now time.Time) {
-	own := &c.own
-	moved := own.Via != string(c.store)
-	if !moved && now.Sub(own.published) < cardGap {
+// advertise publishes a new introduction if the last is out of date.
+func (d *dispatcher) advertise(now time.Time) {
+	own := &d.own
+	moved := own.Via != string(d.store)
+	if !moved && now.Sub(own.published) < introGap {
 		return
 	}
-	interests, group := c.Core.Announced(), c.Core.Group(maxGroup)
-	if !moved && slices.Equal(interests, own.interests) && slices.Equal(group, own.Group) && now.Sub(own.published) < cardLifetime/2 {
+	interests, group := d.Core.Announced(), d.Core.Group(maxGroup)
+	unchanged := !moved && slices.Equal(interests, own.interests) && slices.Equal(group, own.Group)
+	if unchanged && now.Sub(own.published) < introLifetime/2 {
 		return
 	}
-	own.card = card{
-		Version: cardVersion, Serial: own.Serial + 1, Node: c.Core.ID(), Name: c.Core.Name(), Store: c.Settings.Serves(),
-		Via: string(c.store), Topics: topic.NewInterests(interests).Filter(), Group: group,
+	own.introduction = introduction{
+		Version: introVersion,
+		Serial:  own.Serial + 1,
+		Node:    d.Core.ID(),
+		Name:    d.Core.Name(),
+		Store:   d.Settings.Serves(),
+		Via:     string(d.store),
+		Topics:  topic.NewInterests(interests).Filter(),
+		Group:   group,
 	}
-	own.interests, own.advertisement, own.published = interests, c.keys.seal(c.peer.ID(), &own.card, interests), now
-	if err := c.peer.Discovery.Publish(own.advertisement, cardLifetime); err != nil {
-		c.Log.Warn("the node cannot be advertised on the overlay", "error", err)
+	own.interests = interests
+	own.advertisement = d.keys.seal(d.peer.ID(), &own.introduction, interests)
+	own.published = now
+	if err := d.peer.Discovery.Publish(own.advertisement, introLifetime); err != nil {
+		d.Log.Warn("the node cannot be advertised on the overlay", "error", err)
 	}
-	// If this is lost, discovery finds the card a little later.
-	_ = c.peer.Pipes.To(arrivalsPipe(), "").Send(message.Message{message.XML(namespace, replyElement, own.advertisement)})
+	// If this is lost, discovery finds the introduction a little later.
+	arrival := message.Message{message.XML(namespace, replyElement, own.advertisement)}
+	_ = d.peer.Pipes.To(arrivalsPipe(), "").Send(arrival)
 }
 
-func (c *courier) sendCard(to id.ID, name string) {
-	c.advertise(time.Now())
-	c.send(to, message.XML(namespace, name, c.own.advertisement))
+func (d *dispatcher) sendIntroduction(to id.ID, name string) {
+	d.advertise(time.Now())
+	d.send(to, message.XML(namespace, name, d.own.advertisement))
 }

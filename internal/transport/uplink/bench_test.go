@@ -33,7 +33,7 @@ const (
 )
 
 // BenchmarkThousandEdges holds a thousand edges on one jimsd. Each is a JXTA peer that proves the key, takes a lease,
-// shows a card, and then finds the next by discovery and sends it 32 KiB through a pipe. They have no buffers, so
+// shows an introduction, and then finds the next by discovery and sends it 32 KiB through a pipe. They have no buffers, so
 // they leave the rendezvous' calls for an exchange unanswered.
 func BenchmarkThousandEdges(b *testing.B) {
 	spare, err := net.Listen("tcp", "127.0.0.1:0")
@@ -57,7 +57,7 @@ func BenchmarkThousandEdges(b *testing.B) {
 		edges[i], err = joinAsEdge(b, keyring{key}, "tcp://"+address, i, &received)
 		return err
 	})
-	harness.Eventually(b, "every card to be taken", func() bool {
+	harness.Eventually(b, "every introduction to be taken", func() bool {
 		peers := harness.Get[[]controlapi.OverlayPeer](hub, "/v1/overlay/peers")
 		for _, peer := range peers {
 			if peer.NodeID == "" || peer.Lease == nil {
@@ -122,12 +122,12 @@ func joinAsEdge(b *testing.B, keys keyring, seed string, i int, received *atomic
 	}
 	lease, _ := peer.Rendezvous.Lease()
 	interests := []string{benchTopic(i), "alerts", "weather.>"}
-	own := card{Version: cardVersion, Serial: 1, Node: identity.New().ID(), Via: string(lease.Peer.ID), Topics: topic.NewInterests(interests).Filter()}
+	own := introduction{Version: introVersion, Serial: 1, Node: identity.New().ID(), Via: string(lease.Peer.ID), Topics: topic.NewInterests(interests).Filter()}
 	for member := range 10 {
 		own.Group = append(own.Group, uint64(10*i+member))
 	}
 	advertisement := keys.seal(peer.ID(), &own, interests)
-	if err := peer.Discovery.Publish(advertisement, cardLifetime); err != nil {
+	if err := peer.Discovery.Publish(advertisement, introLifetime); err != nil {
 		return nil, err
 	}
 	return peer, peer.Pipes.To(inboxPipe(), lease.Peer.ID).Send(message.Message{message.XML(namespace, helloElement, advertisement)})

@@ -2,7 +2,6 @@ package uplink
 
 import (
 	"context"
-	"errors"
 	"net"
 	"time"
 
@@ -12,122 +11,89 @@ import (
 	"github.com/jims-mesh/jims/overlay/id"
 )
 
-const (
-	// crossingWithin is how close in time two calls between the same nodes must be to count as having crossed.
-	crossingWithin          = 5 * time.Second
-	firstRedial, lastRedial = 200 * time.Millisecond, time.Minute
-)
+const firstRedial, lastRedial = 200 * time.Millisecond, time.Minute
 
-var errCrossed = errors.New("the two nodes called each other at once")
+// Link implements contact.Transport.
+func (*Uplink) Link() mesh.Link { return mesh.Link{Metered: true, Distant: true} }
 
-// timing allows for a slow mobile link with a full queue.
-func timing() contact.Timing {
-	return contact.Timing{KeepAlive: 10 * time.Second, Linger: time.Second, Patience: 30 * time.Second}
-}
-
-// session is one stream's turn at being a peer's only contact.
-type session struct {
-	dialled bool
-	started time.Time
-	cancel  context.CancelFunc
-	done    chan struct{}
-}
-
-func (c *courier) call(f *far, now time.Time) {
-	stream, err := c.streams.Dial(string(f.peer))
-	if err != nil {
-		f.retry.fail(now, firstRedial, lastRedial)
-		return
-	}
-	// It takes streams only from peers that it knows. An edge and its rendezvous keep each other's cards.
-	if leased := f.tie == ownEdge || f.tie == ownStore; !leased || f.told != c.own.Serial || f.retry.wait > 0 {
-		c.sendCard(f.peer, replyElement)
-		f.told = c.own.Serial
-	}
-	c.start(f, stream, new(f.key))
-}
-
-func (c *courier) accept(stream net.Conn) {
-	// Callers may overfill the slots, so that a busy rendezvous still hears from its edges.
-	if f := c.peers[id.ID(stream.RemoteAddr().String())]; f != nil && c.open < 2*maxExchanges {
-		c.start(f, stream, nil)
-	} else {
-		stream.Close()
+// Timing implements contact.Transport. It allows for a slow mobile link with a full queue.
+func (*Uplink) Timing() contact.Timing {
+	const patience = 30 * time.Second
+	return contact.Timing{
+		Connect:   patience,
+		KeepAlive: 10 * time.Second,
+		Linger:    time.Second,
+		Stale:     patience,
+		Patience:  patience,
+		Crossing:  5 * time.Second,
 	}
 }
 
-// start runs a stream to its end. With a key, this node is the caller.
-func (c *courier) start(f *far, stream net.Conn, key *identity.NetworkKey) {
-	ctx, cancel := context.WithCancel(c.ctx)
-	s, node := &session{key != nil, time.Now(), cancel, make(chan struct{})}, identity.ID(f.Node)
-	f.streams++
-	c.open++
-	c.running.Go(func() {
-		tally, err := c.converse(ctx, f, s, stream, key, node)
-		stream.Close()
-		cancel()
-		close(s.done)
-		if err != nil {
-			c.Log.Debug("overlay exchange failed", "node", node.Short(), "error", err)
-		}
-		_ = c.do(func() { c.finish(f, s, tally, err) })
+// Dial implements contact.Transport. It does not wait, since the peer learns of a stream from its first bytes.
+func (u *Uplink) Dial(_ context.Context, path contact.Path) (net.Conn, error) {
+	return u.streams.Dial(path.Address)
+}
+
+// track has the contact manager track the node that has introduced itself.
+func (d *dispatcher) track(intro introduced) *contact.Tracked {
+	return d.Contacts.Track(contact.Tracking{
+		Node:     intro.Node,
+		Path:     contact.Path{Transport: d.Uplink, Via: "overlay", Address: string(intro.peer)},
+		Prevails: d.peer.ID() < intro.peer,
+		Opened:   func() { d.exchanges.Add(1) },
 	})
 }
 
-func (c *courier) converse(ctx context.Context, f *far, s *session, stream net.Conn, key *identity.NetworkKey, node identity.ID) (mesh.Tally, error) {
-	conn, err := c.Contacts.Shake(ctx, stream, key, timing())
-	if err != nil {
-		return mesh.Tally{}, err
+func (d *dispatcher) call(r *remote) {
+	// A node takes streams only from peers that it knows. An edge and its rendezvous keep each other's introductions.
+	leased := r.tie == ownEdge || r.tie == ownStore
+	if !leased || r.told != d.own.Serial || r.retry.wait > 0 {
+		d.sendIntroduction(r.peer, replyElement)
+		r.told = d.own.Serial
 	}
-	if conn.Peer != node {
-		return mesh.Tally{}, errors.New("another node answers for that card")
-	}
-	var before *session
-	var admitted bool
-	if err := c.do(func() { before, admitted = c.attach(f, s) }); err != nil {
-		return mesh.Tally{}, err
-	}
-	if !admitted {
-		return mesh.Tally{}, errCrossed
-	}
-	if before != nil {
-		<-before.done
-	}
-	return c.Contacts.Exchange(ctx, conn, f.state, timing(), "overlay")
+	key := r.key
+	d.start(r, func() (contact.Totals, error) { return r.state.Call(d.ctx, key) })
 }
 
-// attach makes a session the peer's current one. A newer one replaces an older, whose peer must think it dead,
-// unless the two calls crossed: then both ends keep the call of the lower peer ID.
-func (c *courier) attach(f *far, s *session) (before *session, admitted bool) {
-	if before = f.current; before != nil {
-		crossed := before.dialled != s.dialled && s.started.Sub(before.started).Abs() < crossingWithin
-		if crossed && before.dialled == (c.peer.ID() < f.peer) {
-			return nil, false
+func (d *dispatcher) accept(stream net.Conn) {
+	r := d.peers[id.ID(stream.RemoteAddr().String())]
+	// Callers may overfill the slots, so that a busy rendezvous still hears from its edges.
+	if r == nil || d.open >= 2*maxExchanges {
+		stream.Close()
+		return
+	}
+	d.start(r, func() (contact.Totals, error) { return r.state.Answer(d.ctx, stream) })
+}
+
+// start runs a stream to its end, on a goroutine of its own.
+func (d *dispatcher) start(r *remote, exchange func() (contact.Totals, error)) {
+	node := identity.ID(r.Node)
+	r.streams++
+	d.open++
+	d.running.Go(func() {
+		moved, err := exchange()
+		if err != nil {
+			d.Log.Debug("overlay exchange failed", "node", node.Short(), "error", err)
 		}
-		before.cancel()
-	}
-	f.current = s
-	c.exchanges++
-	return before, true
+		_ = d.do(func() { d.finish(r, moved, err) })
+	})
 }
 
-func (c *courier) finish(f *far, s *session, tally mesh.Tally, err error) {
+func (d *dispatcher) finish(r *remote, moved contact.Totals, err error) {
 	now := time.Now()
-	c.open--
-	if f.current == s {
-		f.current = nil
+	d.open--
+	r.streams--
+	if moved.AnyMessages() {
+		d.busy = now
 	}
-	moved := tally.Sent+tally.Received > 0
-	if moved {
-		c.busy = now
-	}
-	if err == nil || moved {
-		f.used, f.retry = now, backoff{}
+	if err == nil || moved.AnyMessages() {
+		r.used = now
+		r.retry = backoff{}
 	}
 	if err != nil {
-		f.retry.fail(now, firstRedial, lastRedial)
+		r.retry.fail(now, firstRedial, lastRedial)
 	}
-	if f.streams--; f.lost && f.streams == 0 {
-		f.state.Leave()
+	if r.lost && r.streams == 0 {
+		r.state.Leave()
 	}
 }

@@ -97,7 +97,8 @@ func (k *leaseKeeper) followRoutes(ctx context.Context) {
 	}
 	// A new route may work where the last did not, so the wait starts again.
 	was := k.routed
-	if k.routed = k.routes.reach(ctx, k.Settings.Seeds...); k.routed && !was {
+	k.routed = k.routes.reach(ctx, k.Settings.Seeds...)
+	if k.routed && !was {
 		k.retry = backoff{}
 	}
 }
@@ -115,7 +116,7 @@ func (k *leaseKeeper) review(ctx context.Context, now time.Time) {
 		}
 	}
 	_, connected := k.peer.Rendezvous.Lease()
-	k.Core.SetUplink(connected || k.routed && k.Settings.Retries(config.RetrySend))
+	k.Core.SetUplink(connected || (k.routed && k.Settings.Retries(config.RetrySend)))
 	switch {
 	case connected:
 		k.setState(controlapi.OverlayConnected)
@@ -138,7 +139,8 @@ func (k *leaseKeeper) noteLoss(now time.Time) {
 	if now.Sub(k.since) >= steadyAfter {
 		k.retry = backoff{}
 	}
-	k.since, k.wanted = time.Time{}, true
+	k.since = time.Time{}
+	k.wanted = true
 }
 
 // hasSent reports whether a message that has to leave the group has come since the last attempt.
@@ -156,7 +158,7 @@ func (k *leaseKeeper) hasSent(now time.Time) bool {
 // settled reports whether nothing has moved for a time. Messages sent up to then count as dealt with.
 func (k *leaseKeeper) settled(quiet time.Duration) bool {
 	look := func() (long bool) {
-		_ = k.courier.do(func() { long = k.courier.settledFor(time.Now()) >= quiet })
+		_ = k.dispatcher.do(func() { long = k.dispatcher.settledFor(time.Now()) >= quiet })
 		return long
 	}
 	if !look() {
@@ -172,7 +174,7 @@ func (k *leaseKeeper) settled(quiet time.Duration) bool {
 
 func (k *leaseKeeper) connect(ctx context.Context) error {
 	if _, connected := k.peer.Rendezvous.Lease(); connected {
-		return k.courier.do(func() { k.courier.busy = time.Now() })
+		return k.dispatcher.do(func() { k.dispatcher.busy = time.Now() })
 	}
 	if !k.routed {
 		return errNoRoute
@@ -197,14 +199,16 @@ func (k *leaseKeeper) connect(ctx context.Context) error {
 		k.Log.Info("overlay lease taken", "rendezvous", lease.Peer.Name)
 	} else if ctx.Err() == nil {
 		k.Health.Raise(noLease, "no rendezvous gives a lease: "+err.Error(),
-			"check overlay.seeds, that the rendezvous is running, and that `jims status` shows the same network on both")
+			"check overlay.seeds, that the rendezvous is running, "+
+				"and that `jims status` shows the same network on both")
 	}
 	return err
 }
 
 func (k *leaseKeeper) letGo(why string) {
 	k.peer.Rendezvous.Disconnect()
-	k.since, k.retry = time.Time{}, backoff{}
+	k.since = time.Time{}
+	k.retry = backoff{}
 	k.Log.Info("overlay lease given up", "reason", why)
 }
 

@@ -42,10 +42,10 @@ func (u *Uplink) Status() controlapi.OverlayStatus {
 		status.Mode = roleEdge
 		status.State, status.LastError = u.lease.report()
 	}
-	_ = u.courier.do(func() {
-		status.Exchanges = u.courier.exchanges
+	_ = u.dispatcher.do(func() {
+		status.Exchanges = u.dispatcher.exchanges.Load()
 		if lease, connected := u.peer.Rendezvous.Lease(); connected {
-			status.Rendezvous = new(u.courier.describeLease(lease))
+			status.Rendezvous = new(u.dispatcher.describeLease(lease))
 		}
 	})
 	return status
@@ -69,22 +69,22 @@ func roleOf(isRendezvous bool) string {
 	return roleEdge
 }
 
-func (c *courier) describe(peer adv.Peer) controlapi.OverlayPeer {
+func (d *dispatcher) describe(peer adv.Peer) controlapi.OverlayPeer {
 	described := controlapi.OverlayPeer{Name: peer.Name, PeerID: string(peer.ID), Role: roleOf(peer.Rendezvous)}
-	if f := c.peers[peer.ID]; f != nil {
-		described = f.report()
+	if r := d.peers[peer.ID]; r != nil {
+		described = r.report()
 	}
-	described.Address, _ = c.peer.Endpoint.Neighbour(peer.ID)
+	described.Address, _ = d.peer.Endpoint.Neighbour(peer.ID)
 	return described
 }
 
-func (c *courier) describeLease(lease rendezvous.Lease) controlapi.OverlayPeer {
-	described := c.describe(lease.Peer)
+func (d *dispatcher) describeLease(lease rendezvous.Lease) controlapi.OverlayPeer {
+	described := d.describe(lease.Peer)
 	described.Lease = new(controlapi.SecondsOf(time.Until(lease.Expires)))
 	return described
 }
 
-func (o opened) report() controlapi.OverlayPeer {
+func (o introduced) report() controlapi.OverlayPeer {
 	return controlapi.OverlayPeer{Name: o.Name, PeerID: string(o.peer), NodeID: identity.ID(o.Node).String(), Role: roleOf(o.Store), Carries: len(o.Group)}
 }
 
@@ -100,15 +100,15 @@ func (u *Uplink) Peers() []controlapi.OverlayPeer {
 	if lease, connected := u.peer.Rendezvous.Lease(); connected {
 		leases = append(leases, lease)
 	}
-	if u.courier.do(func() {
-		for peer, f := range u.courier.peers {
-			peers[peer] = f.report()
+	if u.dispatcher.do(func() {
+		for peer, r := range u.dispatcher.peers {
+			peers[peer] = r.report()
 		}
 		for _, member := range u.peer.Rendezvous.View() {
-			peers[member.ID] = u.courier.describe(member)
+			peers[member.ID] = u.dispatcher.describe(member)
 		}
 		for _, lease := range leases {
-			peers[lease.Peer.ID] = u.courier.describeLease(lease)
+			peers[lease.Peer.ID] = u.dispatcher.describeLease(lease)
 		}
 	}) != nil {
 		return nil
@@ -140,17 +140,17 @@ func (u *Uplink) Discover(ctx context.Context, pattern, wantedTopic string) ([]c
 			queries = append(queries, discovery.Query{Type: discovery.Others, Field: "Key", Value: tag(key, subject)})
 		}
 	}
-	peers, cards := map[id.ID]controlapi.OverlayPeer{}, []opened{}
+	peers, introductions := map[id.ID]controlapi.OverlayPeer{}, []introduced{}
 	for _, result := range u.search(ctx, queries...) {
 		if peer, err := adv.ParsePeer(result.Advertisement); err == nil {
 			peers[peer.ID] = controlapi.OverlayPeer{Name: peer.Name, PeerID: string(peer.ID), Role: roleOf(peer.Rendezvous)}
-		} else if card, err := u.keys.open(result.Advertisement); err == nil {
-			cards = append(cards, card)
+		} else if introduction, err := u.keys.open(result.Advertisement); err == nil {
+			introductions = append(introductions, introduction)
 		}
 	}
-	for _, card := range cards {
-		if _, named := peers[card.peer]; named || wantedTopic != "" && topic.Filter(card.Topics).Wants(wantedTopic) {
-			peers[card.peer] = card.report()
+	for _, intro := range introductions {
+		if _, named := peers[intro.peer]; named || wantedTopic != "" && topic.Filter(intro.Topics).Wants(wantedTopic) {
+			peers[intro.peer] = intro.report()
 		}
 	}
 	delete(peers, u.peer.ID())

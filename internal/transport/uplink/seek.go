@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// storeAnswersWithin is how long a rendezvous has to show a card before its edge stops counting on it.
+	// storeAnswersWithin is how long a rendezvous has to show an introduction before its edge stops counting on it.
 	storeAnswersWithin = 3 * time.Second
 	// A peer that arrives says so by itself, so queries for an absent one soon become rare.
 	firstRequery, lastRequery = 2 * time.Second, 30 * time.Minute
@@ -35,17 +35,17 @@ type seeker struct {
 }
 
 // storeless reports whether this is an edge whose rendezvous is no JIMS node.
-func (c *courier) storeless(now time.Time) bool {
-	return c.store != "" && c.peers[c.store] == nil && now.Sub(c.leased) >= storeAnswersWithin
+func (d *dispatcher) storeless(now time.Time) bool {
+	return d.store != "" && d.peers[d.store] == nil && now.Sub(d.leased) >= storeAnswersWithin
 }
 
-// seek asks for the cards that the buffer calls for, and reports whether this node delivers across the overlay itself.
-func (c *courier) seek(now time.Time) bool {
-	s := &c.seeker
-	if store := c.peers[c.store]; store != nil && store.state.Refusing() {
+// seek asks for the introductions that the buffer calls for, and reports whether this node delivers across the overlay itself.
+func (d *dispatcher) seek(now time.Time) bool {
+	s := &d.seeker
+	if store := d.peers[d.store]; store != nil && store.state.Refusing() {
 		s.refused = now
 	}
-	if !c.Settings.Serves() && !c.storeless(now) && now.Sub(s.refused) > refusalMemory {
+	if !d.Settings.Serves() && !d.storeless(now) && now.Sub(s.refused) > refusalMemory {
 		if s.arrivals != nil {
 			s.arrivals.Close()
 			*s = seeker{}
@@ -53,33 +53,35 @@ func (c *courier) seek(now time.Time) bool {
 		return false
 	}
 	if s.arrivals == nil {
-		s.arrivals, _ = c.peer.Pipes.Listen(arrivalsPipe(), c.hearArrival) // nothing else listens to it
+		s.arrivals, _ = d.peer.Pipes.Listen(arrivalsPipe(), d.hearArrival) // nothing else listens to it
 		s.asked = map[string]*backoff{}
 	}
-	s.demand = c.Core.Demand(s.demand)
-	subjects := c.subjects(now)
+	s.demand = d.Core.Demand(s.demand)
+	subjects := d.subjects(now)
 	maps.DeleteFunc(s.asked, func(subject string, _ *backoff) bool { return subjects[subject] == 0 })
 	if earliest := now.Add(-queriesAtOnce * queryGap); s.nextQuery.Before(earliest) {
 		s.nextQuery = earliest
 	}
 	for subject, limit := range subjects {
-		if s.asked[subject] = cmp.Or(s.asked[subject], &backoff{}); !s.asked[subject].due(now) || s.nextQuery.After(now) {
+		s.asked[subject] = cmp.Or(s.asked[subject], &backoff{})
+		if !s.asked[subject].due(now) || s.nextQuery.After(now) {
 			continue
 		}
 		s.asked[subject].fail(now, firstRequery, lastRequery)
 		s.nextQuery = s.nextQuery.Add(queryGap)
-		for _, key := range c.keys {
-			_ = c.peer.Discovery.Ask(discovery.Query{Type: discovery.Others, Field: "Key", Value: tag(key, subject), Limit: limit}) // it is repeated
+		for _, key := range d.keys {
+			query := discovery.Query{Type: discovery.Others, Field: "Key", Value: tag(key, subject), Limit: limit}
+			_ = d.peer.Discovery.Ask(query) // it is repeated
 		}
 	}
 	return true
 }
 
 // subjects returns what to ask for, with how many answers are wanted.
-func (c *courier) subjects(now time.Time) map[string]int {
-	subjects, uncovered := map[string]int{}, maps.Clone(c.seeker.demand.Nodes)
-	for _, f := range c.peers {
-		for _, target := range f.targets() {
+func (d *dispatcher) subjects(now time.Time) map[string]int {
+	subjects, uncovered := map[string]int{}, maps.Clone(d.seeker.demand.Nodes)
+	for _, r := range d.peers {
+		for _, target := range r.targets() {
 			delete(uncovered, target)
 		}
 	}
@@ -87,25 +89,25 @@ func (c *courier) subjects(now time.Time) map[string]int {
 		subjects[nodeSubject(target)] = acquaintances
 	}
 	// With JIMS rendezvous, announcements name every subscriber. Without, subscribers are found by their interests.
-	if c.storeless(now) {
+	if d.storeless(now) {
 		subjects[everyNode] = acquaintances
-		for name := range c.seeker.demand.Topics {
+		for name := range d.seeker.demand.Topics {
 			subjects[topicSubject(name)], subjects[everyTopic] = discovery.MaxResults, discovery.MaxResults
 		}
 	}
 	return subjects
 }
 
-// wanted reports whether the owner of a card takes something that this node holds.
-func (c *courier) wanted(card opened) bool {
-	demand := c.seeker.demand
-	if slices.ContainsFunc(card.targets(), func(target uint64) bool { return demand.Nodes[target] }) {
+// wanted reports whether the owner of an introduction takes something that this node holds.
+func (d *dispatcher) wanted(intro introduced) bool {
+	demand := d.seeker.demand
+	if slices.ContainsFunc(intro.targets(), func(target uint64) bool { return demand.Nodes[target] }) {
 		return true
 	}
 	for name := range demand.Topics {
-		if topic.Filter(card.Topics).Wants(name) {
+		if topic.Filter(intro.Topics).Wants(name) {
 			return true
 		}
 	}
-	return c.storeless(time.Now()) && len(c.peers) < acquaintances
+	return d.storeless(time.Now()) && len(d.peers) < acquaintances
 }

@@ -34,7 +34,7 @@ import (
 // The elements of pipe messages.
 const (
 	namespace = "jims"
-	// helloElement is a card that asks for one in return, and replyElement one that does not.
+	// helloElement is an introduction that asks for one in return, and replyElement one that does not.
 	helloElement   = "hello"
 	replyElement   = "card"
 	segmentElement = "segment"
@@ -50,7 +50,7 @@ func inboxPipe() adv.Pipe {
 	return adv.Pipe{ID: id.Derive(id.Pipe, []byte("jims inbox 1")), Type: adv.Unicast}
 }
 
-// arrivalsPipe carries each new card to the nodes that keep messages for others.
+// arrivalsPipe carries each new introduction to the nodes that keep messages for others.
 func arrivalsPipe() adv.Pipe {
 	return adv.Pipe{ID: id.Derive(id.Pipe, []byte("jims arrivals 1")), Type: adv.Propagate}
 }
@@ -69,12 +69,12 @@ type Options struct {
 // Uplink is a node's presence on the overlay.
 type Uplink struct {
 	Options
-	keys    keyring
-	peer    *overlay.Peer
-	streams *reliable.Mux
-	courier *courier
-	lease   *leaseKeeper // nil on a rendezvous
-	members peerSet
+	keys       keyring
+	peer       *overlay.Peer
+	streams    *reliable.Mux
+	dispatcher *dispatcher
+	lease      *leaseKeeper // nil on a rendezvous
+	members    peerSet
 }
 
 // Open starts the JXTA peer. Run must follow.
@@ -95,7 +95,7 @@ func Open(options Options) (*Uplink, error) {
 	if err != nil {
 		return nil, err
 	}
-	u.courier = newCourier(u)
+	u.dispatcher = newDispatcher(u)
 	u.streams = reliable.New(reliable.Config{MaxStreams: maxStreams, Send: u.sendSegment, Accept: u.acceptStream})
 	u.Core.SetUplink(s.Serves())
 	if !s.Serves() {
@@ -116,8 +116,8 @@ func isHTTP(address string) bool { return strings.HasPrefix(address, "http://") 
 // Run serves until ctx ends, and then leaves the overlay. With overlay.retry = stop, it first hands over what it can.
 func (u *Uplink) Run(ctx context.Context) error {
 	working, stop := context.WithCancel(context.WithoutCancel(ctx))
-	var courier sync.WaitGroup
-	courier.Go(func() { u.courier.run(working) })
+	var dispatcher sync.WaitGroup
+	dispatcher.Go(func() { u.dispatcher.run(working) })
 	if u.lease != nil {
 		u.lease.run(ctx)
 	} else {
@@ -125,7 +125,7 @@ func (u *Uplink) Run(ctx context.Context) error {
 		<-ctx.Done()
 	}
 	stop()
-	courier.Wait()
+	dispatcher.Wait()
 	u.streams.Close()
 	u.peer.Close()
 	return nil
@@ -140,7 +140,7 @@ func (u *Uplink) sendSegment(to string, segment []byte) {
 }
 
 func (u *Uplink) acceptStream(stream net.Conn) {
-	if !u.courier.post(func() { u.courier.accept(stream) }) {
+	if !u.dispatcher.post(func() { u.dispatcher.accept(stream) }) {
 		stream.Close()
 	}
 }
@@ -156,18 +156,18 @@ func (u *Uplink) hearInbox(r pipe.Received) {
 	if r.Message.Has(namespace, helloElement) {
 		name = helloElement
 	}
-	if c, sound := u.cardIn(r, name); sound && u.courier.post(func() { u.courier.greeted(c, name == helloElement) }) {
+	if c, sound := u.introIn(r, name); sound && u.dispatcher.post(func() { u.dispatcher.greeted(c, name == helloElement) }) {
 		u.members.add(c.peer) // its first segment is right behind
 	}
 }
 
 func (u *Uplink) hearArrival(r pipe.Received) {
-	if c, sound := u.cardIn(r, replyElement); sound {
-		u.courier.post(func() { u.courier.heardOf(c) })
+	if c, sound := u.introIn(r, replyElement); sound {
+		u.dispatcher.post(func() { u.dispatcher.heardOf(c) })
 	}
 }
 
-func (u *Uplink) cardIn(r pipe.Received, name string) (c opened, sound bool) {
+func (u *Uplink) introIn(r pipe.Received, name string) (c introduced, sound bool) {
 	root, err := r.Message.Document(namespace, name)
 	if err == nil {
 		c, err = u.keys.open(root)
@@ -177,33 +177,33 @@ func (u *Uplink) cardIn(r pipe.Received, name string) (c opened, sound bool) {
 
 func (u *Uplink) hearDiscovery(r discovery.Result) {
 	if c, err := u.keys.open(r.Advertisement); err == nil && c.peer != u.peer.ID() {
-		u.courier.post(func() { u.courier.heardOf(c) })
+		u.dispatcher.post(func() { u.dispatcher.heardOf(c) })
 	}
 }
 
 func (u *Uplink) hearEndpoint(e endpoint.Event) {
 	if e.Kind == endpoint.Unreachable {
-		u.courier.post(func() { u.courier.lose(e.Peer) })
+		u.dispatcher.post(func() { u.dispatcher.lose(e.Peer) })
 	}
 }
 
 func (u *Uplink) hearRendezvous(e rendezvous.Event) {
 	switch e.Kind {
 	case rendezvous.ClientDisconnected, rendezvous.ClientFailed, rendezvous.MemberLeft:
-		u.courier.post(func() { u.courier.lose(e.Peer.ID) })
+		u.dispatcher.post(func() { u.dispatcher.lose(e.Peer.ID) })
 	case rendezvous.Failed, rendezvous.Disconnected:
-		u.courier.post(u.courier.loseAll)
+		u.dispatcher.post(u.dispatcher.loseAll)
 	case rendezvous.MemberJoined:
-		u.courier.post(func() { clear(u.courier.seeker.asked) }) // those that were absent may be its edges
+		u.dispatcher.post(func() { clear(u.dispatcher.seeker.asked) }) // those that were absent may be its edges
 	default:
-		u.courier.post(func() {}) // for the review that follows
+		u.dispatcher.post(func() {}) // for the review that follows
 	}
 	if u.lease != nil {
 		wake.Up(u.lease.changed)
 	}
 }
 
-// peerSet is the peers that have shown a card, and so may open streams.
+// peerSet is the peers that have shown an introduction, and so may open streams.
 type peerSet struct {
 	mu    sync.Mutex
 	peers map[id.ID]bool

@@ -1,0 +1,83 @@
+package mesh
+
+import (
+	"errors"
+	"maps"
+	"sync/atomic"
+
+	"github.com/jims-mesh/jims/buffer"
+	"github.com/jims-mesh/jims/internal/base/mapx"
+	"github.com/jims-mesh/jims/internal/base/seqset"
+	"github.com/jims-mesh/jims/internal/message"
+)
+
+// transfers is the messages that are on their way in or out, on all contacts.
+type transfers struct {
+	// fetchers has the contact that has asked for each message, so that no other does.
+	fetchers map[message.ID]*Contact
+	// partials has the chunks that each Partial entry is known to have. They are not stored: after a restart the
+	// chunks' hashes tell, which is also right after a power cut.
+	partials map[message.ID]*seqset.Set
+	uploads  map[*upload]struct{}
+}
+
+func newTransfers() transfers {
+	return transfers{
+		fetchers: map[message.ID]*Contact{},
+		partials: map[message.ID]*seqset.Set{},
+		uploads:  map[*upload]struct{}{},
+	}
+}
+
+func (t *transfers) isFetching(id message.ID) bool { return t.fetchers[id] != nil }
+
+// release lets other contacts fetch a message, if this one had asked for it.
+func (t *transfers) release(k *Contact, id message.ID) {
+	if t.fetchers[id] == k {
+		delete(t.fetchers, id)
+	}
+}
+
+func (t *transfers) releaseAll(k *Contact) {
+	maps.DeleteFunc(t.fetchers, func(_ message.ID, fetcher *Contact) bool { return fetcher == k })
+}
+
+func (t *transfers) tidy() { t.fetchers = mapx.Refitted(t.fetchers) }
+
+// CheckedBody reads a long body, and sets its message aside if a chunk is damaged. It is used outside Core.Do.
+type CheckedBody struct {
+	*buffer.Body
+	core  *Core
+	entry *buffer.Entry
+}
+
+// OpenBody opens a long message's body.
+func (n *Locked) OpenBody(e *buffer.Entry, m *message.Message) (CheckedBody, error) {
+	body, err := n.Store.OpenBody(e, m)
+	return CheckedBody{Body: body, core: n.core, entry: e}, err
+}
+
+// ReadChunk is buffer.Body's.
+func (b CheckedBody) ReadChunk(index int, into []byte) ([]byte, error) {
+	chunk, err := b.Body.ReadChunk(index, into)
+	if err != nil && !errors.Is(err, buffer.ErrUnreadable) {
+		b.core.Do(func(n *Locked) { n.Store.Quarantine(b.entry, err) })
+	}
+	return chunk, err
+}
+
+// upload is a long body that is being sent, whose progress the user can see.
+type upload struct {
+	CheckedBody
+	reached atomic.Uint32 // chunks
+}
+
+func (u *upload) ReadChunk(index int, into []byte) ([]byte, error) {
+	u.reached.Store(uint32(index + 1))
+	return u.CheckedBody.ReadChunk(index, into)
+}
+
+func (u *upload) Close() error {
+	u.core.Do(func(n *Locked) { delete(n.transfers.uploads, u) })
+	return u.CheckedBody.Close()
+}
