@@ -8,10 +8,16 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"github.com/jims-mesh/jims/internal/mesh"
 )
 
 // footprint is what the whole fleet takes.
-type footprint struct{ heap, disk int64 }
+type footprint struct {
+	heap, disk int64
+	// entries counts what the buffers hold, control messages too. It tells a busier spell from a leak.
+	entries int
+}
 
 // capped names the functions that fill a node's copy of its journal and its log of events. Each has a fixed size, which
 // a quiet node takes longer than a season to reach. They would look like a leak, and hide one that is real.
@@ -75,8 +81,18 @@ func (s *season) measure() (f footprint) {
 			s.air.t.Errorf("%s takes %d bytes of its card, where the limit is %d", n.name, used, bound)
 		}
 		f.disk += used
+		if n.current != nil {
+			f.entries += mesh.Get(n.current.core, countEntries)
+		}
 	}
 	return f
+}
+
+func countEntries(n *mesh.Locked) (count int) {
+	for stream := range n.Store.Streams() {
+		count += stream.Len()
+	}
+	return count
 }
 
 func diskUse(dir string) (bytes int64) {
@@ -96,14 +112,14 @@ func diskUse(dir string) (bytes int64) {
 func (s *season) checkFlat(footprints []footprint) {
 	peak := func(part []footprint) (most footprint) {
 		for _, f := range part {
-			most = footprint{max(most.heap, f.heap), max(most.disk, f.disk)}
+			most = footprint{max(most.heap, f.heap), max(most.disk, f.disk), max(most.entries, f.entries)}
 		}
 		return most
 	}
 	third := len(footprints) / 3
 	middle, last := peak(footprints[third:2*third]), peak(footprints[2*third:])
-	s.air.t.Logf("heap %d MiB and then %d; disk %d MiB and then %d",
-		middle.heap>>20, last.heap>>20, middle.disk>>20, last.disk>>20)
+	s.air.t.Logf("heap %d KiB and then %d; disk %d MiB and then %d; %d entries and then %d",
+		middle.heap>>10, last.heap>>10, middle.disk>>20, last.disk>>20, middle.entries, last.entries)
 	if s.days == seasonDays && (last.heap > middle.heap*5/4 || last.disk > middle.disk*5/4) {
 		s.air.t.Error("memory or disk has grown by over a quarter")
 	}
