@@ -8,9 +8,8 @@
 //	oneof    the words that it may be, with | between them
 //	is       "path" (relative to the file), "address" (HOST:PORT) or "secret" (never quoted in errors)
 //
-// The field's comment is its entry in docs/configuration.md, so it is written for users. Where it begins with a label
-// such as T1 or H2, that is the manual's short name for the setting. "go test ./internal/config -update" rewrites the
-// page.
+// The field's comment is its entry in docs/configuration.md, so it is written for users.
+// "go test ./internal/config -update" rewrites that page.
 //
 // A field is a string, bool, integer, float64, time.Duration, units.Size, encoding.TextUnmarshaler or a slice of
 // those. A section with a method "Validate() error" has it called once everything is read; see blame.
@@ -29,20 +28,22 @@ import (
 
 // Config is every setting of a node.
 type Config struct {
-	// The label that people and other nodes use for this node. {id} stands for the first six characters of its ID. By
-	// default, the host name, or jims-{id} where that is a stock one such as raspberrypi.
+	// The name that people and other nodes use for this node. In it, {id} stands for the first six characters of the
+	// node's ID. The default is the host name, or jims-{id} if the host name is a stock one such as raspberrypi.
 	Name string `key:"name"`
 	// Where the node keeps its identity and its messages.
 	DataDir string `key:"data_dir" is:"path"`
 	// The unix socket for programs. The control socket is this path plus .ctl.
 	Socket string `key:"socket" is:"path"`
-	// The group whose members may use the sockets. By default, the daemon's own.
+	// The group of users that may use the sockets. By default, the group that the daemon runs as.
 	SocketGroup string `key:"socket_group"`
-	// The interfaces on which to look for other nodes, besides radio.interface. With neither, every wireless one.
+	// The network interfaces on which to look for other nodes, besides radio.interface. If neither is set, the node
+	// uses every wireless interface.
 	Interfaces []string `key:"interfaces"`
-	// The UDP port for beacons, the same on every node. Exchanges use the same TCP port when it is free.
+	// The UDP port for beacons, which must be the same on every node. Exchanges use the TCP port with the same number
+	// if it is free.
 	Port int `key:"port" default:"4747" min:"1" max:"65535"`
-	// The key that the nodes of one network share, from jims keygen. With no key, the node makes one.
+	// The key that the nodes of one network share, from jims keygen. A node that is given no key makes its own.
 	NetworkKey string `key:"network_key" is:"secret"`
 	// A file that holds the network key, which keeps it out of this file and the process list.
 	NetworkKeyFile string `key:"network_key_file" is:"path"`
@@ -72,13 +73,15 @@ type Log struct {
 
 // Beacon is the [beacon] section.
 type Beacon struct {
-	// T2: the time between beacons. Shorter catches briefer contacts; longer saves power.
+	// The time between beacons, the broadcasts by which neighbours find each other. Shorter catches briefer meetings;
+	// longer saves power.
 	Interval time.Duration `key:"interval" default:"1s" min:"20ms" max:"10m"`
-	// With low-power, beacons slow down while the node is alone or its charge is low. Nodes may differ.
+	// With low-power, beacons slow down while the node is alone or its battery is low. The nodes of a network need not
+	// have the same profile.
 	Profile string `key:"profile" default:"default" oneof:"default|low-power"`
-	// The time between those slow beacons. Two slow nodes may miss a shorter meeting.
+	// The time between beacons once they have slowed down. Two slow nodes may miss a meeting that is shorter than this.
 	SlowInterval time.Duration `key:"slow_interval" default:"5s" min:"20ms" max:"10m"`
-	// The percentage of charge below which it counts as low.
+	// The percentage of charge below which the battery counts as low.
 	LowCharge int `key:"low_charge" default:"20" min:"0" max:"100"`
 }
 
@@ -90,13 +93,13 @@ type Buffer struct {
 
 // Routing is the [routing] section.
 type Routing struct {
-	// How carriers are chosen.
+	// How the node chooses carriers for a message. routing.md compares the policies.
 	Policy string `key:"policy" default:"adaptive" oneof:"adaptive|sociable|epidemic|direct"`
 }
 
 // Exchange is the [exchange] section.
 type Exchange struct {
-	// T4: how long to go on repeating what a neighbour has not acknowledged.
+	// How long to go on trying to send what a neighbour has not acknowledged.
 	RetryFor time.Duration `key:"retry_for" default:"30s" min:"1s" max:"1h"`
 	// The most neighbours to exchange with at once.
 	MaxContacts int `key:"max_contacts" default:"16" min:"1" max:"256"`
@@ -106,19 +109,19 @@ type Exchange struct {
 type Messages struct {
 	// The lifetime of a message whose sender gives none.
 	DefaultTTL time.Duration `key:"default_ttl" default:"24h" min:"1s" max:"365d"`
-	// How often a message is offered to a consumer before it goes to the dead-letter queue.
+	// How many times a consumer may fail on a message before it goes to the dead-letter queue.
 	MaxDeliveries int `key:"max_deliveries" default:"6" min:"1" max:"1000"`
-	// Refuse topics and queues that are not declared below.
+	// Refuse topics and queues that are not declared in messages.topics or messages.queues.
 	Strict bool `key:"strict" default:"false"`
-	// The declared topics.
+	// The topics that exist when messages.strict is set.
 	Topics []string `key:"topics"`
-	// The declared queues.
+	// The queues that exist when messages.strict is set.
 	Queues []string `key:"queues"`
 }
 
 // Trust is the [trust] section.
 type Trust struct {
-	// Other network keys to accept while the key is being rotated.
+	// Other network keys to accept while the network changes from one key to another.
 	AcceptKeys []string `key:"accept_keys" is:"secret"`
 	// Files that each hold one such key.
 	AcceptKeyFiles []string `key:"accept_key_files" is:"path"`
@@ -128,17 +131,19 @@ type Trust struct {
 
 // STOMP is the [stomp] section.
 type STOMP struct {
-	// Also serve STOMP on this TCP address. Anywhere but on loopback it needs a login.
+	// Also serve STOMP on this TCP address. Unless it is a loopback address, such as 127.0.0.1, stomp.login must be
+	// set.
 	Listen string `key:"listen" is:"address"`
 	// The login that TCP clients must give.
 	Login string `key:"login"`
 	// A file that holds the password for that login.
 	PasswordFile string `key:"password_file" is:"path"`
-	// A PEM certificate chain. With it, the TCP listener speaks only TLS.
+	// A file that holds a certificate chain in PEM format. With it, the TCP listener takes only connections that are
+	// encrypted with TLS.
 	TLSCert string `key:"tls_cert" is:"path"`
-	// The PEM private key of that certificate.
+	// A file that holds that certificate's private key, in PEM format.
 	TLSKey string `key:"tls_key" is:"path"`
-	// The most clients at once, on the socket and again on TCP.
+	// The most clients at once on the unix socket. As many again may connect by TCP.
 	MaxConnections int `key:"max_connections" default:"256" min:"1" max:"65536"`
 }
 

@@ -23,32 +23,32 @@ type Gateway struct {
 	Login string `key:"login"`
 	// A file that holds that user's password.
 	PasswordFile string `key:"password_file" is:"path"`
-	// The host header of CONNECT.
+	// The broker's virtual host, which is sent as the host header of STOMP's CONNECT frame.
 	VirtualHost string `key:"virtual_host" default:"/"`
-	// PEM certificates to trust in place of the system's.
+	// A file of certificates, in PEM format, to trust in place of the system's.
 	TLSCA string `key:"tls_ca" is:"path"`
-	// Owns the durable subscriptions and reply queues on the broker. By default, made from the node's ID and the
-	// gateway's name.
+	// The name under which the broker keeps the gateway's durable subscriptions and reply queues. By default, it is
+	// made from the node's ID and the gateway's name.
 	ClientID string `key:"client_id"`
-	// The header by which the broker drops repeats, if it has one. It is given the message's ID.
+	// The header by which the broker drops repeats, if it has one. The gateway puts the message's ID in it.
 	DuplicateHeader string `key:"duplicate_header"`
-	// The time between heart-beats. A broker that misses three is given up.
+	// The time between heart-beats. If the broker misses three, the gateway drops the connection and tries again.
 	HeartBeat time.Duration `key:"heartbeat" default:"10s" min:"1s" max:"10m"`
-	// The longest wait between rounds of attempts. The wait starts at 100 ms and doubles.
+	// The longest wait before the addresses are all tried again. The wait starts at 100 ms and doubles.
 	RetryInterval time.Duration `key:"retry_interval" default:"1m" min:"100ms" max:"24h"`
 	Mappings      []Mapping     `key:"map"`
 }
 
 // Mapping is a [[gateway.map]] section.
 type Mapping struct {
-	// The topic or queue in the mesh, such as /topic/sensors.> or /queue/orders. Inward, a queue may be on another
-	// node.
+	// The topic or queue in the mesh, such as /topic/sensors.> or /queue/orders. If direction is in, it may be a queue
+	// on another node, such as /queue/orders@ridge.
 	Local string `key:"local"`
-	// Its name on the broker, with the same wildcards at its end. By default, the same name.
+	// Its name on the broker, which must end in the same wildcards as local. By default, the same name.
 	Remote string `key:"remote"`
-	// Which way messages go. Out is from the mesh to the broker.
+	// Which way messages go: out is from the mesh to the broker, and in is from the broker to the mesh.
 	Direction string `key:"direction" default:"out" oneof:"out|in|both"`
-	// Only messages that match cross.
+	// A condition, such as JMSPriority >= 4. Only the messages that meet it cross the gateway.
 	Selector string `key:"selector"`
 }
 

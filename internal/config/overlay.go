@@ -10,31 +10,35 @@ import (
 
 // Overlay is the [overlay] section.
 type Overlay struct {
-	// The node's part in the JXTA overlay. With auto, it is an edge if it has seeds, and otherwise off.
+	// The node's part in the overlay: a rendezvous is a server, and an edge connects to one. With auto, the node is an
+	// edge if overlay.seeds is set, and otherwise stays off the overlay.
 	Mode string `key:"mode" default:"auto" oneof:"auto|edge|rendezvous|off"`
-	// Rendezvous to start from, in order of preference, as tcp://HOST:PORT or http://HOST:PORT.
+	// The addresses of the rendezvous to try first, in order of preference, as tcp://HOST:PORT or http://HOST:PORT.
 	Seeds []string `key:"seeds"`
 	// Where a rendezvous takes TCP connections, such as 0.0.0.0:9701.
 	Listen string `key:"listen" is:"address"`
 	// Where a rendezvous serves edges that can use only HTTP, such as 0.0.0.0:9700.
 	HTTPListen string `key:"http_listen" is:"address"`
-	// The tcp:// and http:// addresses by which others reach a rendezvous, if they are not its own.
+	// The tcp:// and http:// addresses by which others reach this rendezvous, if they differ from its own, as behind a
+	// port forward.
 	Public []string `key:"public"`
 	// The URL of a proxy through which to reach http:// seeds.
 	HTTPProxy string `key:"http_proxy" is:"secret"`
 	// Also talk JXTA with peers that lack the network key. They can neither read nor send JIMS messages.
 	AdmitStrangers bool `key:"admit_strangers" default:"false"`
-	// When an edge connects: any of interval, send, start and stop, or demand alone.
+	// When an edge connects: always (interval), when it has a message to send (send), after starting (start), or before
+	// stopping (stop). These may be combined. With demand, which stands alone, only jims overlay connect does it.
 	Retry []string `key:"retry" default:"interval"`
-	// The longest wait between attempts. The wait starts at a second and doubles.
+	// The longest wait between attempts to connect. The wait starts at a second and doubles.
 	RetryInterval time.Duration `key:"retry_interval" default:"1m" min:"1s" max:"24h"`
-	// Without retry = interval, how long an edge stays connected after its last exchange.
+	// How long an edge stays connected after its last exchange, unless overlay.retry includes interval.
 	Linger time.Duration `key:"linger" default:"15s" min:"1s" max:"24h"`
-	// With retry = stop, the longest that stopping is put off.
+	// The longest that an edge puts off stopping in order to connect, if overlay.retry includes stop.
 	StopTimeout time.Duration `key:"stop_timeout" default:"20s" min:"1s" max:"10m"`
-	// How long a connection may be silent before it is probed. Shorter fails over sooner; longer sends fewer bytes.
+	// How long a connection may be silent before it is probed. Shorter notices a dead rendezvous sooner; longer sends
+	// fewer bytes.
 	KeepAlive time.Duration `key:"keepalive" default:"8s" min:"1s" max:"1h"`
-	// The most leases that a rendezvous grants.
+	// The most edges that a rendezvous serves at once.
 	MaxEdges int `key:"max_edges" default:"2000" min:"1" max:"3500"`
 }
 

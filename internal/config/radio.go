@@ -9,7 +9,8 @@ import (
 type Radio struct {
 	// The wifi interface that jimsd joins to the mesh, and then uses for beacons. With none, the radio is left alone.
 	Interface string `key:"interface"`
-	// Ad-hoc (IBSS), or 802.11s for adapters that have it. The same on every node, as are the SSID, channel and BSSID.
+	// ibss is ad-hoc wifi; mesh is 802.11s, for adapters that have it. The mode, ssid, channel and bssid must be the
+	// same on every node.
 	Mode string `key:"mode" default:"ibss" oneof:"ibss|mesh"`
 	// The two-letter code of the country whose radio rules apply, such as GB. By default, the system's.
 	Country string `key:"country"`
@@ -17,8 +18,8 @@ type Radio struct {
 	SSID string `key:"ssid" default:"jims"`
 	// The wifi channel. 1 to 11 are allowed nearly everywhere.
 	Channel int `key:"channel" default:"1" min:"1" max:"177"`
-	// The ad-hoc cell. Nodes with a fixed one hear each other as soon as they meet; with any, their cells must first
-	// merge.
+	// The address that names the ad-hoc cell, or the word any. Nodes with the same fixed address hear each other as
+	// soon as they meet. With any, their cells must first merge, which is slower.
 	BSSID string `key:"bssid" default:"02:4a:49:4d:53:00"`
 }
 

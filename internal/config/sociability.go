@@ -8,21 +8,24 @@ import (
 
 // Sociability is the [sociability] section.
 type Sociability struct {
-	// T1: the period over which new neighbours are counted. It is stretched to three beacon intervals if it is shorter.
+	// The period over which new neighbours are counted for the node's sociability score. If it is shorter than three
+	// beacon intervals, three are used.
 	TimeUnit time.Duration `key:"time_unit" default:"5s" min:"100ms" max:"1d"`
-	// T3: how often the table drops silent nodes and starts its counts again. It is stretched to the time unit if it is
-	// shorter.
+	// How often the node forgets neighbours that have gone silent, and starts a new count of each neighbour's beacons.
+	// If it is shorter than time_unit, that is used.
 	Refresh time.Duration `key:"refresh" default:"1m" min:"100ms" max:"7d"`
-	// Alpha: the share of the score that outlasts each time unit.
+	// The share of the score that is carried over from one time unit to the next. Nearer to 1 remembers for longer;
+	// with the defaults, about three hours.
 	HistoryWeight float64 `key:"history_weight" default:"0.9995" min:"0" max:"0.999999"`
 	// The share of the score that a full buffer takes away.
 	BufferWeight float64 `key:"buffer_weight" default:"0.5" min:"0" max:"1"`
 	// The share of the score that a flat battery takes away.
 	BatteryWeight float64 `key:"battery_weight" default:"0.5" min:"0" max:"1"`
-	// H1: the score, in new neighbours per hour, from which the node is sociable. With 0 it adapts to the scores heard
-	// nearby.
+	// The score, in new neighbours per hour, at which the node calls itself sociable. With 0, the threshold adapts to
+	// the scores heard nearby.
 	Threshold float64 `key:"threshold" default:"0" min:"0"`
-	// H2: how many sociable beacons make their sender a candidate carrier.
+	// How many beacons in which a neighbour calls itself sociable must be heard before it can be chosen as a sociable
+	// carrier. More passes over fleeting meetings.
 	MinAssociability int `key:"min_associability" default:"2" min:"1" max:"10000"`
 }
 

@@ -5,9 +5,10 @@ const minToken = 12
 
 // Web is the [web] section.
 type Web struct {
-	// Serve the page, the HTTP API and the metrics on this TCP address. Anywhere but on loopback it needs a token.
+	// Serve the page, the HTTP API and the metrics on this TCP address. Unless it is a loopback address, such as
+	// 127.0.0.1, web.token must be set.
 	Listen string `key:"listen" is:"address"`
-	// What browsers and scripts must give to use that address: at least 12 characters.
+	// The password that browsers and scripts must give to use that address: at least 12 characters.
 	Token string `key:"token" is:"secret"`
 	// Host names by which the page is reached, besides localhost and this computer's own name and addresses.
 	Hosts []string `key:"hosts"`
