@@ -1,4 +1,4 @@
-// Package manual_test keeps the README and the docs in step with the tree.
+// Package manual_test keeps the README, the docs and the index of tests in step with the tree.
 package manual_test
 
 import (
@@ -10,6 +10,9 @@ import (
 	"strings"
 	"testing"
 )
+
+// testIndex describes the suites, and names the tests of each use case.
+const testIndex = "test/README.md"
 
 var (
 	tree = os.DirFS("../..")
@@ -49,7 +52,7 @@ func TestLinksLeadSomewhere(t *testing.T) {
 			t.Errorf("the README does not list %s", page)
 		}
 	}
-	for _, page := range append(pages, "README.md") {
+	for _, page := range append(pages, "README.md", testIndex) {
 		for _, target := range find(t, link, page) {
 			name, anchor, _ := strings.Cut(target, "#")
 			file := page
@@ -77,7 +80,7 @@ func TestUseCasesNameTestsThatExist(t *testing.T) {
 		}
 		return err
 	})
-	cited := find(t, citedTest, "docs/use-cases.md")
+	cited := find(t, citedTest, testIndex)
 	if err != nil || len(cited) == 0 {
 		t.Fatal("no tests are cited", err)
 	}
