@@ -7,8 +7,9 @@ PREFIX  ?= /usr/local
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 LDFLAGS := -s -w -X github.com/jims-mesh/jims/internal/base/version.stamped=$(VERSION)
 # These libraries are not on a message's path, so they are built for size: without inlining.
-COLD    := google.golang.org/protobuf github.com/vishvananda github.com/pelletier github.com/spf13
-# That saves a third of a megabyte, and so does leaving out HTTP/2, which nothing here speaks.
+COLD    := google.golang.org/protobuf github.com/vishvananda github.com/pelletier github.com/spf13 \
+	github.com/klauspost crypto/tls crypto/x509 net/http regexp
+# That saves over half a megabyte. Leaving out HTTP/2, which nothing here speaks, saves a third of one.
 BUILD   := $(GO) build -tags nethttpomithttp2 $(COLD:%=-gcflags %/...=-l) -ldflags '$(LDFLAGS)'
 # The build tags of the suites that need root or other programs; .golangci.yml lists the same.
 TAGS    := field,interop,radio,packaging,browser,soak,bench,release
