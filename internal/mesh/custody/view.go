@@ -38,9 +38,13 @@ func (a *Assessor) View(now time.Duration, e *buffer.Entry) *routing.Message {
 	m.Age = max(0, e.Lifetime()-m.Remaining)
 
 	known := a.lookUp(e.Stream)
+	var onPage receipts.List
+	if e.Stream.Kind == message.KindTopic && len(known.audience.Nodes) > 0 {
+		onPage = a.options.Receipts.OnPageOf(e)
+	}
 	known.audience.Address(m, e.Is(buffer.Delivered), func(place int) bool {
 		node := known.audience.Nodes[place]
-		return known.receipts[place].Covers(e) || a.options.Receipts.OnPageOf(e).SignedBy(node).Covers(e)
+		return known.receipts[place].Covers(e) || onPage.SignedBy(node).Covers(e)
 	})
 	return m
 }

@@ -54,6 +54,9 @@ func (b *Book) Finished(id message.ID) bool {
 
 // FinishedByPage reports whether a receipt by page has finished a message, which only its header can show.
 func (b *Book) FinishedByPage(e *buffer.Entry) bool {
+	if e.Stream.Kind != message.KindQueue {
+		return false
+	}
 	return slices.ContainsFunc(b.OnPageOf(e), func(r *receipt) bool { return r.effectOn(e) == routing.Finished })
 }
 
