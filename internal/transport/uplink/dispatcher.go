@@ -307,7 +307,7 @@ func (d *dispatcher) lose(peer id.ID) {
 	}
 	delete(d.peers, peer)
 	d.members.remove(peer)
-	d.streams.Abort(func(address string) bool { return address == string(peer) })
+	d.abortStreams(peer)
 	r.lost = true
 	if r.streams == 0 {
 		r.state.Leave()

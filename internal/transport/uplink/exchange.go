@@ -2,6 +2,7 @@ package uplink
 
 import (
 	"context"
+	"errors"
 	"net"
 	"time"
 
@@ -12,6 +13,8 @@ import (
 )
 
 const firstRedial, lastRedial = 200 * time.Millisecond, time.Minute
+
+var errLost = errors.New("the peer has gone")
 
 // Link implements contact.Transport.
 func (*Uplink) Link() mesh.Link { return mesh.Link{Metered: true, Distant: true} }
@@ -31,7 +34,20 @@ func (*Uplink) Timing() contact.Timing {
 
 // Dial implements contact.Transport. It does not wait, since the peer learns of a stream from its first bytes.
 func (u *Uplink) Dial(_ context.Context, path contact.Path) (net.Conn, error) {
-	return u.streams.Dial(path.Address)
+	stream, err := u.streams.Dial(path.Address)
+	if err != nil {
+		return nil, err
+	}
+	// The dispatcher may have lost the peer since it began the call, and then aborted only the streams that were open.
+	if peer := id.ID(path.Address); !u.members.has(peer) {
+		u.abortStreams(peer)
+		return nil, errLost
+	}
+	return stream, nil
+}
+
+func (u *Uplink) abortStreams(peer id.ID) {
+	u.streams.Abort(func(address string) bool { return address == string(peer) })
 }
 
 // track has the contact manager track the node that has introduced itself.
