@@ -192,6 +192,19 @@ func TestASessionIsDroppedOnceAMemberHasExpired(t *testing.T) {
 	})
 }
 
+func TestAMemberThatExpiredWithoutAFateIsStillTraced(t *testing.T) {
+	withContact(t, func(t *testing.T, c *Core, k *Contact) {
+		members := session(time.Minute, time.Minute)
+		k.Take(context.Background(), members[:1])
+		time.Sleep(time.Minute + time.Second)
+		c.Tick()
+		trace, err := c.Trace(members[0].ID)
+		if err != nil || trace.Held || !strings.Contains(trace.Reason, "lifetime ended") {
+			t.Errorf("its trace is %+v, %v", trace, err)
+		}
+	})
+}
+
 func TestAMemberIsNotShownByTheCommitThatOnlyStoredIt(t *testing.T) {
 	withContact(t, func(t *testing.T, c *Core, k *Contact) {
 		members := session(time.Hour, time.Hour)
