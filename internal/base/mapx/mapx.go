@@ -16,8 +16,8 @@ func DeleteListed[K comparable, V any](lists map[K][]V, key K, del func(V) bool)
 	}
 }
 
-// Refitted returns a copy of a map that is no larger than its content needs. A map keeps its largest size for as long as
-// it lives, and so does its clone, so a program that runs for months would otherwise hold the sum of all its peaks.
+// Refitted returns a copy of a map that is no larger than its content needs. A map keeps its largest size for as long
+// as it lives, and so does its clone, so a program that runs for months would otherwise hold the sum of all its peaks.
 func Refitted[K comparable, V any](m map[K]V) map[K]V {
 	fitted := make(map[K]V, len(m))
 	maps.Copy(fitted, m)

@@ -24,7 +24,9 @@ func TestSetBehavesLikeAMap(t *testing.T) {
 				set.RemoveRange(r)
 			}
 			for n := uint64(r.First); n <= uint64(r.Last); n++ {
-				if model[uint32(n)] = true; !add {
+				if add {
+					model[uint32(n)] = true
+				} else {
 					delete(model, uint32(n))
 				}
 			}
@@ -35,7 +37,9 @@ func TestSetBehavesLikeAMap(t *testing.T) {
 		}
 		window := set.Within(Range{base + 10, base + 30})
 		for i := range uint32(61) {
-			if n := base + i; set.Contains(n) != model[n] || window.Contains(n) != (model[n] && i >= 10 && i <= 30) {
+			n := base + i
+			inWindow := model[n] && i >= 10 && i <= 30
+			if set.Contains(n) != model[n] || window.Contains(n) != inWindow {
 				t.Fatalf("wrong about %d in %v", n, set)
 			}
 		}
