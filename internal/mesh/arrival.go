@@ -23,6 +23,7 @@ func (n *Locked) arrived(e *buffer.Entry, m *message.Message) {
 	case e.Stream.Kind.IsControl():
 		n.learn(e, m)
 	case !n.directory.WantedHere(&e.Stream.Route):
+		// It is only carried.
 	case waitsForSession(e):
 		n.sessions.Await(e, m, n.Store.Now())
 	default:
@@ -188,7 +189,8 @@ func (n *Locked) learnAnnouncement(heard *directory.Listing) {
 	if node != n.core.self {
 		n.outbox.HearAnnouncement(latest)
 	}
-	if len(latest.Disowned) > 0 || outdated != nil && len(outdated.Disowned) > 0 {
+	disownedBefore := outdated != nil && len(outdated.Disowned) > 0
+	if disownedBefore || len(latest.Disowned) > 0 {
 		n.receipts.ReviewDisowned(node)
 	}
 	n.outbox.Changed()

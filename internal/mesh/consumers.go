@@ -34,7 +34,7 @@ type Consumers interface {
 	DeadLetterBytes(n *Locked) int64
 }
 
-// roomsBroker implements room.Broker.
+// roomsBroker implements room.Broker. It passes each question on to the Consumers, with the Locked that they take.
 type roomsBroker struct{ n *Locked }
 
 func (b roomsBroker) Subscribers(m *message.Message) ([]uint32, bool) {

@@ -32,10 +32,10 @@ type Contact struct {
 	progress      time.Duration // when the peer last sent something that we asked for
 	diskGoodUntil time.Duration
 
-	// The profile.
-	told       bool
-	toldTopics []byte
-	roomNews   bool
+	// The profile, which tells the peer of this node.
+	told       bool   // the peer has had one in this contact
+	toldTopics []byte // this node's filter, as the last one had it
+	roomNews   bool   // the buffer is short of room, and has taken more since the last
 }
 
 // Tally counts the topic and queue messages that a contact moved.
@@ -68,7 +68,8 @@ func (p *Peer) Open(epoch identity.Epoch, yield <-chan struct{}) *Contact {
 // Close ends a contact, takes back what was lent but never sent, and lets other contacts fetch what this one did not.
 func (k *Contact) Close() Tally {
 	return Get(k.core, func(n *Locked) Tally {
-		now, p := n.Store.Now(), k.peer
+		now := n.Store.Now()
+		p := k.peer
 		for id, loan := range k.loans {
 			k.recall(n, now, n.Store.Get(id), loan)
 		}
@@ -103,7 +104,8 @@ func (k *Contact) Shelves() wire.Shelves {
 func (k *Contact) Profile() []byte { return Get(k.core, k.profile) }
 
 func (k *Contact) profile(n *Locked) []byte {
-	now, p := n.Store.Now(), k.peer
+	now := n.Store.Now()
+	p := k.peer
 	gossipDue := !k.told || p.hasGossip(n, now)
 	topicsChanged := !bytes.Equal(k.toldTopics, n.announcer.Filter())
 	if !gossipDue && !topicsChanged && !k.roomNews && !p.mustHearOfDisplaced(n) {
@@ -134,8 +136,8 @@ func (n *Locked) roomSummary() evict.Summary {
 	return room
 }
 
-// epochsToCheck returns the latest two epochs in which the peer sent anything that is held here. Nobody offers a node its
-// own messages, so this is how it hears of a run that it has forgotten, or of a clone's.
+// epochsToCheck returns the latest two epochs in which the peer sent anything that is held here. Nobody offers a node
+// its own messages, so this is how it hears of a run that it has forgotten, or of a clone's.
 func (p *Peer) epochsToCheck(n *Locked) (latest []uint64) {
 	const count = 2
 	for stream := range n.Store.Streams() {
@@ -145,7 +147,8 @@ func (p *Peer) epochsToCheck(n *Locked) (latest []uint64) {
 			latest = latest[max(0, len(latest)-count):]
 		}
 	}
-	// A peer with the same control messages as this node knows of them already, unless both runs began from one card.
+	// A peer with the same control messages as this node knows of those runs already. Twins are reported all the same:
+	// they are two runs with one start number, such as a copied card makes.
 	twins := len(latest) == count && identity.Epoch(latest[0]).Start() == identity.Epoch(latest[1]).Start()
 	if p.sameControl && !twins {
 		return nil
@@ -193,6 +196,6 @@ func (p *Peer) learnRoom(now time.Duration, room evict.Summary) {
 	p.roomHolds = now + 2*minRetry
 	p.wantedRoom = math.MaxInt64
 	if room.Lowest == math.MaxFloat32 {
-		p.wantedRoom = room.Room // it can evict nothing; only nodes of the first release say so
+		p.wantedRoom = room.Room // it can evict nothing; only older nodes say so (see roomSummary)
 	}
 }

@@ -108,7 +108,8 @@ func hear(k *Contact, from *identity.Identity, kind message.Kind, body []byte) *
 func session(lifetimes ...time.Duration) (parcels []antientropy.Parcel) {
 	var members []*message.Message
 	for i, ttl := range lifetimes {
-		header := message.Header{Kind: message.KindTopic, Name: "t", Seq: uint32(i + 1), TTL: uint64(ttl.Milliseconds())}
+		seq := uint32(i + 1)
+		header := message.Header{Kind: message.KindTopic, Name: "t", Seq: seq, TTL: uint64(ttl.Milliseconds())}
 		members = append(members, &message.Message{Header: header})
 		parcels = append(parcels, antientropy.Parcel{Message: members[i]})
 	}

@@ -3,9 +3,9 @@
 //
 // # The lock
 //
-// One lock guards the mesh, its buffer and the broker above it. [Core.Do] is the only way to take it, and the only source
-// of a [Locked]. So a function that is given a Locked runs under the lock, and the exported methods of Core, Peer and
-// Contact take it themselves. Nothing that waits for a disk or a socket is done inside.
+// One lock guards the mesh, its buffer and the broker above it. [Core.Do] is the only way to take it, and the only
+// source of a [Locked]. So a function that is given a Locked runs under the lock, and the exported methods of Core,
+// Peer and Contact take it themselves. Nothing that waits for a disk or a socket is done inside.
 //
 // # The parts
 //

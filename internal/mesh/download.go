@@ -129,7 +129,8 @@ func (d *download) Finish(ctx context.Context) (verdict wire.Verdict) {
 
 // complete makes the entry whole. Meanwhile it may have been evicted, or another contact may have completed it.
 func (d *download) complete(n *Locked, syncErr error) wire.Verdict {
-	e, id := d.entry, d.parcel.ID
+	e := d.entry
+	id := d.parcel.ID
 	n.transfers.release(d.contact, id)
 	switch {
 	case syncErr != nil && e.Is(buffer.Partial):

@@ -106,7 +106,8 @@ func (c *Core) readBody(d *Draft, cipher message.Cipher, body io.Reader) error {
 	return c.spoolBody(d, cipher, io.MultiReader(bytes.NewReader(head), body))
 }
 
-// readUpTo fills a slice or reads to the end. io.ReadFull would hide a reader's own io.ErrUnexpectedEOF among short reads.
+// readUpTo fills a slice or reads to the end. io.ReadFull would hide a reader's own io.ErrUnexpectedEOF among short
+// reads.
 func readUpTo(r io.Reader, into []byte) (n int, err error) {
 	for n < len(into) && err == nil {
 		var more int

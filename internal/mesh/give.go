@@ -104,7 +104,8 @@ func (k *Contact) Load(id message.ID) (parcel antientropy.Parcel, chunks antient
 
 func (k *Contact) load(n *Locked, id message.ID) (parcel antientropy.Parcel, chunks antientropy.Chunks, ok bool) {
 	l, lent := k.loans[id]
-	e, now := n.Store.Get(id), n.Store.Now()
+	e := n.Store.Get(id)
+	now := n.Store.Now()
 	if !lent || e == nil || e.Deadline <= now {
 		return parcel, nil, false
 	}
@@ -148,7 +149,8 @@ func (k *Contact) Settle(id message.StreamID, seqs seqset.Set, verdict wire.Verd
 }
 
 func (k *Contact) settle(n *Locked, id message.StreamID, seqs seqset.Set, verdict wire.Verdict) {
-	now, stream := n.Store.Now(), n.Store.Stream(id)
+	now := n.Store.Now()
+	stream := n.Store.Stream(id)
 	answer := k.peer.hearVerdict(now, stream, id, seqs, verdict)
 	wanted := stream != nil && verdict != wire.Gone && k.peer.wants(n, stream)
 	for _, r := range seqs.Ranges() {

@@ -42,10 +42,11 @@ func (r Reach) carriesFor(node uint64) bool {
 // trustFor is how long a peer is believed to hold what it once said it did. It may have evicted it since, but checking
 // costs a contact.
 func (l Link) trustFor() time.Duration {
+	const usually, ifMetered = 5 * time.Minute, time.Hour
 	if l.Metered {
-		return time.Hour
+		return ifMetered
 	}
-	return 5 * time.Minute
+	return usually
 }
 
 // Describe records what a peer that sends no beacons wants and takes.
@@ -66,7 +67,7 @@ func (p *Peer) bridges(n *Locked, e *buffer.Entry, view *routing.Message) bool {
 	if p.reach.Store && n.outbound(e, view) {
 		return true
 	}
-	// The peer may be a target without being known to want it, since its announcement can be ahead of its introduction.
+	// The peer may be a target although its filter lacks the topic: its announcement can come before its introduction.
 	return slices.ContainsFunc(view.Targets, func(target uint64) bool {
 		return target == p.key || p.reach.carriesFor(target)
 	})
@@ -79,7 +80,7 @@ func (p *Peer) split(n *Locked, now time.Duration, e *buffer.Entry) (keep, give 
 		return n.policy.Split(now, p.key, view)
 	}
 	fresh := n.policy.Originate(now, view)
-	fresh.Hops = max(e.Copy.Hops, e.Copy.Hops+1) // it stops at its highest value
+	fresh.Hops = max(e.Copy.Hops, e.Copy.Hops+1) // one more, unless that would wrap round
 	return e.Copy, fresh
 }
 

@@ -45,7 +45,7 @@ type Locked struct {
 	peers     peers
 	transfers transfers
 
-	// unread could not be read when they were to be acted on.
+	// unread are the entries that could not be read when they were to be acted on. Each tick tries them again.
 	unread   []*buffer.Entry
 	counters Counters
 	tidied   time.Duration
@@ -53,7 +53,9 @@ type Locked struct {
 
 // assemble makes the parts, and gives each the others that it uses.
 func (n *Locked) assemble(c *Core, policy routing.Policy, tracker *sociability.Tracker) {
-	self, store, board := c.self, c.store, c.options.Health
+	self := c.self
+	store := c.store
+	board := c.options.Health
 	*n = Locked{Store: store, core: c, policy: policy, peers: newPeers(), transfers: newTransfers()}
 
 	n.social = social.New(social.Options{
@@ -71,8 +73,8 @@ func (n *Locked) assemble(c *Core, policy routing.Policy, tracker *sociability.T
 		Directory: n.directory, Publish: n.publishControl,
 	})
 	n.author = author.Open(author.Options{
-		Identity: c.options.Identity, BeginEpoch: c.options.BeginEpoch, Time: c.options.Time, Store: store, Health: board,
-		Receipts: n.receipts,
+		Identity: c.options.Identity, BeginEpoch: c.options.BeginEpoch, Time: c.options.Time,
+		Store: store, Health: board, Receipts: n.receipts,
 	})
 	n.announcer = announcer.New(announcer.Options{
 		Self: self, Name: c.options.Name,
@@ -112,7 +114,8 @@ func (n *Locked) tick() {
 	n.sessions.Tick(now)
 	n.CommitIfDue()
 	n.announcer.Review(now)
-	if n.social.MaySave(now) && (n.social.Unsaved() || n.outbox.Unsaved()) {
+	unsaved := n.social.Unsaved() || n.outbox.Unsaved()
+	if unsaved && n.social.MaySave(now) {
 		n.saveLearning(now)
 	}
 	if n.receipts.Owes() && n.Store.Writable(0) == nil {

@@ -13,7 +13,8 @@ import (
 	"github.com/jims-mesh/jims/internal/routing"
 )
 
-// With a largeBuffer, what the peer wants is offered before the relay copies are even looked at, which takes a while.
+// In a buffer of largeBuffer messages or more, choosing the relay copies takes a while. So what the peer itself wants
+// is offered first, and the relay copies are looked at wantedHeadStart later.
 const (
 	largeBuffer     = 20000
 	wantedHeadStart = 30 * time.Millisecond

@@ -47,25 +47,26 @@ type Peer struct {
 
 	// What it holds.
 	known       marks
-	sameUpTo    [wire.ShelfCount]uint32 // it also has everything up to this Order
-	trustedFrom time.Duration           // when those were last forgotten
+	sameUpTo    [wire.ShelfCount]uint32 // it also has everything on each shelf up to this Order
+	trustedFrom time.Duration           // when known and sameUpTo were last forgotten
 	sameControl bool                    // its control messages were ours, when it last gave its digests
 	holdsOurs   bool                    // it once had just the messages that we had, so any receipt may concern it
 
 	// What it has room for.
 	room       evict.Summary
 	wantedRoom int64         // the most that it could take of what it wants, by evicting all that it may
-	roomHolds  time.Duration // until when those are believed, in a contact
+	roomHolds  time.Duration // until when room and wantedRoom are believed, in a contact
 	declined   marks
 	retryAt    time.Duration // zero unless something did not fit
 	retryWait  time.Duration
 
-	// The sessions.Assembler.Displacements of the peer, and of this node as the peer last heard it.
-	displacements, toldDisplacements uint32
-	gaveMembers                      bool // of a session
+	// What each side has heard of the other's sessions.Assembler.Displacements.
+	displacements     uint32 // the peer's count, as it last gave it
+	toldDisplacements uint32 // this node's count, as the peer last heard it
+	gaveMembers       bool   // it has sent this node members of a session
 
 	// What has been considered for it.
-	cursor     uint32 // the Order up to which new entries have been
+	cursor     uint32 // the Order of the last new entry that has been considered
 	stale      bool   // everything must be considered again
 	putOff     bool   // control messages were left for its next contact
 	generation generation
@@ -80,7 +81,7 @@ func (p *Peer) lose(n *Locked) {
 		return
 	}
 	p.usable = false
-	restarted := n.peers.isNeighbour(p.key)
+	restarted := n.peers.isNeighbour(p.key) // and its new run is in range
 	if !restarted {
 		n.policy.Lost(n.Store.Now(), p.key)
 		n.peers.signal()

@@ -111,7 +111,8 @@ func (n *Locked) storeOwn(drafts []*Draft) (entries []*buffer.Entry, err error) 
 	now := n.Store.Now()
 	for _, d := range drafts {
 		m := &d.message
-		e, err := n.Store.Add(buffer.Addition{Message: m, Deadline: now + m.Lifetime(), Flags: buffer.Own, Spool: d.spool})
+		deadline := now + m.Lifetime()
+		e, err := n.Store.Add(buffer.Addition{Message: m, Deadline: deadline, Flags: buffer.Own, Spool: d.spool})
 		if err != nil {
 			return entries, err
 		}
@@ -137,7 +138,8 @@ func (n *Locked) publishControl(messages ...*message.Message) int {
 	n.author.Number(messages)
 	n.author.Sign(messages)
 	for i, m := range messages {
-		e, err := n.Store.Add(buffer.Addition{Message: m, Deadline: n.Store.Now() + m.Lifetime(), Flags: buffer.Own})
+		deadline := n.Store.Now() + m.Lifetime()
+		e, err := n.Store.Add(buffer.Addition{Message: m, Deadline: deadline, Flags: buffer.Own})
 		if err != nil {
 			return i
 		}
@@ -160,7 +162,8 @@ func partsOf(messages []*message.Message) (parts []message.Part) {
 }
 
 func partIndex(parts []message.Part, m *message.Message) int {
-	return slices.IndexFunc(parts, func(p message.Part) bool { return p.Name == m.Name && slices.Equal(p.Node, m.Node) })
+	sameDestination := func(p message.Part) bool { return p.Name == m.Name && slices.Equal(p.Node, m.Node) }
+	return slices.IndexFunc(parts, sameDestination)
 }
 
 func checkSession(messages []*message.Message) error {

@@ -4,8 +4,8 @@ import (
 	"github.com/jims-mesh/jims/buffer"
 )
 
-// A change takes effect in memory at once, and reaches the disk with the next commit. Nobody outside may act on it until
-// then, or a power cut would make the node go back on its word. These are all the rules for that:
+// A change takes effect in memory at once, and reaches the disk with the next commit. Nobody outside may act on it
+// until then, or a power cut would make the node go back on its word. These are all the rules for that:
 //
 //	Before a message is   this is on disk                                         see
 //	offered to a peer     the message                                             ready.stored
@@ -17,19 +17,21 @@ import (
 
 // ready is what waits for the disk.
 type ready struct {
-	// next wait for the next commit, and number counts the commits made before it.
-	next   []*buffer.Entry
+	// next are the entries that wait for the next commit.
+	next []*buffer.Entry
+	// number is the next commit's. They are numbered in the order in which they are made.
 	number uint64
-	// lastAwaited has the entries that were delivered while they already waited for a commit. It gives the later one.
+	// lastAwaited has the entries that were delivered while they already waited for a commit, and so wait for two. It
+	// gives the number of the later commit.
 	lastAwaited map[*buffer.Entry]uint64
-	// sends is closed when the last commit that messages must not leave before is done. It is nil if there was none.
+	// sends is closed when the commit last given to holdSends is done. It is nil if there has been none.
 	sends <-chan struct{}
 }
 
-// stored has a new entry, which the buffer has made Pending, wait for the next commit.
+// stored makes a new entry, which the buffer has marked Pending, wait for the next commit.
 func (r *ready) stored(e *buffer.Entry) { r.next = append(r.next, e) }
 
-// delivered has an entry wait for the next commit, which has the claims on it.
+// delivered makes an entry wait for the next commit, which has the claims on it.
 func (r *ready) delivered(store *buffer.Store, e *buffer.Entry) {
 	justStored := len(r.next) > 0 && r.next[len(r.next)-1] == e
 	if justStored {
@@ -45,8 +47,8 @@ func (r *ready) delivered(store *buffer.Store, e *buffer.Entry) {
 	r.next = append(r.next, e)
 }
 
-// holdSends has messages wait for a commit before they leave, on any contact. They go even if it fails: a failing disk
-// is all the more reason to pass messages on.
+// holdSends makes messages wait for a commit before they leave, on any contact. They go even if it fails: a failing
+// disk is all the more reason to pass messages on.
 func (r *ready) holdSends(commit *buffer.Commit) { r.sends = commit.Done() }
 
 // seal returns the entries that wait for the commit that is being made, and its number.
@@ -67,7 +69,8 @@ func (r *ready) release(store *buffer.Store, e *buffer.Entry, number uint64) boo
 	return true
 }
 
-// Commit writes every change since the last, with the receipts that they call for. Then what waited is shown and offered.
+// Commit writes every change since the last, with the receipts that they call for. Once that is on disk, the entries
+// that waited for it are shown and offered.
 func (n *Locked) Commit() *buffer.Commit { return n.CommitOrUndo(nil, nil) }
 
 // CommitIfDue commits only if messages are waiting for that.

@@ -34,9 +34,9 @@ type peersStream struct {
 	wanted                 bool
 	has, declined, offered *seqset.Set
 	sameUpTo               uint32
-	// receipts are the peer's on the stream. They, and its receipts by page, count only if receiptsCount is set.
-	receipts      receipts.List
-	receiptsCount bool
+	// receipts are the peer's on the stream. They, and its receipts by page, count only if heedReceipts is set.
+	receipts     receipts.List
+	heedReceipts bool
 }
 
 func (p *Peer) lookUp(n *Locked, stream *buffer.Stream) peersStream {
@@ -53,7 +53,7 @@ func (p *Peer) lookUp(n *Locked, stream *buffer.Stream) peersStream {
 	// The receipts under a clone's ID may be this node's own.
 	if stream.Kind == message.KindTopic && p.id != p.core.self {
 		s.receipts = n.receipts.OnStream(stream.ID).SignedBy(p.key)
-		s.receiptsCount = true
+		s.heedReceipts = true
 	}
 	return s
 }
@@ -63,7 +63,8 @@ func (p *Peer) wants(n *Locked, stream *buffer.Stream) bool {
 	if stream.Kind != message.KindTopic {
 		return stream.Kind == message.KindQueue && stream.Node == p.id
 	}
-	// The filter in its beacon can be wrong about a topic that it does not want. Its announcement is exact, if as recent.
+	// The filter in its beacon can match a topic that it does not want. Its announcement is exact, and is up to date if
+	// it gives the same filter.
 	if listing := n.directory.Get(p.id); listing != nil && bytes.Equal(listing.Filter, p.topics) {
 		return listing.Interests.Wants(stream.Name)
 	}
@@ -73,7 +74,8 @@ func (p *Peer) wants(n *Locked, stream *buffer.Stream) bool {
 func in(set *seqset.Set, seq uint32) bool { return set != nil && set.Contains(seq) }
 
 // survey visits what the peer should be offered and has not been: the new entries, or all of them when something has
-// changed that could alter an earlier answer. It reports which. Unless the visitor is taking them, they stay due.
+// changed that could alter an earlier answer. It reports whether it looked at all of them. Unless taking is set, the
+// next survey visits the same ones again.
 func (p *Peer) survey(n *Locked, now time.Duration, taking bool, visit visitor) (whole bool) {
 	if now-p.trustedFrom >= p.link.trustFor() {
 		p.forget(now)
@@ -82,8 +84,8 @@ func (p *Peer) survey(n *Locked, now time.Duration, taking bool, visit visitor) 
 	}
 	current := generation{policy: n.policy.Generation(p.key), targets: n.targetsGeneration()}
 	outdated := current != p.generation && now >= p.nextSurvey
-	fresh, caughtUp := n.offerable.since(p.cursor)
-	whole = p.stale || outdated || !caughtUp
+	fresh, canCatchUp := n.offerable.since(p.cursor)
+	whole = p.stale || outdated || !canCatchUp
 	entries := slices.Values(fresh)
 	if whole {
 		entries = n.Store.Entries()
@@ -156,7 +158,10 @@ func (p *Peer) consider(n *Locked, now time.Duration, e *buffer.Entry, s *peersS
 }
 
 func (p *Peer) hasReceipted(n *Locked, e *buffer.Entry, s *peersStream) bool {
-	return s.receiptsCount && (s.receipts.Covers(e) || n.receipts.OnPageOf(e).SignedBy(p.key).Covers(e))
+	if !s.heedReceipts {
+		return false
+	}
+	return s.receipts.Covers(e) || n.receipts.OnPageOf(e).SignedBy(p.key).Covers(e)
 }
 
 // rank decides on a topic or queue message that the peer is not known to have.

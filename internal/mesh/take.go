@@ -17,7 +17,9 @@ import (
 const (
 	// stalledAfter is how long a silent contact keeps others from fetching what it asked for.
 	stalledAfter = 1500 * time.Millisecond
-	// Copies whose ages are within sameAgeWithin of each other do not displace each other.
+	// Copies do not displace each other if their ages differ by under 1/sameAgeShare of the life that is left. Outside
+	// a session, that margin is at most sameAgeWithin.
+	sameAgeShare  = 100
 	sameAgeWithin = 100 * time.Millisecond
 	// judgedAtOnce bounds the time for which one offer holds the lock.
 	judgedAtOnce = 1 << 15
@@ -75,7 +77,7 @@ type judging struct {
 func (j *judging) judge(n *Locked, id message.ID) wire.Verdict {
 	verdict := n.verdictOn(id)
 	if verdict == wire.Held && !j.reminded && n.receipts.Outlived(id) {
-		// The history has no routes, so a new receipt needs one of the stream's messages.
+		// A new receipt needs the stream's route, which the history of fates lacks. So one message is fetched again.
 		j.reminded = true
 		if n.Store.Writable(0) == nil {
 			verdict = wire.Want
@@ -111,7 +113,7 @@ func (j *judging) askFor(n *Locked, id message.ID) wire.Verdict {
 	return wire.Want
 }
 
-// checkDisk may be a little out of date. Take asks again.
+// checkDisk says why the disk cannot be written to. Its answer may be a little out of date, so Take asks again.
 func (k *Contact) checkDisk(n *Locked, now time.Duration) error {
 	if now < k.diskGoodUntil {
 		return nil
@@ -186,7 +188,8 @@ func (k *Contact) admit(n *Locked, parcel antientropy.Parcel) (*buffer.Entry, wi
 		n.author.NoteEpoch(identity.Epoch(parcel.Epoch))
 	}
 	if n.findRoom(now, newcomer, parcel.Message) {
-		e, err := n.Store.Add(buffer.Addition{Message: parcel.Message, Deadline: newcomer.Deadline, Copy: newcomer.Copy})
+		addition := buffer.Addition{Message: parcel.Message, Deadline: newcomer.Deadline, Copy: newcomer.Copy}
+		e, err := n.Store.Add(addition)
 		if err == nil {
 			n.room.LetIn(parcel.ID)
 			n.receipts.StreamHeld(e.Stream)
@@ -249,7 +252,7 @@ func (n *Locked) findRoom(now time.Duration, newcomer *buffer.Entry, m *message.
 	view.Age = m.Lifetime() - view.Remaining
 	// Time in transit is not counted, so a later arrival looks a little younger. Without a margin, messages of one
 	// age would keep displacing each other, and a carrier would end up with a random part of a session.
-	margin := view.Remaining / 100
+	margin := view.Remaining / sameAgeShare
 	if m.Session == nil {
 		margin = min(margin, sameAgeWithin)
 	}

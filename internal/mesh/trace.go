@@ -114,7 +114,8 @@ func (n *Locked) whyHeld(e *buffer.Entry, targets []identity.ID) string {
 	case n.custody.DutyTo(n.Store.Now(), e) == custody.ToDeadLetters:
 		return "It is in this node's dead-letter queue. `jims browse DLQ` says why, and `jims retry` sends it back."
 	case e.Is(buffer.Unconfirmed):
-		return "It has reached this node's gateway, and waits for the broker's receipt. `jims status` shows the gateway."
+		return "It has reached this node's gateway, and waits for the broker's receipt. " +
+			"`jims status` shows the gateway."
 	case e.Owed():
 		return "It has reached this node, and waits for a program here to take and acknowledge it."
 	case len(targets) > 0:
@@ -122,7 +123,8 @@ func (n *Locked) whyHeld(e *buffer.Entry, targets []identity.ID) string {
 	case n.custody.Released(e):
 		return "Every known subscriber has it. It is kept for later ones until it expires or the room is needed."
 	case e.Is(buffer.Delivered) || n.receipts.Reached(e):
-		return "No lasting subscriber has it: those that it reached have gone, or have only just come. It waits for one."
+		return "No lasting subscriber has it: those that it reached have gone, or have only just come. " +
+			"It waits for one."
 	}
 	return "No subscriber to its topic has been heard of. It waits for one."
 }
@@ -140,7 +142,8 @@ func (n *Locked) whyRolledBack(id message.ID) string {
 // whyNoRoom explains a message that a destination has refused, and returns nothing for any other.
 func (n *Locked) whyNoRoom(e *buffer.Entry, targets []identity.ID) string {
 	if r := n.custody.RefusedForGood(e); r != nil {
-		return fmt.Sprintf("%s has no room for it: with its session it takes %s or more, and can never fit a buffer of %s. "+
+		return fmt.Sprintf("%s has no room for it: with its session it takes %s or more, "+
+			"and can never fit a buffer of %s. "+
 			"Raise buffer.max_size there, or cancel it and send smaller parts.",
 			n.directory.Label(r.Signer()), units.FormatSize(r.Size), units.FormatSize(r.Limit))
 	}
@@ -155,7 +158,8 @@ func (n *Locked) whyNoRoom(e *buffer.Entry, targets []identity.ID) string {
 	default:
 		who = n.directory.Label(targets[0])
 	}
-	return who + " had no room for it. It is offered again every so often; `jims doctor` there says what takes the room."
+	return who + " had no room for it. " +
+		"It is offered again every so often; `jims doctor` there says what takes the room."
 }
 
 // whyInRange explains a message of which a target is a peer, and returns nothing for any other.
@@ -181,8 +185,8 @@ func (n *Locked) whyWaiting(e *buffer.Entry, targets []identity.ID) string {
 	}
 	switch {
 	case n.directory.IsSilent(first):
-		return "It waits for " + whom + ", of which nothing has been heard for a month. If that node has gone for good, " +
-			"add its ID, " + first.String() + ", to trust.deny."
+		return "It waits for " + whom + ", of which nothing has been heard for a month. " +
+			"If that node has gone for good, add its ID, " + first.String() + ", to trust.deny."
 	case e.Copy.Handed > 0:
 		return "It has been passed on, and no receipt has come back from " + whom + "."
 	case n.directory.Get(first) == nil:
@@ -196,7 +200,8 @@ func (n *Locked) whyWaiting(e *buffer.Entry, targets []identity.ID) string {
 
 // whyGone explains a message that is not held, from its fate and the event that ended it, if those are known.
 func (n *Locked) whyGone(id message.ID, ending events.Event, receipted bool) string {
-	why, fate := buffer.Reason(ending.Detail), n.Store.Fate(id)
+	why := buffer.Reason(ending.Detail)
+	fate := n.Store.Fate(id)
 	switch {
 	case why == buffer.Consumed:
 		return "A program here took and acknowledged it."

@@ -23,10 +23,10 @@ const (
 // uplink is the node's place between its group and the overlay. Beacons give each node's distance from the nearest
 // uplink, and a message that has to leave the group goes to whichever neighbour is nearer.
 type uplink struct {
-	here     bool
+	here     bool                     // this node has one
 	distance uint8                    // 1 with an uplink, 2 beside a node that has one, and so on
 	members  map[uint64]time.Duration // when each was last heard of by radio; nil until the overlay asks
-	// revision rises when other messages than before may have to leave the group, or take another way.
+	// revision rises when there may be a change in which messages have to leave the group, or in their way out.
 	revision uint64
 }
 
@@ -91,8 +91,8 @@ func (ps *peers) lostNeighbour() {
 	}
 }
 
-// noteWayIn marks a message that came from outside the group. One that came from inside shows that its origin is a member,
-// which is worth noting if the policy does not keep track of that.
+// noteWayIn marks a message that came from outside the group. One that came from inside shows that its origin is a
+// member, which is worth noting if the policy does not keep track of that.
 func (p *Peer) noteWayIn(n *Locked, e *buffer.Entry) {
 	_, policyKnows := n.policy.(routing.Acquainted)
 	switch {
@@ -135,9 +135,12 @@ func (c *Core) Group(limit int) []uint64 {
 
 // groupScores returns how close each node is that is close at all.
 func (n *Locked) groupScores() map[uint64]int {
-	// A node that has been heard of lately scores one more than its likelihood, and one that is connected tops them all.
-	const heardScore, connectedScore = 1, 512
-	now, members := n.Store.Now(), n.peers.uplink.members
+	const (
+		heardScore     = 1   // is added to the likelihood of a node that has been heard of lately
+		connectedScore = 512 // is more than any other node can score
+	)
+	now := n.Store.Now()
+	members := n.peers.uplink.members
 	maps.DeleteFunc(members, func(_ uint64, heard time.Duration) bool { return now-heard > memberFor })
 	scores := map[uint64]int{}
 	for id := range n.directory.All() {
@@ -165,7 +168,7 @@ type Demand struct {
 	// Latest rises with each message that has to leave the group.
 	Latest uint32
 
-	// The rest was worked out when the offerable entries and the targets were these.
+	// order and targets are offerable.latest and targetsGeneration as they were when the rest was worked out.
 	order   uint32
 	targets uint64
 }

@@ -42,15 +42,15 @@ type Options struct {
 	Remind func()
 }
 
-// Announcer is one node's.
+// Announcer makes one node's announcements.
 type Announcer struct {
 	options   Options
 	announced topic.Interests
 	filter    topic.Filter
-	version   uint64 // of the last, which may have expired here while others still hold it
-	last      time.Duration
+	version   uint64        // of the last announcement, which may have expired here while others still hold it
+	last      time.Duration // when that was made
 	shrunkAt  time.Duration // when an announced interest was first found unwanted; zero if none is
-	// owed is set if one is due although the interests have not changed.
+	// owed is set if an announcement is due although the interests have not changed.
 	owed    bool
 	timer   *time.Timer
 	stopped bool
@@ -73,10 +73,10 @@ func (a *Announcer) Resume(now time.Duration) {
 	a.Review(now)
 }
 
-// Interests returns those that the node has told others of.
+// Interests returns the interests that the node has told others of.
 func (a *Announcer) Interests() topic.Interests { return a.announced }
 
-// Filter returns them as a beacon has them.
+// Filter returns the announced interests as a beacon has them.
 func (a *Announcer) Filter() topic.Filter { return a.filter }
 
 // HeardTwin follows an announcement that another device has made under this node's ID.

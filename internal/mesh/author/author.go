@@ -35,13 +35,13 @@ type Author struct {
 	history identity.History
 	runs    []identity.Epoch // as the store has them
 
-	// Those of the current epoch.
+	// The numbers and the signer of the current epoch.
 	lastSeq    map[message.Route]uint32
 	lastSerial uint32
 	signer     *message.Signer
 
-	twin     identity.Epoch
-	reported *cache.LRU[identity.Epoch, time.Duration] // when each foreign epoch was
+	twin     identity.Epoch                            // see NoteTwin
+	reported *cache.LRU[identity.Epoch, time.Duration] // when each foreign epoch was last reported
 }
 
 // Open begins an epoch.

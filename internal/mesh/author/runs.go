@@ -10,14 +10,15 @@ import (
 	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
-// The store has a record of the node's runs, beside the file of epochs. The file misses a run that began on a full disk,
-// which would later pass for a clone's.
+// The store has a record of the node's runs, beside the file of epochs. The file misses a run that began on a full
+// disk, which would later pass for a clone's.
 
 const (
 	runsRecord = "runs"
 	runsKept   = 64
 	epochSize  = 8
-	// reportEvery spaces the reports of one foreign epoch. A twin's every beacon has it, and each report is written.
+	// reportEvery spaces the reports of one foreign epoch. Every beacon of a twin has it, and each report is written to
+	// the card.
 	reportEvery = 24 * time.Hour
 )
 

@@ -1,4 +1,4 @@
-// Package custody says what a held message's state means. Three questions are asked of one, and each has its own answer:
+// Package custody says what a held message's state means. It answers three separate questions:
 //
 //	DutyTo     Must the node keep it, and for whom?
 //	View       Who still lacks it? If nobody does it is spare, and no carrier need be given a copy.
@@ -31,7 +31,7 @@ type Options struct {
 	Fetching func(message.ID) bool
 }
 
-// Assessor answers the questions. It changes nothing.
+// Assessor answers those questions about one node's messages. It changes nothing.
 type Assessor struct {
 	options Options
 	last    lookup
@@ -53,7 +53,8 @@ const (
 	ToSender
 	// ToDownload is for one whose chunks are arriving now.
 	ToDownload
-	// ToSession is for one that waits for the rest of its session. It has had no receipt, so it can make way and come again.
+	// ToSession is for one that waits for the rest of its session. It has had no receipt, so it can make way and come
+	// again.
 	ToSession
 	// ToDeadLetters is for one that waits for a person. It makes way for live messages.
 	ToDeadLetters
@@ -92,8 +93,8 @@ func (a *Assessor) keptForSender(e *buffer.Entry) bool {
 }
 
 func (a *Assessor) awaitsSession(e *buffer.Entry) bool {
-	arrivedWhole := !e.Is(buffer.Own | buffer.Delivered | buffer.Partial)
-	return e.Is(buffer.InSession) && arrivedWhole && a.options.Directory.WantedHere(&e.Stream.Route)
+	mayBeWaiting := !e.Is(buffer.Own | buffer.Delivered | buffer.Partial)
+	return e.Is(buffer.InSession) && mayBeWaiting && a.options.Directory.WantedHere(&e.Stream.Route)
 }
 
 // Released reports whether every subscriber has a topic message. Only those that are still there count: one that has

@@ -26,7 +26,8 @@ func (a *Assessor) Generation() uint64 {
 	return a.options.Directory.Revision() + a.options.Receipts.Withdrawals()
 }
 
-// View returns an entry as routing sees it. It allocates nothing, and is valid until the assessor is next asked anything.
+// View returns an entry as routing sees it. It allocates nothing, and is valid until the assessor is next asked
+// anything.
 func (a *Assessor) View(now time.Duration, e *buffer.Entry) *routing.Message {
 	m := &a.view
 	m.Key = e.ID().Key()
@@ -50,7 +51,9 @@ func (a *Assessor) View(now time.Duration, e *buffer.Entry) *routing.Message {
 }
 
 func (a *Assessor) lookUp(stream *buffer.Stream) *lookup {
-	directory, book, known := a.options.Directory, a.options.Receipts, &a.last
+	directory := a.options.Directory
+	book := a.options.Receipts
+	known := &a.last
 	revision := directory.Revision() + book.Revision()
 	if known.stream == stream && known.revision == revision {
 		return known

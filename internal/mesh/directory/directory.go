@@ -35,7 +35,8 @@ type Directory struct {
 	revision  uint64
 }
 
-// Open returns a directory with the silent subscribers that the store remembers. Announcements are added as they are read.
+// Open returns a directory with the silent subscribers that the store remembers. Announcements are added as they are
+// read.
 func Open(options Options) *Directory {
 	d := &Directory{
 		options:  options,
@@ -87,7 +88,7 @@ func (d *Directory) Remove(e *buffer.Entry) {
 // Interests returns the topics that have subscribers on this node.
 func (d *Directory) Interests() topic.Interests { return d.interests }
 
-// SetInterests replaces them.
+// SetInterests says which topics have subscribers on this node.
 func (d *Directory) SetInterests(interests topic.Interests) {
 	if !slices.Equal(d.interests.Patterns(), interests.Patterns()) {
 		d.revision++

@@ -13,10 +13,16 @@ import (
 	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
-// How many are kept, at least.
+// How many of the latest events, and of the latest contacts, are kept at least.
 const (
 	Kept         = 2048
 	contactsKept = 128
+)
+
+// An event may join one of the last joinAmong, if that began less than joinWithin ago.
+const (
+	joinAmong  = 4
+	joinWithin = time.Second
 )
 
 // Kind is what happened. Programs rely on these strings.
@@ -36,7 +42,7 @@ const (
 	Contact   Kind = "contact" // has ended; Detail is the interface
 )
 
-// Event is one thing that happened, to a run of messages or with a node.
+// Event is one thing that happened, to consecutive messages of one stream or with a node.
 type Event struct {
 	Number uint64
 	At     time.Time
@@ -62,35 +68,33 @@ type Log struct {
 	mu       sync.Mutex
 	events   []Event
 	contacts []Event
-	count    uint64
-	shown    uint64 // the last that a watcher has had, which can no longer grow
-	grown    chan struct{}
+	count    uint64        // the number of the last event
+	shown    uint64        // the number of the last that a watcher has had; none up to it may be joined
+	grown    chan struct{} // closed at the next event; nil unless a watcher waits
 }
 
-func bounded(list []Event, e Event, kept int) []Event {
-	if len(list) >= kept+kept/4 {
-		list = slices.Delete(list, 0, kept/4)
+// appendBounded keeps at least so many of the latest events. It drops older ones in bulk, so that it seldom copies.
+func appendBounded(list []Event, e Event, kept int) []Event {
+	surplus := kept / 4
+	if len(list) >= kept+surplus {
+		list = slices.Delete(list, 0, surplus)
 	}
 	return append(list, e)
 }
 
-// Add records an event. One that continues a recent run of messages joins it, so that a burst takes little room.
+// Add records an event. One whose messages follow those of a recent event joins it, so that a burst takes little room.
 func (l *Log) Add(e Event) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	const lookBack, joinWithin = 4, time.Second
 	e.At = time.Now()
-	for i := len(l.events) - 1; e.Seqs.First > 0 && i >= max(0, len(l.events)-lookBack); i-- {
-		if run := &l.events[i]; run.Kind == e.Kind && run.Stream == e.Stream && run.Seqs.Last+1 == e.Seqs.First &&
-			run.Node == e.Node && run.Detail == e.Detail && run.Number > l.shown && e.At.Sub(run.At) < joinWithin {
-			run.Seqs.Last = e.Seqs.Last
-			return
-		}
+	if l.join(&e) {
+		return
 	}
 	l.count++
 	e.Number = l.count
-	if l.events = bounded(l.events, e, Kept); e.Kind == Contact {
-		l.contacts = bounded(l.contacts, e, contactsKept)
+	l.events = appendBounded(l.events, e, Kept)
+	if e.Kind == Contact {
+		l.contacts = appendBounded(l.contacts, e, contactsKept)
 	}
 	if l.grown != nil {
 		close(l.grown)
@@ -98,7 +102,30 @@ func (l *Log) Add(e Event) {
 	}
 }
 
-// Latest returns the number of the last event.
+// join makes an event part of a recent one if it can, and reports whether it has.
+func (l *Log) join(e *Event) bool {
+	if e.Seqs.First == 0 {
+		return false
+	}
+	oldest := max(0, len(l.events)-joinAmong)
+	for i := len(l.events) - 1; i >= oldest; i-- {
+		earlier := &l.events[i]
+		if earlier.Number > l.shown && e.continues(earlier) {
+			earlier.Seqs.Last = e.Seqs.Last
+			return true
+		}
+	}
+	return false
+}
+
+// continues reports whether the event says of the next messages in a stream what an earlier one has just said.
+func (e *Event) continues(earlier *Event) bool {
+	follows := e.Stream == earlier.Stream && e.Seqs.First == earlier.Seqs.Last+1
+	alike := e.Kind == earlier.Kind && e.Node == earlier.Node && e.Detail == earlier.Detail
+	return follows && alike && e.At.Sub(earlier.At) < joinWithin
+}
+
+// Latest returns the number of the last event, for a watcher to begin after.
 func (l *Log) Latest() uint64 {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -106,14 +133,15 @@ func (l *Log) Latest() uint64 {
 	return l.count
 }
 
-// After waits for events with numbers above one. A gap in the numbers shows a watcher that fell behind.
+// After waits for the events that follow the one with a number. A gap in the numbers shows a watcher that fell behind.
 func (l *Log) After(ctx context.Context, number uint64) ([]Event, error) {
 	for {
 		l.mu.Lock()
 		if l.count > number {
 			defer l.mu.Unlock()
 			l.shown = l.count
-			return slices.Clone(l.events[len(l.events)-int(min(l.count-number, uint64(len(l.events)))):]), nil
+			stillKept := int(min(l.count-number, uint64(len(l.events))))
+			return slices.Clone(l.events[len(l.events)-stillKept:]), nil
 		}
 		if l.grown == nil {
 			l.grown = make(chan struct{})

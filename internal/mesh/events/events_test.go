@@ -21,8 +21,12 @@ func TestABurstIsOneEventUntilAWatcherHasSeenIt(t *testing.T) {
 		}
 		seen, _ := log.After(t.Context(), 0)
 		add(10001)
-		if more, _ := log.After(t.Context(), 2); len(seen) != 2 || seen[0].Seqs.Last != 10000 || len(more) != 2 || len(log.About(message.ID{Seq: 77})) != 2 {
+		more, _ := log.After(t.Context(), 2)
+		if len(seen) != 2 || seen[0].Seqs.Last != 10000 || len(more) != 2 {
 			t.Errorf("saw %v and then %v", seen, more)
+		}
+		if about := log.About(message.ID{Seq: 77}); len(about) != 2 {
+			t.Errorf("one message of the burst has the events %v", about)
 		}
 	})
 }
@@ -36,7 +40,12 @@ func TestTheLogAndTheSeriesAreBounded(t *testing.T) {
 		series.Add(Sample{At: time.Duration(i) * time.Second})
 	}
 	all, _ := log.After(t.Context(), 0)
-	if samples := series.Samples(); len(all) > 2*Kept || len(log.Contacts()) != 1 || len(samples) > samplesKept || samples[len(samples)-1].At-samples[0].At < 24*time.Hour {
-		t.Errorf("%d events, %d contacts, %d samples", len(all), len(log.Contacts()), len(samples))
+	if len(all) > 2*Kept || len(log.Contacts()) != 1 {
+		t.Errorf("%d events, %d contacts", len(all), len(log.Contacts()))
+	}
+	samples := series.Samples()
+	span := samples[len(samples)-1].At - samples[0].At
+	if len(samples) > samplesKept || span < 24*time.Hour {
+		t.Errorf("%d samples over %v", len(samples), span)
 	}
 }

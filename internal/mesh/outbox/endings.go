@@ -11,12 +11,14 @@ import (
 	"github.com/jims-mesh/jims/internal/message"
 )
 
-// Conclude settles what became of a message that is expiring or being evicted, while its receipts can still be consulted.
+// Conclude settles what became of a message that is expiring or being evicted, while its receipts can still be
+// consulted.
 func (o *Outbox) Conclude(e *buffer.Entry) {
 	if e.Lapsed() {
 		return
 	}
-	store, assessor := o.options.Store, o.options.Custody
+	store := o.options.Store
+	assessor := o.options.Custody
 	if assessor.Delivered(e) {
 		store.SetFate(e.ID(), buffer.FateDelivered)
 		if e.Stream.Kind == message.KindTopic {

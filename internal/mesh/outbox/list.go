@@ -11,9 +11,10 @@ import (
 // List returns how many messages are pending, and up to limit of those published here for other nodes or for topics:
 // the pending ones, oldest first, then the finished ones, latest first.
 func (o *Outbox) List(limit int) (pending int, list []Sent) {
-	now, self := o.options.Store.Now(), o.options.Self
-	waiting := shortlist{limit: limit, order: func(a, b *buffer.Entry) int { return cmp.Compare(a.Arrived, b.Arrived) }}
-	finished := shortlist{limit: limit, order: func(a, b *buffer.Entry) int { return cmp.Compare(b.Arrived, a.Arrived) }}
+	now := o.options.Store.Now()
+	self := o.options.Self
+	waiting := shortlist{limit: limit, order: oldestFirst}
+	finished := shortlist{limit: limit, order: newestFirst}
 	for stream := range o.options.Store.Streams() {
 		if stream.Origin != self || stream.Kind.IsControl() {
 			continue
@@ -41,6 +42,9 @@ func (o *Outbox) List(limit int) (pending int, list []Sent) {
 	return pending, append(list, o.gone(limit-len(list))...)
 }
 
+func oldestFirst(a, b *buffer.Entry) int { return cmp.Compare(a.Arrived, b.Arrived) }
+func newestFirst(a, b *buffer.Entry) int { return oldestFirst(b, a) }
+
 // shortlist finds the first few entries in some order without sorting them all.
 type shortlist struct {
 	limit   int
@@ -53,7 +57,8 @@ func (s *shortlist) consider(e *buffer.Entry) {
 		return
 	}
 	s.entries = append(s.entries, e)
-	if len(s.entries) >= 4*s.limit {
+	const slack = 4 // so that it sorts seldom
+	if len(s.entries) >= slack*s.limit {
 		s.best()
 	}
 }
@@ -87,7 +92,8 @@ func (o *Outbox) gone(limit int) (list []Sent) {
 	return list
 }
 
-// latestFirst is as near as the history allows, which does not say in what order different streams were published.
+// latestFirst orders messages that have left the buffer. It is only rough, since the history of fates does not say in
+// what order different streams were published.
 func latestFirst(a, b Sent) int {
 	return cmp.Or(
 		cmp.Compare(b.Route.Epoch, a.Route.Epoch),

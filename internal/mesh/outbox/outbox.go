@@ -1,5 +1,5 @@
-// Package outbox follows the messages that were published on this node to their end, and tells the user of each end that
-// is not a delivery.
+// Package outbox follows the messages that were published on this node to their end, and tells the user of each end
+// that is not a delivery.
 package outbox
 
 import (
@@ -65,7 +65,7 @@ type Options struct {
 	AdviseOnTTL func(now, ttl time.Duration) string
 }
 
-// Outbox is one node's. The messages themselves are in the buffer.
+// Outbox follows one node's own messages. The messages themselves are in the buffer.
 type Outbox struct {
 	options Options
 	changed chan struct{} // nil unless someone waits
@@ -126,7 +126,8 @@ func (o *Outbox) stateOf(now time.Duration, e *buffer.Entry) State {
 	case assessor.Delivered(e):
 		return Delivered
 	case assessor.BeingRead(e):
-		// That answers whoever waits for delivery. It is still kept, and is pending again if the subscriber goes without it.
+		// This is enough for whoever waits for delivery. The message is still kept, and is pending again if the
+		// subscriber goes without it.
 		return Delivered
 	case e.Deadline <= now, assessor.GivenUp(e):
 		return Expired
@@ -184,8 +185,8 @@ func (o *Outbox) cancellable(id message.ID) ([]*buffer.Entry, error) {
 	}
 	hasLeft := func(e *buffer.Entry) bool { return e == nil || e.Is(buffer.Sent|buffer.Delivered) }
 	if slices.ContainsFunc(members, hasLeft) {
-		return nil, fmt.Errorf("%w: %s, or part of its session, has already been passed on or has expired; its state is %q",
-			ErrTooLate, id, sent.State)
+		return nil, fmt.Errorf("%w: %s, or part of its session, has already been passed on or has expired; "+
+			"its state is %q", ErrTooLate, id, sent.State)
 	}
 	return members, nil
 }

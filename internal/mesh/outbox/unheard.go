@@ -13,8 +13,8 @@ import (
 )
 
 // A node that knows of no subscriber but its own cannot tell whether it only talks to itself, or has yet to hear of the
-// base. What its own subscriber has had may be evicted, or expire, as delivered, and it counts that. If another node
-// turns out to want the topic, those messages were lost to it, and the user is told.
+// others. Messages that its own subscriber has had may be evicted, or expire, as delivered, and it counts those. If
+// another node turns out to want the topic, those messages were lost to it, and the user is told.
 
 const (
 	unheardRecord = "unheard"
@@ -84,8 +84,8 @@ func (o *Outbox) reportTooLate(count int, topic, subscriber string) {
 	const remedy = "let a new publisher meet its subscribers, or a carrier that has met them, before it is left; " +
 		"or send to a queue"
 	o.options.Health.Tally(health.SubscriberTooLate, count, func(total uint64) string {
-		return fmt.Sprintf("%s published here had gone before a node that wants them was heard of, since a subscriber on "+
-			"this node had had them; the latest were on /topic/%s, which %s wants",
+		return fmt.Sprintf("%s published here had gone before a node that wants them was heard of, "+
+			"since a subscriber on this node had had them; the latest were on /topic/%s, which %s wants",
 			units.Count(total, "message"), topic, subscriber)
 	}, remedy)
 }

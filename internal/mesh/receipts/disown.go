@@ -17,7 +17,10 @@ import (
 // come back to it like everyone else's. When it meets one that its store does not remember, it disowns that epoch in
 // its announcement, and the mesh offers it those topic messages again.
 
-const receiptedPrefix = "receipted/"
+const (
+	receiptedPrefix = "receipted/"
+	serialSize      = 4
+)
 
 // ownRuns is what the node knows of the runs in which it has signed receipts.
 type ownRuns struct {
@@ -25,7 +28,8 @@ type ownRuns struct {
 	recorded []identity.Epoch
 	// truncated is set if the store may have had earlier runs than those.
 	truncated bool
-	// receipted has the serial of each run's last receipt. It lacks the runs of the first release.
+	// receipted has the serial of each run's last receipt. It lacks the runs of older versions, which kept no such
+	// record.
 	receipted map[identity.Epoch]uint32
 
 	disowned []identity.Epoch
@@ -43,7 +47,7 @@ func (b *Book) loadReceipted() {
 	b.own.receipted = map[identity.Epoch]uint32{}
 	for name, value := range b.options.Store.TakeState(receiptedPrefix) {
 		epoch, err := strconv.ParseUint(name, 16, 64)
-		if err == nil && len(value) == 4 {
+		if err == nil && len(value) == serialSize {
 			b.own.receipted[identity.Epoch(epoch)] = binary.BigEndian.Uint32(value)
 		}
 	}
@@ -90,7 +94,8 @@ func (b *Book) remembers(receipt *buffer.Entry) bool {
 
 // disown withdraws an epoch's receipts, and signs again for the part of them that the store does remember.
 func (b *Book) disown(epoch identity.Epoch) {
-	own, self := &b.own, b.options.Self
+	own := &b.own
+	self := b.options.Self
 	if own.twinned || slices.Contains(own.disowned, epoch) {
 		return
 	}

@@ -82,7 +82,8 @@ func (b *Book) applyPage(r *receipt, news seqset.Set) {
 
 // applyStream records the part of a stream's receipt that is news, and deletes the copies that it finishes.
 func (b *Book) applyStream(r *receipt, news seqset.Set) {
-	store, id := b.options.Store, r.subject.Stream
+	store := b.options.Store
+	id := r.subject.Stream
 	if stream := store.Stream(id); stream != nil {
 		for _, seqs := range news.Ranges() {
 			b.noteReceipt(r, stream, seqs)

@@ -31,7 +31,8 @@ type owedReceipt struct {
 	deadline time.Duration
 }
 
-// owedOn returns a subject's next receipt, which will last until a deadline at least. It starts as a topic's, or a page's.
+// owedOn returns a subject's next receipt, which will last until a deadline at least. A new one is right for a topic or
+// a page; oweOnStream adapts it to a queue.
 func (b *Book) owedOn(s Subject, deadline time.Duration) *owedReceipt {
 	owed := b.owed[s]
 	if owed == nil {
@@ -69,7 +70,8 @@ func (b *Book) ownOnStream(stream message.StreamID) List {
 	return b.OnStream(stream).SignedBy(b.options.Self.Key())
 }
 
-// goesByPage reports whether a stream is one too many for a receipt of its own, and its origin can do without.
+// goesByPage reports whether a stream gets receipts by page: too many others have their own, and its origin reads
+// pages.
 func (b *Book) goesByPage(stream *buffer.Stream) bool {
 	if b.ownStreams+len(b.owed) < maxStreamReceipts {
 		return false
@@ -190,7 +192,12 @@ func (b *Book) withEarlier(s Subject, owed *owedReceipt) (numbers seqset.Set, de
 
 func compose(s Subject, owed *owedReceipt, numbers seqset.Set, life time.Duration) *message.Message {
 	if s.IsPage() {
-		body := message.PageReceipt{Origin: s.Run.Node, Epoch: uint64(s.Run.Epoch), Page: s.page, Spans: numbers.Spans()}
+		body := message.PageReceipt{
+			Origin: s.Run.Node,
+			Epoch:  uint64(s.Run.Epoch),
+			Page:   s.page,
+			Spans:  numbers.Spans(),
+		}
 		encoded, _ := body.MarshalMsg(nil)
 		return controlmsg.New(message.KindPageReceipt, fmt.Sprintf("%s.%x", s.Run.Name(), s.page), life, encoded)
 	}

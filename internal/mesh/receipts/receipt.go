@@ -57,7 +57,8 @@ func (r *receipt) effectOn(e *buffer.Entry) routing.Effect {
 		return routing.Ignored
 	}
 	queue := e.Stream.Kind == message.KindQueue
-	return routing.Receipt{Queue: queue, ByQueueNode: queue && r.signer() == e.Stream.Node, Disowned: r.disowned}.Effect()
+	byQueueNode := queue && r.signer() == e.Stream.Node
+	return routing.Receipt{Queue: queue, ByQueueNode: byQueueNode, Disowned: r.disowned}.Effect()
 }
 
 // List is some receipts on one subject, in order of their signers' keys. It holds until the book's Revision changes.

@@ -49,7 +49,8 @@ type Book struct {
 	revision, withdrawals uint64
 }
 
-// Open returns a book that knows what earlier runs signed. BeginRun comes next, and receipts are added as they are read.
+// Open returns a book that knows what earlier runs signed. BeginRun comes next, and receipts are added as they are
+// read.
 func Open(options Options) *Book {
 	b := &Book{
 		options:   options,

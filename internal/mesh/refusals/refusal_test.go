@@ -32,7 +32,10 @@ func FuzzRefusals(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, body []byte) {
 		r := parse(controlmsg.New(message.KindRefusal, "", time.Hour, body))
-		if r != nil && (r.Size < 0 || r.Limit < 0 || max(len(r.Never), len(r.RolledBack)) > message.MaxSessionParts) {
+		if r == nil {
+			return
+		}
+		if r.Size < 0 || r.Limit < 0 || max(len(r.Never), len(r.RolledBack)) > message.MaxSessionParts {
 			t.Fatalf("a refusal out of range: %+v", r)
 		}
 	})

@@ -54,6 +54,7 @@ type owedRefusal struct {
 	deadline time.Duration
 }
 
+// bar is messages that this node has refused for good, until they expire.
 type bar struct {
 	runs   Runs
 	routes []message.Route // of all the parts that were too large together
@@ -198,7 +199,8 @@ func (b *Book) Bar(o Oversize) {
 			b.bars[run.Stream] = append(bars, &bar{runs: Runs{run}, routes: o.Routes, until: o.Deadline})
 		}
 	}
-	first, limit := o.Runs.First(), b.options.Store.Usage().Limit
+	first := o.Runs.First()
+	limit := b.options.Store.Usage().Limit
 	living := b.signed(func(r *Refusal) bool { return len(r.Never) > 0 })
 	if slices.ContainsFunc(living, func(r *Refusal) bool { return r.Never.Include(first) && r.Limit == limit }) {
 		return
@@ -208,7 +210,8 @@ func (b *Book) Bar(o Oversize) {
 	b.reportNeverFits(which, o.Size, limit, b.options.Self, "have its sender send it in smaller parts")
 	if len(living) < maxNeverFits {
 		life := o.Deadline + controlmsg.Grace - b.options.Store.Now()
-		b.publish(about, first.String(), life, message.Refusal{Never: o.Runs, Size: uint64(o.Size), Limit: uint64(limit)})
+		body := message.Refusal{Never: o.Runs, Size: uint64(o.Size), Limit: uint64(limit)}
+		b.publish(about, first.String(), life, body)
 	}
 }
 
@@ -230,8 +233,8 @@ func (b *Book) ReportBarredThere(r *Refusal, first *buffer.Entry) {
 func (b *Book) reportNeverFits(which string, size, limit int64, destination identity.ID, otherRemedy string) {
 	where := b.options.Directory.Label(destination)
 	b.options.Health.Tally(health.SessionRefused, 1, func(total uint64) string {
-		return fmt.Sprintf("a session or message can never fit its destination (%d in all): the one that begins with %s "+
-			"takes %s or more, and the buffer of %s has %s",
+		return fmt.Sprintf("a session or message can never fit its destination (%d in all): "+
+			"the one that begins with %s takes %s or more, and the buffer of %s has %s",
 			total, which, units.FormatSize(size), where, units.FormatSize(limit))
 	}, "raise buffer.max_size on "+where+" before it expires; or "+otherRemedy)
 }

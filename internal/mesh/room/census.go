@@ -53,7 +53,7 @@ const (
 	censusLife           = time.Second
 	censusLifePerMessage = 100 * time.Microsecond
 	// Before a refusal, a small buffer is always counted again. A large one waits recountPerMessage for each message,
-	// unless a recountShare of it has been admitted meanwhile.
+	// unless 1/recountShare of it has been admitted meanwhile.
 	smallBuffer       = 2048
 	recountPerMessage = 2 * time.Microsecond
 	recountShare      = 64
@@ -146,8 +146,11 @@ func (a *Allocator) Unpin(e *buffer.Entry) {
 func (c *census) largest() (worst party) {
 	var most int64
 	for p, bytes := range c.byParty {
+		if p.kind == aPriority {
+			continue
+		}
 		winsTie := bytes == most && p.kind < worst.kind
-		if p.kind != aPriority && (bytes > most || winsTie) {
+		if bytes > most || winsTie {
 			worst, most = p, bytes
 		}
 	}

@@ -36,7 +36,8 @@ func (e *FullError) Report(board *health.Board) {
 // noRoom explains a refusal, and notes for the broker that the node is short of room.
 func (a *Allocator) noRoom(now time.Duration, size int64, blame party) *FullError {
 	if size > a.limit {
-		return &FullError{Cause: "this is more than the whole buffer's " + units.FormatSize(a.limit), Remedy: growRemedy}
+		cause := "this is more than the whole buffer's " + units.FormatSize(a.limit)
+		return &FullError{Cause: cause, Remedy: growRemedy}
 	}
 	a.short = true
 	if a.census.byParty == nil {

@@ -6,8 +6,8 @@ import (
 	"github.com/jims-mesh/jims/internal/message"
 )
 
-// ForOwn makes room for messages that are about to be published, given the most that each will take. It returns how many
-// come before the first that does not fit. A session fits whole or not at all.
+// ForOwn makes room for messages that are about to be published, given the most that each will take. It returns how
+// many come before the first that does not fit. A session fits whole or not at all.
 func (a *Allocator) ForOwn(messages []*message.Message, sizes []int64, session bool) (fitting int, err error) {
 	var total int64
 	for _, size := range sizes {

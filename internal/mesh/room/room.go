@@ -29,9 +29,9 @@ const (
 )
 
 const (
-	// giveWayShare is the least part of the buffer that is freed at a time, since each search for room scans it.
+	// At least 1/giveWayShare of the buffer is freed at a time, since each search for room scans it.
 	giveWayShare = 256
-	// protectedDeadLetters is the part of the buffer in which dead letters outrank relay copies.
+	// Dead letters outrank relay copies while they take no more than 1/protectedDeadLetters of the buffer.
 	protectedDeadLetters = 8
 )
 
@@ -137,11 +137,14 @@ func (a *Allocator) fits(now time.Duration, r request, ahead int64) (blame party
 		a.takeCensus(now)
 	}
 	blame, ok = a.fitsCensus(now, r, ahead)
-	if !ok && (a.options.Broker.ReleaseRead() || a.census.worthRetaking(now, usage)) {
+	if ok {
+		return blame, true
+	}
+	if a.options.Broker.ReleaseRead() || a.census.worthRetaking(now, usage) {
 		a.takeCensus(now)
 		return a.fitsCensus(now, r, ahead)
 	}
-	return blame, ok
+	return blame, false
 }
 
 func (a *Allocator) fitsCensus(now time.Duration, r request, ahead int64) (blame party, ok bool) {
@@ -161,13 +164,14 @@ func (a *Allocator) fitsCensus(now time.Duration, r request, ahead int64) (blame
 	return party{}, left >= 0
 }
 
-// clear frees bytes that fit. Relay copies go first, then members of incomplete sessions, then dead letters.
+// clear frees the room for a request that fits. Relay copies go first, then members of incomplete sessions, then dead
+// letters.
 func (a *Allocator) clear(now time.Duration, size int64, member *sessions.Claim) bool {
 	for !a.options.Store.FindRoom(size) {
 		free := a.limit - a.options.Store.Usage().Bytes
 		short := max(size-free, a.limit/giveWayShare)
 		if !a.options.Sessions.Displace(now, short, member) && !a.dropDeadLetters(now, short) {
-			a.census.discard() // it said that there was room
+			a.census.discard() // it was wrong, since it said that there was room
 			return false
 		}
 	}

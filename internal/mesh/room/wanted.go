@@ -55,7 +55,8 @@ func (a *Allocator) BarIfOversize(newcomer *buffer.Entry, m *message.Message) bo
 	return true
 }
 
-// ForWanted makes room for another node's message of which this node is a destination, or remembers that there was none.
+// ForWanted makes room for another node's message of which this node is a destination, or remembers that there was
+// none.
 func (a *Allocator) ForWanted(now time.Duration, newcomer *buffer.Entry, m *message.Message) bool {
 	if !a.options.Store.CanRemember(m.ID.Stream) {
 		tooMany := FullError{

@@ -109,7 +109,7 @@ func (a *Assembler) LeastSize(m *message.Message) int64 {
 		proven += s.bytes
 	}
 	if len(m.Session.Sizes) != len(m.Session.Parts) {
-		return proven // its origin is of the first release, which states no sizes
+		return proven // its origin is an older node, which states no sizes
 	}
 	const (
 		// Members differ a little in their headers and proofs, but each has at least the session and a signature.

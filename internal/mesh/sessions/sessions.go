@@ -39,7 +39,7 @@ type Assembler struct {
 	displacements uint32
 }
 
-// session is an incomplete one. Only the parts that this node wants count.
+// session is one that is still incomplete. Only the parts that this node wants count.
 type session struct {
 	key      message.ID
 	parts    []part
@@ -123,7 +123,8 @@ func (a *Assembler) Await(e *buffer.Entry, m *message.Message, since time.Durati
 		a.byKey[s.key] = s
 	}
 	if s.displaced {
-		// It had only paused. Without more patience, two sessions that come by turns could displace each other for ever.
+		// It had only paused. Without more patience, two sessions that come by turns could displace each other for
+		// ever.
 		s.patience = max(s.patience, 2*(now-s.lastArrival))
 		s.displaced = false
 	}
@@ -171,7 +172,7 @@ func (a *Assembler) wanted(parts []part) iter.Seq[*part] {
 	}
 }
 
-// wantedMembers yields each with its part.
+// wantedMembers yields each member of which this node is a destination, with its part.
 func (a *Assembler) wantedMembers(s *session) iter.Seq2[message.ID, *part] {
 	return func(yield func(message.ID, *part) bool) {
 		for p := range a.wanted(s.parts) {

@@ -14,10 +14,10 @@ import (
 // A session that stays incomplete ends at its receiver in one of two ways.
 //
 // It is rolled back if the wait ends while members have life left: its sender set a shorter time-out, or gave the
-// members different TTLs. The receiver takes none of it again, and says so in a refusal. The sender would otherwise keep
-// it, and offer it, until it expired.
+// members different TTLs. The receiver takes none of it again, and says so in a refusal. The sender would otherwise
+// keep it, and offer it, until it expired.
 //
-// Otherwise its members have just expired, and their sender sees that for itself. No verdict is recorded, because a
+// Otherwise its members have just expired, and their sender sees that for itself. No fate is recorded, because a
 // sender that was switched off meanwhile still has living copies, and those are welcome.
 
 // HowToResend ends the remedy for a session that has timed out.

@@ -32,7 +32,8 @@ func (a *absence) met(now time.Duration) {
 		a.gaps[last] += gap
 		return
 	}
-	a.gaps = append(a.gaps[max(0, len(a.gaps)-absencesKept+1):], gap)
+	oldestKept := max(0, len(a.gaps)-absencesKept+1)
+	a.gaps = append(a.gaps[oldestKept:], gap)
 }
 
 // advice compares a TTL with the time between contacts.

@@ -22,7 +22,8 @@ type saved struct {
 
 // Restore takes up what an earlier run saved.
 func (h *History) Restore() {
-	now, policy := h.options.Store.Now(), h.options.Policy
+	now := h.options.Store.Now()
+	policy := h.options.Policy
 	var learned stored.Learned
 	if _, err := learned.UnmarshalMsg(h.options.Store.TakeState(learnedRecord)[""]); err != nil {
 		h.absence.lastMet = now

@@ -1,5 +1,6 @@
 // Package social keeps what a node has learnt from meeting others: how sociable it is, when it last heard each
-// neighbour, and how long it goes between contacts. It saves that, and what the routing policy has learnt, across restarts.
+// neighbour, and how long it goes between contacts. It saves that, and what the routing policy has learnt, across
+// restarts.
 package social
 
 import (
@@ -77,7 +78,7 @@ func (h *History) InContact(now time.Duration) { h.absence.met(now) }
 // Heard records a neighbour that has been there from one time until now. It returns it as the policy is told of it.
 func (h *History) Heard(since, now time.Duration, node uint64, standing wire.Standing) routing.Neighbour {
 	score := float64(standing.Score)
-	plausible := score >= 0 && score < math.MaxFloat32 // and so a number
+	plausible := score >= 0 && score < math.MaxFloat32 // which NaN is not
 	if !plausible {
 		score = 0
 	}
