@@ -97,7 +97,8 @@ func (c *Client) apply(n *mesh.Locked, batch Batch, u *undoable) (commit *buffer
 		return nil, 0, err
 	}
 	stored, err = c.publish(n, batch, u)
-	if err != nil && (batch.Transaction || stored+len(batch.Acks) == 0) {
+	errorEndsIt := batch.Transaction || stored+len(batch.Acks) == 0
+	if err != nil && errorEndsIt {
 		return nil, 0, err
 	}
 	if batch.Transaction && stored > 0 {
@@ -149,7 +150,8 @@ func (c *Client) publish(n *mesh.Locked, batch Batch, u *undoable) (stored int, 
 	if published < len(fresh) {
 		stored = slices.Index(batch.Sends, fresh[published])
 	}
-	// Duplicates are looked up on both sides of remembering, which adds this batch's and forgets the oldest.
+	// Each duplicate is given its original's ID. That is looked up before remember, which may forget an old original,
+	// and again after it, which adds the originals in this batch.
 	resolve := func() {
 		for _, s := range batch.Sends[:stored] {
 			if s.Duplicate && s.ID == (message.ID{}) {

@@ -11,7 +11,8 @@ import (
 	"github.com/jims-mesh/jims/internal/message/topic"
 )
 
-// The IDs in holds. Queues need no record of their own: they exist while something waits in them.
+// The numbers by which holds name their backlogs. Queues need no record of their own: they exist while something waits
+// in them.
 const (
 	namedQueueID   = 0 // the queue that the message was sent to
 	deadLetterID   = 1
@@ -44,7 +45,7 @@ type backlog struct {
 	consumers []*Consumer
 	turn      int
 
-	// A plain subscription's.
+	// The rest is only for a plain subscription. lasting.go explains most of it.
 	began        time.Duration
 	lastProgress time.Duration // when it last settled a message, or had none to settle
 	onlooker     bool
@@ -55,6 +56,7 @@ type backlog struct {
 	newsBytes           int64
 }
 
+// plain reports whether it is a subscription that ends with its consumer.
 func (bl *backlog) plain() bool { return bl.queue == "" && bl.id == 0 }
 
 func (bl *backlog) belongsTo(c *Client) bool {
@@ -64,11 +66,16 @@ func (bl *backlog) belongsTo(c *Client) bool {
 	return c != nil && c.id == bl.durable.clientID
 }
 
+// holdID returns the number that the backlog has in an entry's holds.
 func (bl *backlog) holdID(e *buffer.Entry) uint32 {
-	if bl.queue == DeadLetterQueue && (e.Stream.Kind != message.KindQueue || e.Stream.Name != DeadLetterQueue) {
-		return deadLetterID
+	if bl.queue != DeadLetterQueue {
+		return bl.id
 	}
-	return bl.id
+	sentStraightThere := e.Stream.Kind == message.KindQueue && e.Stream.Name == DeadLetterQueue
+	if sentStraightThere {
+		return namedQueueID
+	}
+	return deadLetterID
 }
 
 // hold returns the backlog's hold on an entry, or nil.
@@ -88,8 +95,11 @@ func (bl *backlog) hold(e *buffer.Entry) *buffer.Hold {
 // waiting reports whether an entry in the inbox is still to be handed out.
 func (bl *backlog) waiting(e *buffer.Entry) bool {
 	_, out := bl.out[e]
-	return !e.Is(buffer.Gone) && !out && !bl.resting(e) && (bl.plain() || bl.hold(e) != nil)
+	return !e.Is(buffer.Gone) && !out && !bl.resting(e) && bl.stillClaims(e)
 }
+
+// stillClaims reports whether an entry that the backlog was given is still its own. Only a hold can end by itself.
+func (bl *backlog) stillClaims(e *buffer.Entry) bool { return bl.plain() || bl.hold(e) != nil }
 
 // handOut records that an entry is with a consumer.
 func (bl *backlog) handOut(e *buffer.Entry) {
@@ -188,7 +198,7 @@ func (b *Broker) requeue(bl *backlog, f *fields) {
 	}
 }
 
-// restore makes a backlog owed a message again, until a time. It is dealt out with the next that is revealed.
+// restore makes a backlog owed a message again, until a time. It is dealt out at the next call of Revealed.
 func (b *Broker) restore(n *mesh.Locked, bl *backlog, e *buffer.Entry, hold buffer.Hold, until time.Duration) {
 	n.Store.AddHold(e, hold, until)
 	b.count(bl, e)
@@ -240,7 +250,8 @@ func (b *Broker) release(n *mesh.Locked, bl *backlog, e *buffer.Entry) {
 
 // afterRelease deletes a queue message that nobody is owed. A topic message stays for others while it lives.
 func (b *Broker) afterRelease(n *mesh.Locked, e *buffer.Entry) {
-	if !e.Owed() && (e.Stream.Kind == message.KindQueue || e.Lapsed()) {
+	staysForOthers := e.Stream.Kind != message.KindQueue && !e.Lapsed()
+	if !e.Owed() && !staysForOthers {
 		n.Store.Remove(e, buffer.Consumed)
 	}
 }

@@ -58,8 +58,8 @@ type Options struct {
 	Topics, Queues []string
 }
 
-// Broker serves one node's programs. It is safe for concurrent use, as are its clients and consumers. All their state is
-// under the node's lock: each exported method goes through mesh.Core.Do, and hands the mesh.Locked on to the others.
+// Broker serves one node's programs. It is safe for concurrent use, as are its clients and consumers. All their state
+// is under the node's lock: each exported method goes through mesh.Core.Do, and hands the mesh.Locked on to the others.
 type Broker struct {
 	core    *mesh.Core
 	options Options
@@ -77,12 +77,12 @@ type Broker struct {
 	nextDurableID uint32
 	consumers     int
 	selectorBytes int
-	pings         []*buffer.Entry
-	publisher     *Client   // whose messages are being claimed
-	accepting     *undoable // the transaction whose acknowledgements are being applied
+	pings         []*buffer.Entry // to be removed once their receipts are on disk
+	publisher     *Client         // whose messages are being claimed
+	accepting     *undoable       // the transaction whose acknowledgements are being applied
 	deadCount     int
 	deadBytes     int64
-	latestBuried  string // ends the problem's cause
+	latestBuried  string // describes the latest dead letter, for the health board
 	dedup         dedup
 	imports       imports
 }
@@ -174,7 +174,8 @@ func (b *Broker) declared(d Destination) error {
 	if d.Queue {
 		names, key = b.options.Queues, "messages.queues"
 	}
-	builtIn := d.Queue && (d.Name == DeadLetterQueue || strings.HasPrefix(d.Name, ReservedPrefix))
+	reservedName := d.Name == DeadLetterQueue || strings.HasPrefix(d.Name, ReservedPrefix)
+	builtIn := d.Queue && reservedName
 	matches := func(name string) bool { return topic.Match(name, d.Name) || topic.Match(d.Name, name) }
 	if !b.options.Strict || builtIn || slices.ContainsFunc(names, matches) {
 		return nil

@@ -129,13 +129,15 @@ func (b consumers) DescribeDurable(_ *mesh.Locked, id uint32) (name, remedy stri
 	case bl.isGateway():
 		return fmt.Sprintf("the gateway %q", bl.durable.clientID[len(GatewayPrefix):]), "see why with `jims status`"
 	}
-	name = fmt.Sprintf("the durable subscription %q of client %q to /topic/%s", bl.durable.name, bl.durable.clientID, bl.pattern)
+	durable := bl.durable
+	name = fmt.Sprintf("the durable subscription %q of client %q to /topic/%s",
+		durable.name, durable.clientID, bl.pattern)
 	if len(bl.consumers) > 0 {
 		return name, "have its program take them faster, or restart it if it hangs"
 	}
-	arguments := fmt.Sprintf("%s --client-id %s", shellWord(bl.durable.name), shellWord(bl.durable.clientID))
-	if strings.HasPrefix(bl.durable.name, "-") {
-		arguments = fmt.Sprintf("--client-id %s -- %s", shellWord(bl.durable.clientID), shellWord(bl.durable.name))
+	arguments := fmt.Sprintf("%s --client-id %s", shellWord(durable.name), shellWord(durable.clientID))
+	if strings.HasPrefix(durable.name, "-") {
+		arguments = fmt.Sprintf("--client-id %s -- %s", shellWord(durable.clientID), shellWord(durable.name))
 	}
 	return name, "start its program, remove it with `jims unsubscribe " + arguments + "`"
 }

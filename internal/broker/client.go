@@ -144,8 +144,8 @@ func (c *Client) Prepare(out Outgoing, body io.Reader) (*Send, error) {
 	}
 	if b.prepared.Add(s.counted) > maxPreparedMemory && out.Transacted {
 		s.Discard()
-		return nil, fmt.Errorf("%w: uncommitted messages of up to 64 KiB each may take %d MiB in all; commit more often",
-			ErrLimit, maxPreparedMemory>>20)
+		return nil, fmt.Errorf("%w: uncommitted messages of up to 64 KiB each may take %d MiB in all; "+
+			"commit more often", ErrLimit, maxPreparedMemory>>20)
 	}
 	if out.DedupID != "" {
 		key := newDedupKey(out.Destination, out.DedupID)

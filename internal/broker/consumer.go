@@ -199,8 +199,10 @@ func (c *Consumer) Written(ids ...message.ID) {
 	})
 }
 
+// find returns a message's place in unacked, or -1.
 func (c *Consumer) find(id message.ID) int {
-	return slices.IndexFunc(c.unacked, func(e *buffer.Entry) bool { return e.Seq == id.Seq && e.Stream.ID == id.Stream })
+	isIt := func(e *buffer.Entry) bool { return e.Seq == id.Seq && e.Stream.ID == id.Stream }
+	return slices.IndexFunc(c.unacked, isIt)
 }
 
 func (c *Consumer) acknowledge(n *mesh.Locked, id message.ID, verdict Verdict) {
@@ -277,7 +279,7 @@ func (c *Consumer) accept(n *mesh.Locked, e *buffer.Entry) {
 // canRedeliver reports whether a message that was shown can be shown again. One that is not persistent is delivered
 // at most once, and one that has expired meanwhile is no longer the backlog's.
 func (bl *backlog) canRedeliver(e *buffer.Entry) bool {
-	return !e.Is(buffer.Gone|buffer.Transient) && (bl.plain() || bl.hold(e) != nil)
+	return !e.Is(buffer.Gone|buffer.Transient) && bl.stillClaims(e)
 }
 
 // triesOf returns where a message's failures are counted.

@@ -35,7 +35,8 @@ var explanations = map[buffer.Cause]string{
 	buffer.CauseUndeclared: "was for a queue that messages.queues does not declare",
 }
 
-// bury puts a message in the dead-letter queue. It is from the backlog with an ID, which for a topic may be none.
+// bury puts a message in the dead-letter queue. from is the number of the backlog that it comes from, which is zero for
+// a queue or a plain subscription.
 func (b *Broker) bury(n *mesh.Locked, e *buffer.Entry, from uint32, cause buffer.Cause) {
 	fromThere := func(hold buffer.Hold) bool { return hold.Holder == deadLetterID && hold.From == from }
 	if slices.ContainsFunc(e.Holds, fromThere) {
@@ -83,7 +84,8 @@ func (b *Broker) noteUnburied(e *buffer.Entry) {
 func (b *Broker) reportDropped(e *buffer.Entry, why string) {
 	latest := fmt.Sprintf("the latest, %s to %s, went because %s", e.ID(), destinationOf(e), why)
 	b.core.Health().Tally(health.DeadLettersDropped, 1, func(total uint64) string {
-		return fmt.Sprintf("the dead-letter queue (DLQ) has lost %s for good; %s", units.Count(total, "message"), latest)
+		count := units.Count(total, "message")
+		return fmt.Sprintf("the dead-letter queue (DLQ) has lost %s for good; %s", count, latest)
 	}, "deal with dead letters sooner, with `jims retry` or `jims pull DLQ`, or raise buffer.max_size")
 }
 
@@ -110,12 +112,12 @@ func (b consumers) Overdue(n *mesh.Locked, now time.Duration, e *buffer.Entry) {
 	}
 }
 
-// missed reports whether anyone would miss a message that expires in a backlog. Nobody waits any more for a reply, and the
-// sender of what a gateway could not pass on has had no receipt, and is told by its own node.
+// missed reports whether anyone would miss a message that expires in a backlog. Nobody waits any more for a reply, and
+// the sender of what a gateway could not pass on has had no receipt, and is told by its own node.
 func missed(bl *backlog, e *buffer.Entry) bool {
 	isReply := strings.HasPrefix(bl.queue, ReservedPrefix) && !strings.HasPrefix(bl.queue, GatewayPrefix)
-	isGateways := e.Is(buffer.Unconfirmed) && (bl.queue != "" || bl.isGateway())
-	return !e.Is(buffer.Transient) && !isReply && !isGateways
+	stuckAtGateway := e.Is(buffer.Unconfirmed) && !bl.isProgramsSubscription()
+	return !e.Is(buffer.Transient) && !isReply && !stuckAtGateway
 }
 
 // unbury takes back a dead letter that expired while a consumer had it, now that the consumer has accepted it.
@@ -129,7 +131,7 @@ func (b *Broker) unbury(n *mesh.Locked, bl *backlog, e *buffer.Entry) {
 	}
 }
 
-// upgradeDeadLetter gives a hold from the first release, which recorded no cause, what dead letters now have.
+// upgradeDeadLetter gives a cause and a lifetime to a dead letter's hold that lacks them, as older versions wrote it.
 func (b *Broker) upgradeDeadLetter(n *mesh.Locked, e *buffer.Entry) (upgraded bool) {
 	isBare := func(hold buffer.Hold) bool { return hold.Holder == deadLetterID && hold.Cause == buffer.NotDead }
 	at := slices.IndexFunc(e.Holds, isBare)
@@ -192,7 +194,8 @@ func (b *Broker) deadLetters(n *mesh.Locked, ids []message.ID) (letters []*buffe
 	for _, id := range ids {
 		e := n.Store.Get(id)
 		if e == nil || !e.DeadLetter() {
-			return nil, fmt.Errorf("%w: %s is not a dead letter; `jims browse DLQ` lists those that are", ErrNotFound, id)
+			return nil, fmt.Errorf("%w: %s is not a dead letter; `jims browse DLQ` lists those that are",
+				ErrNotFound, id)
 		}
 		if !slices.Contains(letters, e) {
 			letters = append(letters, e)

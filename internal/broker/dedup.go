@@ -20,7 +20,8 @@ const (
 	// A record has a key, a stream and a number for each send, and up to sendsPerRecord of them.
 	dedupKeySize    = 12
 	streamIDSize    = len(message.StreamID{})
-	dedupRecordSize = dedupKeySize + streamIDSize + 4
+	seqSize         = 4
+	dedupRecordSize = dedupKeySize + streamIDSize + seqSize
 	sendsPerRecord  = 1024
 )
 

@@ -67,9 +67,11 @@ func (b *Broker) endUndeliverable(n *mesh.Locked, e *buffer.Entry, cause error) 
 	case errors.Is(cause, errExpired) && e.Deadline <= n.Store.Now():
 		n.Store.Expire(e)
 	case errors.Is(cause, errUnopenable):
-		latest := fmt.Sprintf("the latest was %s to %s, from node %s", e.ID(), destinationOf(e), e.Stream.Origin.Short())
+		origin := e.Stream.Origin.Short()
+		latest := fmt.Sprintf("the latest was %s to %s, from node %s", e.ID(), destinationOf(e), origin)
 		b.core.Health().Tally(health.Unopenable, 1, func(total uint64) string {
-			return fmt.Sprintf("%s could not be decrypted, and had to be dropped; %s", units.Count(total, "message"), latest)
+			count := units.Count(total, "message")
+			return fmt.Sprintf("%s could not be decrypted, and had to be dropped; %s", count, latest)
 		}, "check the memory and the software of the node that sent it")
 		n.Store.Remove(e, buffer.Unopenable)
 	}
@@ -88,7 +90,8 @@ func (b *Broker) delivery(n *mesh.Locked, bl *backlog, e *buffer.Entry, filter *
 	if err != nil {
 		return nil, errors.Join(errUnopenable, err)
 	}
-	if !(&fields{message: m, properties: properties, read: true}).mayMatch(filter) {
+	f := &fields{message: m, properties: properties, read: true}
+	if !f.mayMatch(filter) {
 		return nil, errNotSelected
 	}
 	d := &Delivery{

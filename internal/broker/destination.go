@@ -18,7 +18,8 @@ type Destination struct {
 // ParseDestination reads /topic/NAME, /queue/NAME or /queue/NAME@NODE. A topic's name may have wildcards.
 func ParseDestination(text string) (d Destination, err error) {
 	if name, ok := strings.CutPrefix(text, "/topic/"); ok {
-		d.Name, err = name, topic.CheckPattern(name)
+		d.Name = name
+		err = topic.CheckPattern(name)
 	} else if name, ok := strings.CutPrefix(text, "/queue/"); ok {
 		var remote bool
 		d.Queue = true

@@ -20,14 +20,15 @@ import (
 // whose name adds a dot and more to it.
 const GatewayPrefix = ReservedPrefix + "gateway."
 
-// What Take gathers, unless a session or one body goes past it.
+// The most that one Take gathers, unless a session or one body goes past it.
 const (
 	takeBatch      = 256
 	takeBatchBytes = 4 << 20
 )
 
-// Gateway is a gateway's connection to this node. A persistent message that it is owed gets no receipt until the gateway accepts it,
-// and it is never owed a message that any gateway imported. It lasts as long as the broker.
+// Gateway is this node's side of a bridge to a provider, which is an ordinary broker such as ActiveMQ. A persistent
+// message that it is owed gets no receipt until it accepts the message, and it is never owed a message that any gateway
+// imported. It lasts as long as the broker.
 type Gateway struct {
 	client    *Client
 	consumers []*Consumer
@@ -45,8 +46,8 @@ type Taken struct {
 	entry *buffer.Entry
 }
 
-// Gateway starts a gateway, whose name has no dot. Its topic subscriptions must be durable, and replace those that it had.
-// Call it before the node meets any other.
+// Gateway starts a gateway, whose name has no dot. Its topic subscriptions must be durable, and replace those that it
+// had. Call it before the node meets any other.
 func (b *Broker) Gateway(ctx context.Context, name string, subscriptions []Subscription) (*Gateway, error) {
 	client, err := b.connect(GatewayPrefix + name)
 	if err != nil {
@@ -106,7 +107,9 @@ func (g *Gateway) Take(ctx context.Context) (groups [][]Taken, err error) {
 }
 
 func (g *Gateway) gather(n *mesh.Locked) (groups [][]Taken) {
-	for count, size := 0, int64(0); count < takeBatch && size < takeBatchBytes; {
+	var count int
+	var size int64
+	for count < takeBatch && size < takeBatchBytes {
 		from := g.mostUrgent()
 		if from < 0 {
 			break
@@ -116,9 +119,9 @@ func (g *Gateway) gather(n *mesh.Locked) (groups [][]Taken) {
 		if len(group) == 0 {
 			group = []Taken{g.take(n, from, e)}
 		}
-		for _, p := range group {
+		for _, taken := range group {
 			count++
-			size += int64(p.entry.BodySize)
+			size += int64(taken.entry.BodySize)
 		}
 		groups = append(groups, group)
 	}
@@ -131,7 +134,10 @@ func (g *Gateway) mostUrgent() (best int) {
 	for i := range g.consumers {
 		at := (g.turn + 1 + i) % len(g.consumers)
 		ready := g.consumers[at].ready
-		if len(ready) > 0 && (best < 0 || ready[0].Priority > g.consumers[best].ready[0].Priority) {
+		if len(ready) == 0 {
+			continue
+		}
+		if best < 0 || ready[0].Priority > g.consumers[best].ready[0].Priority {
 			best = at
 		}
 	}
@@ -172,26 +178,29 @@ func (c *Consumer) couldTake(n *mesh.Locked, e *buffer.Entry) bool {
 }
 
 func (g *Gateway) take(n *mesh.Locked, from int, e *buffer.Entry) Taken {
-	b, c := g.client.broker, g.consumers[from]
+	b := g.client.broker
+	c := g.consumers[from]
 	c.ready = slices.DeleteFunc(c.ready, func(ready *buffer.Entry) bool { return ready == e })
 	c.unacked = append(c.unacked, e)
 	c.backlog.handOut(e)
-	p := Taken{Subscription: from, entry: e}
+	taken := Taken{Subscription: from, entry: e}
 	if hold := c.backlog.hold(e); hold != nil {
-		p.Redelivered = hold.Shown
+		taken.Redelivered = hold.Shown
 		hold.Shown = true
 		n.Store.Save(e)
 	}
 	b.dispatch(n, c.backlog)
-	return p
+	return taken
 }
 
-// Read returns a message's message, as often as it is asked. After buffer.ErrUnreadable the message is still the gateway's,
-// to try again. Any other error means that it has expired or is damaged, and settles it. The caller closes the body.
-func (g *Gateway) Read(p Taken) (*Delivery, error) {
-	b, c := g.client.broker, g.consumers[p.Subscription]
+// Read returns the content of a taken message, as often as it is asked. After buffer.ErrUnreadable the message is still
+// the gateway's, to try again. Any other error means that it has expired or is damaged, and settles it. The caller
+// closes the body.
+func (g *Gateway) Read(taken Taken) (*Delivery, error) {
+	b := g.client.broker
+	c := g.consumers[taken.Subscription]
 	d, err := mesh.Try(b.core, func(n *mesh.Locked) (*Delivery, error) {
-		return b.delivery(n, c.backlog, p.entry, cmp.Or(c.selector, c.backlog.selector))
+		return b.delivery(n, c.backlog, taken.entry, cmp.Or(c.selector, c.backlog.selector))
 	})
 	if err == nil {
 		err = d.verify()
@@ -200,16 +209,17 @@ func (g *Gateway) Read(p Taken) (*Delivery, error) {
 		return d, nil
 	}
 	if !errors.Is(err, buffer.ErrUnreadable) {
-		b.core.Do(func(n *mesh.Locked) { c.takeBack(n, p.entry.ID(), err) })
+		b.core.Do(func(n *mesh.Locked) { c.takeBack(n, taken.entry.ID(), err) })
 	}
 	return nil, err
 }
 
-// Settle ends messages, and returns once that is on disk. Only Accept makes a receipt; Reject dead-letters.
+// Settle gives a verdict on taken messages, and returns once that is on disk. Only Accept makes a receipt; Reject
+// dead-letters.
 func (g *Gateway) Settle(ctx context.Context, messages []Taken, verdict Verdict) {
 	commit := mesh.Get(g.core(), func(n *mesh.Locked) *buffer.Commit {
-		for _, p := range messages {
-			g.consumers[p.Subscription].acknowledgeOne(n, p.entry.ID(), verdict)
+		for _, taken := range messages {
+			g.consumers[taken.Subscription].acknowledgeOne(n, taken.entry.ID(), verdict)
 		}
 		return n.Commit()
 	})
@@ -231,7 +241,7 @@ func (g *Gateway) Backlog() (count int) {
 }
 
 // Prepare is Client.Prepare for a provider's message. Those with one ID and one topic or queue name are shown once,
-// whichever nodes import them. With no ID, a message is like no other.
+// whichever nodes import them. A message with no ID is never taken for a repeat.
 func (g *Gateway) Prepare(out Outgoing, id string, body io.Reader) (*Send, error) {
 	known := id != ""
 	if !known {
@@ -256,7 +266,7 @@ func (g *Gateway) Import(ctx context.Context, sends []*Send) (stored int, err er
 	return stored, g.client.refused(err)
 }
 
-// CanRoute says why not, if the node that a destination names is not known.
+// CanRoute returns an error if a destination is malformed, or names a node that is not known.
 func (g *Gateway) CanRoute(destination string) error {
 	d, err := ParseDestination(destination)
 	if err == nil && d.Node != "" {
@@ -285,7 +295,10 @@ func (c *Client) isGateway() bool { return strings.HasPrefix(c.id, GatewayPrefix
 // isGateway reports whether the backlog is a gateway's topic subscription.
 func (bl *backlog) isGateway() bool { return strings.HasPrefix(bl.durable.clientID, GatewayPrefix) }
 
-// boundForProvider reports whether a message that the backlog is owed is bound for a provider.
+// isProgramsSubscription reports whether the backlog is a topic subscription other than a gateway's.
+func (bl *backlog) isProgramsSubscription() bool { return bl.queue == "" && !bl.isGateway() }
+
+// boundForProvider reports whether a gateway will take a message that the backlog is owed.
 func (bl *backlog) boundForProvider(f *fields) bool {
 	takesIt := func(c *Consumer) bool { return c.client.isGateway() && c.selects(f) }
 	return bl.isGateway() || slices.ContainsFunc(bl.consumers, takesIt)
@@ -297,8 +310,8 @@ func (c *Consumer) mayTake(e *buffer.Entry) bool {
 
 func (c *Consumer) selects(f *fields) bool { return c.mayTake(f.entry) && f.mayMatch(c.selector) }
 
-// beginForGateway adds a gateway's subscription. It starts with the held messages that have had no receipt from here, so
-// that changing a mapping neither loses its backlog nor repeats what has gone out.
+// beginForGateway adds a gateway's subscription. It starts with the held messages that have had no receipt from here,
+// so that changing a mapping neither loses what was waiting nor repeats what has gone out.
 func (b *Broker) beginForGateway(n *mesh.Locked, bl *backlog) {
 	b.addSubscription(bl)
 	n.SetInterests(b.interests())
@@ -313,10 +326,10 @@ func (b *Broker) beginForGateway(n *mesh.Locked, bl *backlog) {
 	}
 }
 
-// confirm lets a message have its receipt when a backlog accepts it, unless another gateway has yet to or has rejected it.
+// confirm lets a message have its receipt once it is accepted from a backlog, unless another gateway has yet to accept
+// it, or has rejected it.
 func (b *Broker) confirm(n *mesh.Locked, bl *backlog, e *buffer.Entry) {
-	localSubscriber := bl.queue == "" && !bl.isGateway()
-	if !e.Is(buffer.Unconfirmed) || bl.queue == DeadLetterQueue || localSubscriber {
+	if !e.Is(buffer.Unconfirmed) || bl.queue == DeadLetterQueue || bl.isProgramsSubscription() {
 		return
 	}
 	unsettled := func(hold buffer.Hold) bool {

@@ -19,10 +19,12 @@ import (
 const (
 	// hungAfter is how long a subscriber may take nothing while the node is short of room.
 	hungAfter = 5 * time.Second
-	// Subscribers that together pin less than this part of the buffer are not what the node is short of.
+	// Subscribers that together pin less than 1/hinderingShare of the buffer are not what the node is short of.
 	hinderingShare = 16
 	// A publisher that waits for subscribers tries again after pauses that double between these.
 	shortestWait, longestWait = 2 * time.Millisecond, 250 * time.Millisecond
+	// givesUpAfter lets the publisher try a few more times once a hung subscriber is due to be cut off.
+	givesUpAfter = hungAfter + 4*longestWait
 )
 
 // pinned returns the messages that a plain subscription has yet to settle.
@@ -89,10 +91,10 @@ type patience struct {
 	client         *Client
 	since          time.Time
 	pause          time.Duration
-	triedAfterHope bool
+	triedAfterHope bool // it has had its one try with no subscriber left to wait for
 }
 
-// reset follows progress.
+// reset begins the wait afresh, once some of the sends have been stored.
 func (p *patience) reset() { *p = patience{client: p.client} }
 
 // wait reports whether it is worth trying again.
@@ -106,7 +108,7 @@ func (p *patience) wait(ctx context.Context) bool {
 		p.triedAfterHope = true // they may have caught up since the refusal
 		return true
 	}
-	if !hope || time.Since(p.since) > hungAfter+4*longestWait {
+	if !hope || time.Since(p.since) > givesUpAfter {
 		return false
 	}
 	p.pause = min(max(2*p.pause, shortestWait), longestWait)

@@ -16,8 +16,10 @@ import (
 const importWindow = 131072
 
 const (
-	importPrefix     = "import/"
-	importRecordSize = message.SourceSize + 4
+	importPrefix = "import/"
+	// A record has a source, and the low bytes of the key of the message that first brought it.
+	shortKeySize     = 4
+	importRecordSize = message.SourceSize + shortKeySize
 	importPageSize   = 32 * importRecordSize
 )
 
@@ -61,9 +63,12 @@ func (im *imports) remember(store *buffer.Store, source sourceKey, id message.ID
 	}
 	page := &im.pages[len(im.pages)-1]
 	im.first[source] = uint32(id.Key())
-	page.records = binary.BigEndian.AppendUint32(append(page.records, source[:]...), im.first[source])
+	page.records = append(page.records, source[:]...)
+	page.records = binary.BigEndian.AppendUint32(page.records, im.first[source])
 	store.PutState(page.name(), page.records)
-	if oldest := im.pages[0]; len(im.first)-len(oldest.records)/importRecordSize >= importWindow {
+	oldest := im.pages[0]
+	withoutOldest := len(im.first) - len(oldest.records)/importRecordSize
+	if withoutOldest >= importWindow {
 		for record := range slices.Chunk(oldest.records, importRecordSize) {
 			delete(im.first, sourceKey(record))
 		}

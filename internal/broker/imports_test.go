@@ -15,7 +15,10 @@ import (
 )
 
 func TestImportsRememberTheirWindowAcrossRestarts(t *testing.T) {
-	dir, self, log, settings := t.TempDir(), identity.New(), slog.New(slog.DiscardHandler), config.Default()
+	dir := t.TempDir()
+	self := identity.New()
+	log := slog.New(slog.DiscardHandler)
+	settings := config.Default()
 	keyOf := func(i int) sourceKey { return sourceKey(binary.BigEndian.AppendUint64(nil, uint64(i))) }
 	epochs, err := identity.OpenEpochs(dir)
 	if err != nil {
@@ -24,8 +27,16 @@ func TestImportsRememberTheirWindowAcrossRestarts(t *testing.T) {
 	count := 0
 	for _, more := range []int{importWindow - 5, 100, 0} {
 		core, err := mesh.Open(mesh.Options{
-			Identity: self, BeginEpoch: epochs.Begin, StoreDir: dir + "/store", Limit: 64 << 20, Policy: settings.Routing.Policy,
-			Sociability: settings.Sociability.Tracker(time.Second), Battery: func() float64 { return 1 }, Time: new(clock.System), Health: health.NewBoard(log), Log: log,
+			Identity:    self,
+			BeginEpoch:  epochs.Begin,
+			StoreDir:    dir + "/store",
+			Limit:       64 << 20,
+			Policy:      settings.Routing.Policy,
+			Sociability: settings.Sociability.Tracker(time.Second),
+			Battery:     func() float64 { return 1 },
+			Time:        new(clock.System),
+			Health:      health.NewBoard(log),
+			Log:         log,
 		})
 		if err != nil {
 			t.Fatal(err)
@@ -33,7 +44,8 @@ func TestImportsRememberTheirWindowAcrossRestarts(t *testing.T) {
 		b := New(core, Options{})
 		core.Do(func(n *mesh.Locked) {
 			for i := max(0, count-importWindow); i < count; i++ {
-				if first, known := b.imports.first[keyOf(i)]; !known || first != uint32(message.ID{Seq: uint32(i)}.Key()) {
+				first, known := b.imports.first[keyOf(i)]
+				if !known || first != uint32(message.ID{Seq: uint32(i)}.Key()) {
 					t.Fatalf("number %d of %d is forgotten", i, count)
 				}
 			}

@@ -13,7 +13,8 @@ import (
 // published since it began.
 const (
 	lastingAfter = 5 * time.Minute
-	// lastingShare is under a half, since a buffer may have room for only one of its messages.
+	// lastingShare is the part of the buffer that read news must fill. It is under a half, since a buffer may have room
+	// for only one message.
 	lastingShare = 0.4
 )
 
@@ -23,7 +24,8 @@ func (b *Broker) noteRead(n *mesh.Locked, bl *backlog, e *buffer.Entry) {
 		return
 	}
 	isNews := e.Arrived >= bl.began
-	lasting := !bl.plain() || bl.lasting || (isNews && bl.releasesNews)
+	releasedAsNews := isNews && bl.releasesNews
+	lasting := !bl.plain() || bl.lasting || releasedAsNews
 	n.Store.MarkRead(e, lasting)
 	switch {
 	case lasting || bl.onlooker:

@@ -35,7 +35,7 @@ type sent struct {
 	persistent bool
 	shown      int // to a program
 	accepted   bool
-	holder     *reader
+	with       *reader // that has it and has yet to answer
 }
 
 // reader is a consumer and the messages that it has been given.
@@ -68,16 +68,22 @@ func (m *model) open(t *rapid.T) {
 	var err error
 	m.core, err = mesh.Open(m.options)
 	must(t, err)
-	m.broker, m.readers = New(m.core, Options{DefaultTTL: 12 * time.Hour, MaxDeliveries: 2}), map[string]*reader{}
+	m.broker = New(m.core, Options{DefaultTTL: 12 * time.Hour, MaxDeliveries: 2})
+	m.readers = map[string]*reader{}
 	m.client, err = m.broker.Connect("model")
 	must(t, err)
 }
 
 func (m *model) send(t *rapid.T) {
-	s := &sent{colour: rapid.SampledFrom([]string{"red", "blue"}).Draw(t, "colour"), persistent: rapid.IntRange(0, 3).Draw(t, "persistent") > 0}
+	s := &sent{
+		colour:     rapid.SampledFrom([]string{"red", "blue"}).Draw(t, "colour"),
+		persistent: rapid.IntRange(0, 3).Draw(t, "persistent") > 0,
+	}
 	send, err := m.client.Prepare(Outgoing{
-		Destination: rapid.SampledFrom([]string{modelQueue, modelQueue, modelTopic}).Draw(t, "destination"), Persistent: s.persistent,
-		Priority: uint8(rapid.IntRange(3, 5).Draw(t, "priority")), Properties: []message.Property{{Name: "colour", Value: s.colour}},
+		Destination: rapid.SampledFrom([]string{modelQueue, modelQueue, modelTopic}).Draw(t, "destination"),
+		Persistent:  s.persistent,
+		Priority:    uint8(rapid.IntRange(3, 5).Draw(t, "priority")),
+		Properties:  []message.Property{{Name: "colour", Value: s.colour}},
 	}, strings.NewReader(s.colour))
 	must(t, err)
 	_, err = m.client.Apply(context.Background(), Batch{Sends: []*Send{send}})
@@ -88,7 +94,8 @@ func (m *model) send(t *rapid.T) {
 func (m *model) attach(t *rapid.T, slot, colour string, prefetch int) *reader {
 	s := Subscription{Destination: strings.TrimRight(slot, "12"), Prefetch: prefetch}
 	if s.Destination == modelTopic {
-		s.Durable, colour = "d", ""
+		s.Durable = "d"
+		colour = ""
 	} else if colour != "" {
 		s.Selector = "colour = '" + colour + "'"
 	}
@@ -100,16 +107,20 @@ func (m *model) attach(t *rapid.T, slot, colour string, prefetch int) *reader {
 
 // pick returns one of the consumers, attaching it if need be.
 func (m *model) pick(t *rapid.T) (string, *reader) {
-	slot := rapid.SampledFrom([]string{modelQueue + "1", modelQueue + "2", modelTopic, modelDead + "1", modelDead + "2"}).Draw(t, "slot")
+	slots := []string{modelQueue + "1", modelQueue + "2", modelTopic, modelDead + "1", modelDead + "2"}
+	slot := rapid.SampledFrom(slots).Draw(t, "slot")
 	if m.readers[slot] == nil {
-		m.attach(t, slot, rapid.SampledFrom([]string{"", "red"}).Draw(t, "selector"), rapid.IntRange(1, 3).Draw(t, "prefetch"))
+		colour := rapid.SampledFrom([]string{"", "red"}).Draw(t, "selector")
+		prefetch := rapid.IntRange(1, 3).Draw(t, "prefetch")
+		m.attach(t, slot, colour, prefetch)
 	}
 	return slot, m.readers[slot]
 }
 
 func (m *model) take(t *rapid.T, r *reader) bool {
 	d, err := r.Poll()
-	if must(t, err); d == nil {
+	must(t, err)
+	if d == nil {
 		return false
 	}
 	body, err := io.ReadAll(d.Body)
@@ -119,16 +130,17 @@ func (m *model) take(t *rapid.T, r *reader) bool {
 	switch {
 	case s.accepted:
 		t.Fatalf("%v came after its acknowledgement", d.ID)
-	case s.holder != nil:
+	case s.with != nil:
 		t.Fatalf("%v is with two consumers", d.ID)
 	case !s.persistent && s.shown > 0:
 		t.Fatalf("%v is not persistent and came twice", d.ID)
-	case string(body) != s.colour || r.colour != "" && r.colour != s.colour:
+	case string(body) != s.colour, r.colour != "" && r.colour != s.colour:
 		t.Fatalf("a consumer of %q got %q, sent as %q", r.colour, body, s.colour)
 	case len(r.held)-len(r.kept) > r.prefetch:
 		t.Fatalf("%d messages passed a prefetch of %d", len(r.held)-len(r.kept), r.prefetch)
 	}
-	s.shown, s.holder = s.shown+1, r
+	s.shown++
+	s.with = r
 	return true
 }
 
@@ -138,12 +150,14 @@ func (m *model) answer(t *rapid.T, r *reader, index int, verdict Verdict) {
 	delete(r.kept, id)
 	_, err := m.client.Apply(context.Background(), Batch{Acks: []Ack{{r.Consumer, id, verdict}}})
 	must(t, err)
-	m.sent[id].holder, m.sent[id].accepted = nil, verdict == Accept
+	m.sent[id].with = nil
+	m.sent[id].accepted = verdict == Accept
 }
 
 func (m *model) consume(t *rapid.T) {
 	_, r := m.pick(t)
-	if m.take(t, r); len(r.held) == 0 {
+	m.take(t, r)
+	if len(r.held) == 0 {
 		return
 	}
 	index := rapid.IntRange(0, len(r.held)-1).Draw(t, "index")
@@ -159,11 +173,13 @@ func (m *model) consume(t *rapid.T) {
 func (m *model) detach(slot string, unread bool) {
 	r := m.readers[slot]
 	for _, id := range r.held {
-		if m.sent[id].holder = nil; unread {
+		m.sent[id].with = nil
+		if unread {
 			m.sent[id].shown--
 		}
 	}
-	if delete(m.readers, slot); unread {
+	delete(m.readers, slot)
+	if unread {
 		r.CloseUnread()
 	} else {
 		m.core.Do(func(n *mesh.Locked) { r.close(n, true) })
@@ -214,18 +230,28 @@ func (m *model) drain(t *rapid.T) {
 }
 
 func TestEachMessageIsAcknowledgedExactlyOnce(t *testing.T) {
-	root, runs := t.TempDir(), 0
+	root := t.TempDir()
+	runs := 0
 	rapid.Check(t, func(t *rapid.T) {
 		runs++
-		dir, log := filepath.Join(root, strconv.Itoa(runs)), slog.New(slog.DiscardHandler)
+		dir := filepath.Join(root, strconv.Itoa(runs))
+		log := slog.New(slog.DiscardHandler)
 		must(t, os.Mkdir(dir, 0o700))
 		defer os.RemoveAll(dir)
 		epochs, err := identity.OpenEpochs(dir)
 		must(t, err)
 		m := &model{sent: map[message.ID]*sent{}, options: mesh.Options{
-			Identity: identity.FromSeed([32]byte{1}), BeginEpoch: epochs.Begin, Name: "here",
-			StoreDir: filepath.Join(dir, "store"), Limit: 1 << 20, Policy: "direct", Sociability: sociability.DefaultConfig(),
-			Battery: func() float64 { return 1 }, Time: clock.NewFake(), Health: health.NewBoard(log), Log: log,
+			Identity:    identity.FromSeed([32]byte{1}),
+			BeginEpoch:  epochs.Begin,
+			Name:        "here",
+			StoreDir:    filepath.Join(dir, "store"),
+			Limit:       1 << 20,
+			Policy:      "direct",
+			Sociability: sociability.DefaultConfig(),
+			Battery:     func() float64 { return 1 },
+			Time:        clock.NewFake(),
+			Health:      health.NewBoard(log),
+			Log:         log,
 		}}
 		m.open(t)
 		defer func() { must(t, m.core.Close()) }()
@@ -239,7 +265,8 @@ func TestEachMessageIsAcknowledgedExactlyOnce(t *testing.T) {
 				m.detach(slot, rapid.Bool().Draw(t, "unread"))
 			},
 			"restart": func(t *rapid.T) {
-				if restarts++; restarts%8 == 0 { // opening a store is slow
+				restarts++
+				if restarts%8 == 0 { // opening a store is slow
 					m.detachAll()
 					must(t, m.core.Close())
 					m.open(t)

@@ -58,7 +58,8 @@ func (br *browser) list(queue *backlog) {
 }
 
 func (br *browser) shows(e *buffer.Entry) bool {
-	return (br.queue.waiting(e) || br.queue.resting(e)) && !e.Is(buffer.Pending|buffer.Gone)
+	queued := br.queue.waiting(e) || br.queue.resting(e)
+	return queued && !e.Is(buffer.Pending|buffer.Gone)
 }
 
 // next returns no delivery for a message that the selector does not pick, or that cannot be read.

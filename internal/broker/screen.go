@@ -17,9 +17,8 @@ const (
 	screenedBytesAtOnce = 256 << 10
 )
 
-// screening is what a new subscription must know of the messages that it begins with.
-// It is found before the subscription is made, so that
-// the node is not held up while the messages are read.
+// screening is what a new subscription must know of the messages that it begins with. It is found before the
+// subscription is made, so that the node is not held up while the messages are read.
 type screening struct {
 	filter *selector.Selector
 	// verdicts says whether each message that was read is to be shown.
@@ -28,7 +27,7 @@ type screening struct {
 	sessions map[message.ID]*message.Header
 }
 
-// admits reads only a message that has come since.
+// admits reports whether a message is to be shown. It reads only one that has come since the screening.
 func (s screening) admits(f *fields) bool {
 	if verdict, known := s.verdicts[f.entry]; known {
 		return verdict
@@ -37,7 +36,9 @@ func (s screening) admits(f *fields) bool {
 }
 
 // screen reads the messages that a subscription would begin with, a little at a time.
-func (c *Client) screen(ctx context.Context, s Subscription, d Destination, filter *selector.Selector) (screening, error) {
+func (c *Client) screen(
+	ctx context.Context, s Subscription, d Destination, filter *selector.Selector,
+) (screening, error) {
 	result := screening{filter: filter, verdicts: map[*buffer.Entry]bool{}, sessions: map[message.ID]*message.Header{}}
 	core := c.broker.core
 	unread := mesh.Get(core, func(n *mesh.Locked) []*buffer.Entry { return c.toScreen(n, s, d, filter) })
@@ -63,6 +64,7 @@ func (c *Client) toScreen(n *mesh.Locked, s Subscription, d Destination, filter 
 	})
 }
 
+// screenSome reads the first few of the messages, and returns how many.
 func (b *Broker) screenSome(n *mesh.Locked, s screening, unread []*buffer.Entry) (count int) {
 	for bytes := 0; count < min(len(unread), screenedAtOnce) && bytes < screenedBytesAtOnce; count++ {
 		e := unread[count]

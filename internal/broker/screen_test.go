@@ -23,11 +23,20 @@ func TestABacklogIsReadForASelectorInPartsAndNotAgainUnderTheLock(t *testing.T) 
 			t.Fatal(err)
 		}
 	}
-	log, faults := slog.New(slog.DiscardHandler), new(disk.Faults)
+	log := slog.New(slog.DiscardHandler)
+	faults := new(disk.Faults)
 	core, err := mesh.Open(mesh.Options{
-		Identity: identity.New(), BeginEpoch: identity.History{}.Next, StoreDir: t.TempDir(), Limit: 1 << 20, Policy: "direct",
-		Sociability: sociability.DefaultConfig(), Battery: func() float64 { return 1 }, Time: clock.NewFake(),
-		Health: health.NewBoard(log), Log: log, Faults: faults,
+		Identity:    identity.New(),
+		BeginEpoch:  identity.History{}.Next,
+		StoreDir:    t.TempDir(),
+		Limit:       1 << 20,
+		Policy:      "direct",
+		Sociability: sociability.DefaultConfig(),
+		Battery:     func() float64 { return 1 },
+		Time:        clock.NewFake(),
+		Health:      health.NewBoard(log),
+		Log:         log,
+		Faults:      faults,
 	})
 	check(err)
 	defer core.Close()

@@ -93,8 +93,11 @@ func (b *Broker) source(destination, selectorText string) (d Destination, filter
 	return d, filter, err
 }
 
-func (c *Client) subscribe(n *mesh.Locked, s Subscription, d Destination, screened screening) (*Consumer, *buffer.Commit, error) {
-	b, filter := c.broker, screened.filter
+func (c *Client) subscribe(
+	n *mesh.Locked, s Subscription, d Destination, screened screening,
+) (*Consumer, *buffer.Commit, error) {
+	b := c.broker
+	filter := screened.filter
 	if c.closed {
 		return nil, nil, fmt.Errorf("%w: the connection", ErrClosed)
 	}
@@ -107,9 +110,13 @@ func (c *Client) subscribe(n *mesh.Locked, s Subscription, d Destination, screen
 			"shorten or close some", ErrLimit, maxSelectorBytes>>10)
 	}
 	consumer := &Consumer{
-		client: c, window: newWindow(s.Prefetch, s.PrefetchBytes), cumulative: s.Cumulative,
-		firstShown: map[*buffer.Entry]struct{}{}, excused: map[*buffer.Entry]struct{}{},
-		signal: make(chan struct{}, 1), selectorBytes: len(s.Selector),
+		client:        c,
+		window:        newWindow(s.Prefetch, s.PrefetchBytes),
+		cumulative:    s.Cumulative,
+		firstShown:    map[*buffer.Entry]struct{}{},
+		excused:       map[*buffer.Entry]struct{}{},
+		signal:        make(chan struct{}, 1),
+		selectorBytes: len(s.Selector),
 	}
 	var commit *buffer.Commit
 	switch {
@@ -164,7 +171,7 @@ func (c *Client) begin(n *mesh.Locked, bl *backlog, fromStart bool, screened scr
 		b.beginForGateway(n, bl)
 		return nil
 	}
-	// The interest comes first, so that what it brings is the node's past and not this subscription's news.
+	// The interest comes first, so that the held messages which it delivers are not given to this subscription as new.
 	n.SetInterests(append(b.interests(), bl.pattern))
 	b.addSubscription(bl)
 	n.CommitIfDue()
@@ -192,8 +199,12 @@ func (c *Client) begin(n *mesh.Locked, bl *backlog, fromStart bool, screened scr
 	return nil
 }
 
-func (c *Client) durable(n *mesh.Locked, s Subscription, d Destination, screened screening) (*backlog, *buffer.Commit, error) {
-	b, filter := c.broker, screened.filter
+// durable finds a durable subscription, or makes it. The commit is nil unless it is new.
+func (c *Client) durable(
+	n *mesh.Locked, s Subscription, d Destination, screened screening,
+) (*backlog, *buffer.Commit, error) {
+	b := c.broker
+	filter := screened.filter
 	name := durableName{clientID: c.id, name: s.Durable}
 	old := b.durables[name]
 	switch {

@@ -15,7 +15,7 @@ type undoable struct {
 	broker    *Broker
 	published []message.ID
 	sources   []sourceKey
-	// dedupFrom and dedupTo are the numbers of the first record of dedup-ids that it added, and of the one after its last.
+	// It added the records of dedup-ids with numbers from dedupFrom up to, but not including, dedupTo.
 	dedupFrom, dedupTo uint64
 	accepted           []acceptance
 
@@ -82,7 +82,8 @@ func (u *undoable) undo(n *mesh.Locked, cause error) {
 
 // reverse makes the message unacknowledged again: with its consumer or, if that has gone, waiting for another.
 func (a acceptance) reverse(n *mesh.Locked) {
-	c, e := a.consumer, a.entry
+	c := a.consumer
+	e := a.entry
 	b, bl := c.client.broker, c.backlog
 	if bl.queue != "" {
 		bl = b.queue(bl.queue)
