@@ -29,11 +29,13 @@ const (
 // Address returns a node's link-local address: candidate 0, or a later one if that is taken.
 func Address(id identity.ID, candidate int) netip.Addr {
 	sum := sha256.Sum256(binary.BigEndian.AppendUint32(id[:], uint32(candidate)))
-	host := 256 + binary.BigEndian.Uint32(sum[:])%(254*256) // the first and last 256 are reserved
+	const reserved = 256 // at each end of 169.254/16
+	const usable = 1<<16 - 2*reserved
+	host := reserved + binary.BigEndian.Uint32(sum[:])%usable
 	return netip.AddrFrom4([4]byte{169, 254, byte(host >> 8), byte(host)})
 }
 
-// keepAddress gives the link an address that no neighbour has. It probes even for the one in use, since two nodes
+// keepAddress gives the interface an address that no neighbour has. It probes even for the one in use, since two nodes
 // that chose the same far apart may meet at any time, and would drop each other's beacons as their own.
 func (k *Keeper) keepAddress(link netlink.Link) error {
 	for range maxConflicts {
@@ -46,23 +48,30 @@ func (k *Keeper) keepAddress(link netlink.Link) error {
 		if assigned {
 			probes = 1
 		}
-		holder, err := probe(link.Attrs(), address, probes)
+		device, err := probe(link.Attrs(), address, probes)
 		switch {
 		case err != nil:
 			return err
-		case holder != nil:
-			k.Log.Warn("another device has this address, so the node takes a new one", "address", address.String(), "device", holder.String())
+		case device != nil:
+			k.Log.Warn("another device has this address, so the node takes a new one",
+				"address", address.String(), "device", device.String())
 			k.candidate++
 		case assigned:
 			return nil
 		default:
-			return netlink.AddrReplace(link, &netlink.Addr{IPNet: &net.IPNet{IP: address.AsSlice(), Mask: net.CIDRMask(16, 32)}, Scope: unix.RT_SCOPE_LINK})
+			return assign(link, address)
 		}
 	}
 	return fmt.Errorf("%d in a row were taken, so some device answers for them all", maxConflicts)
 }
 
-// keepOnly removes the link's other link-local addresses, and reports whether it has this one.
+func assign(link netlink.Link, address netip.Addr) error {
+	const prefixBits = 16
+	network := &net.IPNet{IP: address.AsSlice(), Mask: net.CIDRMask(prefixBits, address.BitLen())}
+	return netlink.AddrReplace(link, &netlink.Addr{IPNet: network, Scope: unix.RT_SCOPE_LINK})
+}
+
+// keepOnly removes the interface's other link-local addresses, and reports whether it has this one.
 func keepOnly(link netlink.Link, address netip.Addr) (assigned bool, err error) {
 	present, err := netlink.AddrList(link, netlink.FAMILY_V4)
 	for _, other := range present {
@@ -77,13 +86,21 @@ func keepOnly(link netlink.Link, address netip.Addr) (assigned bool, err error) 
 
 // An ARP packet for IPv4 over Ethernet is this header, an operation, and the sender's and the target's two addresses.
 const (
-	arpHeader                            = "\x00\x01\x08\x00\x06\x04"
-	arpSenderMAC, arpSenderIP, arpTarget = 8, 14, 18
+	arpHeader  = "\x00\x01\x08\x00\x06\x04"
+	arpRequest = "\x00\x01"
+	macSize    = 6
+
+	// Where the addresses begin.
+	arpSenderMAC = len(arpHeader + arpRequest)
+	arpSenderIP  = arpSenderMAC + macSize
+	arpTarget    = arpSenderIP + net.IPv4len
 )
 
 // probePacket asks who has an address without claiming any, so it changes nobody's ARP cache.
 func probePacket(own net.HardwareAddr, address netip.Addr) []byte {
-	return slices.Concat([]byte(arpHeader+"\x00\x01"), own, make([]byte, 4+6), address.AsSlice())
+	noSenderIP := make([]byte, net.IPv4len)
+	noTargetMAC := make([]byte, macSize)
+	return slices.Concat([]byte(arpHeader+arpRequest), own, noSenderIP, noTargetMAC, address.AsSlice())
 }
 
 // claimant returns the other device, if any, that an ARP packet shows to have the address.
@@ -106,14 +123,18 @@ func probe(link *netlink.LinkAttrs, address netip.Addr, probes int) (net.Hardwar
 	}
 	socket := os.NewFile(uintptr(fd), "ARP")
 	defer socket.Close()
+	arpInNetworkOrder := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ARP))
 	everyone := &unix.SockaddrLinklayer{
-		Protocol: binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ARP)),
-		Ifindex:  link.Index, Halen: 6, Addr: [8]byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff},
+		Protocol: arpInNetworkOrder,
+		Ifindex:  link.Index,
+		Halen:    macSize,
+		Addr:     [8]byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff},
 	}
 	if err := unix.Bind(fd, everyone); err != nil {
 		return nil, err
 	}
-	packet := make([]byte, 64)
+	const longestPacket = 64 // with the padding that Ethernet adds
+	packet := make([]byte, longestPacket)
 	for range probes {
 		// A radio that is busy, or still looking for its cell, may refuse a probe; the next check repeats it.
 		_ = unix.Sendto(fd, probePacket(link.HardwareAddr, address), 0, everyone)
@@ -124,11 +145,12 @@ func probe(link *netlink.LinkAttrs, address netip.Addr, probes int) (net.Hardwar
 			n, err := socket.Read(packet)
 			if errors.Is(err, os.ErrDeadlineExceeded) {
 				break
-			} else if err != nil {
+			}
+			if err != nil {
 				return nil, err
 			}
-			if holder := claimant(packet[:n], link.HardwareAddr, address); holder != nil {
-				return holder, nil
+			if device := claimant(packet[:n], link.HardwareAddr, address); device != nil {
+				return device, nil
 			}
 		}
 	}

@@ -28,16 +28,19 @@ type attributes map[uint16][]byte
 func parseAttributes(data []byte) attributes {
 	found := attributes{}
 	for len(data) >= unix.SizeofNlAttr {
-		size, kind := int(nl.NativeEndian().Uint16(data)), nl.NativeEndian().Uint16(data[2:])
+		size := int(nl.NativeEndian().Uint16(data))
+		kind := nl.NativeEndian().Uint16(data[2:])
 		if size < unix.SizeofNlAttr || size > len(data) {
 			break
 		}
 		found[kind&nl.NLA_TYPE_MASK] = data[unix.SizeofNlAttr:size]
-		data = data[min(len(data), (size+unix.NLA_ALIGNTO-1)&^(unix.NLA_ALIGNTO-1)):]
+		padded := (size + unix.NLA_ALIGNTO - 1) &^ (unix.NLA_ALIGNTO - 1)
+		data = data[min(len(data), padded):]
 	}
 	return found
 }
 
+// number returns a 32-bit attribute, or zero if there is none.
 func (a attributes) number(kind uint16) uint32 {
 	if len(a[kind]) != 4 {
 		return 0
@@ -49,7 +52,7 @@ func number(kind int, value uint32) *nl.RtAttr { return nl.NewRtAttr(kind, nl.Ui
 
 func (w wifi) ask(command uint8, flags int, arguments ...*nl.RtAttr) (replies []attributes, err error) {
 	request := nl.NewNetlinkRequest(int(w.family), flags)
-	request.AddRawData([]byte{command, 0, 0, 0})
+	request.AddRawData([]byte{command, 0, 0, 0}) // the generic netlink header, with no version
 	for _, argument := range append(arguments, number(unix.NL80211_ATTR_IFINDEX, uint32(w.index))) {
 		request.AddRawData(argument.Serialize())
 	}
@@ -69,7 +72,8 @@ func (w wifi) do(command uint8, arguments ...*nl.RtAttr) error {
 func (w wifi) state() (mode uint32, ssid string, err error) {
 	replies, err := w.ask(unix.NL80211_CMD_GET_INTERFACE, 0)
 	for _, reply := range replies {
-		mode, ssid = reply.number(unix.NL80211_ATTR_IFTYPE), string(reply[unix.NL80211_ATTR_SSID])
+		mode = reply.number(unix.NL80211_ATTR_IFTYPE)
+		ssid = string(reply[unix.NL80211_ATTR_SSID])
 	}
 	return mode, ssid, err
 }
@@ -78,7 +82,8 @@ func (w wifi) state() (mode uint32, ssid string, err error) {
 func (w wifi) cell() net.HardwareAddr {
 	networks, _ := w.ask(unix.NL80211_CMD_GET_SCAN, unix.NLM_F_DUMP) // a failure shows at the next check
 	for _, network := range networks {
-		if bss := parseAttributes(network[unix.NL80211_ATTR_BSS]); bss.number(unix.NL80211_BSS_STATUS) == unix.NL80211_BSS_STATUS_IBSS_JOINED {
+		bss := parseAttributes(network[unix.NL80211_ATTR_BSS])
+		if bss.number(unix.NL80211_BSS_STATUS) == unix.NL80211_BSS_STATUS_IBSS_JOINED {
 			return bss[unix.NL80211_BSS_BSSID]
 		}
 	}
@@ -100,7 +105,10 @@ func (w wifi) stayAwake() error {
 // tuned runs a command on a frequency at 802.11n rates, or at the older ones if the adapter has no others.
 func (w wifi) tuned(command uint8, megahertz int, arguments ...*nl.RtAttr) (err error) {
 	for _, width := range []uint32{unix.NL80211_CHAN_HT20, unix.NL80211_CHAN_NO_HT} {
-		channel := []*nl.RtAttr{number(unix.NL80211_ATTR_WIPHY_FREQ, uint32(megahertz)), number(unix.NL80211_ATTR_WIPHY_CHANNEL_TYPE, width)}
+		channel := []*nl.RtAttr{
+			number(unix.NL80211_ATTR_WIPHY_FREQ, uint32(megahertz)),
+			number(unix.NL80211_ATTR_WIPHY_CHANNEL_TYPE, width),
+		}
 		if err = w.do(command, append(channel, arguments...)...); err == nil {
 			break
 		}
@@ -109,7 +117,10 @@ func (w wifi) tuned(command uint8, megahertz int, arguments ...*nl.RtAttr) (err 
 }
 
 func (w wifi) joinIBSS(ssid string, megahertz int, cell net.HardwareAddr) error {
-	arguments := []*nl.RtAttr{nl.NewRtAttr(unix.NL80211_ATTR_SSID, []byte(ssid)), nl.NewRtAttr(unix.NL80211_ATTR_FREQ_FIXED, nil)}
+	arguments := []*nl.RtAttr{
+		nl.NewRtAttr(unix.NL80211_ATTR_SSID, []byte(ssid)),
+		nl.NewRtAttr(unix.NL80211_ATTR_FREQ_FIXED, nil),
+	}
 	if cell != nil {
 		arguments = append(arguments, nl.NewRtAttr(unix.NL80211_ATTR_MAC, cell))
 	}

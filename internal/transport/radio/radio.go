@@ -35,7 +35,8 @@ const (
 
 const (
 	checkEvery = 3 * time.Second
-	// A node alone in a cell of the driver's choosing joins afresh after these times, which makes the driver look for others.
+	// A node that is alone in a cell of the driver's choosing joins afresh, which makes the driver look for others. The
+	// wait before it does so doubles between these.
 	firstSearch, longestSearch = 10 * time.Second, time.Minute
 )
 
@@ -52,9 +53,9 @@ type Options struct {
 // Keeper looks after one interface.
 type Keeper struct {
 	Options
-	mode      uint32
-	joined    int // the interface's index, which is new after a replug; 0 if not joined
-	candidate int // which of the node's addresses is in use, or next to try
+	mode      uint32 // the nl80211 interface type that the settings call for
+	joined    int    // the interface's index, which is new after a replug; 0 if not joined
+	candidate int    // which of the node's addresses is in use, or next to try
 	reported  health.Code
 	searchAt  time.Time
 	searchGap time.Duration
@@ -69,7 +70,8 @@ func New(options Options) *Keeper {
 	return k
 }
 
-// Run keeps the interface joined until ctx ends. It leaves it joined, so that a login over the mesh outlasts the daemon.
+// Run keeps the interface joined until ctx ends. It leaves it joined, so that a login over the mesh outlasts the
+// daemon.
 func (k *Keeper) Run(ctx context.Context) error {
 	for ctx.Err() == nil {
 		k.report(k.check())
@@ -96,10 +98,12 @@ func (k *Keeper) problem(code health.Code, cause, remedy string) *health.Problem
 	return &health.Problem{Code: code, Cause: k.Settings.Interface + " " + cause, Remedy: remedy}
 }
 
+// check mends what differs from the settings, and returns the problem that remains, if any.
 func (k *Keeper) check() *health.Problem {
 	link, err := netlink.LinkByName(k.Settings.Interface)
 	if err != nil {
-		return k.problem(Missing, "does not exist", "plug the adapter in, or set radio.interface to a name that `ip link` shows")
+		return k.problem(Missing, "does not exist",
+			"plug the adapter in, or set radio.interface to a name that `ip link` shows")
 	}
 	var mode uint32
 	var ssid string
@@ -109,15 +113,17 @@ func (k *Keeper) check() *health.Problem {
 	}
 	if err != nil {
 		return k.problem(Unsupported, fmt.Sprintf("is not a wifi interface that nl80211 can set up (%v)", err),
-			"set radio.interface to one that `iw dev` shows; or set this one up yourself, and list it under interfaces instead")
+			"set radio.interface to one that `iw dev` shows; "+
+				"or set this one up yourself, and list it under interfaces instead")
 	}
 	inNetwork := ssid == k.Settings.SSID
 	if k.mode == unix.NL80211_IFTYPE_MESH_POINT {
 		inNetwork = link.Attrs().RawFlags&unix.IFF_LOWER_UP != 0 // the kernel does not give the mesh ID
 	}
-	if k.joined != w.index || mode != k.mode || !inNetwork || link.Attrs().Flags&net.FlagUp == 0 {
+	up := link.Attrs().Flags&net.FlagUp != 0
+	if k.joined != w.index || mode != k.mode || !inNetwork || !up {
 		k.joined = 0
-		if problem := k.findHolder(os.DirFS("/"), w.index, mode, ssid); problem != nil {
+		if problem := k.findRival(os.DirFS("/"), w.index, mode, ssid); problem != nil {
 			return problem
 		}
 		if problem := k.join(link, w); problem != nil {
@@ -125,7 +131,8 @@ func (k *Keeper) check() *health.Problem {
 		}
 		k.joined = w.index
 		k.searchAfter(firstSearch)
-		k.Log.Info("radio joined", "interface", k.Settings.Interface, "mode", k.Settings.Mode, "ssid", k.Settings.SSID, "channel", k.Settings.Channel)
+		k.Log.Info("radio joined", "interface", k.Settings.Interface, "mode", k.Settings.Mode,
+			"ssid", k.Settings.SSID, "channel", k.Settings.Channel)
 	}
 	if err := k.keepAddress(link); err != nil {
 		return k.explain("get a link-local address", err)
@@ -136,7 +143,8 @@ func (k *Keeper) check() *health.Problem {
 func (k *Keeper) join(link netlink.Link, w wifi) *health.Problem {
 	settings := k.Settings
 	if err := unblock(settings.Interface); err != nil {
-		return k.problem(Blocked, "is blocked by rfkill: "+err.Error(), "turn on the device's wifi switch, or run `rfkill unblock wifi` as root")
+		return k.problem(Blocked, "is blocked by rfkill: "+err.Error(),
+			"turn on the device's wifi switch, or run `rfkill unblock wifi` as root")
 	}
 	if settings.Country != "" {
 		if err := w.setCountry(settings.Country); err != nil {
@@ -157,17 +165,22 @@ func (k *Keeper) join(link netlink.Link, w wifi) *health.Problem {
 	}
 	if errors.Is(err, unix.EOPNOTSUPP) {
 		return k.problem(Unsupported, "has a driver that lacks "+settings.Mode+" mode",
-			"use an adapter for which `iw list` shows IBSS or mesh point, and set radio.mode to ibss or mesh on every node to match")
-	} else if err != nil {
+			"use an adapter for which `iw list` shows IBSS or mesh point, "+
+				"and set radio.mode to ibss or mesh on every node to match")
+	}
+	if err != nil {
 		return k.explain("change to "+settings.Mode+" mode", err)
 	}
 	if err := w.stayAwake(); err != nil && !errors.Is(err, unix.EOPNOTSUPP) {
-		k.Log.Warn("cannot turn power saving off, so beacons may be missed", "interface", settings.Interface, "error", err)
+		k.Log.Warn("cannot turn power saving off, so beacons may be missed",
+			"interface", settings.Interface, "error", err)
 	}
-	if err = k.enter(w); errors.Is(err, unix.EINVAL) {
+	err = k.enter(w)
+	if errors.Is(err, unix.EINVAL) {
 		return k.problem(Unsupported, fmt.Sprintf("may not start a network on channel %d", settings.Channel),
 			"set radio.country and install wireless-regdb, or set radio.channel to 1, 6 or 11 on every node")
-	} else if err != nil {
+	}
+	if err != nil {
 		return k.explain("join "+settings.SSID, err)
 	}
 	return nil
@@ -180,13 +193,15 @@ func (k *Keeper) enter(w wifi) error {
 	return w.joinIBSS(k.Settings.SSID, k.Settings.Frequency(), k.Settings.Cell())
 }
 
+// explain words the failure of something that the interface was asked to do.
 func (k *Keeper) explain(action string, err error) *health.Problem {
 	cause := fmt.Sprintf("cannot %s: %v", action, err)
 	switch {
 	case errors.Is(err, os.ErrPermission):
 		return k.problem(Forbidden, cause, "run jimsd as its service, as root, or with CAP_NET_ADMIN and CAP_NET_RAW")
 	case errors.Is(err, unix.EBUSY):
-		return k.problem(Held, cause, "stop wpa_supplicant, iwd or hostapd from using this adapter; `iw dev` lists its interfaces")
+		return k.problem(Held, cause,
+			"stop wpa_supplicant, iwd or hostapd from using this adapter; `iw dev` lists its interfaces")
 	}
 	return k.problem(Failing, cause, "jimsd keeps trying; `dmesg` may show what the driver says")
 }
@@ -211,11 +226,15 @@ func (k *Keeper) checkCell(w wifi) *health.Problem {
 	if wanted == nil {
 		return nil
 	}
-	return k.problem(IgnoresBSSID, fmt.Sprintf("is in cell %s, not %s: its driver ignores the BSSID, as the Raspberry Pi's brcmfmac does", actual, wanted),
+	cause := fmt.Sprintf("is in cell %s, not %s: its driver ignores the BSSID, as the Raspberry Pi's brcmfmac does",
+		actual, wanted)
+	return k.problem(IgnoresBSSID, cause,
 		`set radio.bssid = "any" on every node so that cells can merge, or use a USB adapter that keeps to the BSSID`)
 }
 
-// searchAfter adds jitter, so that nodes switched on together do not all leave their cells at the same moment.
+// searchAfter sets when to look for other cells. It adds jitter, so that nodes switched on together do not all leave
+// their cells at the same moment.
 func (k *Keeper) searchAfter(gap time.Duration) {
-	k.searchGap, k.searchAt = gap, time.Now().Add(gap+rand.N(gap/2))
+	k.searchGap = gap
+	k.searchAt = time.Now().Add(gap + rand.N(gap/2))
 }

@@ -31,25 +31,32 @@ func TestAddressesAreInTheRangeOfRFC3927(t *testing.T) {
 			}
 		}
 	})
-	if a, b, c := Address(identity.ID{}, 0), Address(identity.ID{}, 1), Address(identity.ID{1}, 0); a == b || a == c {
-		t.Errorf("%v, %v and %v should differ", a, b, c)
+	first := Address(identity.ID{}, 0)
+	second := Address(identity.ID{}, 1)
+	anotherNodes := Address(identity.ID{1}, 0)
+	if first == second || first == anotherNodes {
+		t.Errorf("%v, %v and %v should differ", first, second, anotherNodes)
 	}
 }
 
 func TestOnlyAnotherSenderOfTheAddressIsAConflict(t *testing.T) {
-	if got, want := hex.EncodeToString(probePacket(own, ours)), "0001080006040001"+"020000000001"+"00000000"+"000000000000"+"a9fe0102"; got != want {
+	const want = "0001080006040001" + "020000000001" + "00000000" + "000000000000" + "a9fe0102"
+	if got := hex.EncodeToString(probePacket(own, ours)); got != want {
 		t.Errorf("the probe is %s, want %s", got, want)
 	}
 	reply, _ := hex.DecodeString("0001080006040002" + "020000000002" + "a9fe0102" + "020000000001" + "00000000")
 	if got := claimant(reply, own, ours); !bytes.Equal(got, other) {
 		t.Errorf("the reply is from %v", got)
 	}
-	if claimant(reply, other, ours) != nil || claimant(reply, own, ours.Next()) != nil || claimant(probePacket(other, ours), own, ours) != nil {
+	byEcho := claimant(reply, other, ours)
+	byAnotherAddress := claimant(reply, own, ours.Next())
+	byProbe := claimant(probePacket(other, ours), own, ours)
+	if byEcho != nil || byAnotherAddress != nil || byProbe != nil {
 		t.Error("an echo, another address or a neighbour's probe was taken for a conflict")
 	}
 }
 
-func TestHoldersAreNamed(t *testing.T) {
+func TestRivalProgramsAreNamed(t *testing.T) {
 	const station, adHoc = unix.NL80211_IFTYPE_STATION, unix.NL80211_IFTYPE_ADHOC
 	const device, sockets = "run/NetworkManager/devices/3", "proc/net/unix"
 	k := New(Options{Settings: config.Radio{Interface: "wlan1"}})
@@ -65,8 +72,9 @@ func TestHoldersAreNamed(t *testing.T) {
 		{sockets, "", station, "home\x1b", `"home\x1b"`},
 		{sockets, "", adHoc, "old", ""},
 	} {
-		problem := k.findHolder(fstest.MapFS{c.file: {Data: []byte(c.content)}}, 3, c.mode, c.ssid)
-		if (problem == nil) != (c.want == "") || problem != nil && !strings.Contains(problem.Cause, c.want) {
+		problem := k.findRival(fstest.MapFS{c.file: {Data: []byte(c.content)}}, 3, c.mode, c.ssid)
+		misnamed := problem != nil && !strings.Contains(problem.Cause, c.want)
+		if (problem == nil) != (c.want == "") || misnamed {
 			t.Errorf("%+v: got %+v", c, problem)
 		}
 	}

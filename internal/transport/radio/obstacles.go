@@ -16,21 +16,27 @@ import (
 	"github.com/jims-mesh/jims/internal/base/health"
 )
 
-// findHolder looks for another program that uses the interface. Taking it anyway would start a tug of war, and
+// Two things outside this program can keep it from an interface: another program that uses it, and an rfkill block.
+
+// findRival looks for another program that uses the interface. Taking it anyway would start a tug of war, and
 // might cut the link by which the user is logged in.
-func (k *Keeper) findHolder(root fs.FS, index int, mode uint32, ssid string) *health.Problem {
+func (k *Keeper) findRival(root fs.FS, index int, mode uint32, ssid string) *health.Problem {
 	name := k.Settings.Interface
 	device, _ := fs.ReadFile(root, "run/NetworkManager/devices/"+strconv.Itoa(index))
-	// Unlike the control socket's directory, this list is open to everyone and has no stale entries.
+	// wpa_supplicant has a control socket for each interface. Unlike their directory, this list is open to everyone and
+	// has no stale entries.
 	sockets, _ := fs.ReadFile(root, "proc/net/unix")
+	inOrdinaryMode := mode == unix.NL80211_IFTYPE_STATION || mode == unix.NL80211_IFTYPE_AP
 	switch {
 	case slices.Contains(strings.Fields(string(device)), "managed=true"):
-		return k.problem(Held, "is held by NetworkManager", fmt.Sprintf("run `nmcli device set %s managed no`; to make that last, "+
-			"put unmanaged-devices=interface-name:%[1]s under [keyfile] in /etc/NetworkManager/conf.d/jims.conf", name))
+		const remedy = "run `nmcli device set %s managed no`; to make that last, " +
+			"put unmanaged-devices=interface-name:%[1]s under [keyfile] in /etc/NetworkManager/conf.d/jims.conf"
+		return k.problem(Held, "is held by NetworkManager", fmt.Sprintf(remedy, name))
 	case strings.Contains(string(sockets), "/wpa_supplicant/"+name+"\n"):
-		return k.problem(Held, "is held by wpa_supplicant", fmt.Sprintf("run `wpa_cli -i %s terminate`; to make that last, "+
-			"disable wpa_supplicant@%[1]s, or put `denyinterfaces %[1]s` in /etc/dhcpcd.conf", name))
-	case ssid != "" && (mode == unix.NL80211_IFTYPE_STATION || mode == unix.NL80211_IFTYPE_AP):
+		const remedy = "run `wpa_cli -i %s terminate`; to make that last, " +
+			"disable wpa_supplicant@%[1]s, or put `denyinterfaces %[1]s` in /etc/dhcpcd.conf"
+		return k.problem(Held, "is held by wpa_supplicant", fmt.Sprintf(remedy, name))
+	case ssid != "" && inOrdinaryMode:
 		return k.problem(Held, fmt.Sprintf("is in use for the network %q", ssid),
 			"stop wpa_supplicant, iwd, ConnMan or hostapd from using it, or give jimsd another adapter")
 	}
@@ -39,7 +45,12 @@ func (k *Keeper) findHolder(root fs.FS, index int, mode uint32, ssid string) *he
 
 // unblock lifts the software block on the interface's radio, and on no other.
 func unblock(name string) error {
-	const typeWLAN, opChange = 1, 2 // from linux/rfkill.h
+	// These are from linux/rfkill.h.
+	const (
+		typeWLAN  = 1
+		opChange  = 2
+		unblocked = 0
+	)
 	switches, _ := filepath.Glob("/sys/class/net/" + name + "/phy80211/rfkill*")
 	for _, dir := range switches {
 		read := func(attribute string) uint32 {
@@ -57,7 +68,9 @@ func unblock(name string) error {
 		if err != nil {
 			return err
 		}
-		_, err = control.Write(append(nl.Uint32Attr(read("index")), typeWLAN, opChange, 0, 0))
+		// An rfkill_event has the switch's index and type, the operation, and the soft and the hard state.
+		event := append(nl.Uint32Attr(read("index")), typeWLAN, opChange, unblocked, unblocked)
+		_, err = control.Write(event)
 		if err = errors.Join(err, control.Close()); err != nil {
 			return err
 		}
