@@ -31,7 +31,8 @@ func (d *dispatcher) advertise(now time.Time) {
 	if !moved && now.Sub(own.published) < introGap {
 		return
 	}
-	interests, group := d.Core.Announced(), d.Core.Group(maxGroup)
+	interests := d.Core.Announced()
+	group := d.Core.Group(maxGroup)
 	unchanged := !moved && slices.Equal(interests, own.interests) && slices.Equal(group, own.Group)
 	if unchanged && now.Sub(own.published) < introLifetime/2 {
 		return

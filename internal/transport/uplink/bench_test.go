@@ -33,23 +33,26 @@ const (
 )
 
 // BenchmarkThousandEdges holds a thousand edges on one jimsd. Each is a JXTA peer that proves the key, takes a lease,
-// shows an introduction, and then finds the next by discovery and sends it 32 KiB through a pipe. They have no buffers, so
-// they leave the rendezvous' calls for an exchange unanswered.
+// shows an introduction, and then finds the next by discovery and sends it 32 KiB through a pipe. They have no buffers,
+// so they leave the rendezvous' calls for an exchange unanswered.
 func BenchmarkThousandEdges(b *testing.B) {
 	spare, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		b.Fatal(err)
 	}
-	address, keyFile := spare.Addr().String(), harness.NewKeyFile(b)
+	address := spare.Addr().String()
+	keyFile := harness.NewKeyFile(b)
 	spare.Close()
-	hub := harness.NewDaemon(b, "hub", keyFile, "interfaces=none0", "overlay.mode=rendezvous", "overlay.listen="+address)
+	settings := []string{"interfaces=none0", "overlay.mode=rendezvous", "overlay.listen=" + address}
+	hub := harness.NewDaemon(b, "hub", keyFile, settings...)
 	hub.Start()
 	text, _ := os.ReadFile(keyFile)
 	key, err := identity.ParseNetworkKey(string(text))
 	if err != nil {
 		b.Fatal(err)
 	}
-	idle, started := mebibytes(b, hub, "VmRSS"), time.Now()
+	idle := mebibytes(b, hub, "VmRSS")
+	started := time.Now()
 
 	var received atomic.Int64
 	edges := make([]*overlay.Peer, benchEdges)
@@ -74,7 +77,8 @@ func BenchmarkThousandEdges(b *testing.B) {
 		harness.Eventually(b, "every message", func() bool { return received.Load() == benchEdges })
 	}
 	peak := mebibytes(b, hub, "VmHWM")
-	if status := harness.Get[controlapi.OverlayStatus](hub, "/v1/overlay"); status.Edges != benchEdges || peak > memoryLimit {
+	status := harness.Get[controlapi.OverlayStatus](hub, "/v1/overlay")
+	if status.Edges != benchEdges || peak > memoryLimit {
 		b.Errorf("%d edges in %.0f MiB", status.Edges, peak)
 	}
 	b.ReportMetric(joining.Seconds(), "s-to-join")
@@ -94,7 +98,8 @@ func forEachEdge(b *testing.B, do func(i int) error) {
 			}
 		})
 	}
-	if workers.Wait(); b.Failed() {
+	workers.Wait()
+	if b.Failed() {
 		b.FailNow()
 	}
 }
@@ -122,7 +127,13 @@ func joinAsEdge(b *testing.B, keys keyring, seed string, i int, received *atomic
 	}
 	lease, _ := peer.Rendezvous.Lease()
 	interests := []string{benchTopic(i), "alerts", "weather.>"}
-	own := introduction{Version: introVersion, Serial: 1, Node: identity.New().ID(), Via: string(lease.Peer.ID), Topics: topic.NewInterests(interests).Filter()}
+	own := introduction{
+		Version: introVersion,
+		Serial:  1,
+		Node:    identity.New().ID(),
+		Via:     string(lease.Peer.ID),
+		Topics:  topic.NewInterests(interests).Filter(),
+	}
 	for member := range 10 {
 		own.Group = append(own.Group, uint64(10*i+member))
 	}
@@ -130,13 +141,16 @@ func joinAsEdge(b *testing.B, keys keyring, seed string, i int, received *atomic
 	if err := peer.Discovery.Publish(advertisement, introLifetime); err != nil {
 		return nil, err
 	}
-	return peer, peer.Pipes.To(inboxPipe(), lease.Peer.ID).Send(message.Message{message.XML(namespace, helloElement, advertisement)})
+	hello := message.Message{message.XML(namespace, helloElement, advertisement)}
+	return peer, peer.Pipes.To(inboxPipe(), lease.Peer.ID).Send(hello)
 }
 
 func sendToNext(ctx context.Context, keys keyring, from *overlay.Peer, i int) error {
 	ctx, cancel := context.WithTimeout(ctx, harness.Patience)
 	defer cancel()
-	found, _ := from.Discovery.Search(ctx, discovery.Query{Type: discovery.Others, Field: "Key", Value: tag(keys[0], topicSubject(benchTopic(i+1))), Limit: 1})
+	nextsTag := tag(keys[0], topicSubject(benchTopic(i+1)))
+	query := discovery.Query{Type: discovery.Others, Field: "Key", Value: nextsTag, Limit: 1}
+	found, _ := from.Discovery.Search(ctx, query)
 	if len(found) == 0 {
 		return fmt.Errorf("edge %d was not found", i+1)
 	}
@@ -144,7 +158,8 @@ func sendToNext(ctx context.Context, keys keyring, from *overlay.Peer, i int) er
 	if err != nil {
 		return err
 	}
-	return from.Pipes.To(inboxPipe(), next.peer).Send(message.Message{{Namespace: namespace, Name: "bench", Data: []byte(strings.Repeat("x", 32<<10))}})
+	load := message.Element{Namespace: namespace, Name: "bench", Data: []byte(strings.Repeat("x", 32<<10))}
+	return from.Pipes.To(inboxPipe(), next.peer).Send(message.Message{load})
 }
 
 func mebibytes(b *testing.B, d *harness.Daemon, field string) float64 {

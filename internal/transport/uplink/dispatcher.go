@@ -22,10 +22,15 @@ const (
 	maxExchanges = 32
 	// idleFor is how long a peer with no lasting tie to this node is kept after its last exchange.
 	idleFor = 2 * time.Minute
-	// Edges are brought news one at a time, so that a thousand of them do not all pay for each announcement.
-	newsGap, newsGapEach = 100 * time.Millisecond, time.Second
+	// News is receipts and announcements. It goes to one edge at a time, so that a thousand edges do not all pay for
+	// each announcement.
+	newsGap     = 100 * time.Millisecond // between calls to any two edges
+	newsGapEach = time.Second            // between calls to one edge
 	// Reviews take at most a tenth of the time, however large the buffer and however many the peers.
-	minReviewGap, reviewShare = 10 * time.Millisecond, 10
+	reviewShare  = 10
+	minReviewGap = 10 * time.Millisecond
+	// A rendezvous that has not introduced itself is asked again after a wait that doubles between these.
+	firstHello, lastHello = time.Second, 10 * time.Minute
 )
 
 // tie is a peer's lasting relation to this node.
@@ -43,11 +48,11 @@ type remote struct {
 	introduced
 	state   *contact.Tracked
 	tie     tie
-	streams int    // that are shaking hands or exchanging
-	told    uint64 // the serial of the last introduction that went with a call
-	used    time.Time
+	streams int       // that are shaking hands or exchanging
+	told    uint64    // the serial of the last introduction that went with a call
+	used    time.Time // when it last introduced itself, or was exchanged with
 	retry   backoff
-	lost    bool
+	lost    bool // it is no longer in peers, and waits for its streams to end
 }
 
 // dispatcher decides whom to exchange with. One goroutine owns its state; the rest post work to it.
@@ -63,7 +68,7 @@ type dispatcher struct {
 	hellos    map[id.ID]*backoff // tied peers whose introductions have been asked for
 	store     id.ID              // the rendezvous of an edge, JIMS node or not
 	leased    time.Time          // since when
-	ring      []id.ID
+	ring      []id.ID            // the rendezvous on either side of this one in the peer view
 	own       ownIntroduction
 	seeker    seeker
 	open      int       // streams
@@ -115,8 +120,10 @@ func (d *dispatcher) run(ctx context.Context) {
 	d.ctx = ctx
 	timer := time.NewTimer(0)
 	defer timer.Stop()
+	due := true // the timer is set for a review
+	notBefore := time.Now()
 	// The core signals at least once a second, which is enough for everything that merely waits.
-	for due, notBefore := true, time.Now(); ctx.Err() == nil; {
+	for ctx.Err() == nil {
 		select {
 		case work := <-d.inbox:
 			work()
@@ -170,7 +177,7 @@ func (d *dispatcher) review(now time.Time) (again bool) {
 	return again
 }
 
-// followLease notes where the node stands, and reports whether that is on the overlay.
+// followLease notes which rendezvous the node is tied to, and reports whether it is on the overlay.
 func (d *dispatcher) followLease(now time.Time) bool {
 	if d.Settings.Serves() {
 		ranks := []id.ID{d.peer.ID()}
@@ -204,7 +211,8 @@ func (d *dispatcher) tieTo(peer id.ID) tie {
 	return noTie
 }
 
-// greetTies asks for the introductions of the rendezvous that this node is tied to. One that is no JIMS node never answers.
+// greetTies asks for the introductions of the rendezvous that this node is tied to. One that is no JIMS node never
+// answers.
 func (d *dispatcher) greetTies(now time.Time) {
 	tied := append([]id.ID{d.store}, d.ring...)
 	maps.DeleteFunc(d.hellos, func(peer id.ID, _ *backoff) bool {
@@ -216,12 +224,13 @@ func (d *dispatcher) greetTies(now time.Time) {
 		}
 		d.hellos[peer] = cmp.Or(d.hellos[peer], &backoff{})
 		if d.hellos[peer].due(now) {
-			d.hellos[peer].fail(now, time.Second, 10*time.Minute)
+			d.hellos[peer].fail(now, firstHello, lastHello)
 			d.sendIntroduction(peer, helloElement)
 		}
 	}
 }
 
+// callIfDue calls a peer if there is reason to. It reports whether the call must wait for a moment.
 func (d *dispatcher) callIfDue(r *remote, now time.Time) (putOff bool) {
 	if !r.retry.due(now) {
 		d.pending = true
@@ -237,7 +246,10 @@ func (d *dispatcher) callIfDue(r *remote, now time.Time) (putOff bool) {
 	isNews := need == mesh.Background && r.tie == ownEdge
 	// News takes half of the slots at most, so that edges which have fallen silent hold up no message.
 	newsMustWait := d.open >= maxExchanges/2 || now.Before(d.nextNews) || now.Sub(r.used) < newsGapEach
-	if d.open >= maxExchanges || (isNews && newsMustWait) {
+	if d.open >= maxExchanges {
+		return true
+	}
+	if isNews && newsMustWait {
 		return true
 	}
 	if isNews {
@@ -247,15 +259,20 @@ func (d *dispatcher) callIfDue(r *remote, now time.Time) (putOff bool) {
 	return false
 }
 
+// describe tells the mesh what the peer wants and takes.
 func (r *remote) describe() {
-	r.state.Describe(r.Topics, mesh.Reach{Store: r.tie == ownStore && r.Store, Edge: r.tie == ownEdge, Group: r.Group})
+	r.state.Describe(r.Topics, mesh.Reach{
+		Store: r.tie == ownStore && r.Store,
+		Edge:  r.tie == ownEdge,
+		Group: r.Group,
+	})
 }
 
 // meet takes in an introduction, and returns nil if its node is not welcome.
 func (d *dispatcher) meet(intro introduced) *remote {
 	r := d.peers[intro.peer]
 	switch {
-	case r == nil && (len(d.peers) >= maxPeers || d.Core.Denied(intro.Node)):
+	case r == nil && !d.hasPlaceFor(intro):
 		return nil
 	case r != nil && r.Node != intro.Node:
 		return nil
@@ -279,6 +296,10 @@ func (d *dispatcher) meet(intro introduced) *remote {
 	return r
 }
 
+func (d *dispatcher) hasPlaceFor(stranger introduced) bool {
+	return len(d.peers) < maxPeers && !d.Core.Denied(stranger.Node)
+}
+
 // greeted takes an introduction that its owner sent to this node.
 func (d *dispatcher) greeted(intro introduced, wantsReply bool) {
 	r := d.meet(intro)
@@ -292,7 +313,8 @@ func (d *dispatcher) greeted(intro introduced, wantsReply bool) {
 	}
 }
 
-// heardOf takes an introduction that came by discovery or to all, and keeps it only if there is a use for it.
+// heardOf takes an introduction that came by discovery or by the arrivals pipe, and keeps it only if there is a use for
+// it.
 func (d *dispatcher) heardOf(intro introduced) {
 	if d.peers[intro.peer] != nil || d.tieTo(intro.peer) != noTie || d.wanted(intro) {
 		d.meet(intro)
@@ -318,7 +340,8 @@ func (d *dispatcher) loseAll() {
 	for peer := range d.peers {
 		d.lose(peer)
 	}
-	d.store, d.own.Via = "", ""
+	d.store = ""
+	d.own.Via = ""
 	clear(d.hellos)
 	clear(d.seeker.asked)
 }

@@ -1,6 +1,7 @@
 package uplink
 
 import (
+	"crypto/cipher"
 	"crypto/hmac"
 	"crypto/rand"
 	"crypto/sha256"
@@ -28,7 +29,8 @@ const (
 	// An advertisement has room for 128 searchable fields.
 	maxGroup     = 96
 	maxTopicTags = 24
-	// everyNode is the subject of the tag that every introduction has, and everyTopic that of a node that may want anything.
+	// everyNode is the subject of the tag that every introduction has, and everyTopic that of a node that may want
+	// anything.
 	everyNode  = "node"
 	everyTopic = "topic >"
 )
@@ -54,8 +56,8 @@ type introduced struct {
 }
 
 // targets returns the keys of the nodes that an introduction's owner takes messages for.
-func (c *introduction) targets() []uint64 {
-	return append([]uint64{identity.ID(c.Node).Key()}, c.Group...)
+func (intro *introduction) targets() []uint64 {
+	return append([]uint64{identity.ID(intro.Node).Key()}, intro.Group...)
 }
 
 func nodeSubject(key uint64) string { return fmt.Sprintf("node %016x", key) }
@@ -69,7 +71,8 @@ func topicSubject(pattern string) string {
 	return "topic " + first
 }
 
-func subjectsOf(c *introduction, interests []string) []string {
+// subjectsOf returns what a node can be found by: its topics, the nodes that it takes messages for, and everyNode.
+func subjectsOf(intro *introduction, interests []string) []string {
 	var subjects []string
 	for _, pattern := range interests {
 		subjects = append(subjects, topicSubject(pattern))
@@ -79,7 +82,7 @@ func subjectsOf(c *introduction, interests []string) []string {
 	if len(subjects) > maxTopicTags {
 		subjects = []string{everyTopic}
 	}
-	for _, key := range c.targets() {
+	for _, key := range intro.targets() {
 		subjects = append(subjects, nodeSubject(key))
 	}
 	return append(subjects, everyNode)
@@ -88,10 +91,12 @@ func subjectsOf(c *introduction, interests []string) []string {
 // keyring is the network key, and then any others that the node accepts.
 type keyring []identity.NetworkKey
 
+// tag returns the searchable field for a subject, which only members of the network can make.
 func tag(key identity.NetworkKey, subject string) string {
+	const tagSize = 12
 	mac := hmac.New(sha256.New, key.Derive("jims overlay tag"))
 	mac.Write([]byte(subject))
-	return base64.RawURLEncoding.EncodeToString(mac.Sum(nil)[:12])
+	return base64.RawURLEncoding.EncodeToString(mac.Sum(nil)[:tagSize])
 }
 
 func (k keyring) admissionSecrets() (secrets [][]byte) {
@@ -101,15 +106,21 @@ func (k keyring) admissionSecrets() (secrets [][]byte) {
 	return secrets
 }
 
-// seal returns the advertisement of an introduction, which only that peer can use.
-func (k keyring) seal(peer id.ID, c *introduction, interests []string) *document.Element {
+// cipherOf returns the cipher that seals introductions. Its label is part of the wire format.
+func cipherOf(key identity.NetworkKey) cipher.AEAD {
+	aead, _ := chacha20poly1305.NewX(key.Derive("jims overlay card")) // fails only on a wrong length
+	return aead
+}
+
+// seal returns the advertisement of a peer's introduction. No other peer can pass it off as its own.
+func (k keyring) seal(peer id.ID, intro *introduction, interests []string) *document.Element {
 	root := document.New(introElement, document.Text("Id", peer))
-	for _, subject := range subjectsOf(c, interests) {
+	for _, subject := range subjectsOf(intro, interests) {
 		root.Add(document.Text("Key", tag(k[0], subject)))
 	}
-	plain, _ := c.MarshalMsg(nil)
+	plain, _ := intro.MarshalMsg(nil)
 	for _, key := range k {
-		aead, _ := chacha20poly1305.NewX(key.Derive("jims overlay card")) // fails only on a wrong length
+		aead := cipherOf(key)
 		nonce := make([]byte, aead.NonceSize())
 		rand.Read(nonce)
 		sealed := aead.Seal(nonce, nonce, plain, []byte(peer))
@@ -128,7 +139,7 @@ func (k keyring) open(root *document.Element) (introduced, error) {
 	const mostKeys = 8
 	all := root.All("Sealed")
 	for _, key := range k {
-		aead, _ := chacha20poly1305.NewX(key.Derive("jims overlay card"))
+		aead := cipherOf(key)
 		for _, each := range all[:min(len(all), mostKeys)] {
 			sealed, err := base64.StdEncoding.DecodeString(each.Text)
 			if err != nil || len(sealed) < aead.NonceSize() {
@@ -136,21 +147,21 @@ func (k keyring) open(root *document.Element) (introduced, error) {
 			}
 			nonce, ciphertext := sealed[:aead.NonceSize()], sealed[aead.NonceSize():]
 			if plain, err := aead.Open(nil, nonce, ciphertext, []byte(peer)); err == nil {
-				c, err := parseIntroduction(plain)
-				return introduced{c, peer, key}, err
+				intro, err := parseIntroduction(plain)
+				return introduced{introduction: intro, peer: peer, key: key}, err
 			}
 		}
 	}
 	return introduced{}, errForeignIntroduction
 }
 
-func parseIntroduction(plain []byte) (c introduction, err error) {
-	if _, err := c.UnmarshalMsg(plain); err != nil {
+func parseIntroduction(plain []byte) (intro introduction, err error) {
+	if _, err := intro.UnmarshalMsg(plain); err != nil {
 		return introduction{}, err
 	}
-	withinLimits := len(c.Topics) <= topic.MaxFilter && len(c.Group) <= maxGroup
-	if c.Version != introVersion || !withinLimits || !slices.IsSorted(c.Group) {
+	withinLimits := len(intro.Topics) <= topic.MaxFilter && len(intro.Group) <= maxGroup
+	if intro.Version != introVersion || !withinLimits || !slices.IsSorted(intro.Group) {
 		return introduction{}, errors.New("the introduction is of another version, or over a limit")
 	}
-	return c, nil
+	return intro, nil
 }

@@ -15,23 +15,42 @@ import (
 	"github.com/jims-mesh/jims/overlay/id"
 )
 
-var sample = introduction{Version: introVersion, Serial: 2, Node: [32]byte{3}, Name: "ridge-camp", Store: true, Via: "r", Topics: []byte{4}, Group: []uint64{5, 6}}
+var sample = introduction{
+	Version: introVersion,
+	Serial:  2,
+	Node:    [32]byte{3},
+	Name:    "ridge-camp",
+	Store:   true,
+	Via:     "r",
+	Topics:  []byte{4},
+	Group:   []uint64{5, 6},
+}
 
 func TestGoldenIntroduction(t *testing.T) {
-	golden := "88" + "a17601" + "a16b02" + "a16ec42003" + strings.Repeat("00", 31) + "a16caa72696467652d63616d70" + "a173c3" + "a172a172" + "a174c40104" + "a167920506"
+	golden := "88" + // a map of eight
+		"a17601" + // Version
+		"a16b02" + // Serial
+		"a16ec42003" + strings.Repeat("00", 31) + // Node
+		"a16caa72696467652d63616d70" + // Name
+		"a173c3" + // Store
+		"a172a172" + // Via
+		"a174c40104" + // Topics
+		"a167920506" // Group
 	if plain, _ := sample.MarshalMsg(nil); hex.EncodeToString(plain) != golden {
 		t.Fatalf("%x", plain)
 	}
 }
 
 func TestOnlyTheNetworkCanReadOrReuseAnIntroduction(t *testing.T) {
-	old, current, peer := identity.NewNetworkKey(), identity.NewNetworkKey(), id.New(id.Peer)
+	old, current := identity.NewNetworkKey(), identity.NewNetworkKey()
+	peer := id.New(id.Peer)
 	sealed := keyring{current, old}.seal(peer, &sample, []string{"weather.>"})
 	if text := sealed.String(); strings.Contains(text, "ridge-camp") || strings.Contains(text, "weather") {
 		t.Errorf("it can be read: %s", text)
 	}
 	for _, key := range []identity.NetworkKey{old, current} {
-		if got, err := (keyring{key}).open(sealed); err != nil || !reflect.DeepEqual(got, introduced{sample, peer, key}) {
+		got, err := keyring{key}.open(sealed)
+		if err != nil || !reflect.DeepEqual(got, introduced{sample, peer, key}) {
 			t.Errorf("%+v, %v", got, err)
 		}
 	}
@@ -47,19 +66,27 @@ func TestOnlyTheNetworkCanReadOrReuseAnIntroduction(t *testing.T) {
 func TestEverySubscriberIsFoundByItsTopic(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		parts := func(words ...string) *rapid.Generator[string] {
-			return rapid.Map(rapid.SliceOfN(rapid.SampledFrom(words), 1, 3), func(p []string) string { return strings.Join(p, ".") })
+			join := func(p []string) string { return strings.Join(p, ".") }
+			return rapid.Map(rapid.SliceOfN(rapid.SampledFrom(words), 1, 3), join)
 		}
 		name := parts("a", "b").Draw(t, "name")
-		pattern := parts("a", "b", "*", ">").Filter(func(p string) bool { return topic.CheckPattern(p) == nil }).Draw(t, "pattern")
+		wellFormed := func(p string) bool { return topic.CheckPattern(p) == nil }
+		pattern := parts("a", "b", "*", ">").Filter(wellFormed).Draw(t, "pattern")
 		subjects := subjectsOf(&sample, []string{pattern})
-		if topic.Match(pattern, name) && !slices.Contains(subjects, topicSubject(name)) && !slices.Contains(subjects, everyTopic) {
+		found := slices.Contains(subjects, topicSubject(name)) || slices.Contains(subjects, everyTopic)
+		if topic.Match(pattern, name) && !found {
 			t.Fatal(subjects)
 		}
 	})
 }
 
 func TestTheLargestIntroductionCanBePublished(t *testing.T) {
-	largest := introduction{Version: introVersion, Name: strings.Repeat("n", 63), Via: string(id.New(id.Peer)), Topics: make([]byte, topic.MaxFilter)}
+	largest := introduction{
+		Version: introVersion,
+		Name:    strings.Repeat("n", 63),
+		Via:     string(id.New(id.Peer)),
+		Topics:  make([]byte, topic.MaxFilter),
+	}
 	var interests []string
 	var keys keyring
 	for n := range maxGroup {
@@ -85,8 +112,8 @@ func FuzzParseIntroduction(f *testing.F) {
 	plain, _ := sample.MarshalMsg(nil)
 	f.Add(plain)
 	f.Fuzz(func(t *testing.T, plain []byte) {
-		if c, err := parseIntroduction(plain); err == nil && len(c.targets()) > maxGroup+1 {
-			t.Fatalf("%d targets", len(c.targets()))
+		if intro, err := parseIntroduction(plain); err == nil && len(intro.targets()) > maxGroup+1 {
+			t.Fatalf("%d targets", len(intro.targets()))
 		}
 	})
 }

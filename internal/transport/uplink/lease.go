@@ -34,7 +34,7 @@ type leaseKeeper struct {
 	demands  chan chan error
 	tick     <-chan struct{}
 	routes   routes
-	routed   bool
+	routed   bool // there is a route to some seed
 	wanted   bool // a start or a send has asked for an attempt
 	retry    backoff
 	since    time.Time   // when the lease began; zero without one
@@ -48,8 +48,13 @@ type leaseKeeper struct {
 
 func newLeaseKeeper(u *Uplink) *leaseKeeper {
 	k := &leaseKeeper{
-		Uplink: u, changed: make(chan struct{}, 1), demands: make(chan chan error), tick: u.Core.Watch(),
-		routes: newRoutes(u.Settings), wanted: u.Settings.Retries(config.RetryStart), state: controlapi.OverlayQuiet,
+		Uplink:  u,
+		changed: make(chan struct{}, 1),
+		demands: make(chan chan error),
+		tick:    u.Core.Watch(),
+		routes:  newRoutes(u.Settings),
+		wanted:  u.Settings.Retries(config.RetryStart),
+		state:   controlapi.OverlayQuiet,
 	}
 	if u.Settings.Retries(config.RetrySend) {
 		k.sent = u.Core.Demand(k.sent)
@@ -111,12 +116,14 @@ func (k *leaseKeeper) review(ctx context.Context, now time.Time) {
 		}
 	} else {
 		k.noteLoss(now)
-		if (always || k.wanted || k.hasSent(now)) && k.routed && k.retry.due(now) {
+		needed := always || k.wanted || k.hasSent(now)
+		if needed && k.routed && k.retry.due(now) {
 			_ = k.connect(ctx) // it is reported
 		}
 	}
 	_, connected := k.peer.Rendezvous.Lease()
-	k.Core.SetUplink(connected || (k.routed && k.Settings.Retries(config.RetrySend)))
+	connectsOnSend := k.routed && k.Settings.Retries(config.RetrySend)
+	k.Core.SetUplink(connected || connectsOnSend)
 	switch {
 	case connected:
 		k.setState(controlapi.OverlayConnected)
@@ -130,7 +137,8 @@ func (k *leaseKeeper) review(ctx context.Context, now time.Time) {
 	}
 }
 
-// noteLoss fails over, in any mode: whatever the lease was taken for may be unfinished.
+// noteLoss asks for a new lease if one has been lost, whatever overlay.retry says. What the lease was taken for may be
+// unfinished.
 func (k *leaseKeeper) noteLoss(now time.Time) {
 	if k.since.IsZero() {
 		return

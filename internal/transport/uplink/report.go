@@ -27,16 +27,28 @@ const (
 )
 
 func usageOf(t endpoint.Traffic) controlapi.OverlayUsage {
-	return controlapi.OverlayUsage{MessagesSent: t.MessagesOut, MessagesReceived: t.MessagesIn, BytesSent: t.BytesOut, BytesReceived: t.BytesIn}
+	return controlapi.OverlayUsage{
+		MessagesSent:     t.MessagesOut,
+		MessagesReceived: t.MessagesIn,
+		BytesSent:        t.BytesOut,
+		BytesReceived:    t.BytesIn,
+	}
 }
 
 // Status describes the node's part in the overlay.
 func (u *Uplink) Status() controlapi.OverlayStatus {
 	_, relayed := u.peer.Relay()
 	status := controlapi.OverlayStatus{
-		Mode: roleRendezvous, State: controlapi.OverlayServing, PeerID: string(u.peer.ID()),
-		Addresses: u.peer.Endpoint.Addresses(), Seeds: u.Settings.Seeds, Retry: u.Settings.Retry, Relayed: relayed,
-		Edges: len(u.peer.Rendezvous.Clients()), View: len(u.peer.Rendezvous.View()), Traffic: usageOf(u.peer.Endpoint.Traffic()),
+		Mode:      roleRendezvous,
+		State:     controlapi.OverlayServing,
+		PeerID:    string(u.peer.ID()),
+		Addresses: u.peer.Endpoint.Addresses(),
+		Seeds:     u.Settings.Seeds,
+		Retry:     u.Settings.Retry,
+		Relayed:   relayed,
+		Edges:     len(u.peer.Rendezvous.Clients()),
+		View:      len(u.peer.Rendezvous.View()),
+		Traffic:   usageOf(u.peer.Endpoint.Traffic()),
 	}
 	if u.lease != nil {
 		status.Mode = roleEdge
@@ -69,8 +81,14 @@ func roleOf(isRendezvous bool) string {
 	return roleEdge
 }
 
+// describeAdvertised describes a peer from its JXTA advertisement alone.
+func describeAdvertised(peer adv.Peer) controlapi.OverlayPeer {
+	return controlapi.OverlayPeer{Name: peer.Name, PeerID: string(peer.ID), Role: roleOf(peer.Rendezvous)}
+}
+
+// describe goes by the peer's introduction, if it has shown one.
 func (d *dispatcher) describe(peer adv.Peer) controlapi.OverlayPeer {
-	described := controlapi.OverlayPeer{Name: peer.Name, PeerID: string(peer.ID), Role: roleOf(peer.Rendezvous)}
+	described := describeAdvertised(peer)
 	if r := d.peers[peer.ID]; r != nil {
 		described = r.report()
 	}
@@ -84,23 +102,31 @@ func (d *dispatcher) describeLease(lease rendezvous.Lease) controlapi.OverlayPee
 	return described
 }
 
-func (o introduced) report() controlapi.OverlayPeer {
-	return controlapi.OverlayPeer{Name: o.Name, PeerID: string(o.peer), NodeID: identity.ID(o.Node).String(), Role: roleOf(o.Store), Carries: len(o.Group)}
+func (intro introduced) report() controlapi.OverlayPeer {
+	return controlapi.OverlayPeer{
+		Name:    intro.Name,
+		PeerID:  string(intro.peer),
+		NodeID:  identity.ID(intro.Node).String(),
+		Role:    roleOf(intro.Store),
+		Carries: len(intro.Group),
+	}
 }
 
+// sortPeers puts the rendezvous first, and then goes by name.
 func sortPeers(peers map[id.ID]controlapi.OverlayPeer) []controlapi.OverlayPeer {
 	return slices.SortedFunc(maps.Values(peers), func(a, b controlapi.OverlayPeer) int {
 		return cmp.Or(cmp.Compare(b.Role, a.Role), cmp.Compare(a.Name, b.Name), cmp.Compare(a.PeerID, b.PeerID))
 	})
 }
 
-// Peers lists those that this node has a lease, a peer view or messages in common with.
+// Peers lists the peers that this node has a lease, a peer view or messages in common with.
 func (u *Uplink) Peers() []controlapi.OverlayPeer {
-	peers, leases := map[id.ID]controlapi.OverlayPeer{}, u.peer.Rendezvous.Clients()
+	peers := map[id.ID]controlapi.OverlayPeer{}
+	leases := u.peer.Rendezvous.Clients()
 	if lease, connected := u.peer.Rendezvous.Lease(); connected {
 		leases = append(leases, lease)
 	}
-	if u.dispatcher.do(func() {
+	err := u.dispatcher.do(func() {
 		for peer, r := range u.dispatcher.peers {
 			peers[peer] = r.report()
 		}
@@ -110,7 +136,8 @@ func (u *Uplink) Peers() []controlapi.OverlayPeer {
 		for _, lease := range leases {
 			peers[lease.Peer.ID] = u.dispatcher.describeLease(lease)
 		}
-	}) != nil {
+	})
+	if err != nil {
 		return nil
 	}
 	return sortPeers(peers)
@@ -118,43 +145,60 @@ func (u *Uplink) Peers() []controlapi.OverlayPeer {
 
 func (u *Uplink) checkConnected() error {
 	if _, connected := u.peer.Rendezvous.Lease(); !connected && u.lease != nil {
-		return refusal.New(refusal.Failed, "this node has no lease; see `jims overlay status`, or run `jims overlay connect`")
+		return refusal.New(refusal.Failed,
+			"this node has no lease; see `jims overlay status`, or run `jims overlay connect`")
 	}
 	return nil
 }
 
-// Discover gathers, until ctx ends, the peers whose names match a pattern and, if a topic is given, that want it.
+// Discover gathers, until ctx ends, the peers whose names match a pattern or, if a topic is given, that want it.
 func (u *Uplink) Discover(ctx context.Context, pattern, wantedTopic string) ([]controlapi.OverlayPeer, error) {
 	if err := u.checkConnected(); err != nil {
 		return nil, err
 	}
-	queries, subjects := []discovery.Query{{Type: discovery.Peers, Field: "Name", Value: cmp.Or(pattern, "*")}}, []string{everyNode}
-	if wantedTopic != "" {
-		if err := topic.CheckName(wantedTopic); err != nil || pattern != "" {
-			return nil, refusal.New(refusal.Invalid, "give a peer's name, or one topic without wildcards")
+	queries, err := u.queriesFor(pattern, wantedTopic)
+	if err != nil {
+		return nil, err
+	}
+	peers := map[id.ID]controlapi.OverlayPeer{}
+	var introductions []introduced
+	for _, result := range u.search(ctx, queries...) {
+		if peer, err := adv.ParsePeer(result.Advertisement); err == nil {
+			peers[peer.ID] = describeAdvertised(peer)
+		} else if intro, err := u.keys.open(result.Advertisement); err == nil {
+			introductions = append(introductions, intro)
 		}
-		queries, subjects = nil, []string{topicSubject(wantedTopic), everyTopic}
+	}
+	for _, intro := range introductions {
+		_, named := peers[intro.peer]
+		wantsTopic := wantedTopic != "" && topic.Filter(intro.Topics).Wants(wantedTopic)
+		if named || wantsTopic {
+			peers[intro.peer] = intro.report()
+		}
+	}
+	delete(peers, u.peer.ID())
+	return sortPeers(peers), nil
+}
+
+// queriesFor returns the queries for the nodes that may want a topic. With no topic, it returns those for the peers
+// whose names match a pattern and for every node's introduction, which says more of them.
+func (u *Uplink) queriesFor(pattern, wantedTopic string) (queries []discovery.Query, err error) {
+	var subjects []string
+	switch {
+	case wantedTopic == "":
+		queries = []discovery.Query{{Type: discovery.Peers, Field: "Name", Value: cmp.Or(pattern, "*")}}
+		subjects = []string{everyNode}
+	case pattern != "" || topic.CheckName(wantedTopic) != nil:
+		return nil, refusal.New(refusal.Invalid, "give a peer's name, or one topic without wildcards")
+	default:
+		subjects = []string{topicSubject(wantedTopic), everyTopic}
 	}
 	for _, key := range u.keys {
 		for _, subject := range subjects {
 			queries = append(queries, discovery.Query{Type: discovery.Others, Field: "Key", Value: tag(key, subject)})
 		}
 	}
-	peers, introductions := map[id.ID]controlapi.OverlayPeer{}, []introduced{}
-	for _, result := range u.search(ctx, queries...) {
-		if peer, err := adv.ParsePeer(result.Advertisement); err == nil {
-			peers[peer.ID] = controlapi.OverlayPeer{Name: peer.Name, PeerID: string(peer.ID), Role: roleOf(peer.Rendezvous)}
-		} else if introduction, err := u.keys.open(result.Advertisement); err == nil {
-			introductions = append(introductions, introduction)
-		}
-	}
-	for _, intro := range introductions {
-		if _, named := peers[intro.peer]; named || wantedTopic != "" && topic.Filter(intro.Topics).Wants(wantedTopic) {
-			peers[intro.peer] = intro.report()
-		}
-	}
-	delete(peers, u.peer.ID())
-	return sortPeers(peers), nil
+	return queries, nil
 }
 
 // search runs queries side by side.
@@ -168,6 +212,7 @@ func (u *Uplink) search(ctx context.Context, queries ...discovery.Query) []disco
 	return slices.Concat(results...)
 }
 
+// resolve finds a peer by its peer ID or its name.
 func (u *Uplink) resolve(ctx context.Context, name string) (id.ID, error) {
 	if peer, err := id.Parse(name); err == nil && peer.Kind() == id.Peer {
 		return peer, nil
@@ -184,25 +229,32 @@ func (u *Uplink) resolve(ctx context.Context, name string) (id.ID, error) {
 		defer cancel()
 		found, _ = u.Discover(ctx, name, "")
 	}
-	if found = named(found); len(found) != 1 {
-		return "", refusal.New(refusal.UnknownNode, "%d peers on the overlay are called %q; give one of the IDs that `jims overlay discover --json` shows", len(found), name)
+	found = named(found)
+	if len(found) != 1 {
+		return "", refusal.New(refusal.UnknownNode, "%d peers on the overlay are called %q; "+
+			"give one of the IDs that `jims overlay discover --json` shows", len(found), name)
 	}
 	return id.ID(found[0].PeerID), nil
 }
 
 // Monitor hands over a peer's reports until ctx ends, hear fails, or the peer falls silent.
-func (u *Uplink) Monitor(ctx context.Context, name string, interval time.Duration, hear func(controlapi.OverlayReport) error) error {
+func (u *Uplink) Monitor(
+	ctx context.Context, name string, interval time.Duration, hear func(controlapi.OverlayReport) error,
+) error {
 	if err := u.checkConnected(); err != nil {
 		return err
 	}
 	peer, err := u.resolve(ctx, name)
 	for err == nil {
-		err = u.monitorForAWhile(ctx, peer, interval, hear)
+		err = u.monitorUntilRenewal(ctx, peer, interval, hear)
 	}
 	return err
 }
 
-func (u *Uplink) monitorForAWhile(ctx context.Context, peer id.ID, interval time.Duration, hear func(controlapi.OverlayReport) error) error {
+// monitorUntilRenewal returns nil when the peer must be asked again, since it reports only for so long.
+func (u *Uplink) monitorUntilRenewal(
+	ctx context.Context, peer id.ID, interval time.Duration, hear func(controlapi.OverlayReport) error,
+) error {
 	reports := make(chan peerinfo.Report, 1)
 	remove, err := u.peer.Info.AddMonitor(peer, interval, peerinfo.MaxDuration, func(r peerinfo.Report) {
 		select {
@@ -214,14 +266,23 @@ func (u *Uplink) monitorForAWhile(ctx context.Context, peer id.ID, interval time
 		return refusal.New(refusal.Invalid, "%v", err)
 	}
 	defer remove()
-	for wait, renew := answerWithin, time.After(peerinfo.MaxDuration); ; wait = interval + answerWithin {
+	renew := time.After(peerinfo.MaxDuration)
+	wait := answerWithin
+	for {
 		select {
 		case r := <-reports:
-			if err := hear(controlapi.OverlayReport{PeerID: string(r.Peer), Uptime: controlapi.SecondsOf(r.Uptime), Traffic: usageOf(r.Traffic)}); err != nil {
+			report := controlapi.OverlayReport{
+				PeerID:  string(r.Peer),
+				Uptime:  controlapi.SecondsOf(r.Uptime),
+				Traffic: usageOf(r.Traffic),
+			}
+			if err := hear(report); err != nil {
 				return err
 			}
+			wait = interval + answerWithin
 		case <-time.After(wait):
-			return refusal.New(refusal.Failed, "no report came from %s: it has gone, or is a JXSE peer, which sends none", peer)
+			return refusal.New(refusal.Failed,
+				"no report came from %s: it has gone, or is a JXSE peer, which sends none", peer)
 		case <-renew:
 			return nil
 		case <-ctx.Done():

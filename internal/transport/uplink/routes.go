@@ -31,7 +31,7 @@ type routes struct {
 
 func newRoutes(settings config.Overlay) routes {
 	if proxy := settings.Proxy(); proxy != nil {
-		return routes{proxy.Hostname()}
+		return routes{proxy: proxy.Hostname()}
 	}
 	return routes{}
 }
@@ -61,40 +61,50 @@ func (r routes) reach(ctx context.Context, addresses ...string) bool {
 func routeTo(ip netip.Addr) bool {
 	found, err := netlink.RouteGet(ip.Unmap().AsSlice())
 	if err != nil {
-		// These are the kernel's answers for no route and for routes that refuse. If it cannot be asked, dialling will tell.
-		return !slices.ContainsFunc([]error{unix.ENETUNREACH, unix.EHOSTUNREACH, unix.EACCES, unix.EINVAL}, func(no error) bool { return errors.Is(err, no) })
+		return !meansNoRoute(err) // if the kernel cannot be asked, dialling will tell
 	}
-	return slices.ContainsFunc(found, hasCarrier)
+	return slices.ContainsFunc(found, isPluggedIn)
 }
 
+// meansNoRoute reports whether an error is the kernel's answer that there is no route, or only one that refuses.
+func meansNoRoute(err error) bool {
+	answers := []error{unix.ENETUNREACH, unix.EHOSTUNREACH, unix.EACCES, unix.EINVAL}
+	return slices.ContainsFunc(answers, func(answer error) bool { return errors.Is(err, answer) })
+}
+
+// hasDefaultRoute takes it that there is one if the kernel cannot be asked.
 func hasDefaultRoute() bool {
 	all, err := netlink.RouteList(nil, netlink.FAMILY_ALL)
-	return err != nil || slices.ContainsFunc(all, func(route netlink.Route) bool {
-		if route.Dst != nil {
-			if ones, _ := route.Dst.Mask.Size(); ones > 0 {
-				return false
-			}
-		}
-		return route.Type == unix.RTN_UNICAST && hasCarrier(route)
-	})
+	return err != nil || slices.ContainsFunc(all, isWorkingDefault)
 }
 
-// hasCarrier is needed because a route outlives the unplugging of its cable.
-func hasCarrier(route netlink.Route) bool {
+func isWorkingDefault(route netlink.Route) bool {
+	if route.Dst != nil {
+		if prefixBits, _ := route.Dst.Mask.Size(); prefixBits > 0 {
+			return false
+		}
+	}
+	return route.Type == unix.RTN_UNICAST && isPluggedIn(route)
+}
+
+// isPluggedIn reports whether a route's interface has a signal. A route outlives the unplugging of its cable.
+func isPluggedIn(route netlink.Route) bool {
 	link, err := netlink.LinkByIndex(route.LinkIndex)
 	return err != nil || link.Attrs().RawFlags&unix.IFF_LOWER_UP != 0
 }
 
-// watchRoutes signals when routes may have changed. Links and addresses are watched too, because the kernel says
+// watchRoutes signals when routes may have changed. Interfaces and addresses are watched too, because the kernel says
 // nothing of the IPv4 routes that go with them.
 func watchRoutes(ctx context.Context) <-chan struct{} {
 	changed := make(chan struct{}, 1)
 	go func() {
-		for ticks := time.Tick(routesRecheck); ctx.Err() == nil; wake.Up(changed) {
+		ticks := time.Tick(routesRecheck)
+		for ctx.Err() == nil {
 			select {
 			case <-ticks:
 			case <-ctx.Done():
 			}
+			wake.Up(changed)
 		}
 	}()
 	settled := time.AfterFunc(routesRecheck, func() { wake.Up(changed) })
@@ -105,8 +115,13 @@ func watchRoutes(ctx context.Context) <-chan struct{} {
 	return changed
 }
 
+// netlinkEvent is a change to a route, an interface or an address.
+type netlinkEvent interface {
+	netlink.RouteUpdate | netlink.LinkUpdate | netlink.AddrUpdate
+}
+
 // follow calls heard for each event of one kind, and subscribes again after an error such as an overflow.
-func follow[E netlink.RouteUpdate | netlink.LinkUpdate | netlink.AddrUpdate](ctx context.Context, subscribe func(chan<- E, <-chan struct{}) error, heard func()) {
+func follow[E netlinkEvent](ctx context.Context, subscribe func(chan<- E, <-chan struct{}) error, heard func()) {
 	for ctx.Err() == nil {
 		subscription, cancel := context.WithCancel(ctx)
 		events := make(chan E)

@@ -17,8 +17,9 @@ const (
 	storeAnswersWithin = 3 * time.Second
 	// A peer that arrives says so by itself, so queries for an absent one soon become rare.
 	firstRequery, lastRequery = 2 * time.Second, 30 * time.Minute
-	queryGap                  = 20 * time.Millisecond
-	queriesAtOnce             = 50
+	// Queries are queryGap apart on average, in bursts of up to queriesAtOnce.
+	queryGap      = 20 * time.Millisecond
+	queriesAtOnce = 50
 	// acquaintances is how many nodes an edge with no JIMS rendezvous swaps announcements with unprompted.
 	acquaintances = 4
 	// refusalMemory is how long an edge goes on seeking after its rendezvous had no room.
@@ -30,7 +31,7 @@ type seeker struct {
 	demand    mesh.Demand
 	asked     map[string]*backoff // by subject
 	nextQuery time.Time
-	refused   time.Time
+	refused   time.Time  // when the rendezvous was last seen to have no room
 	arrivals  pipe.Input // nil unless seeking
 }
 
@@ -39,7 +40,8 @@ func (d *dispatcher) storeless(now time.Time) bool {
 	return d.store != "" && d.peers[d.store] == nil && now.Sub(d.leased) >= storeAnswersWithin
 }
 
-// seek asks for the introductions that the buffer calls for, and reports whether this node delivers across the overlay itself.
+// seek asks for the introductions that the buffer calls for, and reports whether this node delivers across the overlay
+// itself.
 func (d *dispatcher) seek(now time.Time) bool {
 	s := &d.seeker
 	if store := d.peers[d.store]; store != nil && store.state.Refusing() {
@@ -79,7 +81,8 @@ func (d *dispatcher) seek(now time.Time) bool {
 
 // subjects returns what to ask for, with how many answers are wanted.
 func (d *dispatcher) subjects(now time.Time) map[string]int {
-	subjects, uncovered := map[string]int{}, maps.Clone(d.seeker.demand.Nodes)
+	subjects := map[string]int{}
+	uncovered := maps.Clone(d.seeker.demand.Nodes)
 	for _, r := range d.peers {
 		for _, target := range r.targets() {
 			delete(uncovered, target)
@@ -92,7 +95,8 @@ func (d *dispatcher) subjects(now time.Time) map[string]int {
 	if d.storeless(now) {
 		subjects[everyNode] = acquaintances
 		for name := range d.seeker.demand.Topics {
-			subjects[topicSubject(name)], subjects[everyTopic] = discovery.MaxResults, discovery.MaxResults
+			subjects[topicSubject(name)] = discovery.MaxResults
+			subjects[everyTopic] = discovery.MaxResults
 		}
 	}
 	return subjects

@@ -79,16 +79,24 @@ type Uplink struct {
 
 // Open starts the JXTA peer. Run must follow.
 func Open(options Options) (*Uplink, error) {
-	s, u := options.Settings, &Uplink{Options: options, keys: options.Keys}
+	s := options.Settings
+	u := &Uplink{Options: options, keys: options.Keys}
 	var err error
 	// The peer ID is new at each start, so that it tells a node from its earlier runs and from its clones.
 	u.peer, err = overlay.Start(overlay.Config{
 		Serve:    s.Serves(),
 		UseRelay: slices.ContainsFunc(s.Seeds, isHTTP),
 		Endpoint: endpoint.Config{
-			ListenTCP: s.Listen, ListenHTTP: s.HTTPListen, Public: s.Public, HTTPProxy: s.Proxy(), KeepAlive: s.KeepAlive,
-			Secrets: u.keys.admissionSecrets(), AdmitStrangers: s.AdmitStrangers, Log: options.Log,
-			NeverDialUnasked: !s.Serves(), // or the last words of an exchange would wake a link that is meant to be quiet
+			ListenTCP:      s.Listen,
+			ListenHTTP:     s.HTTPListen,
+			Public:         s.Public,
+			HTTPProxy:      s.Proxy(),
+			KeepAlive:      s.KeepAlive,
+			Secrets:        u.keys.admissionSecrets(),
+			AdmitStrangers: s.AdmitStrangers,
+			Log:            options.Log,
+			// Otherwise the last segments of an exchange would wake a link that is meant to be quiet.
+			NeverDialUnasked: !s.Serves(),
 		},
 		Rendezvous: rendezvous.Config{Name: options.Core.Name(), Seeds: s.Seeds, Manual: true, MaxClients: s.MaxEdges},
 	})
@@ -156,28 +164,35 @@ func (u *Uplink) hearInbox(r pipe.Received) {
 	if r.Message.Has(namespace, helloElement) {
 		name = helloElement
 	}
-	if c, sound := u.introIn(r, name); sound && u.dispatcher.post(func() { u.dispatcher.greeted(c, name == helloElement) }) {
-		u.members.add(c.peer) // its first segment is right behind
+	intro, sound := u.introIn(r, name)
+	if !sound {
+		return
+	}
+	posted := u.dispatcher.post(func() { u.dispatcher.greeted(intro, name == helloElement) })
+	if posted {
+		u.members.add(intro.peer) // its first segment is right behind
 	}
 }
 
 func (u *Uplink) hearArrival(r pipe.Received) {
-	if c, sound := u.introIn(r, replyElement); sound {
-		u.dispatcher.post(func() { u.dispatcher.heardOf(c) })
+	if intro, sound := u.introIn(r, replyElement); sound {
+		u.dispatcher.post(func() { u.dispatcher.heardOf(intro) })
 	}
 }
 
-func (u *Uplink) introIn(r pipe.Received, name string) (c introduced, sound bool) {
+// introIn opens the introduction in a pipe message. It is sound if it is the sender's own, and the sender is another
+// peer.
+func (u *Uplink) introIn(r pipe.Received, name string) (intro introduced, sound bool) {
 	root, err := r.Message.Document(namespace, name)
 	if err == nil {
-		c, err = u.keys.open(root)
+		intro, err = u.keys.open(root)
 	}
-	return c, err == nil && c.peer == r.Source && c.peer != u.peer.ID()
+	return intro, err == nil && intro.peer == r.Source && intro.peer != u.peer.ID()
 }
 
 func (u *Uplink) hearDiscovery(r discovery.Result) {
-	if c, err := u.keys.open(r.Advertisement); err == nil && c.peer != u.peer.ID() {
-		u.dispatcher.post(func() { u.dispatcher.heardOf(c) })
+	if intro, err := u.keys.open(r.Advertisement); err == nil && intro.peer != u.peer.ID() {
+		u.dispatcher.post(func() { u.dispatcher.heardOf(intro) })
 	}
 }
 
