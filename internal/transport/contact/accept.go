@@ -95,7 +95,8 @@ func (m *Manager) detach(n *neighbour, moved Totals, err error) {
 	}
 	if err != nil {
 		// Whatever was cut short may have been the peer's to give, and a peer that always hangs up is not hammered.
-		n.notBefore = time.Now().Add(min(doubled(minBackoff, n.cuts)/4, maxBackoff))
+		backoff := doubled(minBackoff, n.cuts) / 4 // less than after a failed dial
+		n.notBefore = time.Now().Add(min(backoff, maxBackoff))
 		n.pullAt = time.Now().Add(pullAfter)
 	}
 }

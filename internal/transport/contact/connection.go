@@ -78,7 +78,8 @@ func (m *Manager) call(ctx context.Context, path Path, key identity.NetworkKey) 
 // answer shakes hands on a stream that another node opened.
 func (m *Manager) answer(ctx context.Context, raw net.Conn, from Path) (*link.Conn, error) {
 	self := m.linkSelf(from.Transport.Timing())
-	return shakeHands(ctx, raw, func() (*link.Conn, error) { return link.Accept(raw, self, m.options.Keys, m.gate.admit) })
+	accept := func() (*link.Conn, error) { return link.Accept(raw, self, m.options.Keys, m.gate.admit) }
+	return shakeHands(ctx, raw, accept)
 }
 
 // shakeHands closes the stream if the handshake fails, or ctx ends first.
@@ -144,7 +145,8 @@ func (m *Manager) converse(c *connection, peer *mesh.Peer) (moved Totals, err er
 
 // record tells people of a contact that has ended.
 func (m *Manager) record(c *connection, took time.Duration, moved Totals, err error) {
-	node, cut := c.Peer, err != nil
+	node := c.Peer
+	cut := err != nil
 	m.options.Core.Events().Add(events.Event{Kind: events.Contact, Node: node, Detail: c.path.Via, Moved: &events.Moved{
 		Took:             took,
 		Cut:              cut,
@@ -161,7 +163,8 @@ func (m *Manager) record(c *connection, took time.Duration, moved Totals, err er
 	if moved.AnyMessages() {
 		log = m.options.Log.Info
 	}
-	log("contact", "node", node.Short(), "via", c.path.Via, "sent", moved.MessagesSent, "received", moved.MessagesReceived,
+	log("contact", "node", node.Short(), "via", c.path.Via,
+		"sent", moved.MessagesSent, "received", moved.MessagesReceived,
 		"cut", cut, "took", took.Round(time.Millisecond))
 	if cut {
 		m.options.Log.Debug("contact cut", "node", node.Short(), "error", err)

@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	// unreachableAfter failed dials, routing stops counting on a neighbour and the user is told.
+	// After unreachableAfter failed dials in a row, routing stops counting on a neighbour and the user is told.
 	unreachableAfter       = 2
 	minBackoff, maxBackoff = 50 * time.Millisecond, 10 * time.Second
 	// courtesy is how long after meeting the node with the higher ID waits, so that both do not dial at once.
@@ -23,6 +23,8 @@ const (
 	// number of neighbours, so that it hears their beacons say so before it dials.
 	relayWaitEach, maxRelayWait           = 20 * time.Millisecond, time.Second
 	backgroundWaitEach, maxBackgroundWait = 30 * time.Millisecond, 1500 * time.Millisecond
+	// A neighbour that was met within justMet is relayed to without those waits.
+	justMet = time.Second
 	// crowd is how many neighbours it takes for the waits before relaying to apply.
 	crowd = 3
 	// Among denseCrowd neighbours a background contact does not linger, or each receipt would be offered to them all.
@@ -48,7 +50,8 @@ func (m *Manager) review(ctx context.Context) time.Duration {
 			m.dropLocked(n)
 			continue
 		}
-		switch due, background := m.dueLocked(n, now); {
+		due, background := m.dueLocked(n, now)
+		switch {
 		case due.IsZero():
 		case due.After(now):
 			next = earliest(next, due)
@@ -71,8 +74,9 @@ func (m *Manager) backgroundWaitLocked() time.Duration {
 	return min(time.Duration(len(m.neighbours))*backgroundWaitEach, maxBackgroundWait)
 }
 
-// noteHoldingsLocked follows the node's digests. When a message comes after a quiet spell in a dense crowd, it is on its way to
-// the others too. Its receipts then wait: they would compete with it, and a later contact can carry more of them at once.
+// noteHoldingsLocked follows the node's digests. When a message comes after a quiet spell in a dense crowd, it is on
+// its way to the others too. Its receipts then wait: they would compete with it, and a later contact can carry more of
+// them at once.
 func (m *Manager) noteHoldingsLocked(now time.Time) {
 	_, digests := m.options.Core.Advert()
 	wait := m.backgroundWaitLocked()
@@ -83,7 +87,8 @@ func (m *Manager) noteHoldingsLocked(now time.Time) {
 	m.digests = digests
 }
 
-// freshDial is how long a dial holds a slot. One that takes longer is probably to a dead neighbour, and delays no other.
+// freshDial is how long a dial holds a slot. One that takes longer is probably to a dead neighbour, and delays no
+// other.
 const freshDial = 50 * time.Millisecond
 
 func (m *Manager) freshDialsLocked(now time.Time) (count int) {
@@ -109,7 +114,8 @@ func latest(a, b time.Time) time.Time {
 	return a
 }
 
-// dueLocked returns when to dial a neighbour, or zero for never as things stand.
+// dueLocked returns when to dial a neighbour, or zero for never as things stand. It also reports whether the contact
+// would be a background one, which no message is known to wait for.
 func (m *Manager) dueLocked(n *neighbour, now time.Time) (at time.Time, background bool) {
 	at = n.notBefore
 	if n.outranks(m.self) {
@@ -125,7 +131,7 @@ func (m *Manager) dueLocked(n *neighbour, now time.Time) (at time.Time, backgrou
 	if m.digests == n.digests {
 		n.pullAt = time.Time{}
 	}
-	othersWontRelay := len(m.neighbours) < crowd || now.Sub(n.met) < time.Second
+	othersWontRelay := len(m.neighbours) < crowd || now.Sub(n.met) < justMet
 	switch {
 	case need == mesh.Urgent, need == mesh.Relaying && othersWontRelay:
 		return now, false

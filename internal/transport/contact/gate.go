@@ -21,12 +21,13 @@ type gate struct {
 	mu       sync.Mutex
 	halfOpen []net.Conn // oldest first
 	limiter  *rate.Limiter
-	seen     [2]map[[32]byte]struct{}
+	// seen has the ephemeral keys of the latest handshakes, in two generations. The first is the newer.
+	seen [2]map[[32]byte]struct{}
 }
 
-// enter gives a caller a time for its whole handshake. When too many are waiting the oldest is closed,
-// so a silent crowd cannot lock out a real neighbour, which needs only a round trip.
-func (g *gate) enter(raw net.Conn, limit time.Duration) (leave func()) {
+// enter gives a caller twice the patience of one read for its whole handshake. When too many are waiting the oldest is
+// closed, so a silent crowd cannot lock out a real neighbour, which needs only a round trip.
+func (g *gate) enter(raw net.Conn, patience time.Duration) (leave func()) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if len(g.halfOpen) >= maxHalfOpen {
@@ -34,7 +35,7 @@ func (g *gate) enter(raw net.Conn, limit time.Duration) (leave func()) {
 		g.halfOpen = slices.Delete(g.halfOpen, 0, 1)
 	}
 	g.halfOpen = append(g.halfOpen, raw)
-	timer := time.AfterFunc(2*limit, func() { _ = raw.Close() })
+	timer := time.AfterFunc(2*patience, func() { _ = raw.Close() })
 	return func() {
 		timer.Stop()
 		g.mu.Lock()

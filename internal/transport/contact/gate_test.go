@@ -20,7 +20,8 @@ func TestHandshakesAreLimitedAndReplaysUseNoneOfTheAllowance(t *testing.T) {
 					t.Fatal("a replay was admitted")
 				}
 			}
-			if remembered := len(g.seen[0]) + len(g.seen[1]); admitted != handshakesPerSecond || remembered > ephemeralsKept {
+			remembered := len(g.seen[0]) + len(g.seen[1])
+			if admitted != handshakesPerSecond || remembered > ephemeralsKept {
 				t.Fatalf("%d admitted in a second, and %d remembered", admitted, remembered)
 			}
 			time.Sleep(time.Second)

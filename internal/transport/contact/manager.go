@@ -1,5 +1,5 @@
-// Package contact runs the handshake and the exchange on each connection with a peer. It opens no sockets: a [Transport]
-// does, and says what kind of link it offers.
+// Package contact runs the handshake and the exchange on each connection with a peer. It opens no sockets: a
+// [Transport] does, and says what kind of link it offers.
 //
 // A transport with beacons reports each to [Manager.Heard] and hands over incoming streams to [Manager.Accept], and the
 // manager decides when to call whom. One that finds its peers in another way has the manager [Manager.Track] each, and

@@ -22,7 +22,8 @@ type sighted struct {
 }
 
 func (p sighted) expires() time.Time {
-	return p.heard.Add(max(time.Duration(missedBeacons*float64(p.interval)), time.Second))
+	silence := time.Duration(missedBeacons * float64(p.interval))
+	return p.heard.Add(max(silence, time.Second))
 }
 
 type neighbour struct {
@@ -35,15 +36,15 @@ type neighbour struct {
 	slot
 	cancelDial   context.CancelFunc
 	brief        bool // the latest dial was for a contact that should not linger
-	attaching    int
-	cuts         int // fruitless contacts in a row
-	failures     int // dials in a row
+	attaching    int  // connections that have shaken hands, and have yet to occupy the slot
+	cuts         int  // fruitless contacts in a row
+	failures     int  // failed dials in a row
 	failingSince time.Time
 	dialled      time.Time
 	lastError    error
 	notBefore    time.Time
-	relayAt      time.Time // when a wait for the origin to do the work ends
-	pullAt       time.Time // zero unless it may hold something new
+	relayAt      time.Time // when to relay to it, unless it has had the messages from others by then
+	pullAt       time.Time // when to call it for what it may newly hold; zero if there is nothing
 	totals       Totals
 }
 
@@ -58,7 +59,9 @@ func (n *neighbour) sight(s Sighting, now time.Time) (fresh bool) {
 	moved := at >= 0 && n.paths[at].Address != s.Path.Address
 	switch {
 	case at >= 0:
-		fresh = moved || now.Sub(n.paths[at].heard) > n.paths[at].interval*3/2
+		earlier := n.paths[at]
+		missedOne := now.Sub(earlier.heard) > earlier.interval*3/2
+		fresh = moved || missedOne
 		n.paths[at] = latest
 	case len(n.paths) < maxPaths:
 		fresh = true

@@ -22,6 +22,9 @@ import (
 // newsGap spaces the early beacons that tell neighbours what the node now holds, so that they need not offer it.
 const newsGap = 200 * time.Millisecond
 
+// acceptPause follows a failure to accept a call, which most likely means that the process is out of descriptors.
+const acceptPause = 100 * time.Millisecond
+
 // Options are a transport's parts and settings.
 type Options struct {
 	Core       *mesh.Core
@@ -96,21 +99,22 @@ func (*Transport) Timing() contact.Timing {
 // Link implements contact.Transport.
 func (*Transport) Link() mesh.Link { return mesh.Link{Shared: true} }
 
+// spreadNews sends an early beacon when the node's topics or messages have changed.
 func (t *Transport) spreadNews(ctx context.Context) {
-	told, digests := t.options.Core.Advert()
+	told, toldDigests := t.options.Core.Advert()
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-t.changed:
 		}
-		standing, latest := t.options.Core.Advert()
+		standing, digests := t.options.Core.Advert()
 		if !slices.Equal(standing.Topics, told.Topics) {
 			t.beacons.Prompt(0)
-		} else if latest[wire.Data] != digests[wire.Data] {
+		} else if digests[wire.Data] != toldDigests[wire.Data] {
 			t.beacons.Prompt(newsGap)
 		}
-		told, digests = standing, latest
+		told, toldDigests = standing, digests
 	}
 }
 
@@ -172,7 +176,7 @@ func (t *Transport) serve(listener *net.TCPListener, link beacon.Link) {
 			return
 		}
 		if err != nil {
-			time.Sleep(100 * time.Millisecond) // out of descriptors, most likely
+			time.Sleep(acceptPause)
 			continue
 		}
 		t.serving.Go(func() {

@@ -16,15 +16,19 @@ import (
 )
 
 const (
-	// redialAfter beats the kernel's one second before it repeats a lost SYN, which is half a short contact.
+	// redialAfter is when a second attempt begins. The kernel repeats a lost SYN only after a second, which is half of
+	// a short contact.
 	redialAfter = 300 * time.Millisecond
 	// unsentLimit keeps an urgent message from queueing behind megabytes in the socket.
 	unsentLimit = 48 << 10
+	anyPort     = 0
+	// noKeepAlive turns off TCP's own, since the exchange has one.
+	noKeepAlive = -1
 )
 
-// onLink ties a socket to an interface, since two links may both use 169.254/16. Each option is an improvement that an
-// old kernel or an unprivileged user may be refused.
-func onLink(link beacon.Link) func(_, _ string, raw syscall.RawConn) error {
+// onInterface ties a socket to an interface, since two of them may both use 169.254/16. Each option is an improvement
+// that an old kernel or an unprivileged user may be refused.
+func onInterface(link beacon.Link) func(_, _ string, raw syscall.RawConn) error {
 	return func(_, _ string, raw syscall.RawConn) error {
 		return raw.Control(func(fd uintptr) {
 			_ = unix.BindToDevice(int(fd), link.Name)
@@ -51,17 +55,21 @@ func tune(conn *net.TCPConn) net.Conn {
 
 // listen prefers the beacon's port, so that one firewall rule serves, and takes any when another node has it.
 func listen(link beacon.Link, port int) (*net.TCPListener, error) {
-	config := net.ListenConfig{Control: onLink(link), KeepAlive: -1}
+	config := net.ListenConfig{Control: onInterface(link), KeepAlive: noKeepAlive}
 	config.SetMultipathTCP(false)
-	listener, err := config.Listen(context.Background(), "tcp4", netip.AddrPortFrom(link.Address, uint16(port)).String())
+	listenOn := func(port uint16) (net.Listener, error) {
+		return config.Listen(context.Background(), "tcp4", netip.AddrPortFrom(link.Address, port).String())
+	}
+	listener, err := listenOn(uint16(port))
 	if err != nil {
-		if listener, err = config.Listen(context.Background(), "tcp4", netip.AddrPortFrom(link.Address, 0).String()); err != nil {
-			return nil, err
-		}
+		listener, err = listenOn(anyPort)
+	}
+	if err != nil {
+		return nil, err
 	}
 	tcp := listener.(*net.TCPListener)
 	if raw, err := tcp.SyscallConn(); err == nil {
-		_ = raw.Control(delayAcks) // listening has cleared it, and a call's first bytes come before it is accepted
+		_ = raw.Control(delayAcks) // listening has undone that, and a call's first bytes come before it is accepted
 	}
 	return tcp, nil
 }
@@ -78,17 +86,22 @@ func (t *Transport) Dial(ctx context.Context, path contact.Path) (net.Conn, erro
 	if at < 0 {
 		return nil, fmt.Errorf("%s is down", path.Via)
 	}
-	dialer := net.Dialer{Control: onLink(links[at]), LocalAddr: &net.TCPAddr{IP: links[at].Address.AsSlice()}, KeepAlive: -1}
+	dialer := net.Dialer{
+		Control:   onInterface(links[at]),
+		LocalAddr: &net.TCPAddr{IP: links[at].Address.AsSlice()},
+		KeepAlive: noKeepAlive,
+	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	results, taken := make(chan dialResult), make(chan struct{})
-	defer close(taken)
+	results := make(chan dialResult)
+	decided := make(chan struct{})
+	defer close(decided)
 	for wait := redialAfter; ; wait *= 2 {
 		go func() {
 			conn, err := dialer.DialContext(ctx, "tcp4", path.Address)
 			select {
 			case results <- dialResult{conn, err}:
-			case <-taken:
+			case <-decided:
 				if err == nil {
 					_ = conn.Close()
 				}

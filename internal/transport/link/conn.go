@@ -16,7 +16,11 @@ import (
 const (
 	// recordContent is what one record carries. A cut loses the record in flight, so they are kept short.
 	recordContent = 16 << 10
-	maxRecord     = 1<<16 - 1
+	// Each record has its length before it, in lengthSize bytes.
+	lengthSize = 2
+	maxRecord  = 1<<16 - 1
+	// leastSpace is the size of a connection's first space for reading.
+	leastSpace = 512
 	// writePatience is how many times longer than a read a write may wait.
 	writePatience = 10
 )
@@ -31,13 +35,13 @@ type Conn struct {
 	sending, receiving *noise.CipherState
 	space              []byte // for what has been read
 	buffered           []byte // the part of it that is not yet decrypted
-	plain              []byte // the part that is
+	plain              []byte // the part that is decrypted, and not yet returned by Read
 	outgoing           []byte
 	sent, received     atomic.Int64
 	waitingSince       atomic.Pointer[time.Time]
 }
 
-// Bytes returns how many have been sent and received, the handshake's too.
+// Bytes returns how many bytes have been sent and received, the handshake's too.
 func (c *Conn) Bytes() (sent, received int64) { return c.sent.Load(), c.received.Load() }
 
 // Silence returns for how long a read has been waiting for the peer.
@@ -75,8 +79,9 @@ func (c *Conn) Write(content []byte) (int, error) {
 	c.outgoing = c.outgoing[:0]
 	for part := range slices.Chunk(content, recordContent) {
 		start := len(c.outgoing)
+		c.outgoing = append(c.outgoing, 0, 0) // for the length
 		var err error
-		if c.outgoing, err = c.sending.Encrypt(append(c.outgoing, 0, 0), nil, part); err != nil {
+		if c.outgoing, err = c.sending.Encrypt(c.outgoing, nil, part); err != nil {
 			return 0, err
 		}
 		setLength(c.outgoing[start:])
@@ -87,13 +92,14 @@ func (c *Conn) Write(content []byte) (int, error) {
 	return len(content), nil
 }
 
+// setLength fills in the length with which a record begins, and returns the record.
 func setLength(record []byte) []byte {
-	binary.BigEndian.PutUint16(record, uint16(len(record)-2))
+	binary.BigEndian.PutUint16(record, uint16(len(record)-lengthSize))
 	return record
 }
 
 func (c *Conn) write(b []byte) error {
-	// Reading shows that the peer is alive, but not that it reads.
+	// A peer may go on sending while it reads nothing, so a write needs a deadline of its own.
 	_ = c.raw.SetWriteDeadline(time.Now().Add(writePatience * c.patience))
 	n, err := c.raw.Write(b)
 	c.sent.Add(int64(n))
@@ -101,10 +107,10 @@ func (c *Conn) write(b []byte) error {
 }
 
 func (c *Conn) readRecord(limit int) ([]byte, error) {
-	if err := c.fill(2); err != nil {
+	if err := c.fill(lengthSize); err != nil {
 		return nil, err
 	}
-	length := int(binary.BigEndian.Uint16(c.consume(2)))
+	length := int(binary.BigEndian.Uint16(c.consume(lengthSize)))
 	if length > limit {
 		return nil, fmt.Errorf("a record of %d bytes, where %d is the most", length, limit)
 	}
@@ -114,20 +120,23 @@ func (c *Conn) readRecord(limit int) ([]byte, error) {
 	return c.consume(length), nil
 }
 
-func (c *Conn) consume(n int) (taken []byte) {
-	taken, c.buffered = c.buffered[:n:n], c.buffered[n:]
+func (c *Conn) consume(n int) []byte {
+	taken := c.buffered[:n:n]
+	c.buffered = c.buffered[n:]
 	return taken
 }
 
-// fill reads until n bytes are buffered. The space grows with the records, so a connection that says little costs little.
+// fill reads until n bytes are buffered. The space grows with the records, so a connection that says little costs
+// little.
 func (c *Conn) fill(n int) error {
 	if len(c.buffered) >= n {
 		return nil
 	}
-	if len(c.space) < n+2 {
-		c.space = make([]byte, max(2*n, 512))
+	if len(c.space) < n+lengthSize {
+		c.space = make([]byte, max(2*n, leastSpace))
 	}
-	c.buffered = c.space[:copy(c.space, c.buffered)]
+	kept := copy(c.space, c.buffered)
+	c.buffered = c.space[:kept]
 	defer c.waitingSince.Store(nil)
 	for len(c.buffered) < n {
 		now := time.Now()
@@ -135,7 +144,8 @@ func (c *Conn) fill(n int) error {
 		_ = c.raw.SetReadDeadline(now.Add(c.patience)) // a stream without deadlines is ended by its owner
 		more, err := c.raw.Read(c.space[len(c.buffered):])
 		c.buffered = c.space[:len(c.buffered)+more]
-		if c.received.Add(int64(more)); err != nil && len(c.buffered) < n {
+		c.received.Add(int64(more))
+		if err != nil && len(c.buffered) < n {
 			return err
 		}
 	}

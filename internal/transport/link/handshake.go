@@ -48,7 +48,8 @@ func Dial(raw net.Conn, self Self, key identity.NetworkKey) (*Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	hello, _, _, err := state.WriteMessage([]byte{version, 0, 0}, greeting(self))
+	versionAndLength := []byte{version, 0, 0}
+	hello, _, _, err := state.WriteMessage(versionAndLength, greeting(self))
 	if err != nil {
 		return nil, err
 	}
@@ -91,16 +92,18 @@ func Accept(raw net.Conn, self Self, keys []identity.NetworkKey, admit func(ephe
 		if err != nil {
 			continue
 		}
-		if !admit([32]byte(hello)) {
+		ephemeral := [32]byte(hello) // the caller's key for this handshake, with which its message begins
+		if !admit(ephemeral) {
 			return nil, ErrNotAdmitted
 		}
 		if err := c.identify(state, payload); err != nil {
 			return nil, err
 		}
-		var reply []byte
-		if reply, c.receiving, c.sending, err = state.WriteMessage([]byte{0, 0}, greeting(self)); err != nil {
+		reply, receiving, sending, err := state.WriteMessage(make([]byte, lengthSize), greeting(self))
+		if err != nil {
 			return nil, err
 		}
+		c.sending, c.receiving = sending, receiving
 		if err := c.write(setLength(reply)); err != nil {
 			return nil, err
 		}
@@ -110,7 +113,8 @@ func Accept(raw net.Conn, self Self, keys []identity.NetworkKey, admit func(ephe
 }
 
 func greeting(self Self) []byte {
-	encoded, _ := (&wire.Greeting{Epoch: uint64(self.Epoch), Negative: self.Identity.ID().Negative()}).MarshalMsg(nil)
+	own := wire.Greeting{Epoch: uint64(self.Epoch), Negative: self.Identity.ID().Negative()}
+	encoded, _ := own.MarshalMsg(nil)
 	return encoded
 }
 

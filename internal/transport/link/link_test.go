@@ -58,19 +58,24 @@ func call(wire *tap, key identity.NetworkKey, accepted []identity.NetworkKey, co
 }
 
 func TestMembersTalkInPrivateUnderAnyAcceptedKey(t *testing.T) {
-	old, content, wire := identity.NewNetworkKey(), bytes.Repeat([]byte("private "), 20000), new(tap)
+	old := identity.NewNetworkKey()
+	content := bytes.Repeat([]byte("private "), 20000)
+	wire := new(tap)
 	conn, got, err := call(wire, old, []identity.NetworkKey{identity.NewNetworkKey(), old}, content)
 	if err != nil || !bytes.Equal(got, content) || conn.Peer != self(1).Identity.ID() || conn.Epoch != 1 {
 		t.Fatalf("read %d bytes: %v", len(got), err)
 	}
-	if bytes.Contains(wire.written, []byte("private")) || bytes.Contains(wire.written, self(1).Identity.AgreementKey().PublicKey().Bytes()) {
+	callersKey := self(1).Identity.AgreementKey().PublicKey().Bytes()
+	if bytes.Contains(wire.written, []byte("private")) || bytes.Contains(wire.written, callersKey) {
 		t.Error("the content or the caller is readable")
 	}
 }
 
 func TestOutsidersAndAlterationsAreRefused(t *testing.T) {
-	key, content := identity.NewNetworkKey(), []byte("content")
-	if _, _, err := call(new(tap), identity.NewNetworkKey(), []identity.NetworkKey{key}, content); !errors.Is(err, errOtherNetwork) {
+	key := identity.NewNetworkKey()
+	content := []byte("content")
+	_, _, err := call(new(tap), identity.NewNetworkKey(), []identity.NetworkKey{key}, content)
+	if !errors.Is(err, errOtherNetwork) {
 		t.Errorf("another key gave %v", err)
 	}
 	for _, at := range []int{5, 40, 100, 125} {
@@ -86,6 +91,8 @@ type script struct {
 	unread, answer bytes.Buffer
 }
 
+func saying(said []byte) *script { return &script{unread: *bytes.NewBuffer(slices.Clone(said))} }
+
 func (s *script) Read(b []byte) (int, error)     { return s.unread.Read(b) }
 func (s *script) Write(b []byte) (int, error)    { return s.answer.Write(b) }
 func (*script) SetWriteDeadline(time.Time) error { return nil }
@@ -98,7 +105,7 @@ func recordedCall(t testing.TB) []byte {
 }
 
 func TestTheFirstReleasesHandshakeIsAnsweredButItsReplayGetsNoFurther(t *testing.T) {
-	caller := &script{unread: *bytes.NewBuffer(recordedCall(t))}
+	caller := saying(recordedCall(t))
 	conn, err := Accept(caller, self(2), []identity.NetworkKey{{}}, admitAll)
 	if err == nil || caller.answer.Len() == 0 || conn.Peer != self(1).Identity.ID() {
 		t.Errorf("answered with %d bytes: %v", caller.answer.Len(), err)
@@ -108,7 +115,8 @@ func TestTheFirstReleasesHandshakeIsAnsweredButItsReplayGetsNoFurther(t *testing
 func TestASilentPeerIsGivenUp(t *testing.T) {
 	near, far := net.Pipe()
 	defer near.Close()
-	if _, err := Accept(far, Self{Identity: identity.New(), Patience: time.Millisecond}, nil, admitAll); !errors.Is(err, os.ErrDeadlineExceeded) {
+	impatient := Self{Identity: identity.New(), Patience: time.Millisecond}
+	if _, err := Accept(far, impatient, nil, admitAll); !errors.Is(err, os.ErrDeadlineExceeded) {
 		t.Error(err)
 	}
 }
@@ -116,7 +124,8 @@ func TestASilentPeerIsGivenUp(t *testing.T) {
 func TestAPeerThatNeverReadsIsGivenUp(t *testing.T) {
 	near, far := net.Pipe()
 	defer far.Close()
-	if _, err := Dial(near, Self{Identity: identity.New(), Patience: time.Millisecond}, identity.NetworkKey{}); !errors.Is(err, os.ErrDeadlineExceeded) {
+	impatient := Self{Identity: identity.New(), Patience: time.Millisecond}
+	if _, err := Dial(near, impatient, identity.NetworkKey{}); !errors.Is(err, os.ErrDeadlineExceeded) {
 		t.Error(err)
 	}
 }
@@ -125,8 +134,9 @@ func FuzzHandshake(f *testing.F) {
 	f.Add(recordedCall(f))
 	caller, called := self(1), self(2)
 	f.Fuzz(func(t *testing.T, said []byte) {
-		_, acceptErr := Accept(&script{unread: *bytes.NewBuffer(slices.Clone(said))}, called, []identity.NetworkKey{{}}, admitAll)
-		if _, dialErr := Dial(&script{unread: *bytes.NewBuffer(said)}, caller, identity.NetworkKey{}); acceptErr == nil || dialErr == nil {
+		_, acceptErr := Accept(saying(said), called, []identity.NetworkKey{{}}, admitAll)
+		_, dialErr := Dial(saying(said), caller, identity.NetworkKey{})
+		if acceptErr == nil || dialErr == nil {
 			t.Fatal("a fixed script completed a handshake")
 		}
 	})
