@@ -24,6 +24,9 @@ import (
 const (
 	// putOffGap spaces those that tell one run to wait for room.
 	putOffGap = 10 * time.Minute
+	// One that was signed in mid-transfer would leave the rest untold for that long. So it waits until no message has
+	// been put off for lull, but for no more than longestBurst.
+	lull, longestBurst = 200 * time.Millisecond, 5 * time.Second
 	// These bound this node's living refusals of the other two kinds.
 	maxNeverFits = 64
 	maxRollbacks = 64
@@ -52,6 +55,8 @@ type Book struct {
 type owedRefusal struct {
 	serials  seqset.Range
 	deadline time.Duration
+	// When the first and the latest of its messages were put off.
+	first, latest time.Duration
 }
 
 // bar is messages that this node has refused for good, until they expire.
@@ -133,11 +138,13 @@ func (b *Book) publish(about controlmsg.Run, name string, life time.Duration, bo
 // PutOff makes a message part of the next refusal that tells its run to wait for room.
 func (b *Book) PutOff(e *buffer.Entry) {
 	about := controlmsg.RunOf(&e.Stream.Route)
+	now := b.options.Store.Now()
 	owed := b.owed[about]
 	if owed == nil {
-		owed = &owedRefusal{serials: seqset.Range{First: e.Serial, Last: e.Serial}}
+		owed = &owedRefusal{serials: seqset.Range{First: e.Serial, Last: e.Serial}, first: now}
 		b.owed[about] = owed
 	}
+	owed.latest = now
 	owed.serials.First = min(owed.serials.First, e.Serial)
 	owed.serials.Last = max(owed.serials.Last, e.Serial)
 	owed.deadline = max(owed.deadline, e.Deadline+controlmsg.Grace)
@@ -157,6 +164,9 @@ func (b *Book) Tick(now time.Duration) {
 
 // issue reports whether an owed refusal was due, and has been stored. It covers what the last one did too.
 func (b *Book) issue(now time.Duration, about controlmsg.Run, owed *owedRefusal) bool {
+	if now-owed.latest < lull && now-owed.first < longestBurst {
+		return false
+	}
 	earlier := b.signed(func(r *Refusal) bool { return r.about == about && !r.serials.Empty() })
 	if len(earlier) > 0 {
 		last := earlier[0]
