@@ -4,7 +4,7 @@ run:
   build-tags: [field, interop, radio, packaging, browser, soak, bench, release]
 linters:
   default: standard
-  enable: [bodyclose, copyloopvar, depguard, errorlint, forbidigo, misspell, nilerr, unconvert, usestdlibvars, wastedassign]
+  enable: [bodyclose, copyloopvar, depguard, errorlint, forbidigo, lll, misspell, nilerr, unconvert, usestdlibvars, wastedassign]
   settings:
     # Imports point down the table in docs/architecture.md. Each rule lists what a group may use of this module.
     depguard:
@@ -167,6 +167,9 @@ linters:
       forbid:
         - pattern: ^buffer\.Entry\.Flags$
           msg: only the buffer changes an entry's state; ask with Is, or use a step from buffer/state.go
+    lll:
+      line-length: 120
+      tab-width: 4
     misspell:
       locale: UK
       mode: restricted

@@ -186,7 +186,7 @@ func TestWhatComesDamagedIsSentAgain(t *testing.T) {
 	})
 }
 
-func TestACarrierCannotAlterAMessageAndGivesUpAfterT4(t *testing.T) {
+func TestACarrierCannotAlterAMessageAndGivesUpInTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		origin := newNode(t, 1)
 		carrier := newNode(t, 2)

@@ -84,7 +84,8 @@ func (c client) expect(consumer *jms.Consumer, bodies ...string) (m *jms.Message
 	for _, want := range bodies {
 		var err error
 		m, err = consumer.Receive(c.ctx)
-		if c.ok(err); string(m.Body) != want {
+		c.ok(err)
+		if string(m.Body) != want {
 			c.t.Fatalf("received %.40q, want %.40q", m.Body, want)
 		}
 	}
@@ -119,7 +120,9 @@ func TestEverythingAboutAMessageArrives(t *testing.T) {
 	s := c.Session(jms.AutoAck)
 	consumer := c.consumer(s, queue, jms.ConsumerOptions{Selector: "n < 0 AND f = 0.1 AND b AND s = '7' AND NOT s = 7"})
 	producer := s.Producer(queue)
-	producer.Priority, producer.TTL, producer.Persistent = 0, time.Hour, false
+	producer.Priority = 0
+	producer.TTL = time.Hour
+	producer.Persistent = false
 	id, err := producer.Send(c.ctx, &sent)
 	c.ok(err)
 	m := c.expect(consumer, "\x00\xff")
@@ -234,13 +237,15 @@ func TestListenHandsBackWhatFails(t *testing.T) {
 	defer stop()
 	seen := ""
 	c.fails(consumer.Listen(ctx, func(m *jms.Message) error {
-		if seen += string(m.Body) + " "; string(m.Body) == "bad" {
+		seen += string(m.Body) + " "
+		if string(m.Body) == "bad" {
 			return errors.New("no")
 		}
 		stop()
 		return nil
 	}), context.Canceled)
-	if c.ok(consumer.Close()); seen != "bad bad good " {
+	c.ok(consumer.Close())
+	if seen != "bad bad good " {
 		t.Error(seen)
 	}
 	c.expectWaiting(queue)
@@ -267,7 +272,8 @@ func TestOutbox(t *testing.T) {
 	far := jms.Queue("q@" + identity.New().ID().String())
 	id := c.send(far, "a", "b")
 	sent, err := c.Outbox(c.ctx, 10)
-	if c.ok(err); len(sent) != 2 || sent[1].ID != id || sent[1].State != jms.Queued || sent[1].Destination != far {
+	c.ok(err)
+	if len(sent) != 2 || sent[1].ID != id || sent[1].State != jms.Queued || sent[1].Destination != far {
 		t.Errorf("%+v", sent)
 	}
 	brief, cancel := context.WithTimeout(c.ctx, 50*time.Millisecond)
@@ -314,7 +320,8 @@ func TestAWaitThatIsGivenUpLeavesTheMessageToBeCancelled(t *testing.T) {
 		c.ok(c.Cancel(c.ctx, id))
 		after, errAfter := c.State(c.ctx, id)
 		pending, err := c.Pending(c.ctx)
-		if c.ok(errors.Join(errBefore, errAfter, err)); before != jms.Queued || after != jms.Cancelled || pending != 0 {
+		c.ok(errors.Join(errBefore, errAfter, err))
+		if before != jms.Queued || after != jms.Cancelled || pending != 0 {
 			t.Errorf("it was %s and then %s, with %d pending", before, after, pending)
 		}
 	}

@@ -102,7 +102,8 @@ func TestTransactionsSurviveCutsWhole(t *testing.T) {
 	consumer := c.consumer(s, queue, jms.ConsumerOptions{Prefetch: 2})
 	for i, body := range bodies {
 		c.expect(consumer, body)
-		if c.ok(errorOf(s.Producer(out).Send(c.ctx, text(body)))); i%3 == 2 {
+		c.ok(errorOf(s.Producer(out).Send(c.ctx, text(body))))
+		if i%3 == 2 {
 			c.ok(errorOf(s.Commit(c.ctx)))
 		}
 	}

@@ -40,7 +40,8 @@ func TestRollbackAndRecoverStartAgainInOrder(t *testing.T) {
 			for range bodies {
 				m, err := consumer.Receive(c.ctx)
 				c.ok(err)
-				if got = append(got, string(m.Body)); m.Redelivered != (string(m.Body) < "c") {
+				got = append(got, string(m.Body))
+				if m.Redelivered != (string(m.Body) < "c") {
 					t.Errorf("%s has Redelivered %t", m.Body, m.Redelivered)
 				}
 			}
@@ -97,7 +98,8 @@ func TestClosingDuringReceiveRepeatsNothing(t *testing.T) {
 				break
 			}
 			c.ok(err)
-			if received[m.ID]++; received[m.ID] > 1 {
+			received[m.ID]++
+			if received[m.ID] > 1 {
 				t.Fatalf("%s came twice", m.Body)
 			}
 			if first {

@@ -43,7 +43,8 @@ func embed(t *testing.T, dataDir string, settings ...string) (n *Node, connectio
 	connection = must(jms.Dial(ctx, jms.Options{Address: n.Socket(), ClientID: "program"}))
 	stop = sync.OnceFunc(func() {
 		_ = connection.Close()
-		if cancel(); <-ended != nil {
+		cancel()
+		if <-ended != nil {
 			t.Error("the node did not stop cleanly")
 		}
 	})
@@ -178,7 +179,8 @@ func TestTheFirstReleasesDataDirectoryOpensWhole(t *testing.T) {
 	}
 	states := map[jms.State]int{}
 	for _, sent := range must(c.Outbox(ctx, 100)) {
-		if states[sent.State]++; sent.State == jms.Handed && !errors.Is(c.Cancel(ctx, sent.ID), jms.ErrTooLate) {
+		states[sent.State]++
+		if sent.State == jms.Handed && !errors.Is(c.Cancel(ctx, sent.ID), jms.ErrTooLate) {
 			t.Error("a message that had left could be cancelled")
 		}
 	}

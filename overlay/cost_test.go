@@ -43,7 +43,9 @@ func quietNetwork(t testing.TB, size int) network {
 // rest waits until no peer has sent anything for a while, and returns the totals.
 func (n network) rest(quiet time.Duration) (messages, bytes int64) {
 	for before := int64(-1); messages != before; time.Sleep(quiet) {
-		before, messages, bytes = messages, 0, 0
+		before = messages
+		messages = 0
+		bytes = 0
 		for _, peer := range n.all {
 			traffic := peer.Endpoint.Traffic()
 			messages, bytes = messages+traffic.MessagesOut, bytes+traffic.BytesOut

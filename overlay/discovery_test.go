@@ -31,7 +31,7 @@ func peerWithID(p *overlay.Peer) discovery.Query {
 	return discovery.Query{Type: discovery.Peers, Field: "PID", Value: string(p.ID())}
 }
 
-func TestDiscoveryFindsEveryHolder(t *testing.T) {
+func TestDiscoveryFindsEveryPublisher(t *testing.T) {
 	inVirtualTime(t, func(t *testing.T) {
 		for _, n := range []int{1, 2, 5} { // with fewer than three there are no replicas
 			servers := backbone(t, n)

@@ -149,7 +149,7 @@ func TestIndexIsFilledOnlyByClientsAndMembers(t *testing.T) {
 	})
 }
 
-func TestQueryGoesToTheHolderOrTheReplicaOrOnAWalk(t *testing.T) {
+func TestQueryGoesToThePublisherOrTheReplicaOrOnAWalk(t *testing.T) {
 	inVirtualTime(t, func(t *testing.T) {
 		servers, key := backbone(t, 4), keyFor("value")
 		x := newIndexed(servers...)

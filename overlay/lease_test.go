@@ -158,7 +158,9 @@ func TestEdgeReturnsToTheRendezvousThatItWasGiven(t *testing.T) {
 
 func TestConnectSaysWhyItCannot(t *testing.T) {
 	inVirtualTime(t, func(t *testing.T) {
-		server, gone, client := backbone(t, 1)[0], backbone(t, 1)[0], start(t, overlay.Config{}, manual)
+		server := backbone(t, 1)[0]
+		gone := backbone(t, 1)[0]
+		client := start(t, overlay.Config{}, manual)
 		gone.Close()
 		otherEdge := start(t, overlay.Config{}, listening)
 		failsWith(t, "give it seeds", client.Rendezvous.Connect(t.Context()))

@@ -24,7 +24,9 @@ func TestPeerInformationAndMonitors(t *testing.T) {
 		reports := make(chan peerinfo.Report, 1024)
 		report := func(r peerinfo.Report) { reports <- r }
 		remove := must(watcher.Info.AddMonitor(watched.ID(), peerinfo.MinInterval, time.Hour, report))
-		a, _, c := next(t, reports), next(t, reports), next(t, reports)
+		a := next(t, reports)
+		next(t, reports)
+		c := next(t, reports)
 		if c.Uptime <= a.Uptime || monitorsOf(watched) != 1 {
 			t.Fatalf("%+v, then %+v", a, c)
 		}

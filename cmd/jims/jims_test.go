@@ -133,7 +133,9 @@ func TestDurableKeepsItsPlace(t *testing.T) {
 }
 
 func TestFilesKeepSafeNamesAndReplaceNothing(t *testing.T) {
-	s, from, to := newShell(t), filepath.Join(t.TempDir(), "otter.jpg"), filepath.Join(t.TempDir(), "new")
+	s := newShell(t)
+	from := filepath.Join(t.TempDir(), "otter.jpg")
+	to := filepath.Join(t.TempDir(), "new")
 	photo := strings.Repeat("\x00\xff", 100<<10)
 	if err := os.WriteFile(from, []byte(photo), 0o600); err != nil {
 		t.Fatal(err)
@@ -167,7 +169,8 @@ func TestExec(t *testing.T) {
 		status, _, _ := s.try(nil, "pull", "shout", "-n", "1", "--exec", "tr a-z A-Z", "--reply")
 		served <- status
 	}()
-	if s.expect("HELLO\n", "request", "shout", "hello"); <-served != 0 {
+	s.expect("HELLO\n", "request", "shout", "hello")
+	if <-served != 0 {
 		t.Error("the responder failed")
 	}
 }
@@ -190,7 +193,8 @@ func TestAFullBufferStopsAnEndlessPipe(t *testing.T) {
 	defer feed.Close()
 	go func() { _, _ = io.WriteString(feed, strings.Repeat(strings.Repeat("x", 1000)+"\n", 200)) }()
 	status, ids, stderr := s.try(lines, "send", "q", "--lines")
-	if lines.Close(); status != exitFailed || !strings.Contains(stderr, "buffer full") {
+	lines.Close()
+	if status != exitFailed || !strings.Contains(stderr, "buffer full") {
 		t.Fatal(status, stderr)
 	}
 	held := strings.Count(s.pipe("", "browse", "q", "-n", "200"), "\n") - 1

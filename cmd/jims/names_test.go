@@ -52,7 +52,8 @@ func TestCommandsFlagsAndJSONFieldsKeepTheirNames(t *testing.T) {
 func flagsOf(command *cobra.Command) string {
 	line := command.CommandPath()
 	command.LocalFlags().VisitAll(func(f *pflag.Flag) {
-		if line += " --" + f.Name; f.Shorthand != "" {
+		line += " --" + f.Name
+		if f.Shorthand != "" {
 			line += ",-" + f.Shorthand
 		}
 	})

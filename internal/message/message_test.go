@@ -131,7 +131,9 @@ func TestUnknownHeaderFieldsAreKept(t *testing.T) {
 }
 
 func TestOnlyTheQueuesNodeOpensASealedMessage(t *testing.T) {
-	origin, target, carrier := identity.New(), identity.New(), identity.New()
+	origin := identity.New()
+	target := identity.New()
+	carrier := identity.New()
 	node := target.ID()
 	header := Header{Kind: KindQueue, Node: node[:]}
 	cipher, err := NewSealer(origin).Seal(&header)

@@ -112,18 +112,18 @@ func TestACutContactIsFinishedByTheNext(t *testing.T) {
 	}
 }
 
-func TestALongMessageResumesAfterARestartFromAnotherHolder(t *testing.T) {
+func TestALongMessageResumesAfterARestartFromAnotherCarrier(t *testing.T) {
 	t.Parallel()
 	f := harness.NewField(t)
 	a := f.Start("a")
-	holder := f.Start("holder")
+	carrier := f.Start("carrier")
 	b := f.Start("b")
 	topic := jms.Topic("maps")
 	bodies := harness.Bodies("map", 1, 8<<20)
 	a.Publish(topic, bodies)
-	f.Join(a, holder)
-	holder.AwaitHeld(1)
-	f.Part(a, holder)
+	f.Join(a, carrier)
+	carrier.AwaitHeld(1)
+	f.Part(a, carrier)
 	a.Shape("20mbit")
 	b.Subscribe(topic)
 	f.Join(a, b)
@@ -138,7 +138,7 @@ func TestALongMessageResumesAfterARestartFromAnotherHolder(t *testing.T) {
 	f.Part(a, b)
 	b.Start()
 	inbox := b.Subscribe(topic)
-	f.Join(holder, b)
+	f.Join(carrier, b)
 	inbox.Expect(bodies)
 	if after := int64(b.Status().Traffic.BytesReceived); before+after > 8<<20+100<<10 {
 		t.Errorf("%d bytes came before the restart and %d after", before, after)

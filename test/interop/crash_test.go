@@ -150,7 +150,10 @@ func (r *crashRun) check() {
 	for body, count := range r.received.counts {
 		if !strings.HasPrefix(body, "fleeting") {
 			again += count - 1
-		} else if fleeting++; count > 1 {
+			continue
+		}
+		fleeting++
+		if count > 1 {
 			r.t.Errorf("%s is not persistent and came %d times", body, count)
 		}
 	}

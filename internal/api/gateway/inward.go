@@ -210,7 +210,8 @@ func (im *importer) prepare(r *route, f stomp.Frame, sized *sizedBody) (in intak
 	}
 	if a.fault == nil {
 		in.send, err = g.local.Prepare(a.Outgoing, a.id, body)
-		unroutable := r.replies && (errors.Is(err, directory.ErrUnknownNode) || errors.Is(err, directory.ErrAmbiguousNode))
+		noSuchNode := errors.Is(err, directory.ErrUnknownNode) || errors.Is(err, directory.ErrAmbiguousNode)
+		unroutable := r.replies && noSuchNode
 		if !unroutable && !errors.Is(err, broker.ErrInvalid) && !errors.Is(err, broker.ErrUndeclared) {
 			return in, err
 		}

@@ -45,7 +45,8 @@ func TestNetworkKeyText(t *testing.T) {
 		t.Fatalf("a pasted key gave %v, %v", got, err)
 	}
 	typo := []byte(line)
-	if typo[20] = 'a'; line[20] == 'a' {
+	typo[20] = 'a'
+	if line[20] == 'a' {
 		typo[20] = 'b'
 	}
 	for _, bad := range []string{"", "hunter2", line[:30], string(typo)} {

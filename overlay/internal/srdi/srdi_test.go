@@ -69,10 +69,12 @@ func TestOldRendezvousCannotWithdrawAnEdgeThatMoved(t *testing.T) {
 	x, key := &Index{table: newTable()}, Key{"T", "F", "v"}
 	x.apply("edge", "old", Entry{key, time.Hour})
 	x.apply("edge", "new", Entry{key, time.Hour})
-	if x.apply("edge", "old", Entry{Key: key}); len(x.Publishers(key)) != 1 {
+	x.apply("edge", "old", Entry{Key: key})
+	if len(x.Publishers(key)) != 1 {
 		t.Fatal("the old rendezvous withdrew it")
 	}
-	if x.apply("edge", "new", Entry{Key: key}); len(x.Publishers(key)) != 0 {
+	x.apply("edge", "new", Entry{Key: key})
+	if len(x.Publishers(key)) != 0 {
 		t.Fatal("the new rendezvous could not withdraw it")
 	}
 }

@@ -78,7 +78,8 @@ func TestResumedPollCallsNoService(t *testing.T) {
 			request.Header.Set(resumeHeader, "1")
 		}
 		response := httptest.NewRecorder()
-		if server.Handler.ServeHTTP(response, request); response.Code != http.StatusOK {
+		server.Handler.ServeHTTP(response, request)
+		if response.Code != http.StatusOK {
 			t.Fatalf("%s: status %d", destination, response.Code)
 		}
 	}

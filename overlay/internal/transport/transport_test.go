@@ -87,7 +87,8 @@ func TestBadHTTPRequestsStartNoConnection(t *testing.T) {
 		httptest.NewRequest(http.MethodPut, "/", nil),
 	} {
 		response := httptest.NewRecorder()
-		if server.Handler.ServeHTTP(response, request); response.Code/100 != 4 {
+		server.Handler.ServeHTTP(response, request)
+		if response.Code/100 != 4 {
 			t.Errorf("%s %s: %d", request.Method, request.URL, response.Code)
 		}
 	}

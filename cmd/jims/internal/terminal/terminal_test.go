@@ -47,7 +47,8 @@ func TestTableAlignsWideCharacters(t *testing.T) {
 func TestProgressClearsOnlyWhatItDrew(t *testing.T) {
 	var out strings.Builder
 	p := NewProgress(&out)
-	if p.Show(""); out.Len() != 0 {
+	p.Show("")
+	if out.Len() != 0 {
 		t.Errorf("wrote %q", out.String())
 	}
 	p.Show(Bar(1024, 4096))
