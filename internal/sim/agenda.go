@@ -2,12 +2,11 @@ package sim
 
 import "time"
 
-// event is a link finishing its job, or else a node listening to beacons.
+// event is something to do at a time. Those of one time happen in the order in which they were added.
 type event struct {
 	at    time.Duration
 	order uint64
-	link  *link
-	node  *node
+	do    func()
 }
 
 func (e *event) before(other *event) bool {
@@ -21,15 +20,15 @@ type agenda struct {
 	added  uint64
 }
 
-func (a *agenda) add(e event) {
+func (a *agenda) add(at time.Duration, do func()) {
 	a.added++
-	e.order = a.added
-	a.events = append(a.events, e)
+	a.events = append(a.events, event{at: at, order: a.added, do: do})
 	for i := len(a.events) - 1; i > 0 && a.swapIfBefore(i, (i-1)/2); {
 		i = (i - 1) / 2
 	}
 }
 
+// takeDue removes the first event, if it is due by a time.
 func (a *agenda) takeDue(by time.Duration) (event, bool) {
 	if len(a.events) == 0 || a.events[0].at > by {
 		return event{}, false
@@ -54,4 +53,28 @@ func (a *agenda) swapIfBefore(child, parent int) bool {
 	}
 	a.events[child], a.events[parent] = a.events[parent], a.events[child]
 	return true
+}
+
+// alarm calls a function at the earliest of the times that have been asked for since it last did.
+type alarm struct {
+	world *world
+	do    func()
+	set   bool
+	at    time.Duration
+}
+
+func newAlarm(w *world, do func()) alarm { return alarm{world: w, do: do} }
+
+func (a *alarm) ringBy(at time.Duration) {
+	if !a.set || at < a.at {
+		a.set, a.at = true, at
+		a.world.agenda.add(at, a.ring)
+	}
+}
+
+func (a *alarm) ring() {
+	if a.set && a.at == a.world.now {
+		a.set = false
+		a.do()
+	}
 }

@@ -18,9 +18,6 @@ type ceiling struct {
 // possible returns the earliest time of each delivery that can be made, in order.
 func possible(w *workload) []time.Duration {
 	c := &ceiling{workload: w, reached: make([]bitset, w.Nodes), neighbours: make([][]int32, w.Nodes)}
-	for i := range c.reached {
-		c.reached[i] = newBitset(len(w.Messages))
-	}
 	w.play(c)
 	slices.Sort(c.deliveries)
 	return c.deliveries

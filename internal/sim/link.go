@@ -3,170 +3,200 @@ package sim
 import (
 	"slices"
 	"time"
-
-	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/routing"
 )
-
-// The daemon's sizes on the wire, in bytes.
-const (
-	handshakeBytes    = 1000 // TCP, Noise and greetings, both ways
-	frameBytes        = 24
-	idBytes           = 16
-	headerBytes       = 230
-	announcementBytes = 200
-	receiptBytes      = 216
-)
-
-// urgency orders a node's jobs.
-type urgency uint8
 
 const (
-	control urgency = iota
-	wanted
-	relay
+	// lostAfter is how long a node takes to notice that a neighbour has gone. It waits for four and a half beacons
+	// from the last one that it heard, which on average came half a beacon before the two parted.
+	lostAfter = 4 * beaconInterval
+	// patience is how long a connection with work in hand outlasts its link.
+	patience = 6 * time.Second
 )
 
-// link is a contact between two nodes, which does one job at a time.
+// link is two nodes, from when they come into range until they notice that they have parted.
 type link struct {
 	*world
-	sides     [2]side
-	connected bool
-	down      bool
-	first     int   // the side to ask first for a transfer
-	owed      int64 // control bytes that delay the next job
+	pair    [2]int32
+	ends    [2]peer // each node's view of the other
+	met     bool
+	inRange bool
+	changes int // counts its cuts and restorations
 
-	working  bool
-	started  time.Duration // when the payload begins
-	transfer transfer      // zero for a control job
+	// sender is the exchange whose packet is in the air, if any. The packet has so many bytes of frames.
+	sender  *exchange
+	bytes   int
+	landing alarm
+
+	// A connection is closed once it has been idle for linger since lastPacket.
+	linger     time.Duration
+	lastPacket time.Duration
+	closing    alarm
 }
 
-type transfer struct {
-	giver *side
-	held  *held
-	state routing.Copy
-}
-
-func connect(a, b *node) {
-	l := &link{world: a.world}
-	for i, n := range []*node{a, b} {
-		s := &l.sides[i]
-		*s = side{link: l, node: n, peer: []*node{b, a}[i], reverse: &l.sides[1-i], heard: l.now - beaconInterval}
-		n.sides = append(n.sides, s)
+func newLink(w *world, pair [2]int32) *link {
+	l := &link{world: w, pair: pair}
+	l.landing = newAlarm(w, l.land)
+	l.closing = newAlarm(w, l.closeIfIdle)
+	for i := range l.ends {
+		l.ends[i] = peer{link: l, node: w.nodes[pair[i]], other: w.nodes[pair[1-i]], reverse: &l.ends[1-i]}
 	}
-	for i := range l.sides {
-		l.sides[i].hear()
-		l.sides[i].node.stir()
-	}
-	a.serve()
+	l.restore()
+	return l
 }
 
+// unlessChanged does something after a wait, unless the link has been cut or restored meanwhile.
+func (l *link) unlessChanged(wait time.Duration, do func()) {
+	changes := l.changes
+	l.after(wait, func() {
+		if l.changes == changes {
+			do()
+		}
+	})
+}
+
+// restore brings the nodes into range. They notice at the next beacon of either, which the other answers at once.
+func (l *link) restore() {
+	l.inRange = true
+	l.changes++
+	listener, speaker := &l.ends[0], &l.ends[1]
+	nextBeacon := func(p *peer) time.Duration { return draw(p.node.key, l.now, beaconInterval) }
+	if nextBeacon(listener) < nextBeacon(speaker) {
+		listener, speaker = speaker, listener
+	}
+	l.unlessChanged(nextBeacon(speaker), func() { l.meet(listener, speaker) })
+}
+
+func (l *link) meet(listener, speaker *peer) {
+	for _, p := range []*peer{listener, speaker} {
+		if !l.met {
+			p.meet()
+		}
+		p.hearBeacons()
+		p.node.stir()
+	}
+	// The node with the higher ID waits for the other to call.
+	caller := listener
+	if speaker.node.key < listener.node.key {
+		caller = speaker
+	}
+	if !l.met && (caller.digests != caller.node.shelves.Digests || caller.hasNews() || caller.reverse.hasNews()) {
+		caller.call(false)
+	}
+	l.met = true
+	listener.node.review()
+	speaker.node.review()
+	listener.node.useRadio()
+}
+
+// cut takes the nodes out of range. The packet that is in the air is lost.
 func (l *link) cut() {
-	l.down = true
-	if t := l.transfer; l.working && t.held != nil && l.now > l.started {
-		sent := int64((l.now - l.started).Seconds() * float64(l.options.Rate))
-		if whole := sent / message.ChunkSize * message.ChunkSize; whole > 0 && t.held.id >= l.expired {
-			t.giver.peer.chunks[t.held.id] += whole
+	l.inRange = false
+	l.changes++
+	if !l.met {
+		delete(l.links, l.pair)
+		return
+	}
+	for i := range l.ends {
+		l.ends[i].hearBeacons()
+	}
+	if l.sender != nil {
+		l.landing.set = false
+		l.releaseRadios()
+	}
+	l.unlessChanged(lostAfter, func() {
+		if l.ends[0].exchange == nil {
+			l.part()
+		} else {
+			l.unlessChanged(patience-lostAfter, l.part)
+		}
+	})
+}
+
+// part is both nodes noticing that the other has gone.
+func (l *link) part() {
+	delete(l.links, l.pair)
+	l.closeConnection()
+	for i := range l.ends {
+		p, n := &l.ends[i], l.ends[i].node
+		n.peers = slices.DeleteFunc(n.peers, func(each *peer) bool { return each == p })
+		n.policy.Lost(l.now, p.other.key)
+		if len(n.peers) > 0 {
+			n.stir()
+			n.review()
 		}
 	}
-	for i := range l.sides {
-		s := &l.sides[i]
-		s.hear()
-		s.node.sides = slices.DeleteFunc(s.node.sides, func(other *side) bool { return other == s })
-		s.node.policy.Lost(l.now, s.peer.key)
-		s.node.stir()
-	}
-	if l.working {
-		l.release()
-	}
 }
 
-// start begins a job of the given urgency, if there is one.
-func (l *link) start(u urgency) bool {
-	if u == control {
-		return l.startControl()
+// useRadio starts a packet to or from the node if its radio is free: the one that has waited longest, of those whose
+// other radio is free too.
+func (n *node) useRadio() {
+	if n.radioBusy {
+		return
 	}
-	for range l.sides {
-		l.first = 1 - l.first
-		if s := &l.sides[l.first]; l.connected {
-			if h := s.next(u); h != nil {
-				l.startTransfer(s, h)
-				return true
+	var first *exchange
+	for _, p := range n.peers {
+		if p.exchange == nil || p.other.radioBusy || !p.link.inRange {
+			continue
+		}
+		for _, x := range [...]*exchange{p.exchange, p.exchange.remote} {
+			if x.turn != 0 && (first == nil || x.turn < first.turn) {
+				first = x
 			}
 		}
 	}
-	return false
-}
-
-func (l *link) startControl() bool {
-	a, b := l.sides[0].node, l.sides[1].node
-	opening := !l.connected && a.dataDigest != b.dataDigest
-	news := [2]bool{l.sides[0].hasNews(), l.sides[1].hasNews()}
-	if !opening && !news[0] && !news[1] && a.controlDigest == b.controlDigest {
-		return false
+	if first != nil {
+		first.link.launch(first)
 	}
-	if !l.connected {
-		l.charge(handshakeBytes)
+}
+
+// launch puts an exchange's next packet, which is one Noise record, in the air.
+func (l *link) launch(x *exchange) {
+	l.sender, l.bytes = x, min(x.unsent, recordContent)
+	x.node.radioBusy, x.other.radioBusy = true, true
+	seconds := float64(l.bytes+recordOverhead) / float64(l.options.Rate)
+	l.landing.ringBy(l.now + time.Duration(seconds*float64(time.Second)))
+}
+
+// land ends the packet's time in the air.
+func (l *link) land() {
+	l.lastPacket = l.now
+	l.result.ControlBytes += recordOverhead
+	l.sender.sent(l.bytes)
+	l.releaseRadios()
+	if l.idle() {
+		l.closing.ringBy(l.now + l.linger)
 	}
-	for i := range l.sides {
-		s := &l.sides[i]
-		s.gossip, s.records = s.gossip[:0], s.records[:0]
-		if news[i] || !l.connected {
-			s.gossip = s.node.policy.AppendGossip(l.now, s.peer.key, s.gossip)
-			l.charge(frameBytes + len(s.gossip))
-		}
-		if a.controlDigest != b.controlDigest {
-			l.charge(s.listRecords())
-		}
-	}
-	l.transfer = transfer{}
-	l.occupy(0)
-	return true
 }
 
-func (l *link) startTransfer(s *side, h *held) {
-	keep, give := s.node.policy.Split(l.now, s.peer.key, s.node.view(h))
-	h.message.Copy = keep
-	l.transfer = transfer{giver: s, held: h, state: give}
-	state, _ := give.MarshalMsg(s.gossip[:0])      // Appending integers cannot fail.
-	l.charge(headerBytes + len(state) + 2*idBytes) // With the request and the acknowledgement.
-	l.occupy(max(h.message.Size-s.peer.chunks[h.id], 0))
+func (l *link) releaseRadios() {
+	from, to := l.sender.node, l.sender.other
+	l.sender = nil
+	from.radioBusy, to.radioBusy = false, false
+	from.useRadio()
+	to.useRadio()
 }
 
-func (l *link) charge(bytes int) {
-	l.owed += int64(bytes)
-	l.result.ControlBytes += int64(bytes)
+// idle reports whether a connection is open, and neither end has anything to send or to wait for.
+func (l *link) idle() bool {
+	x := l.ends[0].exchange
+	return x != nil && x.idle() && x.remote.idle()
 }
 
-func (l *link) occupy(payload int64) {
-	l.started, l.owed = l.now+l.timeFor(l.owed), 0
-	l.working, l.sides[0].node.busy, l.sides[1].node.busy = true, true, true
-	l.agenda.add(event{at: l.started + l.timeFor(payload), link: l})
-}
-
-func (l *link) timeFor(bytes int64) time.Duration {
-	return time.Duration(float64(bytes) / float64(l.options.Rate) * float64(time.Second))
-}
-
-func (l *link) finish() {
-	if l.down {
+func (l *link) closeIfIdle() {
+	if !l.idle() {
 		return
 	}
-	switch t := l.transfer; {
-	case t.held == nil:
-		l.connected = true
-		l.sides[0].tell()
-		l.sides[1].tell()
-	case t.held.id >= l.expired:
-		l.result.Transfers++
-		t.giver.settle(t.held, t.giver.peer.receive(t.held.id, t.state))
+	if due := l.lastPacket + l.linger; l.now < due {
+		l.closing.ringBy(due)
+		return
 	}
-	l.release()
+	l.closeConnection()
 }
 
-func (l *link) release() {
-	a, b := l.sides[0].node, l.sides[1].node
-	l.working, a.busy, b.busy = false, false, false
-	a.serve()
-	b.serve()
+func (l *link) closeConnection() {
+	for i := range l.ends {
+		if x := l.ends[i].exchange; x != nil {
+			x.close()
+		}
+	}
 }

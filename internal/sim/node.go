@@ -3,6 +3,8 @@ package sim
 import (
 	"time"
 
+	"github.com/jims-mesh/jims/internal/format/wire"
+	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/routing"
 	"github.com/jims-mesh/jims/internal/routing/evict"
 	"github.com/jims-mesh/jims/sociability"
@@ -10,8 +12,9 @@ import (
 
 const (
 	beaconInterval = time.Second
-	// Beacons are replayed one interval after a change, and otherwise in runs
-	// that grow to this length.
+	// Replaying every beacon would take most of a run's time, so they are replayed in runs. The first run after a
+	// change is one beacon. Each later one is runGrowth times the time since the change, up to longestRun.
+	runGrowth  = 4
 	longestRun = 5 * time.Minute
 )
 
@@ -23,18 +26,32 @@ type node struct {
 	policy  routing.Policy
 	tracker *sociability.Tracker
 	store
+	control
 
-	sides    []*side
-	turn     int // the side that was served last
-	busy     bool
-	standing routing.Self
-	ticked   time.Duration
-	listenAt time.Duration // zero if it has no neighbour
-	changed  time.Duration
+	shelves wire.Shelves
+	// shared is the messages that it would offer, and done those that it would not ask for.
+	shared, done [wire.ShelfCount]bitset
+	// claims has the exchange on which it has asked for each message that has yet to come.
+	claims  map[*envelope]*exchange
+	streams map[message.Route]*stream
+	serial  uint32
+
+	peers     []*peer
+	radioBusy bool
+	standing  routing.Self
+	ticked    time.Duration
+	changed   time.Duration // when a neighbour last came or went, or its hint changed
+	listening alarm
+	reviewing alarm
+	// nextBackground is the earliest time for another call that carries only control traffic.
+	nextBackground time.Duration
 }
 
 func newNode(w *world, index int32) (*node, error) {
-	n := &node{world: w, index: index, key: keyOf(int(index)), ticked: -beaconInterval}
+	n := &node{
+		world: w, index: index, key: NodeKey(index), ticked: -beaconInterval,
+		claims: make(map[*envelope]*exchange), streams: make(map[message.Route]*stream),
+	}
 	var err error
 	if n.policy, err = routing.New(w.options.Policy, n.key); err != nil {
 		return nil, err
@@ -42,16 +59,29 @@ func newNode(w *world, index int32) (*node, error) {
 	if n.tracker, err = sociability.New(sociability.DefaultConfig()); err != nil {
 		return nil, err
 	}
-	n.store = store{
-		byID:    make(map[int]*held),
-		chunks:  make(map[int]int64),
-		holds:   newBitset(len(w.Messages)),
-		known:   newBitset(w.records()),
-		free:    w.options.Buffer,
-		planner: evict.NewPlanner[int](n),
-	}
-	n.learnRecord(int(index))
+	n.store = store{byID: make(map[int]*entry), free: w.options.Buffer, planner: evict.NewPlanner[int](n)}
+	n.listening = newAlarm(w, n.listen)
+	n.reviewing = newAlarm(w, n.review)
+	n.announce()
 	return n, nil
+}
+
+// share makes a message one that the node would offer.
+func (n *node) share(m *envelope) {
+	n.shared[m.shelf].set(m.index)
+	n.shelves.Digests[m.shelf] ^= m.key
+	n.shelves.Counts[m.shelf]++
+}
+
+// unshare reverses share, and reports whether the message was shared.
+func (n *node) unshare(m *envelope) bool {
+	if !n.shared[m.shelf].has(m.index) {
+		return false
+	}
+	n.shared[m.shelf].unset(m.index)
+	n.shelves.Digests[m.shelf] ^= m.key
+	n.shelves.Counts[m.shelf]--
+	return true
 }
 
 // tick brings the node's standing up to date, as sending a beacon does.
@@ -59,54 +89,51 @@ func (n *node) tick() {
 	if n.now-n.ticked < beaconInterval {
 		return
 	}
-	status := n.tracker.Status(n.now, sociability.Resources{FreeBuffer: float64(n.free) / float64(n.options.Buffer), Battery: 1})
-	n.standing, n.ticked = routing.Self{Sociable: status.Sociable, Score: status.Score}, n.now
+	resources := sociability.Resources{FreeBuffer: float64(n.free) / float64(n.options.Buffer), Battery: 1}
+	status := n.tracker.Status(n.now, resources)
+	n.standing = routing.Self{Sociable: status.Sociable, Score: status.Score}
+	n.ticked = n.now
 	n.policy.Tick(n.now, n.standing)
 }
 
 // listen replays the beacons between a node and each of its neighbours.
 func (n *node) listen() {
-	n.listenAt = 0
-	for _, s := range n.sides {
-		s.hear()
-		s.reverse.hear()
+	if len(n.peers) == 0 {
+		return
 	}
-	n.listenAfter(min(max(4*(n.now-n.changed), beaconInterval), longestRun))
-	n.serve()
-	for _, s := range n.sides {
-		if s.reverse.hasNews() {
-			s.peer.serve()
+	for _, p := range n.peers {
+		if p.link.inRange {
+			p.hearBeacons()
+			p.reverse.hearBeacons()
 		}
 	}
-}
-
-func (n *node) listenAfter(wait time.Duration) {
-	if at := n.now + wait; len(n.sides) > 0 && (n.listenAt == 0 || at < n.listenAt) {
-		n.listenAt = at
-		n.agenda.add(event{at: at, node: n})
+	run := min(max(runGrowth*(n.now-n.changed), beaconInterval), longestRun)
+	n.listening.ringBy(n.now + run)
+	n.review()
+	for _, p := range n.peers {
+		p.reverse.review()
 	}
 }
 
-// noteChange has the node's next beacon replayed if its hint is no longer was.
-func (n *node) noteChange(was uint64) {
+// stir has the node's next beacons replayed one by one, because its neighbours may act on them.
+func (n *node) stir() {
+	n.changed = n.now
+	n.listening.ringBy(n.now + beaconInterval)
+}
+
+// noteHint stirs the node if its hint is no longer what it was.
+func (n *node) noteHint(was uint64) {
 	if n.policy.Hint() != was {
 		n.stir()
 	}
 }
 
-func (n *node) stir() {
-	n.changed = n.now
-	n.listenAfter(beaconInterval)
-}
-
-// serve starts the most urgent job on any of the node's links, taking them in turn.
-func (n *node) serve() {
-	for urgency := control; urgency <= relay && !n.busy; urgency++ {
-		for range n.sides {
-			n.turn = (n.turn + 1) % len(n.sides)
-			if s := n.sides[n.turn]; !s.peer.busy && s.link.start(urgency) {
-				return
-			}
+// review does what is due for each peer. It follows every change to what the node holds or knows.
+func (n *node) review() {
+	for _, p := range n.peers {
+		p.review()
+		if p.exchange == nil && p.reverse.digests != n.shelves.Digests {
+			n.listening.ringBy(n.now + beaconInterval) // the next beacon tells the peer of the change
 		}
 	}
 }

@@ -5,6 +5,9 @@ import (
 	"errors"
 	"slices"
 	"time"
+
+	"github.com/jims-mesh/jims/internal/format/wire"
+	"github.com/jims-mesh/jims/internal/routing"
 )
 
 // Options are the settings that every node shares.
@@ -32,9 +35,13 @@ type Result struct {
 	// Rejected counts messages whose origin's buffer was full of its own.
 	Rejected int `json:"rejected"`
 	Evicted  int `json:"evicted"`
-	// PeakBufferBytes is the most that any node held.
+	// PeakBufferBytes is the most that any node held, counting bodies only.
 	PeakBufferBytes int64 `json:"peak_buffer_bytes"`
 
+	// Stored counts the transfers that their receiver kept or delivered, which are those that a daemon counts.
+	Stored int `json:"-"`
+	// BodyBytes is all that links carried beside ControlBytes.
+	BodyBytes int64 `json:"-"`
 	// DeliveryTimes and PossibleTimes are in ascending order.
 	DeliveryTimes []time.Duration `json:"-"`
 	PossibleTimes []time.Duration `json:"-"`
@@ -54,7 +61,13 @@ func Run(ctx context.Context, s *Scenario, o Options) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
-	w := &world{workload: load, options: o, stopped: ctx.Err, end: s.End()}
+	samples, err := newSamples()
+	if err != nil {
+		return Result{}, err
+	}
+	w := &world{
+		workload: load, options: o, samples: samples, stopped: ctx.Err, end: s.End(), links: make(map[[2]int32]*link),
+	}
 	for i := range s.Nodes {
 		n, err := newNode(w, int32(i))
 		if err != nil {
@@ -72,7 +85,8 @@ func Run(ctx context.Context, s *Scenario, o Options) (Result, error) {
 	}
 
 	r := w.result
-	r.Policy, r.Wanted, r.PossibleTimes = o.Policy, load.wanted, possible(load)
+	r.Policy, r.Wanted = o.Policy, load.wanted
+	r.PossibleTimes = possible(load)
 	r.Possible, r.Delivered = len(r.PossibleTimes), len(r.DeliveryTimes)
 	if n := len(w.latencies); n > 0 {
 		slices.Sort(w.latencies)
@@ -84,22 +98,41 @@ func Run(ctx context.Context, s *Scenario, o Options) (Result, error) {
 // world is the state of a run.
 type world struct {
 	*workload
-	options   Options
-	stopped   func() error
-	end       time.Duration
-	now       time.Duration
-	nodes     []*node
-	agenda    agenda
-	published int // messages up to here have been published,
-	expired   int // and up to here have expired
-	steps     int
+	options Options
+	samples *samples
+	sizer   sizer
+	stopped func() error
+	end     time.Duration
+
+	now    time.Duration
+	agenda agenda
+	steps  int
+
+	nodes []*node
+	links map[[2]int32]*link // by their nodes, the lower first
+	// envelopes has every message so far, by shelf and index. One that its origin rejected is nil.
+	envelopes   [wire.ShelfCount][]*envelope
+	expired     int // the topic and queue messages below this index have expired
+	streamCount int
+	batches     int    // counts signatures
+	turns       uint64 // counts the requests for a radio
+
+	// These are used anew by each call that needs them.
+	audience    routing.Audience
+	subscribers []uint64
+	candidates  []candidate
+	controlDue  bitset
+
 	latencies []time.Duration
 	result    Result
 }
 
+// advance runs the events up to a time, and reports whether the run should go on.
 func (w *world) advance(to time.Duration) bool {
+	const stepsBetweenChecks = 4096
 	for {
-		if w.steps++; w.steps%4096 == 0 {
+		w.steps++
+		if w.steps%stepsBetweenChecks == 0 {
 			if w.stopped() != nil {
 				return false
 			}
@@ -113,19 +146,24 @@ func (w *world) advance(to time.Duration) bool {
 			return true
 		}
 		w.setTime(e.at)
-		if e.link != nil {
-			e.link.finish()
-		} else if e.node.listenAt == e.at {
-			e.node.listen()
-		}
+		e.do()
 	}
 }
 
+func (w *world) after(wait time.Duration, do func()) { w.agenda.add(w.now+wait, do) }
+
+// setTime moves the clock, and expires topic and queue messages. They have one TTL, so they expire in order.
 func (w *world) setTime(now time.Duration) {
 	w.now = now
-	for ; w.expired < w.published && w.expiry(w.expired) < now; w.expired++ {
+	published := w.envelopes[wire.Data]
+	for ; w.expired < len(published) && w.expiry(w.expired) < now; w.expired++ {
+		m := published[w.expired]
+		if m == nil {
+			continue
+		}
+		m.expired = true
 		for _, n := range w.nodes {
-			n.expire(w.expired)
+			n.drop(m.index)
 		}
 	}
 }
@@ -133,16 +171,19 @@ func (w *world) setTime(now time.Duration) {
 func (w *world) subscribe(index int) { w.nodes[w.Subscriptions[index].Node].subscribe(index) }
 
 func (w *world) publish(id int) {
-	w.published = id + 1
+	w.envelopes[wire.Data] = append(w.envelopes[wire.Data], nil)
 	w.nodes[w.Messages[id].From].publish(id)
 }
 
 func (w *world) contact(c Contact) {
-	a, b := w.nodes[c.A], w.nodes[c.B]
-	i := slices.IndexFunc(a.sides, func(s *side) bool { return s.peer == b })
-	if c.Up && i < 0 {
-		connect(a, b)
-	} else if !c.Up && i >= 0 {
-		a.sides[i].link.cut()
+	pair := [2]int32{min(c.A, c.B), max(c.A, c.B)}
+	l := w.links[pair]
+	switch {
+	case c.Up && l == nil:
+		w.links[pair] = newLink(w, pair)
+	case c.Up && !l.inRange:
+		l.restore()
+	case !c.Up && l != nil && l.inRange:
+		l.cut()
 	}
 }

@@ -1,24 +1,40 @@
-// Package sim replays contacts between nodes in virtual time, through the
-// daemon's own sociability, routing and eviction code. The same scenario and
-// options always give the same result.
+// Package sim replays contacts between nodes in virtual time, through the daemon's own sociability, routing and
+// eviction code. The same scenario and options always give the same result.
 //
-// A node takes part in one transfer at a time. Handshakes, gossip, offers,
-// receipts and announcements use the link's time at their encoded sizes; beacons
-// do not. A transfer that is cut keeps its whole chunks. Every message is
-// persistent and of the default priority.
+// What the daemon does around that code is modelled here, frame by frame:
+//
+//	link.go      who is in range, and whose turn it is on the radio
+//	peer.go      what a node knows of a neighbour, and when it calls
+//	exchange.go  one connection: its frames, its hellos and its end
+//	give.go      what is offered, compared by sketch, lent and sent
+//	take.go      what is asked for, stored and answered
+//	store.go     a node's topic and queue messages
+//	control.go   its receipts and announcements
+//	envelope.go  a message's header and proof
+//	sizes.go     the encoded size of everything
+//
+// A node's radio sends or receives one packet at a time. Every frame takes the radio's time at its encoded size;
+// beacons do not. Every message is persistent and of the default priority. The tests in test/virtual replay traces
+// through both this model and the daemon, and check that they agree.
 package sim
 
-import "time"
+import (
+	"math"
+	"time"
+)
 
 // Limits on a scenario, which keep a mistaken file from exhausting memory.
 const (
-	MaxNodes    = 20_000
-	MaxMessages = 200_000
-	MaxContacts = 50_000_000
-	MaxTime     = 10 * 365 * 24 * time.Hour
-	MaxSize     = 1 << 30
-	maxReceipts = 2_000_000
+	MaxNodes      = 20_000
+	MaxMessages   = 200_000
+	MaxContacts   = 50_000_000
+	MaxTime       = 10 * 365 * 24 * time.Hour
+	MaxSize       = 1 << 30
+	maxDeliveries = 2_000_000
 )
+
+// never is later than any time in a scenario.
+const never = time.Duration(math.MaxInt64)
 
 // Scenario is who meets whom and who sends what. Nodes are numbered from 0, and
 // each list is in order of time.
@@ -78,7 +94,6 @@ type player interface {
 // play replays events in order of time: at one instant, contacts change, then
 // nodes subscribe, then they publish.
 func (s *Scenario) play(p player) {
-	const never = time.Duration(1<<63 - 1)
 	var contact, subscription, message int
 	for {
 		contactAt, subscriptionAt, messageAt := never, never, never

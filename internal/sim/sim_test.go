@@ -67,8 +67,8 @@ func TestStories(t *testing.T) {
 }
 
 func TestControlTrafficTakesTime(t *testing.T) {
-	r := run(t, parse(t, "0 C M a b 0\n0 CONN a b up"), Options{Policy: "adaptive", TTL: time.Hour, Buffer: 1, Rate: 100})
-	if r.MedianLatencyS < (handshakeBytes+headerBytes)/100 || r.MedianLatencyS > float64(r.ControlBytes)/100 {
+	r := run(t, parse(t, "0 C M a b 0\n0 CONN a b up"), Options{Policy: "adaptive", TTL: time.Hour, Buffer: 1000, Rate: 100})
+	if r.MedianLatencyS < (TCPSetupBytes+NoiseBytes)/100 || r.MedianLatencyS > float64(r.ControlBytes)/100 {
 		t.Errorf("got %+v", r)
 	}
 }

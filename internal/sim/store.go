@@ -2,219 +2,239 @@ package sim
 
 import (
 	"iter"
-	"slices"
 	"time"
 
+	"github.com/jims-mesh/jims/internal/format/wire"
+	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/message/identity"
 	"github.com/jims-mesh/jims/internal/routing"
 	"github.com/jims-mesh/jims/internal/routing/evict"
 )
 
-const priority = 4
-
-// store is a node's buffer and control records.
+// store is a node's buffer of topic and queue messages.
 type store struct {
-	copies  []*held
-	byID    map[int]*held
-	holds   bitset
-	chunks  map[int]int64 // the bytes kept from cut transfers
-	free    int64
-	planner *evict.Planner[int]
-	known   bitset // control records
-
-	dataDigest, controlDigest uint64
+	entries   []*entry
+	byID      map[int]*entry
+	present   bitset // the keys of byID, which is slower to ask
+	free      int64
+	bodyBytes int64
+	planner   *evict.Planner[int]
 }
 
-// held is one node's copy of a message.
-type held struct {
-	id      int
-	place   int // in copies, or -1 once dropped
+// entry is one node's copy of a topic or queue message.
+type entry struct {
+	*envelope
 	message routing.Message
+	place   int // in entries, or gone
+	arrived time.Duration
+	// partial is set until the whole body has come, and chunks counts those that have.
+	partial   bool
+	chunks    int64
+	delivered bool
 }
 
-// view returns the copy as the policy sees it now.
-func (n *node) view(h *held) *routing.Message {
-	h.message.Age = n.now - n.Messages[h.id].At
-	h.message.Remaining = n.ttl - h.message.Age
-	return &h.message
-}
+// gone is the place of an entry that has left the buffer.
+const gone = -1
 
-func (n *node) newHeld(id int, state routing.Copy) *held {
-	m := &n.Messages[id]
-	h := &held{id: id, message: routing.Message{
-		Key: keyOf(id), Origin: keyOf(int(m.From)), Ours: m.From == n.index,
-		Topic: m.Topic, Priority: priority, Size: m.Size, Copy: state,
-	}}
-	n.findTargets(h)
-	return h
-}
-
-func (n *node) findTargets(h *held) {
-	m, a := &h.message, n.audienceOf[h.id]
-	if a == nil {
-		m.Targets = []uint64{keyOf(int(n.Messages[h.id].To))}
-		return
+func (n *node) entryOf(id int) *entry {
+	if !n.present.has(id) {
+		return nil
 	}
-	m.Targets = m.Targets[:0]
-	receipts := 0
-	for place, i := range a.subscriptions {
-		switch subscriber := n.Subscriptions[i].Node; {
-		case n.known.has(n.firstReceipt[h.id] + place):
-			receipts++
-		case n.known.has(n.Nodes+i) && subscriber != n.Messages[h.id].From:
-			m.Targets = append(m.Targets, keyOf(int(subscriber)))
+	return n.byID[id]
+}
+
+// view returns an entry as the policy sees it now.
+func (n *node) view(e *entry) *routing.Message {
+	e.message.Age = n.now - e.published
+	e.message.Remaining = n.ttl - e.message.Age
+	return &e.message
+}
+
+func (n *node) newEntry(m *envelope, state routing.Copy) *entry {
+	e := &entry{envelope: m, arrived: n.now, partial: true, message: routing.Message{
+		Key: m.key, Ours: m.stream.origin == n, Priority: priority, Size: m.stored, Copy: state,
+	}}
+	n.address(e)
+	return e
+}
+
+// wants reports whether the node is a destination of a message.
+func (n *node) wants(id int) bool {
+	if topic := n.subscribersOf[id]; topic != nil {
+		return n.subscribed[topic]
+	}
+	return n.Messages[id].To == n.index
+}
+
+// address works out whom an entry is still for.
+func (n *node) address(e *entry) {
+	sent, audience := &n.Messages[e.index], &n.audience
+	if sent.Topic == "" {
+		audience.SetQueue(n.key, NodeKey(sent.From), NodeKey(sent.To))
+	} else {
+		audience.SetTopic(n.key, NodeKey(sent.From), sent.Topic, n.knownSubscribers(e), n.wants(e.index))
+	}
+	audience.Address(&e.message, e.delivered, func(place int) bool {
+		return n.receipted.has(n.delivery(e.index, audience.Nodes[place]))
+	})
+}
+
+// knownSubscribers returns keys that hold until the next call.
+func (n *node) knownSubscribers(e *entry) []uint64 {
+	known := n.announced
+	if e.message.Ours {
+		known = n.everAnnounced
+	}
+	n.subscribers = n.subscribers[:0]
+	for _, i := range n.subscribersOf[e.index].subscriptions {
+		if known.has(i) {
+			n.subscribers = append(n.subscribers, n.subscriberKey(i))
 		}
 	}
-	m.Spare = receipts > 0 && len(m.Targets) == 0
+	return n.subscribers
 }
 
 func (n *node) publish(id int) {
-	h := n.newHeld(id, routing.Copy{})
-	if n.wants(id) { // A queue on the node itself.
-		n.deliver(id)
-		return
+	sent := &n.Messages[id]
+	var s *stream
+	if sent.Topic == "" {
+		s = n.streamTo(message.KindQueue, QueueName, idOf(sent.To))
+	} else {
+		s = n.streamTo(message.KindTopic, sent.Topic, identity.ID{})
 	}
-	n.tick()
-	victims, ok := n.planner.MakeRoom(n.now, h.message.Size, n.free)
+	last := s.last
+	m := s.next(id, sent.Size, n.ttl)
+	n.sign(m)
+	m.stored = n.storedSize(m)
+	victims, ok := n.planner.MakeRoom(n.now, m.stored, n.free)
 	if !ok {
+		s.last = last // so that the stream's numbers have no gap
 		n.result.Rejected++
 		return
 	}
-	h.message.Copy = n.policy.Originate(n.now, n.view(h))
-	n.keep(h, victims)
-	n.serve()
+	n.envelopes[wire.Data][id] = m
+	n.tick()
+	e := n.newEntry(m, routing.Copy{})
+	e.message.Copy = n.policy.Originate(n.now, n.view(e))
+	n.add(e, victims)
+	n.complete(e)
+	n.review()
 }
 
-func (n *node) subscribe(index int) {
-	n.learnRecord(n.Nodes + index)
-	for _, h := range n.copies {
-		if n.wants(h.id) {
-			n.deliver(h.id)
-		}
+// admit finds room for a message that a peer has begun to send. It returns nil if there is none.
+func (n *node) admit(m *envelope, state routing.Copy) *entry {
+	e := n.newEntry(m, state.Received())
+	var victims []int
+	var ok bool
+	if n.wants(m.index) {
+		victims, ok = n.planner.MakeRoom(n.now, m.stored, n.free)
+	} else {
+		victims, ok = n.planner.Admit(n.now, n.newcomer(e), n.free)
 	}
-	n.serve()
-}
-
-// wants reports whether a consumer here is waiting for a message.
-func (n *node) wants(id int) bool {
-	from, ok := n.wantedFrom(id, n.index)
-	return ok && from <= n.now && !n.known.has(n.receipt(id, n.index))
-}
-
-// finished reports whether the node knows a queue message to be delivered.
-func (n *node) finished(id int) bool {
-	return n.audienceOf[id] == nil && n.known.has(n.firstReceipt[id])
-}
-
-func (n *node) deliver(id int) {
-	n.result.DeliveryTimes = append(n.result.DeliveryTimes, n.now)
-	n.latencies = append(n.latencies, n.now-n.Messages[id].At)
-	n.learnRecord(n.receipt(id, n.index))
-}
-
-// receive takes in a whole message and returns the answer to its giver.
-func (n *node) receive(id int, state routing.Copy) routing.Answer {
-	delete(n.chunks, id)
-	if n.wants(id) {
-		n.deliver(id)
-	}
-	if n.finished(id) {
-		return routing.Stored
-	}
-	h := n.newHeld(id, state.Received())
-	victims, ok := n.planner.Admit(n.now, n.item(h), n.free)
 	if !ok {
-		return routing.Refused
+		return nil
 	}
-	n.keep(h, victims)
-	return routing.Stored
+	n.add(e, victims)
+	return e
 }
 
-func (n *node) keep(h *held, victims []int) {
+// newcomer values a relay copy as a little older than it is, so that messages of one age do not displace each other.
+func (n *node) newcomer(e *entry) evict.Item[int] {
+	const sameAgeWithin, shareOfLife = 100 * time.Millisecond, 100
+	m := n.view(e)
+	margin := min(m.Remaining/shareOfLife, sameAgeWithin)
+	value := evict.Value(m.Priority, m.Remaining-margin, n.policy.Scale(n.now, m))
+	return evict.Item[int]{Key: e.index, Origin: m.Origin, Size: m.Size, Value: value, Spare: m.Spare}
+}
+
+// add evicts some entries and stores another.
+func (n *node) add(e *entry, victims []int) {
 	for _, id := range victims {
 		n.drop(id)
 	}
 	n.result.Evicted += len(victims)
-	h.place = len(n.copies)
-	n.copies, n.byID[h.id] = append(n.copies, h), h
-	n.holds.set(h.id)
-	n.free -= h.message.Size
-	n.dataDigest ^= h.message.Key
-	n.result.PeakBufferBytes = max(n.result.PeakBufferBytes, n.options.Buffer-n.free)
-	n.reconsider(h)
+	e.place = len(n.entries)
+	n.entries = append(n.entries, e)
+	n.byID[e.index] = e
+	n.present.set(e.index)
+	n.free -= e.stored
+	n.bodyBytes += n.Messages[e.index].Size
+	n.result.PeakBufferBytes = max(n.result.PeakBufferBytes, n.bodyBytes)
 }
 
-func (n *node) reconsider(h *held) {
-	for _, s := range n.sides {
-		s.fresh = append(s.fresh, h)
+// complete acts on an entry whose body is whole.
+func (n *node) complete(e *entry) {
+	e.partial = false
+	n.done[wire.Data].set(e.index)
+	if n.wants(e.index) {
+		n.deliver(e)
 	}
-}
-
-func (n *node) drop(id int) {
-	if !n.holds.has(id) {
+	if e.delivered && e.message.Topic == "" {
+		n.drop(e.index) // its consumer takes it at once
 		return
 	}
-	h, last := n.byID[id], len(n.copies)-1
-	n.copies[h.place] = n.copies[last]
-	n.copies[h.place].place = h.place
-	n.copies, h.place = n.copies[:last], -1
-	delete(n.byID, id)
-	n.holds.unset(id)
-	n.free += h.message.Size
-	n.dataDigest ^= h.message.Key
+	n.share(e.envelope)
+	for _, p := range n.peers {
+		p.fresh = append(p.fresh, e)
+	}
 }
 
-func (n *node) expire(id int) {
+func (n *node) deliver(e *entry) {
+	e.delivered = true
+	n.address(e)
+	if !e.message.Ours {
+		n.owed = append(n.owed, e.envelope)
+	}
+	if _, counts := n.wantedFrom(e.index, n.index); counts {
+		n.result.DeliveryTimes = append(n.result.DeliveryTimes, n.now)
+		n.latencies = append(n.latencies, n.now-e.published)
+	}
+}
+
+// finish drops a queue message for good, because it has been delivered.
+func (n *node) finish(id int) {
 	n.drop(id)
-	delete(n.chunks, id)
-	for record := n.firstReceipt[id]; record < n.firstReceipt[id+1]; record++ {
-		if n.known.has(record) {
-			n.known.unset(record)
-			n.controlDigest ^= keyOf(record)
-		}
-	}
+	n.done[wire.Data].set(id)
 }
 
-// learnRecord takes in an announcement or a receipt.
-func (n *node) learnRecord(record int) {
-	id := -1
-	if record >= n.announcements() {
-		if id = int(n.receiptFor[record-n.announcements()]); id < n.expired {
-			return
-		}
-	}
-	if n.known.has(record) {
+// drop takes a message out of the buffer, if it is there. Only a relay copy may be fetched again.
+func (n *node) drop(id int) {
+	e := n.entryOf(id)
+	if e == nil {
 		return
 	}
-	n.known.set(record)
-	n.controlDigest ^= keyOf(record)
-	switch {
-	case id >= 0 && n.finished(id):
-		n.drop(id)
-	case id >= 0 && n.holds.has(id):
-		n.findTargets(n.byID[id])
-	case id < 0 && record >= n.Nodes:
-		for _, h := range n.copies {
-			if h.message.Topic == n.Subscriptions[record-n.Nodes].Topic {
-				n.findTargets(h)
-				n.reconsider(h)
-			}
-		}
+	last := n.entries[len(n.entries)-1]
+	n.entries[e.place], last.place = last, e.place
+	n.entries = n.entries[:len(n.entries)-1]
+	e.place = gone
+	delete(n.byID, id)
+	n.present.unset(id)
+	n.unshare(e.envelope)
+	n.free += e.stored
+	n.bodyBytes -= n.Messages[id].Size
+	if !e.delivered && !e.message.Ours {
+		n.done[wire.Data].unset(id)
 	}
 }
 
-func (n *node) item(h *held) evict.Item[int] {
-	m := n.view(h)
+// appraise values an entry, and reports whether it may be evicted.
+func (n *node) appraise(e *entry) (evict.Item[int], bool) {
+	m := n.view(e)
+	released := routing.Released(m, e.delivered)
+	arriving := e.partial && n.claims[e.envelope] != nil
+	if m.Ours && !released || arriving {
+		return evict.Item[int]{}, false
+	}
 	value := evict.Value(m.Priority, m.Remaining, n.policy.Scale(n.now, m))
-	return evict.Item[int]{Key: h.id, Origin: m.Origin, Size: m.Size, Value: value, Spare: m.Spare}
+	return evict.Item[int]{Key: e.index, Origin: m.Origin, Size: m.Size, Value: value, Spare: released}, true
 }
-
-func (h *held) evictable() bool { return !h.message.Ours || h.message.Spare }
 
 // Evictable implements [evict.Store].
 func (n *node) Evictable(time.Duration) iter.Seq[evict.Item[int]] {
 	return func(yield func(evict.Item[int]) bool) {
-		for h := range slices.Values(n.copies) {
-			if h.evictable() && !yield(n.item(h)) {
+		for _, e := range n.entries {
+			item, evictable := n.appraise(e)
+			if evictable && !yield(item) {
 				return
 			}
 		}
@@ -222,12 +242,12 @@ func (n *node) Evictable(time.Duration) iter.Seq[evict.Item[int]] {
 }
 
 // Len implements [evict.Store].
-func (n *node) Len() int { return len(n.copies) }
+func (n *node) Len() int { return len(n.entries) }
 
 // Lookup implements [evict.Store].
 func (n *node) Lookup(_ time.Duration, id int) (evict.Item[int], bool) {
-	if h := n.byID[id]; h != nil && h.evictable() {
-		return n.item(h), true
+	if e := n.entryOf(id); e != nil {
+		return n.appraise(e)
 	}
 	return evict.Item[int]{}, false
 }

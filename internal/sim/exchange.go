@@ -1,0 +1,191 @@
+package sim
+
+import (
+	"time"
+
+	"github.com/jims-mesh/jims/internal/format/wire"
+	"github.com/jims-mesh/jims/internal/routing"
+)
+
+const (
+	// linger is how long a connection stays open with nothing to do, and briefLinger the same for one that must make
+	// way for others.
+	linger      = 1500 * time.Millisecond
+	briefLinger = 20 * time.Millisecond
+	// protocolVersion is that of the exchange.
+	protocolVersion = 1
+)
+
+// exchange is one node's end of a connection, which both gives and takes. It follows the antientropy package.
+type exchange struct {
+	*peer
+	remote *exchange // the other end
+	giver
+	taker
+
+	frames []frame // those from next on have yet to arrive
+	next   int
+	unsent int    // the bytes of those that have yet to be sent
+	ahead  int    // the bytes of the next one that have been sent
+	turn   uint64 // its place in line for the radio, or zero if it has nothing to send
+
+	greeted    bool
+	peerCounts [wire.ShelfCount]uint32 // from the peer's hello
+	roomNews   bool                    // the peer should be told again how much room there is
+	// nodeChanged is set if the packet that is being read has changed what the node holds or knows.
+	nodeChanged bool
+}
+
+// frame is a frame on its way.
+type frame struct {
+	size int
+	body int // the part of size that is the body of a topic or queue message
+	// arrive is what the other end does with it, if anything.
+	arrive func()
+}
+
+// connect opens a connection. The whole handshake travels ahead of the caller's hello.
+func connect(p *peer) {
+	ends := new([2]exchange)
+	caller, called := &ends[0], &ends[1]
+	caller.open(p, called)
+	called.open(p.reverse, caller)
+	caller.send(frame{size: p.node.sizer.handshake(p.node, p.other), arrive: called.sendHello})
+	caller.sendHello()
+	caller.flush()
+}
+
+func (x *exchange) open(p *peer, remote *exchange) {
+	const usualFrames = 8
+	x.peer, x.remote = p, remote
+	x.frames = make([]frame, 0, usualFrames)
+	x.rechecking = newAlarm(p.node.world, x.recheck)
+	p.exchange = x
+	p.pullAt, p.relayAt = 0, 0
+}
+
+func (x *exchange) idle() bool { return x.unsent == 0 && x.unanswered == 0 }
+
+// close takes back what was lent and never sent, and lets other exchanges fetch what this one did not.
+func (x *exchange) close() {
+	x.recallUnsent()
+	x.dropClaims()
+	x.stale = x.stale || !x.idle()
+	x.digests = x.other.shelves.Digests // it has heard beacons all along
+	x.peer.exchange = nil
+}
+
+func (x *exchange) send(f frame) {
+	x.frames = append(x.frames, f)
+	x.unsent += f.size
+}
+
+// flush fills the next packet with messages, and joins the line for the radio if there is anything to send.
+func (x *exchange) flush() {
+	if x.turn != 0 {
+		return
+	}
+	for x.unsent < recordContent && x.sendNext() {
+	}
+	x.sendWithdrawals()
+	if x.unsent > 0 {
+		x.node.turns++
+		x.turn = x.node.turns
+		x.node.useRadio()
+	}
+}
+
+// sent hands the other end the frames that a packet has completed.
+func (x *exchange) sent(bytes int) {
+	result := &x.node.result
+	x.unsent -= bytes
+	x.ahead += bytes
+	for x.next < len(x.frames) && x.frames[x.next].size <= x.ahead {
+		f := x.frames[x.next]
+		x.next++
+		x.ahead -= f.size
+		result.ControlBytes += int64(f.size - f.body)
+		result.BodyBytes += int64(f.body)
+		if f.arrive != nil {
+			f.arrive()
+		}
+	}
+	if x.next > len(x.frames)/2 {
+		x.frames = x.frames[:copy(x.frames, x.frames[x.next:])]
+		x.next = 0
+	}
+	x.remote.respond()
+	x.turn = 0
+	x.flush()
+}
+
+// respond follows the arrival of a packet.
+func (x *exchange) respond() {
+	x.sendAnswers()
+	if x.nodeChanged {
+		x.nodeChanged = false
+		x.node.issueReceipts()
+		x.node.review()
+	}
+	x.flush()
+}
+
+// review tells the peer any news, and offers it whatever is due.
+func (x *exchange) review() {
+	if !x.greeted {
+		return
+	}
+	if gossip := x.hasNews(); gossip || x.roomNews {
+		profile := x.profile(gossip)
+		x.send(frame{size: framed(x.node.sizer.of(profile)), arrive: func() { x.remote.learnProfile(profile) }})
+	}
+	x.offerWhatIsDue()
+	x.flush()
+}
+
+func (x *exchange) sendHello() {
+	n := x.node
+	profile := x.profile(true)
+	hello := &wire.Hello{Version: protocolVersion, Oldest: protocolVersion, Shelves: n.shelves}
+	profileSize := n.sizer.of(profile)
+	hello.Profile = n.sizer.placeholder(profileSize)
+	size := framed(n.sizer.of(hello) + n.sizer.beyondPlaceholder(profileSize))
+	x.send(frame{size: size, arrive: func() {
+		x.remote.learnProfile(profile)
+		x.remote.compare(hello.Shelves.Digests)
+		x.remote.greeted, x.remote.peerCounts = true, hello.Shelves.Counts
+	}})
+}
+
+// profile is what the peer needs to choose its offers.
+func (x *exchange) profile(withGossip bool) *wire.Profile {
+	n := x.node
+	n.tick()
+	x.roomNews = false
+	profile := &wire.Profile{
+		Standing: wire.Standing{
+			Sociable: n.standing.Sociable, Score: float32(n.standing.Score), Hint: n.policy.Hint(), Topics: n.filter,
+		},
+		Room: n.planner.Summary(n.now, n.free, n.options.Buffer),
+	}
+	if withGossip {
+		profile.Gossip = n.policy.AppendGossip(n.now, x.other.key, nil)
+	}
+	return profile
+}
+
+func (x *exchange) learnProfile(profile *wire.Profile) {
+	n, standing := x.node, profile.Standing
+	x.hearStanding(routing.Self{Sociable: standing.Sociable, Score: float64(standing.Score)}, standing.Hint, 1)
+
+	moreRoom := x.retryAt != 0 && profile.Room.Room > x.room.Room
+	x.stale = x.stale || moreRoom
+	x.room, x.roomHolds = profile.Room, n.now+roomHoldsFor
+
+	was := n.policy.Hint()
+	if err := n.policy.Learn(n.now, x.other.key, profile.Gossip); err != nil {
+		panic(err) // The gossip came from the same code a moment ago.
+	}
+	n.noteHint(was)
+	x.nodeChanged = true
+}
