@@ -72,6 +72,8 @@ func (a *alarm) ringBy(at time.Duration) {
 	}
 }
 
+func (a *alarm) cancel() { a.set = false }
+
 func (a *alarm) ring() {
 	if a.set && a.at == a.world.now {
 		a.set = false

@@ -176,7 +176,7 @@ func (x *exchange) profile(withGossip bool) *wire.Profile {
 
 func (x *exchange) learnProfile(profile *wire.Profile) {
 	n, standing := x.node, profile.Standing
-	x.hearStanding(routing.Self{Sociable: standing.Sociable, Score: float64(standing.Score)}, standing.Hint, 1)
+	x.hearStanding(routing.Self{Sociable: standing.Sociable, Score: float64(standing.Score)}, standing.Hint)
 
 	moreRoom := x.retryAt != 0 && profile.Room.Room > x.room.Room
 	x.stale = x.stale || moreRoom

@@ -90,7 +90,6 @@ func (l *link) meet(listener, speaker *peer) {
 
 // cut takes the nodes out of range. The packet that is in the air is lost.
 func (l *link) cut() {
-	l.inRange = false
 	l.changes++
 	if !l.met {
 		delete(l.links, l.pair)
@@ -99,8 +98,9 @@ func (l *link) cut() {
 	for i := range l.ends {
 		l.ends[i].hearBeacons()
 	}
+	l.inRange = false
 	if l.sender != nil {
-		l.landing.set = false
+		l.landing.cancel()
 		l.releaseRadios()
 	}
 	l.unlessChanged(lostAfter, func() {
@@ -119,6 +119,7 @@ func (l *link) part() {
 	for i := range l.ends {
 		p, n := &l.ends[i], l.ends[i].node
 		n.peers = slices.DeleteFunc(n.peers, func(each *peer) bool { return each == p })
+		p.reviewing.cancel()
 		n.policy.Lost(l.now, p.other.key)
 		if len(n.peers) > 0 {
 			n.stir()

@@ -25,6 +25,8 @@ type node struct {
 	key     uint64
 	policy  routing.Policy
 	tracker *sociability.Tracker
+	// The tracker's table remembers a node for tableLife. It has heard every neighbour since tableKept.
+	tableLife, tableKept time.Duration
 	store
 	control
 
@@ -56,7 +58,9 @@ func newNode(w *world, index int32) (*node, error) {
 	if n.policy, err = routing.New(w.options.Policy, n.key); err != nil {
 		return nil, err
 	}
-	if n.tracker, err = sociability.New(sociability.DefaultConfig()); err != nil {
+	config := sociability.DefaultConfig()
+	n.tableLife = config.Refresh
+	if n.tracker, err = sociability.New(config); err != nil {
 		return nil, err
 	}
 	n.store = store{byID: make(map[int]*entry), free: w.options.Buffer, planner: evict.NewPlanner[int](n)}
@@ -89,11 +93,28 @@ func (n *node) tick() {
 	if n.now-n.ticked < beaconInterval {
 		return
 	}
+	n.keepTable()
 	resources := sociability.Resources{FreeBuffer: float64(n.free) / float64(n.options.Buffer), Battery: 1}
 	status := n.tracker.Status(n.now, resources)
 	n.standing = routing.Self{Sociable: status.Sociable, Score: status.Score}
 	n.ticked = n.now
 	n.policy.Tick(n.now, n.standing)
+}
+
+// keepTable replays enough of a long run of beacons to keep the neighbours in the sociability table, which drops a node
+// that it has not heard for a while, and would count it as newly met. It comes before each use of the table.
+func (n *node) keepTable() {
+	if len(n.peers) == 0 {
+		n.tableKept = n.now
+	}
+	for n.now-n.tableKept > n.tableLife {
+		n.tableKept += n.tableLife
+		for _, p := range n.peers {
+			if p.link.inRange && p.counted < n.tableKept {
+				p.countBeacons(n.tableKept)
+			}
+		}
+	}
 }
 
 // listen replays the beacons between a node and each of its neighbours.
@@ -112,6 +133,9 @@ func (n *node) listen() {
 	n.review()
 	for _, p := range n.peers {
 		p.reverse.review()
+		if distrust := p.trusted + trustFor; distrust < n.now+run {
+			p.reviewing.ringBy(distrust)
+		}
 	}
 }
 

@@ -32,14 +32,16 @@ const (
 
 // peer is what one node knows of a neighbour.
 type peer struct {
-	link     *link
-	node     *node
-	other    *node // the neighbour
-	reverse  *peer // what the neighbour knows of the node
-	exchange *exchange
+	link      *link
+	node      *node
+	other     *node // the neighbour
+	reverse   *peer // what the neighbour knows of the node
+	exchange  *exchange
+	reviewing alarm
 
 	metAt   time.Duration
-	heard   time.Duration // the time of its last beacon
+	beacon  sociability.Beacon // its latest
+	counted time.Duration      // the time up to which sociability has heard its beacons
 	digests [wire.ShelfCount]uint64
 	pullAt  time.Duration // zero unless it may hold something new
 	relayAt time.Duration // zero unless a call to pass on others' messages is waiting
@@ -59,23 +61,21 @@ type peer struct {
 }
 
 func (p *peer) meet() {
+	p.node.keepTable()
 	p.node.peers = append(p.node.peers, p)
 	p.metAt = p.node.now
-	p.heard = p.node.now - beaconInterval
+	p.counted = p.node.now
 	p.retryWait = minRetry
+	p.reviewing = newAlarm(p.node.world, p.review)
 	p.forget()
 }
 
 // hearBeacons replays the neighbour's beacons since the last time.
 func (p *peer) hearBeacons() {
 	n := p.node
-	count := int((n.now - p.heard) / beaconInterval)
-	if count > 0 {
-		p.other.tick()
-		n.tick()
-	}
-	p.hearStanding(p.other.standing, p.other.policy.Hint(), count)
-	p.heard += time.Duration(count) * beaconInterval
+	p.other.tick()
+	n.tick()
+	p.hearStanding(p.other.standing, p.other.policy.Hint())
 
 	digests := p.other.shelves.Digests
 	if digests != p.digests && p.exchange == nil && p.pullAt == 0 {
@@ -85,11 +85,20 @@ func (p *peer) hearBeacons() {
 	p.compare(digests)
 }
 
-// hearStanding tells sociability and routing what the neighbour says of itself, in so many beacons.
-func (p *peer) hearStanding(standing routing.Self, hint uint64, beacons int) {
+// countBeacons tells sociability of the neighbour's beacons up to a time.
+func (p *peer) countBeacons(until time.Duration) sociability.Entry {
+	count := max(int((until-p.counted)/beaconInterval), 1)
+	row := p.node.tracker.HeardRun(p.counted, until, count, p.beacon)
+	p.counted = until
+	return row
+}
+
+// hearStanding tells sociability and routing what the neighbour says of itself.
+func (p *peer) hearStanding(standing routing.Self, hint uint64) {
 	n := p.node
-	beacon := sociability.Beacon{Node: p.other.key, Sociable: standing.Sociable, Score: standing.Score}
-	row := n.tracker.HeardRun(p.heard, n.now, beacons, beacon)
+	n.keepTable()
+	p.beacon = sociability.Beacon{Node: p.other.key, Sociable: standing.Sociable, Score: standing.Score}
+	row := p.countBeacons(n.now)
 	was := n.policy.Hint()
 	n.policy.Heard(n.now, routing.Neighbour{
 		Node: p.other.key, Sociable: standing.Sociable, Candidate: row.Candidate, Score: standing.Score, Hint: hint,
@@ -135,7 +144,7 @@ func (p *peer) noRoom() {
 	}
 	p.retryAt = p.node.now + p.retryWait
 	if p.retryWait < maxRetry {
-		p.link.unlessChanged(p.retryWait, p.review)
+		p.reviewing.ringBy(p.retryAt)
 	}
 	p.retryWait = min(2*p.retryWait, maxRetry)
 }
@@ -145,9 +154,6 @@ func (p *peer) review() {
 	now := p.node.now
 	if now-p.trusted >= trustFor {
 		p.forget()
-		if p.link.inRange {
-			p.compare(p.other.shelves.Digests) // as the next beacon would
-		}
 	} else if p.retryAt != 0 && now >= p.retryAt {
 		p.forgetRoom()
 	}

@@ -78,7 +78,7 @@ func (x *exchange) unclaim(o *offer) {
 }
 
 func (x *exchange) dropClaims() {
-	x.rechecking.set = false
+	x.rechecking.cancel()
 	if x.claimed > 0 {
 		maps.DeleteFunc(x.node.claims, func(_ *envelope, claimant *exchange) bool { return claimant == x })
 	}

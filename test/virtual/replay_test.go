@@ -23,9 +23,11 @@ const (
 	// settleFor is how long a replay runs second by second after anything has happened, before it may skip time. It is
 	// longer than the wait for a beacon and the call that may follow it.
 	settleFor = 2500 * time.Millisecond
-	// Within a contact, a skip is no longer than the time since a link last changed, nor than longestSkip. That is how
-	// often a daemon looks again at everything that it could offer.
-	longestSkip = 5 * time.Minute
+	// Within a contact, a skip is no longer than the time since a link last changed, nor than longestSkip. A
+	// neighbour that went unheard for a minute would count as newly met, and make the node seem more sociable.
+	longestSkip = 55 * time.Second
+	// beaconWithin is the longest gap between a node's beacons.
+	beaconWithin = 1100 * time.Millisecond
 	// upkeepEvery is how often a node that is out of everyone's range is given a tick.
 	upkeepEvery = time.Hour
 )
@@ -51,7 +53,8 @@ type station struct {
 	*run
 	radios *radios
 	links  atomic.Int32 // counts the nodes in its range
-	roused chan struct{}
+	// These start its two loops.
+	ticking, beaconing chan struct{}
 
 	eventsRead uint64
 	bodyBytes  int64 // of the messages that it has received
@@ -119,12 +122,14 @@ func (r *replay) addStation(index int32) *station {
 		n.dir = r.cardLike(sim.NodeKey(index))
 		n.started = func() { n.current.cancel() } // so that the node's own loops do not begin
 	})
-	s := &station{run: n.current, radios: r.radios, roused: make(chan struct{}, 1)}
+	s := &station{run: n.current, radios: r.radios}
+	s.ticking, s.beaconing = make(chan struct{}, 1), make(chan struct{}, 1)
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	r.radios.stations[n.name] = s
 	n.subscribe("/queue/" + sim.QueueName)
 	s.spawn(func() { _ = s.contacts.Run(s.ctx) })
-	s.spawn(s.live)
+	s.spawn(s.tickWhileActive)
+	s.spawn(s.beaconWhileActive)
 	return s
 }
 
@@ -141,28 +146,37 @@ func (r *replay) cardLike(key uint64) string {
 	}
 }
 
-// live ticks and sends beacons about once a second, for as long as the node has neighbours.
-func (s *station) live() {
-	for {
-		select {
-		case <-s.roused:
-		case <-s.ctx.Done():
-			return
+// tickWhileActive is the core's own loop, for as long as the node has neighbours.
+func (s *station) tickWhileActive() {
+	for s.pause(s.ticking, nil) {
+		// Its ticks have been going all along, so the next may come at any moment.
+		for wait := rand.N(time.Second); s.active() && s.pause(nil, time.After(wait)); wait = time.Second {
+			s.core.Tick()
 		}
-		wait := rand.N(time.Second) // its beacons have been going all along, unheard
-		for s.active() {
-			select {
-			case <-time.After(wait):
-				s.core.Tick()
-			case <-s.prompt:
-				time.Sleep(time.Millisecond)
-			case <-s.ctx.Done():
-				return
-			}
+	}
+}
+
+// beaconWhileActive is the same for its beacons, which keep their own time.
+func (s *station) beaconWhileActive() {
+	for s.pause(s.beaconing, nil) {
+		wait := rand.N(time.Second)
+		for s.active() && s.pause(s.prompt, time.After(wait)) {
+			time.Sleep(time.Millisecond)
 			s.sendBeacon()
 			wait = 900*time.Millisecond + rand.N(200*time.Millisecond)
 		}
 	}
+}
+
+// pause waits for either channel, and reports false if the node has stopped instead.
+func (s *station) pause(signal <-chan struct{}, timer <-chan time.Time) bool {
+	select {
+	case <-signal:
+	case <-timer:
+	case <-s.ctx.Done():
+		return false
+	}
+	return true
 }
 
 func (s *station) active() bool { return s.links.Load() > 0 || s.neighbourCount() > 0 }
@@ -200,7 +214,8 @@ func (r *replay) setLink(c sim.Contact) {
 		}
 		s.core.Tick()
 		s.links.Add(1)
-		wake.Up(s.roused)
+		wake.Up(s.ticking)
+		wake.Up(s.beaconing)
 	}
 }
 
@@ -233,7 +248,7 @@ func (r *replay) advance(to time.Duration) {
 			time.Sleep(min(left, glance))
 		case linked:
 			r.skip(min(left-settleFor, r.now()-r.changed, longestSkip))
-			r.lastEvent = time.Now()
+			time.Sleep(beaconWithin)
 		default:
 			r.skip(min(left, upkeepEvery))
 		}
