@@ -20,7 +20,7 @@ const (
 // (utilities). This file holds the learning; forward.go holds the decisions.
 type adaptive struct {
 	self       uint64
-	standing   Self
+	standing   Self // what its own beacon says
 	neighbours map[uint64]*neighbour
 	paths      paths
 	churn      churn
@@ -29,31 +29,44 @@ type adaptive struct {
 	revision   uint64
 }
 
+// neighbour is what the policy knows of a node in range.
 type neighbour struct {
-	node, hint   uint64
-	since, heard time.Duration
-	generation   uint64
-	lively       bool // it is sociable, and more so than we are
+	node       uint64
+	hint       uint64        // its latest
+	since      time.Duration // when it came into range
+	heard      time.Duration // when its hint last came
+	generation uint64
+	lively     bool // it is sociable, and more so than this node
 
-	ratings      ratings
-	bar          float32 // from barFor
-	met          time.Duration
-	weight       float32 // of the latest meeting, until its ratings have been taken in
-	introduced   bool    // it has been sent our ratings,
-	toldRevision uint64  // as they were at this revision
+	ratings ratings // its utilities
+	bar     float32 // from neighbourBar
+	// met is when the latest meeting with it was counted. weight is how much that counted, from 0 to 1, until its
+	// ratings have been taken in.
+	met    time.Duration
+	weight float32
+	// introduced is set once it has been sent this node's utilities, and toldRevision is the revision that they had.
+	introduced   bool
+	toldRevision uint64
 
-	steady      bool   // the link has lasted long enough to be part of paths
-	routes      []byte // its latest, from routesEpoch
+	steady bool // the link has lasted long enough to be part of paths
+	// routes is its latest table of paths until that has been merged, and routesEpoch the epoch of that table.
+	routes      []byte
 	routesEpoch uint32
-	tellFrom    time.Duration // a hint heard from then on that differs from ours is news
-	tellings    int           // since our paths last changed
+	// It is sent this node's paths if its hint differs at tellFrom or later. tellings counts the times that it has been
+	// sent them since they last changed.
+	tellFrom time.Duration
+	tellings int
 
-	spokenTo, spoke bool // gossip has gone to it, and come from it
+	spokenTo bool // it has been sent gossip
+	spoke    bool // it has sent gossip
 }
 
 func newAdaptive(self uint64) *adaptive {
 	return &adaptive{
-		self: self, neighbours: make(map[uint64]*neighbour), paths: newPaths(self), utilities: utilities{self: shortKey(self)},
+		self:       self,
+		neighbours: make(map[uint64]*neighbour),
+		paths:      newPaths(self),
+		utilities:  utilities{self: shortKey(self)},
 	}
 }
 
@@ -68,6 +81,7 @@ func (a *adaptive) Generation(peer uint64) uint64 {
 	return 0
 }
 
+// reconsider changes a neighbour's Generation, so that Offer is asked again about what it turned down.
 func (a *adaptive) reconsider(n *neighbour) {
 	a.generation++
 	n.generation = a.generation
@@ -83,7 +97,8 @@ func (a *adaptive) Heard(now time.Duration, beacon Neighbour) {
 	if n == nil {
 		return
 	}
-	if lively := beacon.Sociable && beacon.Score > livelier*a.standing.Score; lively != n.lively {
+	lively := beacon.Sociable && beacon.Score > livelyFactor*a.standing.Score
+	if lively != n.lively {
 		n.lively = lively
 		a.reconsider(n)
 	}
@@ -98,7 +113,7 @@ func (a *adaptive) Heard(now time.Duration, beacon Neighbour) {
 
 // rate takes in a neighbour's ratings, once for each meeting.
 func (a *adaptive) rate(n *neighbour, theirs ratings) {
-	n.ratings, n.bar = theirs, a.barFor(theirs)
+	n.ratings, n.bar = theirs, a.neighbourBar(theirs)
 	if a.utilities.hear(theirs, n.weight) {
 		a.revision++
 	}
@@ -112,8 +127,9 @@ func (a *adaptive) neighbour(now time.Duration, node uint64) *neighbour {
 	if n != nil || node == a.self || len(a.neighbours) >= maxNeighbours {
 		return n
 	}
-	n = &neighbour{node: node, since: now, heard: now, tellFrom: now + settleTime, met: now, weight: a.utilities.meet(now, node)}
-	n.bar = a.barFor(nil)
+	n = &neighbour{node: node, since: now, heard: now, tellFrom: now + settleTime, met: now}
+	n.weight = a.utilities.meet(now, node)
+	n.bar = a.neighbourBar(nil)
 	a.neighbours[node] = n
 	a.reconsider(n)
 	a.revision++
@@ -153,12 +169,13 @@ func (a *adaptive) Lost(now time.Duration, peer uint64) {
 		a.newEpoch(now, a.paths.epoch+1)
 		return
 	}
-	// Messages for it were being kept from the others.
+	// While it was in range, messages for it were offered to nobody else.
 	for _, other := range a.neighbours {
 		a.reconsider(other)
 	}
 }
 
+// newEpoch forgets every path but those to steady neighbours.
 func (a *adaptive) newEpoch(now time.Duration, epoch uint32) {
 	a.paths.reset(epoch)
 	a.churn.count(now)
@@ -171,6 +188,7 @@ func (a *adaptive) newEpoch(now time.Duration, epoch uint32) {
 	a.pathsChanged(now + settleTime)
 }
 
+// pathsChanged makes the paths news to each neighbour whose hint still differs at a time.
 func (a *adaptive) pathsChanged(tellFrom time.Duration) {
 	for _, n := range a.neighbours {
 		if n.tellings > 0 || tellFrom < n.tellFrom {
@@ -184,7 +202,9 @@ func (a *adaptive) HasNews(_ time.Duration, peer uint64) bool {
 	if n == nil {
 		return false
 	}
-	return !n.introduced || n.steady && n.hint != 0 && n.hint != a.Hint() && n.tellings <= maxRetells && n.heard >= n.tellFrom
+	pathsDiffer := n.steady && n.hint != 0 && n.hint != a.Hint()
+	mayTell := n.tellings <= maxRetells && n.heard >= n.tellFrom
+	return !n.introduced || pathsDiffer && mayTell
 }
 
 func (a *adaptive) AppendGossip(now time.Duration, peer uint64, b []byte) []byte {
@@ -201,7 +221,8 @@ func (a *adaptive) AppendGossip(now time.Duration, peer uint64, b []byte) []byte
 	}
 	n.introduced, n.spokenTo = true, true
 	if n.tellings <= maxRetells {
-		n.tellings, n.tellFrom = n.tellings+1, now+retellAfter<<n.tellings
+		n.tellFrom = now + retellAfter<<n.tellings
+		n.tellings++
 	}
 	b, _ = g.MarshalMsg(b) // Appending these fields cannot fail.
 	return b
@@ -230,20 +251,28 @@ func (a *adaptive) Learn(now time.Duration, peer uint64, b []byte) error {
 	}
 	if g.First && n.spoke {
 		// It has restarted, or lost us for a while: it knows nothing of us, and routes through it may be gone.
-		if n.introduced = false; n.steady {
+		n.introduced = false
+		if n.steady {
 			a.newEpoch(now, a.paths.epoch+1)
 		}
 	}
-	if n.spoke = true; len(g.Utilities) > 0 {
+	n.spoke = true
+	if len(g.Utilities) > 0 {
 		a.rate(n, g.Utilities)
 	}
-	n.hint, n.heard, n.routes, n.routesEpoch = g.Hint, now, g.Routes, epochOf(g.Hint)
+	n.hint, n.heard = g.Hint, now
+	n.routes, n.routesEpoch = g.Routes, epochOf(g.Hint)
 	a.followPaths(now, n)
 	return nil
 }
 
 func (a *adaptive) AppendSnapshot(_ time.Duration, b []byte) []byte {
-	s := snapshot{Version: wireVersion, Taken: int64(a.utilities.faded), Since: int64(a.utilities.since), Utilities: a.utilities.encode()}
+	s := snapshot{
+		Version:   wireVersion,
+		Taken:     int64(a.utilities.faded),
+		Since:     int64(a.utilities.since),
+		Utilities: a.utilities.encode(),
+	}
 	b, _ = s.MarshalMsg(b) // Appending these fields cannot fail.
 	return b
 }

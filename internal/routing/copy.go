@@ -4,7 +4,7 @@ import "math"
 
 //go:generate msgp -io=false -tests=false -file copy.go
 
-// Copy is the routing state that one holder keeps with a message. It is
+// Copy is the routing state that an origin or a carrier keeps with a message. It is
 // comparable, holds no pointers, and is valid when zero.
 //
 // Tickets are the right to make copies. Those sent to a peer are first set aside
@@ -14,27 +14,28 @@ import "math"
 // lifetime, the giver takes the loan back, since most cuts lose the message
 // rather than only its acknowledgement.
 type Copy struct {
-	// Hops counts the transfers between the origin and this holder.
+	// Hops counts the transfers between the origin and this node.
 	Hops uint8 `msg:"h,omitempty"`
-	// Handed counts the nodes that this holder has given the message to, up to 255.
+	// Handed counts the nodes that this node has given the message to, up to 255.
 	Handed  uint8 `msg:"n,omitempty"`
 	Tickets uint8 `msg:"t,omitempty"`
 	// Lent tickets went to Borrower, LentAt 255ths of the way through the lifetime.
 	Lent     uint8  `msg:"l,omitempty"`
 	LentAt   uint8  `msg:"a,omitempty"`
 	Borrower uint32 `msg:"p,omitempty"`
-	// Best is the highest utility known among the message's holders, eight bits
-	// for each of eight groups of targets.
+	// Best is the highest utility known among the nodes that have had the message. Targets fall
+	// into eight groups by their keys, and each group has one byte.
 	Best uint64 `msg:"b,omitempty"`
 }
 
+// loanTerm is how long a loan stays open, in 255ths of the message's lifetime.
 const loanTerm = math.MaxUint8 / 4
 
 // Owes reports whether a loan to the peer is waiting for an answer.
 func (c Copy) Owes(peer uint64) bool { return c.Lent > 0 && c.Borrower == shortKey(peer) }
 
-// Received returns what to store of a state that came from a peer, whose own
-// dealings are no concern of ours.
+// Received returns what to store of a state that came from a peer, which leaves
+// out the peer's own loan and its count of nodes handed to.
 func (c Copy) Received() Copy { return Copy{Hops: max(c.Hops, 1), Tickets: c.Tickets, Best: c.Best} }
 
 // child is the state of a ticketless copy made from c.
@@ -44,9 +45,12 @@ func (c Copy) child() Copy { return Copy{Hops: increment(c.Hops), Best: c.Best} 
 // There is room for one loan, so anyone else meanwhile gets no tickets.
 func (c Copy) lend(peer uint64, tickets, stage uint8) (keep, give Copy) {
 	give = c.child()
-	if tickets = min(tickets, c.Tickets); c.Lent == 0 && tickets > 0 {
+	tickets = min(tickets, c.Tickets)
+	if c.Lent == 0 && tickets > 0 {
 		c.Tickets -= tickets
-		c.Lent, c.LentAt, c.Borrower = tickets, stage, shortKey(peer)
+		c.Lent = tickets
+		c.LentAt = stage
+		c.Borrower = shortKey(peer)
 	}
 	if c.Owes(peer) {
 		give.Tickets = c.Lent
@@ -66,8 +70,7 @@ func (c Copy) settle(peer uint64, answer Answer) Copy {
 	case answer == Refused:
 		return c.recall()
 	}
-	c.Lent, c.LentAt, c.Borrower = 0, 0, 0
-	return c
+	return c.withoutLoan()
 }
 
 // current is the message's state, with a loan that has run its term taken back.
@@ -78,17 +81,30 @@ func (m *Message) current() Copy {
 	return m.Copy
 }
 
+// recall takes the lent tickets back.
 func (c Copy) recall() Copy {
 	c.Tickets += min(c.Lent, math.MaxUint8-c.Tickets)
-	c.Lent, c.LentAt, c.Borrower = 0, 0, 0
+	return c.withoutLoan()
+}
+
+func (c Copy) withoutLoan() Copy {
+	c.Lent = 0
+	c.LentAt = 0
+	c.Borrower = 0
 	return c
 }
 
-func (c Copy) best(target uint64) level { return level(c.Best >> (target % 8 * 8)) }
+// bestShift is where in Best a target's group has its byte.
+func bestShift(target uint64) uint64 {
+	const groups, bitsEach = 8, 8
+	return target % groups * bitsEach
+}
+
+func (c Copy) best(target uint64) level { return level(c.Best >> bestShift(target)) }
 
 func (c *Copy) raiseBest(target uint64, to level) {
 	if was := c.best(target); to > was {
-		c.Best += uint64(to-was) << (target % 8 * 8)
+		c.Best += uint64(to-was) << bestShift(target)
 	}
 }
 
@@ -101,6 +117,7 @@ func (m *Message) stage() uint8 {
 	return uint8(math.MaxUint8 * age / (age + float64(m.Remaining)))
 }
 
+// increment adds one, but stops at 255.
 func increment(n uint8) uint8 { return max(n, n+1) }
 
 // shortKey stands for a node where a rare collision costs only a wasted copy.

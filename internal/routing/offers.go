@@ -89,7 +89,8 @@ const (
 	Chosen
 )
 
-// Relay decides whether a carrier is offered a copy of a message that it does not want for itself and is not known to have.
+// Relay decides whether a carrier is offered a copy of a message that it does not want for itself and is not known
+// to have.
 func Relay(policy Policy, now time.Duration, to Carrier, m *Message, inSession bool) (Rank, Choice) {
 	if m.Origin == to.Key && !m.Copy.Owes(to.Key) {
 		return 0, NotChosen

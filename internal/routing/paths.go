@@ -8,6 +8,7 @@ import (
 	"time"
 )
 
+// maxHops is the length of the longest path.
 const maxHops = 64
 
 // paths knows a next hop to every node that is connected to this one right now.
@@ -44,13 +45,17 @@ func (p *paths) behind(hint uint64) bool { return hint != 0 && int32(epochOf(hin
 
 func (p *paths) reset(epoch uint32) {
 	clear(p.routes)
-	p.epoch, p.digest, p.encoded = epoch, scramble(p.self), nil
+	p.epoch = epoch
+	p.digest = scramble(p.self)
+	p.encoded = nil
 }
 
 // add reports whether the route is to a node that had none.
 func (p *paths) add(node uint64, r route) bool {
 	old, known := p.routes[node]
-	if node == p.self || known && old.hops <= r.hops || !known && len(p.routes) >= maxRoutes {
+	noShorter := known && old.hops <= r.hops
+	noRoom := !known && len(p.routes) >= maxRoutes
+	if node == p.self || noShorter || noRoom {
 		return false
 	}
 	p.routes[node], p.encoded = r, nil
@@ -88,8 +93,10 @@ func scramble(x uint64) uint32 {
 }
 
 const (
-	churnHalfLife  = 10 * time.Minute
-	churnBurst     = 5 * time.Second // epochs this close together are one upheaval
+	// An upheaval is a new epoch, with any others that follow within churnBurst. It counts half after churnHalfLife.
+	churnBurst    = 5 * time.Second
+	churnHalfLife = 10 * time.Minute
+	// Each recent upheaval beyond calmUpheavals adds probationStep to a new link's wait, up to probationLimit.
 	calmUpheavals  = 6
 	probationStep  = 10 * time.Second
 	probationLimit = 2 * time.Minute
@@ -113,6 +120,7 @@ func (c *churn) count(now time.Duration) {
 	}
 }
 
+// probation is how long a new link must last before paths use it.
 func (c *churn) probation(now time.Duration) time.Duration {
 	if c.upheavals <= calmUpheavals {
 		return 0

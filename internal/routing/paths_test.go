@@ -55,7 +55,8 @@ func (m *mesh) run(span time.Duration) {
 	for end := m.now + span; m.now < end; m.now += time.Second {
 		m.eachLink(func(a, b int) { m.nodes[b].Heard(m.now, Neighbour{Node: key(a), Hint: m.nodes[a].Hint()}) })
 		for before, rounds := -1, 0; before != m.gossips; rounds++ {
-			if before = m.gossips; rounds > 100 {
+			before = m.gossips
+			if rounds > 100 {
 				m.t.Fatalf("the gossip does not die down")
 			}
 			m.eachLink(m.tellNews)
@@ -87,7 +88,8 @@ func (m *mesh) routed(from, to int) bool {
 				next = peer
 			}
 		}
-		if from = next; next < 0 || next == to {
+		from = next
+		if next < 0 || next == to {
 			return next == to
 		}
 	}
@@ -108,8 +110,10 @@ func (m *mesh) connected(from int, seen map[int]bool) map[int]bool {
 func TestRoutesMatchTheNetworkAfterAnyChanges(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		m, node := newMesh(t, 8), rapid.IntRange(0, 7)
+		change := rapid.SampledFrom([]string{"up", "up", "up", "down", "down", "restart", "unheard"})
 		for range rapid.IntRange(1, 60).Draw(t, "changes") {
-			switch a, b := node.Draw(t, "a"), node.Draw(t, "b"); rapid.SampledFrom([]string{"up", "up", "up", "down", "down", "restart", "unheard"}).Draw(t, "change") {
+			a, b := node.Draw(t, "a"), node.Draw(t, "b")
+			switch change.Draw(t, "change") {
 			case "up":
 				m.link(a, b, true)
 			case "down":
@@ -131,7 +135,8 @@ func TestRoutesMatchTheNetworkAfterAnyChanges(t *testing.T) {
 			}
 		}
 		settled := m.gossips
-		if m.run(30 * time.Second); m.gossips != settled {
+		m.run(30 * time.Second)
+		if m.gossips != settled {
 			t.Fatalf("%d more pieces of gossip in a network at rest", m.gossips-settled)
 		}
 	})
@@ -153,7 +158,8 @@ func TestAChainIsRoutedInSecondsAndAgainWhenRejoined(t *testing.T) {
 	}
 	m.link(9, 10, false)
 	m.link(0, 19, true)
-	if m.run(5 * time.Second); !m.routed(9, 10) || !m.routed(10, 9) {
+	m.run(5 * time.Second)
+	if !m.routed(9, 10) || !m.routed(10, 9) {
 		t.Fatal("there is no route the other way round")
 	}
 }
@@ -164,7 +170,8 @@ func TestAFlappingLinkLeavesTheRestAlone(t *testing.T) {
 	for flap := range 200 {
 		m.link(5, 10, flap%2 == 0)
 		for range 4 {
-			if m.run(time.Second); flap >= 100 && !m.routed(0, 9) {
+			m.run(time.Second)
+			if flap >= 100 && !m.routed(0, 9) {
 				broken++
 			}
 		}
@@ -190,11 +197,13 @@ func TestACrowdInOneRoomIsQuiet(t *testing.T) {
 	for b := range size {
 		m.link(0, b, false)
 	}
-	if m.run(10 * time.Second); m.gossips > 0 {
+	m.run(10 * time.Second)
+	if m.gossips > 0 {
 		t.Errorf("%d pieces of gossip about a departure that everyone saw", m.gossips)
 	}
 	for hour := range 48 {
-		if m.now += time.Hour; hour == 24 {
+		m.now += time.Hour
+		if hour == 24 {
 			m.gossips = 0
 		}
 		m.run(time.Second)
@@ -209,10 +218,12 @@ func TestGossipThatWasLostIsRepeated(t *testing.T) {
 	m.link(2, 3, true)
 	m.deaf = true
 	m.run(5 * time.Second)
-	if m.deaf = false; m.routed(0, 3) {
+	m.deaf = false
+	if m.routed(0, 3) {
 		t.Fatal("routed without gossip")
 	}
-	if m.run(10 * time.Second); !m.routed(0, 3) || !m.routed(3, 0) {
+	m.run(10 * time.Second)
+	if !m.routed(0, 3) || !m.routed(3, 0) {
 		t.Error("the new node is still not routed")
 	}
 }

@@ -67,7 +67,7 @@ type Message struct {
 	Copy      Copy
 }
 
-// Self is the node's own standing, from its sociability tracker.
+// Self is what the node's own beacon says of its sociability.
 type Self struct {
 	Sociable bool
 	Score    float64
@@ -77,7 +77,7 @@ type Self struct {
 type Neighbour struct {
 	Node     uint64
 	Sociable bool
-	// Candidate is set once its associability has reached H2.
+	// Candidate is set once enough of its beacons have said that it is sociable.
 	Candidate bool
 	Score     float64
 	// Hint is the neighbour's [Policy.Hint], or zero if the beacon had none.

@@ -75,24 +75,28 @@ func acquainted(t *testing.T) *mesh {
 
 func TestALastTicketGoesOnlyToABetterCarrier(t *testing.T) {
 	m := acquainted(t)
-	holder, message := m.nodes[0], messageTo(2)
+	carrier, message := m.nodes[0], messageTo(2)
 	m.meet(0, 3, func() {
-		if offers(holder, m.now, 3, message) {
+		if offers(carrier, m.now, 3, message) {
 			t.Error("offered to a node that never meets the target")
 		}
-		if message.Copy.Tickets = 2; !offers(holder, m.now, 3, message) {
+		message.Copy.Tickets = 2
+		if !offers(carrier, m.now, 3, message) {
 			t.Error("a spare ticket was not used")
 		}
 		message.Copy.Tickets = 1
 	})
 	m.meet(0, 1, func() {
-		if !offers(holder, m.now, 1, message) || holder.PeerScale(m.now, key(1), message) <= holder.Scale(m.now, message) {
+		worthMoreThere := carrier.PeerScale(m.now, key(1), message) > carrier.Scale(m.now, message)
+		if !offers(carrier, m.now, 1, message) || !worthMoreThere {
 			t.Error("the target's friend is not preferred")
 		}
-		if message.Copy = holder.Settle(m.now, key(1), message, Stored); offers(holder, m.now, 1, message) {
+		message.Copy = carrier.Settle(m.now, key(1), message, Stored)
+		if offers(carrier, m.now, 1, message) {
 			t.Error("offered again to a node that has held it")
 		}
-		if allocations := testing.AllocsPerRun(10, func() { holder.Offer(m.now, key(1), message) }); allocations > 0 {
+		allocations := testing.AllocsPerRun(10, func() { carrier.Offer(m.now, key(1), message) })
+		if allocations > 0 {
 			t.Errorf("an offer allocates %v times", allocations)
 		}
 	})
@@ -100,13 +104,16 @@ func TestALastTicketGoesOnlyToABetterCarrier(t *testing.T) {
 
 func TestSociabilityDecidesWhereNobodyHasMetTheTarget(t *testing.T) {
 	m := acquainted(t)
-	holder := m.nodes[0]
-	holder.Tick(m.now, Self{Score: 2})
+	carrier := m.nodes[0]
+	carrier.Tick(m.now, Self{Score: 2})
 	m.meet(0, 3, func() {
 		for _, message := range []*Message{messageTo(9), messageTo()} {
-			for beacon, want := range map[Neighbour]bool{{Score: 9}: false, {Sociable: true, Score: 1}: false, {Sociable: true, Score: 9}: true} {
+			for beacon, want := range map[Neighbour]bool{
+				{Score: 9}: false, {Sociable: true, Score: 1}: false, {Sociable: true, Score: 9}: true,
+			} {
 				beacon.Node = key(3)
-				if holder.Heard(m.now, beacon); offers(holder, m.now, 3, message) != want {
+				carrier.Heard(m.now, beacon)
+				if offers(carrier, m.now, 3, message) != want {
 					t.Errorf("%+v: want %v", beacon, want)
 				}
 			}
@@ -118,16 +125,17 @@ func TestNothingIsSprayedForATargetWithinReach(t *testing.T) {
 	m := chain(t, 4, 0)
 	message := messageTo(3)
 	message.Copy = m.nodes[1].Originate(m.now, message)
-	if keep, _ := m.nodes[1].Split(m.now, key(2), message); offers(m.nodes[1], m.now, 0, message) || keep != message.Copy {
+	keep, _ := m.nodes[1].Split(m.now, key(2), message)
+	if offers(m.nodes[1], m.now, 0, message) || keep != message.Copy {
 		t.Errorf("a copy went the wrong way, or tickets were spent: %+v", keep)
 	}
 }
 
 func TestPriorityBuysTickets(t *testing.T) {
-	holder, message := acquainted(t).nodes[0], messageTo(2)
+	carrier, message := acquainted(t).nodes[0], messageTo(2)
 	var tickets [10]uint8
 	for message.Priority = 0; message.Priority < 10; message.Priority++ {
-		tickets[message.Priority] = holder.Originate(0, message).Tickets
+		tickets[message.Priority] = carrier.Originate(0, message).Tickets
 	}
 	if tickets[0] < 2 || tickets[4] < 2*tickets[0] || tickets[9] <= 2*tickets[4] {
 		t.Errorf("tickets by priority: %v", tickets)
@@ -144,21 +152,25 @@ func TestCutContactsNeitherLoseNorDoubleTickets(t *testing.T) {
 			if !has || giver == taker {
 				return
 			}
-			policy, message, answer := m.nodes[giver], messageTo(size), AlreadyHeld
+			policy, message := m.nodes[giver], messageTo(size)
+			answer := AlreadyHeld
 			message.Copy = state
 			policy.Heard(0, Neighbour{Node: key(taker)})
 			if _, has := held[taker]; !has {
 				var give Copy
 				message.Copy, give = policy.Split(0, key(taker), message)
-				if answer = Refused; arrives {
+				answer = Refused
+				if arrives {
 					held[taker], answer = give.Received(), Stored
 				}
 			}
-			if held[giver] = message.Copy; answered {
+			held[giver] = message.Copy
+			if answered {
 				held[giver] = policy.Settle(0, key(taker), message, answer)
 			}
 		}
-		// Each node hears from one giver only: a copy that came by another way would confirm a loan that never arrived.
+		// Each node hears from one giver only: a copy that came by another way would confirm a loan that never
+		// arrived.
 		giverOf := func(taker int) int { return (taker - 1) / 2 }
 		for _, taker := range rapid.SliceOf(rapid.IntRange(1, size-1)).Draw(t, "takers") {
 			contact(giverOf(taker), taker, rapid.Bool().Draw(t, "arrives"), rapid.Bool().Draw(t, "answered"))
@@ -178,20 +190,22 @@ func TestCutContactsNeitherLoseNorDoubleTickets(t *testing.T) {
 
 func TestALoanIsRepeatedAndInTheEndTakenBack(t *testing.T) {
 	m := acquainted(t)
-	holder, message := m.nodes[0], messageTo(2)
+	carrier, message := m.nodes[0], messageTo(2)
 	message.Copy.Tickets = 2
 	for range 2 {
 		m.meet(0, 3, func() {
-			offered := offers(holder, m.now, 3, message)
+			offered := offers(carrier, m.now, 3, message)
 			var give Copy
-			if message.Copy, give = holder.Split(m.now, key(3), message); !offered || give.Tickets != 1 || message.Copy.Tickets != 1 {
+			message.Copy, give = carrier.Split(m.now, key(3), message)
+			if !offered || give.Tickets != 1 || message.Copy.Tickets != 1 {
 				t.Errorf("offered %v, kept %+v, gave %+v", offered, message.Copy, give)
 			}
 		})
 	}
 	m.meet(0, 4, func() {
 		for age, want := range map[time.Duration]bool{5 * time.Hour: false, 7 * time.Hour: true} {
-			if message.Age, message.Remaining = age, 24*time.Hour-age; offers(holder, m.now, 4, message) != want {
+			message.Age, message.Remaining = age, 24*time.Hour-age
+			if offers(carrier, m.now, 4, message) != want {
 				t.Errorf("at an age of %v, want the loan taken back: %v", age, want)
 			}
 		}
@@ -202,10 +216,13 @@ func TestLearningSurvivesARestart(t *testing.T) {
 	m := acquainted(t)
 	before, after := m.nodes[0], newAdaptive(key(0))
 	saved := before.AppendSnapshot(m.now, nil)
-	if err := after.Restore(m.now, saved); err != nil || !bytes.Equal(after.AppendSnapshot(m.now, nil), saved) || after.utilities.of(key(3)) < 0.5 {
+	asSaved := func() bool { return bytes.Equal(after.AppendSnapshot(m.now, nil), saved) }
+	err := after.Restore(m.now, saved)
+	if err != nil || !asSaved() || after.utilities.of(key(3)) < 0.5 {
 		t.Errorf("%v; restored %+v", err, after.utilities)
 	}
-	if err := after.Restore(m.now, saved[:len(saved)-1]); err == nil || !bytes.Equal(after.AppendSnapshot(m.now, nil), saved) {
+	err = after.Restore(m.now, saved[:len(saved)-1])
+	if err == nil || !asSaved() {
 		t.Errorf("a damaged snapshot gave %v, or changed something", err)
 	}
 }
@@ -220,8 +237,11 @@ func TestWhatIsLearnedIsBounded(t *testing.T) {
 		}
 	}
 	gossip, saved := a.AppendGossip(100*time.Hour, key(100), nil), a.AppendSnapshot(0, nil)
-	if len(a.neighbours) > maxNeighbours || len(a.utilities.rows) != maxUtilities || len(gossip) > MaxGossip || len(saved) > MaxSnapshot {
-		t.Errorf("%d neighbours, %d utilities, %d bytes of gossip, %d of snapshot", len(a.neighbours), len(a.utilities.rows), len(gossip), len(saved))
+	if len(a.neighbours) > maxNeighbours || len(a.utilities.rows) != maxUtilities {
+		t.Errorf("%d neighbours, %d utilities", len(a.neighbours), len(a.utilities.rows))
+	}
+	if len(gossip) > MaxGossip || len(saved) > MaxSnapshot {
+		t.Errorf("%d bytes of gossip, %d of snapshot", len(gossip), len(saved))
 	}
 	if a.utilities.of(key(3)) == 0 {
 		t.Error("strangers pushed out a friend")
@@ -241,14 +261,17 @@ func TestLevels(t *testing.T) {
 
 func TestFormats(t *testing.T) {
 	m := chain(t, 3, 1)
-	encoded, _ := (&Copy{Hops: 1, Handed: 2, Tickets: 3, Lent: 4, LentAt: 5, Borrower: 6, Best: 7 << 40}).MarshalMsg(nil)
+	state := Copy{Hops: 1, Handed: 2, Tickets: 3, Lent: 4, LentAt: 5, Borrower: 6, Best: 7 << 40}
+	encoded, _ := state.MarshalMsg(nil)
 	golden.Check(t, "copy", encoded)
 
 	listener := m.nodes[3]
-	if err := listener.Learn(m.now, key(1), golden.Read(t, "gossip", m.nodes[1].AppendGossip(m.now, key(3), nil))); err != nil {
+	gossip := golden.Read(t, "gossip", m.nodes[1].AppendGossip(m.now, key(3), nil))
+	if err := listener.Learn(m.now, key(1), gossip); err != nil {
 		t.Fatal(err)
 	}
-	if via, _ := listener.nextHop(key(2)); via != key(1) || listener.neighbours[key(1)].ratings.of(key(0)) != meetingGain {
+	via, _ := listener.nextHop(key(2))
+	if via != key(1) || listener.neighbours[key(1)].ratings.of(key(0)) != meetingGain {
 		t.Errorf("learned %+v", listener.neighbours[key(1)])
 	}
 	err := listener.Restore(m.now, golden.Read(t, "snapshot", m.nodes[0].AppendSnapshot(m.now, nil)))

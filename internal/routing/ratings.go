@@ -10,6 +10,7 @@ import (
 type level uint8
 
 const (
+	// A level is a float32's bits without the lowest levelShift, less levelBias, which puts 1.0 at 255.
 	levelShift = 19
 	levelBias  = 127<<4 - math.MaxUint8
 	// faintest is the utility of level 1. A node once known fades no further.

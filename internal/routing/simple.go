@@ -43,7 +43,7 @@ func (epidemic) Offer(_ time.Duration, _ uint64, m *Message) (float32, bool) {
 	return 1 / (1 + float32(m.Copy.Hops)), !m.Spare
 }
 
-// sociable is RU3: the origin gives its messages to candidate sociable nodes,
+// sociable makes two hops at most: the origin gives its messages to candidate sociable nodes,
 // which carry them to their targets and to nobody else.
 type sociable struct {
 	unlearned

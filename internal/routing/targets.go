@@ -27,8 +27,8 @@ func (a *Audience) SetTopic(self, origin uint64, topic string, subscribers []uin
 	}
 }
 
-// Address says whom one of the stream's messages is still for: it sets Origin, Topic, Targets and Spare, and reads Ours.
-// receipted is asked about each place in Nodes. A queue message always has its target, since a receipt ends it.
+// Address says whom one of the stream's messages is still for: it sets Origin, Topic, Targets and Spare, and reads
+// Ours. receipted is asked about each place in Nodes. A queue message always has its target, since a receipt ends it.
 func (a *Audience) Address(m *Message, deliveredHere bool, receipted func(place int) bool) {
 	m.Origin = a.origin
 	m.Topic = a.topic

@@ -11,13 +11,15 @@ import (
 const (
 	// meetingGain is how far a meeting raises the utility for the node met, towards 1.
 	meetingGain = 0.375
-	// hearsayGain is how far it raises each other one, towards hearsayShare of that node's.
+	// hearsayGain is how far it raises the utility for each other node, towards hearsayShare of the utility that the
+	// node met has for it.
 	hearsayGain, hearsayShare = 0.17, 0.5
 	// fullGap is the time since the last meeting from which the next counts in full.
 	fullGap = time.Hour
 	// memory is the time in which utilities fade by a factor of e, in steps of fadeStep.
 	memory, fadeStep = 14 * 24 * time.Hour, 10 * time.Minute
 
+	// never is the time of the last meeting with a node that has only been heard of.
 	never = time.Duration(math.MinInt64 / 2)
 )
 
@@ -25,9 +27,9 @@ const (
 // each node that it has heard of, by meeting it or those who do.
 type utilities struct {
 	self  uint32
-	rows  []row // in ascending order of node
-	reach float32
-	faded time.Duration
+	rows  []row         // in ascending order of node
+	reach float32       // the sum of the utilities
+	faded time.Duration // the time up to which they have faded
 	since time.Duration // the first meeting
 }
 
@@ -74,7 +76,8 @@ func (u *utilities) fade(now time.Duration) {
 
 // meet records a meeting and returns how much it counts, from 0 to 1.
 func (u *utilities) meet(now time.Duration, node uint64) (weight float32) {
-	if u.fade(now); len(u.rows) == 0 {
+	u.fade(now)
+	if len(u.rows) == 0 {
 		u.since = now
 	}
 	i, known := u.find(shortKey(node))
@@ -84,7 +87,9 @@ func (u *utilities) meet(now time.Duration, node uint64) (weight float32) {
 	r := &u.rows[i]
 	weight = min(float32(now-r.met)/float32(fullGap), 1)
 	gain := (1 - r.utility) * meetingGain * weight
-	r.utility, r.met, u.reach = r.utility+gain, now, u.reach+gain
+	r.utility += gain
+	r.met = now
+	u.reach += gain
 	if !known {
 		u.tidy()
 	}
@@ -167,7 +172,8 @@ func (u *utilities) encode() ratings {
 }
 
 func (u *utilities) restore(r ratings, faded, since time.Duration) {
-	u.rows, u.faded, u.since = u.rows[:0], faded, since
+	u.rows = u.rows[:0]
+	u.faded, u.since = faded, since
 	for i := range r.count() {
 		u.rows = append(u.rows, row{r.node(i), r.level(i).utility(), never})
 	}

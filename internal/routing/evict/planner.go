@@ -14,7 +14,8 @@ const (
 	// trustPerItem is how long a scan stays good for each item that it visited:
 	// a small buffer is always judged afresh, and a million items every 100 s.
 	trustPerItem = 100 * time.Microsecond
-	// A largeStore takes too long to scan as a contact begins, so its spare copies are used up first, however old the scan.
+	// A largeStore takes too long to scan as a contact begins, so its spare copies are used up first, however old the
+	// scan that found them.
 	largeStore = 10000
 	// A smallStore is scanned often, and its items take little memory.
 	smallStore = 4096
@@ -49,9 +50,9 @@ type Store[K comparable] interface {
 type tier uint8
 
 const (
-	spare tier = iota
+	spare tier = iota // every known subscriber has it
 	ordinary
-	protected
+	protected // its origin is within its share
 )
 
 type candidate[K comparable] struct {
@@ -71,10 +72,10 @@ func lastFirst[K comparable](a, b candidate[K]) int {
 type Planner[K comparable] struct {
 	store      Store[K]
 	batch      []candidate[K]
-	complete   bool // the batch holds every evictable item
-	goodUntil  time.Duration
+	complete   bool             // the batch holds every evictable item
+	goodUntil  time.Duration    // when the last scan becomes too old to use
 	used       map[uint64]int64 // live bytes by origin
-	share      int64
+	share      int64            // the bytes that each origin may keep whatever their value
 	spareBytes int64
 }
 
@@ -87,7 +88,8 @@ func NewPlanner[K comparable](store Store[K]) *Planner[K] {
 // deletes the victims and stores the newcomer. A refusal has no victims.
 func (p *Planner[K]) Admit(now time.Duration, newcomer Item[K], free int64) (victims []K, ok bool) {
 	if newcomer.Size > free {
-		if victims, ok = p.plan(now, &newcomer, newcomer.Size-free); !ok {
+		victims, ok = p.plan(now, &newcomer, newcomer.Size-free)
+		if !ok {
 			return nil, false
 		}
 	}
@@ -136,7 +138,8 @@ func (p *Planner[K]) Summary(now time.Duration, free, capacity int64) Summary {
 			s.Crowded = append(s.Crowded, origin)
 		}
 	}
-	slices.SortFunc(s.Crowded, func(a, b uint64) int { return cmp.Or(cmp.Compare(p.used[b], p.used[a]), cmp.Compare(a, b)) })
+	largestFirst := func(a, b uint64) int { return cmp.Or(cmp.Compare(p.used[b], p.used[a]), cmp.Compare(a, b)) }
+	slices.SortFunc(s.Crowded, largestFirst)
 	s.Crowded = s.Crowded[:min(len(s.Crowded), maxCrowded)]
 	return s
 }
@@ -159,9 +162,9 @@ func (p *Planner[K]) outdated(now time.Duration) bool {
 type outcome uint8
 
 const (
-	found outcome = iota
-	outranked
-	exhausted
+	found     outcome = iota // enough victims
+	outranked                // the next victim is worth as much as the newcomer
+	exhausted                // the batch ran out
 )
 
 // plan frees need bytes for a newcomer, which is nil if it outranks everything.
@@ -187,6 +190,7 @@ func (p *Planner[K]) plan(now time.Duration, newcomer *Item[K], need int64) ([]K
 // take walks the batch from its lowest, and changes nothing unless it finds enough.
 func (p *Planner[K]) take(now time.Duration, newcomer *Item[K], need int64) ([]K, outcome) {
 	var taken []Item[K]
+	// A newcomer within its origin's share gets in whatever its value.
 	entitled := newcomer != nil && !newcomer.Spare && p.used[newcomer.Origin]+newcomer.Size <= p.share
 	result, next := exhausted, len(p.batch)
 	for next > 0 && result == exhausted {
@@ -197,12 +201,14 @@ func (p *Planner[K]) take(now time.Duration, newcomer *Item[K], need int64) ([]K
 			p.batch = slices.Delete(p.batch, next, next+1)
 			p.complete = p.complete && !ok
 		case newcomer != nil && p.tierOf(item) == protected && item.Origin != newcomer.Origin:
+			// It is passed over: a newcomer cannot take another origin's share.
 		case newcomer != nil && !entitled && !displaces(*newcomer, item):
 			result = outranked
 		default:
 			taken = append(taken, item)
 			p.account(item, -item.Size)
-			if need -= item.Size; need <= 0 {
+			need -= item.Size
+			if need <= 0 {
 				result = found
 			}
 		}
@@ -307,7 +313,8 @@ func (p *Planner[K]) scan(now time.Duration, atLeast int) {
 		if !p.complete && lastFirst(c, p.batch[0]) <= 0 {
 			continue
 		}
-		if p.batch = append(p.batch, c); len(p.batch) >= 2*size {
+		p.batch = append(p.batch, c)
+		if len(p.batch) >= 2*size {
 			trim()
 		}
 	}

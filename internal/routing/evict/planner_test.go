@@ -57,7 +57,8 @@ func (s *shelf) offer(item Item[int]) (evicted []Item[int], ok bool) {
 		item.Key = s.next
 	}
 	victims, ok := s.planner.Admit(s.now, item, s.free)
-	if evicted = s.remove(victims...); ok {
+	evicted = s.remove(victims...)
+	if ok {
 		s.items[item.Key] = item
 		s.free -= item.Size
 	}
@@ -86,10 +87,13 @@ func TestSpareThenLowestGoAndTheWorthlessAreRefused(t *testing.T) {
 		item.Size = 10
 		s.offer(item)
 	}
-	if evicted, _ := s.offer(Item[int]{Size: 20, Value: 1.5}); len(evicted) != 2 || !evicted[0].Spare || evicted[1].Value != 1 {
+	evicted, _ := s.offer(Item[int]{Size: 20, Value: 1.5})
+	if len(evicted) != 2 || !evicted[0].Spare || evicted[1].Value != 1 {
 		t.Errorf("evicted %+v", evicted)
 	}
-	for _, item := range []Item[int]{{Size: 10, Value: 1.5}, {Size: 30, Value: 1.8}, {Size: 41, Value: 99}, {Size: 10, Value: 99, Spare: true}} {
+	for _, item := range []Item[int]{
+		{Size: 10, Value: 1.5}, {Size: 30, Value: 1.8}, {Size: 41, Value: 99}, {Size: 10, Value: 99, Spare: true},
+	} {
 		if evicted, ok := s.offer(item); ok || len(evicted) > 0 {
 			t.Errorf("%+v displaced %+v", item, evicted)
 		}
@@ -121,10 +125,14 @@ func TestAFloodCannotStarveOtherOrigins(t *testing.T) {
 func TestTheLimitHoldsAndOnlyLesserItemsGo(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		s := newShelf(rapid.Int64Range(50, 3000).Draw(t, "capacity"))
-		random, origins := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0)), rapid.Uint64Range(1, 20).Draw(t, "origins")
+		random := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))
+		origins := rapid.Uint64Range(1, 20).Draw(t, "origins")
 		for range 1000 {
 			s.now += time.Duration(random.IntN(500)) * time.Microsecond
-			item := Item[int]{Key: 1 + random.IntN(400), Origin: random.Uint64N(origins), Size: 1 + random.Int64N(40), Value: random.Float32(), Spare: random.IntN(9) == 0}
+			item := Item[int]{
+				Key: 1 + random.IntN(400), Origin: random.Uint64N(origins), Size: 1 + random.Int64N(40),
+				Value: random.Float32(), Spare: random.IntN(9) == 0,
+			}
 			if _, held := s.items[item.Key]; held {
 				s.remove(item.Key)
 				continue
@@ -151,7 +159,8 @@ func TestEvictionCostDoesNotGrowWithTheBuffer(t *testing.T) {
 		}
 		for i := range count / 4 {
 			s.now += time.Microsecond
-			if evicted, _ := s.offer(Item[int]{Size: 1, Value: float32(count + i)}); len(evicted) != 1 || evicted[0].Value != float32(i) {
+			evicted, _ := s.offer(Item[int]{Size: 1, Value: float32(count + i)})
+			if len(evicted) != 1 || evicted[0].Value != float32(i) {
 				t.Fatalf("eviction %d took %+v", i, evicted)
 			}
 			s.offer(Item[int]{Size: 1, Value: -1})
@@ -186,7 +195,8 @@ func TestALargeBufferGivesUpSpareCopiesWithoutAScan(t *testing.T) {
 	for range 100 {
 		s.now += time.Hour
 		summary := s.planner.Summary(s.now, s.free, s.capacity)
-		if evicted, ok := s.offer(Item[int]{Origin: 1, Size: 1, Value: 2}); !summary.Accepts(1, 1000, 0.5) || !ok || !evicted[0].Spare || s.visits > largeStore/10 {
+		evicted, ok := s.offer(Item[int]{Origin: 1, Size: 1, Value: 2})
+		if !summary.Accepts(1, 1000, 0.5) || !ok || !evicted[0].Spare || s.visits > largeStore/10 {
 			t.Fatalf("told %+v, then evicted %+v, after %d visits", summary, evicted, s.visits)
 		}
 	}
@@ -206,7 +216,8 @@ func TestSummaryFormat(t *testing.T) {
 	if _, err := got.UnmarshalMsg(encoded); err != nil || !slices.Equal(got.Crowded, want.Crowded) {
 		t.Errorf("got %+v, %v", got, err)
 	}
-	if got.Sent(990); got.Accepts(7, 11, 2.5) || !got.Accepts(7, 10, 0) || !got.Accepts(7, 11, 3) {
+	got.Sent(990)
+	if got.Accepts(7, 11, 2.5) || !got.Accepts(7, 10, 0) || !got.Accepts(7, 11, 3) {
 		t.Errorf("after sending, %+v", got)
 	}
 }

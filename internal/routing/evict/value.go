@@ -1,4 +1,4 @@
-// Package evict decides what leaves a full buffer (RU5).
+// Package evict decides what leaves a full buffer.
 //
 // Spare copies go first, then the lowest value; a newcomer worth no more than
 // what it would displace is refused. Each origin also has a small share of the
