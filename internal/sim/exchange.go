@@ -105,7 +105,6 @@ func (x *exchange) sent(bytes int) {
 		x.next++
 		x.ahead -= f.size
 		result.ControlBytes += int64(f.size - f.body)
-		result.BodyBytes += int64(f.body)
 		if f.arrive != nil {
 			f.arrive()
 		}

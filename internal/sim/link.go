@@ -162,6 +162,7 @@ func (l *link) launch(x *exchange) {
 func (l *link) land() {
 	l.lastPacket = l.now
 	l.result.ControlBytes += recordOverhead
+	l.result.LinkBytes += int64(l.bytes + recordOverhead)
 	l.sender.sent(l.bytes)
 	l.releaseRadios()
 	if l.idle() {

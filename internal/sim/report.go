@@ -19,7 +19,10 @@ type Labelled struct {
 
 // Table compares results: a row of headings, then a row for each.
 func Table(results []Labelled) [][]string {
-	rows := [][]string{{"RUN", "WANTED", "POSSIBLE", "DELIVERED", "OF POSSIBLE", "TRANSFERS", "MEDIAN LATENCY", "CONTROL", "PEAK BUFFER", "EVICTED"}}
+	rows := [][]string{{
+		"RUN", "WANTED", "POSSIBLE", "DELIVERED", "OF POSSIBLE",
+		"TRANSFERS", "MEDIAN LATENCY", "CONTROL", "PEAK BUFFER", "EVICTED",
+	}}
 	for _, r := range results {
 		share, latency := "-", "-"
 		if r.Delivered > 0 {
@@ -27,8 +30,9 @@ func Table(results []Labelled) [][]string {
 			latency = units.FormatDuration(time.Duration(r.MedianLatencyS * float64(time.Second)))
 		}
 		rows = append(rows, []string{
-			r.Label, strconv.Itoa(r.Wanted), strconv.Itoa(r.Possible), strconv.Itoa(r.Delivered), share, strconv.Itoa(r.Transfers),
-			latency, units.FormatSize(r.ControlBytes), units.FormatSize(r.PeakBufferBytes), strconv.Itoa(r.Evicted),
+			r.Label, strconv.Itoa(r.Wanted), strconv.Itoa(r.Possible), strconv.Itoa(r.Delivered), share,
+			strconv.Itoa(r.Transfers), latency, units.FormatSize(r.ControlBytes),
+			units.FormatSize(r.PeakBufferBytes), strconv.Itoa(r.Evicted),
 		})
 	}
 	return rows
@@ -99,7 +103,12 @@ func againstTransfers(results []Labelled) Chart {
 	c := Chart{Title: "Delivery against transfers", XLabel: "transfers", YLabel: "delivered"}
 	for _, r := range results {
 		c.Ceiling = max(c.Ceiling, float64(r.Possible))
-		c.Series = append(c.Series, Series{Name: r.Label, Points: [][2]float64{{float64(r.Transfers), float64(r.Delivered)}}})
+		c.Series = append(c.Series, mark(r.Label, r.Transfers, r.Delivered))
 	}
 	return c
+}
+
+// mark is one run's point on a chart of deliveries against transfers.
+func mark(name string, transfers, delivered int) Series {
+	return Series{Name: name, Points: [][2]float64{{float64(transfers), float64(delivered)}}}
 }

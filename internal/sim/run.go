@@ -38,10 +38,12 @@ type Result struct {
 	// PeakBufferBytes is the most that any node held, counting bodies only.
 	PeakBufferBytes int64 `json:"peak_buffer_bytes"`
 
-	// Stored counts the transfers that their receiver kept or delivered, which are those that a daemon counts.
-	Stored int `json:"-"`
-	// BodyBytes is all that links carried beside ControlBytes.
-	BodyBytes int64 `json:"-"`
+	// Stored and Refused count the messages that a node took from a peer, and those that it asked for and then had no
+	// room for, as a daemon counts them. A long message is refused before its body is sent.
+	Stored, Refused int `json:"-"`
+	// LinkBytes is all that links carried, and StoredBytes the bodies of the Stored messages.
+	LinkBytes, StoredBytes int64 `json:"-"`
+
 	// DeliveryTimes and PossibleTimes are in ascending order.
 	DeliveryTimes []time.Duration `json:"-"`
 	PossibleTimes []time.Duration `json:"-"`

@@ -132,6 +132,7 @@ func (n *node) admit(m *envelope, state routing.Copy) *entry {
 		victims, ok = n.planner.Admit(n.now, n.newcomer(e), n.free)
 	}
 	if !ok {
+		n.result.Refused++
 		return nil
 	}
 	n.add(e, victims)

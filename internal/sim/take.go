@@ -122,6 +122,7 @@ func (x *exchange) store(o *offer, e *entry) {
 	e.message.Copy = o.give.Received()
 	x.node.complete(e)
 	x.node.result.Stored++
+	x.node.result.StoredBytes += x.node.Messages[o.index].Size
 	x.finish(o, wire.Stored)
 }
 

@@ -41,7 +41,9 @@ func TestSimulatorAgreesWithDaemons(t *testing.T) {
 		for _, workload := range []string{"messages", "topics"} {
 			for _, policy := range []string{"adaptive", "epidemic"} {
 				t.Run(trace+"/"+workload+"/"+policy, func(t *testing.T) {
-					options := sim.Options{Policy: policy, TTL: traceTTLs[trace], Buffer: *agreementBuffer, Rate: traceRate}
+					options := sim.Options{
+						Policy: policy, TTL: traceTTLs[trace], Buffer: *agreementBuffer, Rate: traceRate,
+					}
 					checkAgreement(t, readTrace(t, trace, workload), options)
 				})
 			}
@@ -76,6 +78,9 @@ func checkAgreement(t *testing.T, s *sim.Scenario, options sim.Options) {
 	transfers := figures{int64(simulated.transfers), int64(daemons.transfers)}
 	control := figures{simulated.controlBytes, daemons.controlBytes}
 	t.Logf("simulator/daemons: deliveries %v, transfers %v, control bytes %v", deliveries, transfers, control)
+	if simulated.refused+daemons.refused > 0 {
+		t.Logf("refused for lack of room: %v", figures{int64(simulated.refused), int64(daemons.refused)})
+	}
 	if !deliveries.within(tolerance) || !transfers.within(tolerance) {
 		t.Errorf("deliveries and transfers must agree within %.0f%%", 100*tolerance)
 	}

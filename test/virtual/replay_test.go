@@ -65,7 +65,9 @@ type outcome struct {
 	delivered int
 	// transfers counts the topic and queue messages that a node received and stored.
 	transfers int
-	// controlBytes is all that links carried beside the bodies of messages.
+	// refused counts those that it asked for, and then had no room for.
+	refused int
+	// controlBytes is all that links carried beside the bodies of the stored messages.
 	controlBytes int64
 	heldBytes    int64 // against all the buffers' limits, at the end; only real nodes report it
 }
@@ -73,7 +75,10 @@ type outcome struct {
 // simulate runs a scenario in the simulator.
 func simulate(t *testing.T, s *sim.Scenario, options sim.Options) outcome {
 	result := must(sim.Run(t.Context(), s, options))
-	return outcome{delivered: result.Delivered, transfers: result.Stored, controlBytes: result.ControlBytes}
+	return outcome{
+		delivered: result.Delivered, transfers: result.Stored, refused: result.Refused,
+		controlBytes: result.LinkBytes - result.StoredBytes,
+	}
 }
 
 // replayOnDaemons runs a scenario on real nodes.
@@ -314,6 +319,7 @@ func (r *replay) outcome() outcome {
 		result.controlBytes -= s.bodyBytes
 		status := s.core.Status()
 		result.transfers += int(status.Counters.Received)
+		result.refused += int(status.Counters.Refused)
 		result.heldBytes += status.Usage.Bytes
 		for _, d := range s.node.deliveries() {
 			// The simulator does not count a topic's subscriber on the origin.
