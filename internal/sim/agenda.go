@@ -6,8 +6,15 @@ import "time"
 type event struct {
 	at    time.Duration
 	order uint64
-	do    func()
+	do    task
 }
+
+type task interface{ run() }
+
+// call is a task that is only a function.
+type call func()
+
+func (c call) run() { c() }
 
 func (e *event) before(other *event) bool {
 	return e.at < other.at || e.at == other.at && e.order < other.order
@@ -20,7 +27,7 @@ type agenda struct {
 	added  uint64
 }
 
-func (a *agenda) add(at time.Duration, do func()) {
+func (a *agenda) add(at time.Duration, do task) {
 	a.added++
 	a.events = append(a.events, event{at: at, order: a.added, do: do})
 	for i := len(a.events) - 1; i > 0 && a.swapIfBefore(i, (i-1)/2); {
@@ -68,13 +75,13 @@ func newAlarm(w *world, do func()) alarm { return alarm{world: w, do: do} }
 func (a *alarm) ringBy(at time.Duration) {
 	if !a.set || at < a.at {
 		a.set, a.at = true, at
-		a.world.agenda.add(at, a.ring)
+		a.world.agenda.add(at, a)
 	}
 }
 
 func (a *alarm) cancel() { a.set = false }
 
-func (a *alarm) ring() {
+func (a *alarm) run() {
 	if a.set && a.at == a.world.now {
 		a.set = false
 		a.do()

@@ -44,9 +44,11 @@ func SVG(charts ...Chart) string {
 		c.draw(&body, styles)
 		body.WriteString("</g>\n")
 	}
-	width, x, y := chartWidth*len(charts), plotLeft, chartHeight+legendRow/2
+	width := chartWidth * len(charts)
+	x, y := plotLeft, chartHeight+legendRow/2
 	for style, name := range names {
-		room := 40 + 7*len(name)
+		const markWidth, letterWidth = 40, 7
+		room := markWidth + letterWidth*len(name)
 		if x > plotLeft && x+room > width {
 			x, y = plotLeft, y+legendRow
 		}
@@ -54,8 +56,12 @@ func SVG(charts ...Chart) string {
 		drawText(&body, float64(x+12), float64(y), `text-anchor="start"`, name)
 		x += room
 	}
-	return fmt.Sprintf(`<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 %d %d" role="img" font-family="sans-serif" font-size="12" text-anchor="middle">`+
-		"\n<rect width=\"100%%\" height=\"100%%\" fill=\"#fff\"/>\n%s</svg>\n", width, y+legendRow, &body)
+	const page = `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 %d %d" role="img" ` +
+		`font-family="sans-serif" font-size="12" text-anchor="middle">
+<rect width="100%%" height="100%%" fill="#fff"/>
+%s</svg>
+`
+	return fmt.Sprintf(page, width, y+legendRow, &body)
 }
 
 func (c Chart) draw(b *strings.Builder, styles map[string]int) {
@@ -112,10 +118,16 @@ func drawText(b *strings.Builder, x, y float64, attributes, text string) {
 // drawMark varies the shape with the colour, for readers who cannot tell colours apart.
 func drawMark(b *strings.Builder, style int, x, y float64, name string) {
 	shapes := [...]string{
-		"m-5 0a5 5 0 1 0 10 0a5 5 0 1 0 -10 0", "m-4.5 -4.5h9v9h-9z", "m0 -6l6 10h-12z", "m0 -6l6 6l-6 6l-6 -6z", "m0 6l6 -10h-12z",
-		"m-2 -6h4v4h4v4h-4v4h-4v-4h-4v-4h4z", "m-5 -5h10l-10 10h10z",
+		"m-5 0a5 5 0 1 0 10 0a5 5 0 1 0 -10 0", // circle
+		"m-4.5 -4.5h9v9h-9z",                   // square
+		"m0 -6l6 10h-12z",                      // triangle
+		"m0 -6l6 6l-6 6l-6 -6z",                // diamond
+		"m0 6l6 -10h-12z",                      // triangle on its point
+		"m-2 -6h4v4h4v4h-4v4h-4v-4h-4v-4h4z",   // cross
+		"m-5 -5h10l-10 10h10z",                 // hourglass
 	}
-	fmt.Fprintf(b, "<path d=\"M%.1f %.1f%s\" fill=\"%s\"><title>%s</title></path>\n", x, y, shapes[style%len(shapes)], colour(style), html.EscapeString(name))
+	fmt.Fprintf(b, "<path d=\"M%.1f %.1f%s\" fill=\"%s\"><title>%s</title></path>\n",
+		x, y, shapes[style%len(shapes)], colour(style), html.EscapeString(name))
 }
 
 func colour(style int) string {
@@ -130,7 +142,8 @@ func ticks(highest float64) (step float64, count int) {
 	}
 	unit := math.Pow(10, math.Floor(math.Log10(highest))-1)
 	for _, multiple := range []float64{2, 5, 10, 20} {
-		if step = multiple * unit; highest <= 6*step {
+		step = multiple * unit
+		if highest <= 6*step {
 			break
 		}
 	}

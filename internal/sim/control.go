@@ -26,7 +26,7 @@ const (
 // control is what a node has said, and has learned, in receipts and announcements.
 type control struct {
 	subscriptions []int
-	subscribed    map[*subscribers]bool
+	subscribed    bitset // of topics
 	filter        topic.Filter
 
 	// announced is the subscriptions in the announcements that it holds. everAnnounced also has those whose
@@ -43,16 +43,13 @@ func NodeName(node int32) string { return "node" + strconv.Itoa(int(node)) }
 
 func (n *node) subscribe(index int) {
 	audience := n.topics[n.Subscriptions[index].Topic]
-	if n.subscribed[audience] {
+	if n.subscribed.has(audience.number) {
 		return
 	}
-	if n.subscribed == nil {
-		n.subscribed = make(map[*subscribers]bool)
-	}
-	n.subscribed[audience] = true
+	n.subscribed.set(audience.number)
 	n.subscriptions = append(n.subscriptions, index)
 	for _, e := range n.entries {
-		if n.subscribersOf[e.index] == audience && !e.partial {
+		if e.topic == audience && !e.partial {
 			n.deliver(e)
 		}
 	}

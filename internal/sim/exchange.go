@@ -46,8 +46,11 @@ type frame struct {
 
 // connect opens a connection. The whole handshake travels ahead of the caller's hello.
 func connect(p *peer) {
-	ends := new([2]exchange)
-	caller, called := &ends[0], &ends[1]
+	l := p.link
+	if l.exchanges == nil {
+		l.exchanges = l.spareExchanges()
+	}
+	caller, called := &l.exchanges[0], &l.exchanges[1]
 	caller.open(p, called)
 	called.open(p.reverse, caller)
 	caller.send(frame{size: p.node.sizer.handshake(p.node, p.other), arrive: called.sendHello})
@@ -55,11 +58,28 @@ func connect(p *peer) {
 	caller.flush()
 }
 
+// spareExchanges returns those of a link that has ended if there are any, since their memory is slow to come by.
+func (w *world) spareExchanges() *[2]exchange {
+	last := len(w.spares) - 1
+	if last < 0 {
+		ends := new([2]exchange)
+		for i := range ends {
+			ends[i].rechecking = newAlarm(w, ends[i].recheck)
+		}
+		return ends
+	}
+	ends := w.spares[last]
+	w.spares = w.spares[:last]
+	return ends
+}
+
+// open begins afresh, and keeps only the memory of the last connection.
 func (x *exchange) open(p *peer, remote *exchange) {
-	const usualFrames = 8
-	x.peer, x.remote = p, remote
-	x.frames = make([]frame, 0, usualFrames)
-	x.rechecking = newAlarm(p.node.world, x.recheck)
+	*x = exchange{
+		peer: p, remote: remote, frames: x.frames[:0],
+		giver: giver{offered: [wire.ShelfCount]bitset{x.offered[wire.Control][:0], x.offered[wire.Data][:0]}},
+		taker: taker{rechecking: x.rechecking},
+	}
 	p.exchange = x
 	p.pullAt, p.relayAt = 0, 0
 }

@@ -20,17 +20,22 @@ type Villages struct {
 // Generate numbers the villagers first and the ferries last.
 func (v Villages) Generate() (*Scenario, error) {
 	if v.Villages < 2 || v.Size < 1 || v.Ferries < 0 || v.Trip <= 0 || v.Stay <= 0 || v.Duration <= 0 {
-		return nil, errors.New("there must be at least 2 villages of at least 1 node, and the trip, the stay and the duration must be longer than zero")
+		return nil, errors.New("there must be at least 2 villages of at least 1 node, " +
+			"and the trip, the stay and the duration must be longer than zero")
 	}
 	villagers, size := float64(v.Villages)*float64(v.Size), float64(v.Size)
 	stops := v.Duration.Seconds()/(v.Trip.Seconds()+v.Stay.Seconds()) + 2
-	if villagers+float64(v.Ferries) > MaxNodes || max(v.Duration, v.Trip, v.Stay) > MaxTime || villagers*size+2*stops*size*float64(v.Ferries) > MaxContacts {
+	nodes := villagers + float64(v.Ferries)
+	contacts := villagers*size + 2*stops*size*float64(v.Ferries)
+	if nodes > MaxNodes || max(v.Duration, v.Trip, v.Stay) > MaxTime || contacts > MaxContacts {
 		return nil, errTooLarge()
 	}
 	s := &Scenario{Nodes: v.Villages*v.Size + v.Ferries}
 	meet := func(a, b int, from, to time.Duration) {
-		if from, to = max(from, 0), min(to, v.Duration); from < to {
-			s.Contacts = append(s.Contacts, Contact{from, int32(a), int32(b), true}, Contact{to, int32(a), int32(b), false})
+		up := Contact{At: max(from, 0), A: int32(a), B: int32(b), Up: true}
+		down := Contact{At: min(to, v.Duration), A: int32(a), B: int32(b)}
+		if up.At < down.At {
+			s.Contacts = append(s.Contacts, up, down)
 		}
 	}
 	for a := range v.Villages * v.Size {
@@ -42,7 +47,8 @@ func (v Villages) Generate() (*Scenario, error) {
 	for ferry := range v.Ferries {
 		ahead := float64(legs) * float64(ferry) / float64(v.Ferries)
 		stop := int(ahead)
-		for at := -time.Duration((ahead - float64(stop)) * float64(leg)).Round(time.Second); at < v.Duration; at += leg {
+		headStart := time.Duration((ahead - float64(stop)) * float64(leg)).Round(time.Second)
+		for at := -headStart; at < v.Duration; at += leg {
 			village := min(stop%legs, legs-stop%legs)
 			for i := range v.Size {
 				meet(village*v.Size+i, v.Villages*v.Size+ferry, at, at+v.Stay)
@@ -123,8 +129,10 @@ type walker struct {
 
 // Generate samples positions often enough that a node moves a fifth of its range.
 func (w Waypoint) Generate() (*Scenario, error) {
-	if w.Nodes < 2 || !(w.Side > 0 && w.Range > 0 && w.Speed > 0) || math.IsInf(w.Side+w.Range+w.Speed, 0) || w.Pause < 0 || w.Duration <= 0 {
-		return nil, errors.New("there must be at least 2 nodes, and the side, the range, the speed and the duration must be more than zero")
+	measurable := w.Side > 0 && w.Range > 0 && w.Speed > 0 && !math.IsInf(w.Side+w.Range+w.Speed, 0)
+	if w.Nodes < 2 || !measurable || w.Pause < 0 || w.Duration <= 0 {
+		return nil, errors.New("there must be at least 2 nodes, " +
+			"and the side, the range, the speed and the duration must be more than zero")
 	}
 	if w.Nodes > MaxNodes || w.Duration > MaxTime {
 		return nil, errTooLarge()
@@ -144,7 +152,8 @@ func (w Waypoint) Generate() (*Scenario, error) {
 	var was, near []uint64
 	for at := time.Duration(0); at < w.Duration; at += step {
 		was, near = near, w.pairs(walkers, order, was[:0])
-		if s.change(at, was, near); len(s.Contacts) > MaxContacts {
+		s.change(at, was, near)
+		if len(s.Contacts) > MaxContacts {
 			return nil, errTooLarge()
 		}
 		for i := range walkers {
@@ -156,7 +165,8 @@ func (w Waypoint) Generate() (*Scenario, error) {
 }
 
 func (w Waypoint) setOff(p *walker, random *rand.Rand) {
-	p.toX, p.toY, p.speed = w.Side*random.Float64(), w.Side*random.Float64(), w.Speed*(0.5+random.Float64())
+	p.toX, p.toY = w.Side*random.Float64(), w.Side*random.Float64()
+	p.speed = w.Speed * (0.5 + random.Float64())
 }
 
 func (w Waypoint) move(p *walker, seconds float64, random *rand.Rand) {
@@ -169,11 +179,13 @@ func (w Waypoint) move(p *walker, seconds float64, random *rand.Rand) {
 		p.x, p.y = p.x+part*dx, p.y+part*dy
 		return
 	}
-	p.x, p.y, p.rest = p.toX, p.toY, 2*w.Pause.Seconds()*random.Float64()
+	p.x, p.y = p.toX, p.toY
+	p.rest = 2 * w.Pause.Seconds() * random.Float64()
 	w.setOff(p, random)
 }
 
-// pairs lists the pairs in range, in order, by sweeping from west to east.
+// pairs lists the pairs in range, in order, by sweeping from west to east. A pair has the lower node in its
+// upper 32 bits.
 func (w Waypoint) pairs(walkers []walker, order []int32, pairs []uint64) []uint64 {
 	slices.SortFunc(order, func(a, b int32) int { return cmp.Compare(walkers[a].x, walkers[b].x) })
 	for i, a := range order {
@@ -196,9 +208,11 @@ func (s *Scenario) change(at time.Duration, was, now []uint64) {
 	for len(was)+len(now) > 0 {
 		switch {
 		case len(now) == 0 || len(was) > 0 && was[0] < now[0]:
-			s.Contacts, was = append(s.Contacts, Contact{at, int32(was[0] >> 32), int32(was[0]), false}), was[1:]
+			s.Contacts = append(s.Contacts, Contact{at, int32(was[0] >> 32), int32(was[0]), false})
+			was = was[1:]
 		case len(was) == 0 || now[0] < was[0]:
-			s.Contacts, now = append(s.Contacts, Contact{at, int32(now[0] >> 32), int32(now[0]), true}), now[1:]
+			s.Contacts = append(s.Contacts, Contact{at, int32(now[0] >> 32), int32(now[0]), true})
+			now = now[1:]
 		default:
 			was, now = was[1:], now[1:]
 		}

@@ -17,7 +17,7 @@ const (
 	groupCost, rangeCost = 32, 5
 	// A sketch must save plainOffers bytes, beyond differenceCost for each message that only one side has.
 	plainOffers, differenceCost = 200, 18
-	// The first request is for firstSymbols more than the shelves' counts call for, and others for at least moreSymbols.
+	// The first request is for firstSymbols beyond what the counts call for, and later ones for at least moreSymbols.
 	firstSymbols, moreSymbols = 9, 48
 )
 
@@ -260,7 +260,7 @@ func (x *exchange) sendOffers(offers []*offer) {
 		x.groups++
 		record.Groups = append(record.Groups, wire.Group{Rank: uint32(group[0].place.Rank), Spans: sizer.spans(group)})
 	}
-	x.send(frame{size: framed(sizer.of(record)), arrive: func() { x.remote.judge(offers) }})
+	x.send(frame{size: framed(sizer.of(record)), arrive: func() { x.remote.takeOffers(offers) }})
 }
 
 // takeAnswers acts on the peer's verdicts.
@@ -299,7 +299,7 @@ func (x *exchange) lend(o *offer) {
 		return
 	}
 	// Tickets and room may have run out since the offer.
-	if _, ok := x.rank(e, x.other.wants(o.index)); !ok {
+	if _, ok := x.rank(e, x.other.wants(e.destination)); !ok {
 		return
 	}
 	x.room.Sent(e.stored)

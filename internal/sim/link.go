@@ -16,11 +16,13 @@ const (
 // link is two nodes, from when they come into range until they notice that they have parted.
 type link struct {
 	*world
-	pair    [2]int32
-	ends    [2]peer // each node's view of the other
-	met     bool
-	inRange bool
-	changes int // counts its cuts and restorations
+	pair [2]int32
+	ends [2]peer // each node's view of the other
+	// exchanges are the ends of its connection. They are made for the first, and used again for each later one.
+	exchanges *[2]exchange
+	met       bool
+	inRange   bool
+	changes   int // counts its cuts and restorations
 
 	// sender is the exchange whose packet is in the air, if any. The packet has so many bytes of frames.
 	sender  *exchange
@@ -116,6 +118,9 @@ func (l *link) cut() {
 func (l *link) part() {
 	delete(l.links, l.pair)
 	l.closeConnection()
+	if l.exchanges != nil {
+		l.spares = append(l.spares, l.exchanges)
+	}
 	for i := range l.ends {
 		p, n := &l.ends[i], l.ends[i].node
 		n.peers = slices.DeleteFunc(n.peers, func(each *peer) bool { return each == p })

@@ -12,6 +12,8 @@ import (
 
 // The daemon's waits, as in internal/mesh and internal/transport/contact.
 const (
+	// tickInterval is how often a node looks for work of its own accord.
+	tickInterval = time.Second
 	// trustFor is how long a peer is believed to hold what it once said it did.
 	trustFor = 5 * time.Minute
 	// What a peer had no room for is offered again after a wait that doubles between these.
@@ -136,15 +138,16 @@ func (p *peer) forgetRoom() {
 	}
 }
 
-// noRoom arranges for another try. Once the wait is at its longest, the next run of beacons brings that about: to try
-// every maxRetry, as the daemon does, would make long contacts between full buffers slow to simulate.
+// noRoom arranges for another try, at the first tick after a wait. Once the wait is at its longest, the try is left to
+// the next run of beacons: one every maxRetry, as the daemon makes, would be slow to simulate.
 func (p *peer) noRoom() {
 	if p.retryAt != 0 {
 		return
 	}
 	p.retryAt = p.node.now + p.retryWait
 	if p.retryWait < maxRetry {
-		p.reviewing.ringBy(p.retryAt)
+		untilTick := draw(p.node.key, p.retryAt, tickInterval)
+		p.reviewing.ringBy(p.retryAt + untilTick)
 	}
 	p.retryWait = min(2*p.retryWait, maxRetry)
 }
@@ -259,7 +262,7 @@ func (p *peer) consider(e *entry) (routing.Rank, bool) {
 	if e.place == gone || e.partial || offered || p.declined.has(e.index) {
 		return 0, false
 	}
-	wanted := p.other.wants(e.index)
+	wanted := p.other.wants(e.destination)
 	receipted := wanted && p.node.receipted.has(p.node.delivery(e.index, p.other.key))
 	if receipted || p.known[wire.Data].has(e.index) {
 		if e.message.Copy.Owes(p.other.key) {

@@ -125,6 +125,8 @@ type world struct {
 	candidates  []candidate
 	controlDue  bitset
 
+	spares []*[2]exchange
+
 	latencies []time.Duration
 	result    Result
 }
@@ -148,11 +150,11 @@ func (w *world) advance(to time.Duration) bool {
 			return true
 		}
 		w.setTime(e.at)
-		e.do()
+		e.do.run()
 	}
 }
 
-func (w *world) after(wait time.Duration, do func()) { w.agenda.add(w.now+wait, do) }
+func (w *world) after(wait time.Duration, do func()) { w.agenda.add(w.now+wait, call(do)) }
 
 // setTime moves the clock, and expires topic and queue messages. They have one TTL, so they expire in order.
 func (w *world) setTime(now time.Duration) {

@@ -96,13 +96,15 @@ type player interface {
 func (s *Scenario) play(p player) {
 	var contact, subscription, message int
 	for {
-		contactAt, subscriptionAt, messageAt := never, never, never
+		contactAt := never
 		if contact < len(s.Contacts) {
 			contactAt = s.Contacts[contact].At
 		}
+		subscriptionAt := never
 		if subscription < len(s.Subscriptions) {
 			subscriptionAt = s.Subscriptions[subscription].At
 		}
+		messageAt := never
 		if message < len(s.Messages) {
 			messageAt = s.Messages[message].At
 		}

@@ -41,34 +41,78 @@ const relayed = `0 C M1 a c 1000
 110 CONN b c down
 `
 
+// anHour is the options of a run in which neither buffers nor links are short.
+func anHour(policy string) Options {
+	return Options{Policy: policy, TTL: time.Hour, Buffer: 1e6, Rate: 1e6}
+}
+
 func TestStories(t *testing.T) {
-	const twoContacts = "0 C M a b 300000\n10 CONN a b up\n12 CONN a b down\n20 CONN a b up\n22 CONN a b down"
+	// The message takes 3 s to send. Each contact is shorter, and its first second may pass before the nodes notice it.
+	const twoContacts = "0 C M a b 300000\n10 CONN a b up\n12.9 CONN a b down\n20 CONN a b up\n22.9 CONN a b down"
+	const outOfTurn = "0 C M a c 1\n1 CONN b c up\n2 CONN b c down\n3 CONN a b up"
+	const lateSubscribers = `0 SUB a t
+0 PUB P a t 1
+1 CONN a b up
+9 CONN a b down
+50 SUB b t
+60 SUB c t
+70 CONN b c up
+4000 SUB d t`
+	// The link drops for too short a time for the nodes to notice.
+	const briefGap = "0 C M a b 60000\n0 CONN a b up\n1 CONN a b down\n3 CONN a b up\n5 CONN a b down"
+	type counts struct{ wanted, possible, delivered, transfers int }
 	for name, c := range map[string]struct {
-		trace, policy                          string
-		wanted, possible, delivered, transfers int
+		trace, policy string
+		want          counts
 	}{
-		"carried":                {relayed, "adaptive", 1, 1, 1, 2},
-		"not carried":            {relayed, "direct", 1, 1, 0, 0},
-		"contacts out of turn":   {"0 C M a c 1\n1 CONN b c up\n2 CONN b c down\n3 CONN a b up", "epidemic", 1, 0, 0, 1},
-		"expired":                {"0 C M a b 1\n3601 CONN a b up", "epidemic", 1, 0, 0, 0},
-		"contact too short":      {"0 C M a b 60000\n1 CONN a b up\n1.5 CONN a b down", "direct", 1, 1, 0, 0},
-		"resumed":                {twoContacts, "direct", 1, 1, 1, 1},
-		"larger than the buffer": {"0 C M a b 2000000\n1 CONN a b up", "direct", 1, 1, 0, 0},
-		"one name, spelt twice":  {"0 C M a zo\u00eb 1\n1 CONN a zoe\u0308 up", "direct", 1, 1, 1, 1},
-		"to itself":              {"0 C M a a 1", "direct", 1, 1, 1, 0},
-		"late subscribers":       {"0 PUB P a t 1\n1 CONN a b up\n9 CONN a b down\n50 SUB b t\n60 SUB c t\n70 CONN b c up\n4000 SUB d t\n0 SUB a t", "adaptive", 2, 2, 2, 2},
-		"receipt stops a copy":   {relayed + "200 CONN c a up\n300 CONN a d up", "epidemic", 1, 1, 1, 2},
+		"carried":                {relayed, "adaptive", counts{1, 1, 1, 2}},
+		"not carried":            {relayed, "direct", counts{1, 1, 0, 0}},
+		"contacts out of turn":   {outOfTurn, "epidemic", counts{1, 0, 0, 1}},
+		"expired":                {"0 C M a b 1\n3601 CONN a b up", "epidemic", counts{1, 0, 0, 0}},
+		"contact too short":      {"0 C M a b 60000\n1 CONN a b up\n1.5 CONN a b down", "direct", counts{1, 1, 0, 0}},
+		"resumed":                {twoContacts, "direct", counts{1, 1, 1, 1}},
+		"a brief gap":            {briefGap, "direct", counts{1, 1, 1, 1}},
+		"larger than the buffer": {"0 C M a b 2000000\n1 CONN a b up", "direct", counts{1, 1, 0, 0}},
+		"one name, spelt twice":  {"0 C M a zo\u00eb 1\n1 CONN a zoe\u0308 up", "direct", counts{1, 1, 1, 1}},
+		"to itself":              {"0 C M a a 1", "direct", counts{1, 1, 1, 0}},
+		"late subscribers":       {lateSubscribers, "adaptive", counts{2, 2, 2, 2}},
+		"receipt stops a copy":   {relayed + "200 CONN c a up\n300 CONN a d up", "epidemic", counts{1, 1, 1, 2}},
 	} {
 		r := run(t, parse(t, c.trace), Options{Policy: c.policy, TTL: time.Hour, Buffer: 1e6, Rate: 1e5})
-		if r.Wanted != c.wanted || r.Possible != c.possible || r.Delivered != c.delivered || r.Transfers != c.transfers {
-			t.Errorf("%s: got %+v", name, r)
+		got := counts{r.Wanted, r.Possible, r.Delivered, r.Transfers}
+		if got != c.want {
+			t.Errorf("%s: got %+v, want %+v", name, got, c.want)
 		}
 	}
 }
 
 func TestControlTrafficTakesTime(t *testing.T) {
-	r := run(t, parse(t, "0 C M a b 0\n0 CONN a b up"), Options{Policy: "adaptive", TTL: time.Hour, Buffer: 1000, Rate: 100})
-	if r.MedianLatencyS < (TCPSetupBytes+NoiseBytes)/100 || r.MedianLatencyS > float64(r.ControlBytes)/100 {
+	const rate = 100
+	o := Options{Policy: "adaptive", TTL: time.Hour, Buffer: 1000, Rate: rate}
+	r := run(t, parse(t, "0 C M a b 0\n0 CONN a b up\n60 CONN a b down"), o)
+	if r.MedianLatencyS < (TCPSetupBytes+NoiseBytes)/rate || r.MedianLatencyS > float64(r.ControlBytes)/rate {
+		t.Errorf("got %+v", r)
+	}
+}
+
+func TestOneReceiptCoversAStream(t *testing.T) {
+	// Node c hears of the deliveries only afterwards, so its contact costs what their receipts do.
+	const delivery, news = "10 CONN a b up\n20 CONN a b down\n", "100 CONN b c up\n110 CONN b c down\n"
+	costOfNews := func(messages int) int64 {
+		sent := strings.Repeat("0 C M a b 1\n", messages)
+		without := run(t, parse(t, sent+delivery), anHour("direct"))
+		with := run(t, parse(t, sent+delivery+news), anHour("direct"))
+		return with.ControlBytes - without.ControlBytes
+	}
+	if one, hundred := costOfNews(1), costOfNews(100); hundred > one+10 {
+		t.Errorf("news of one delivery costs %d bytes, and of a hundred %d", one, hundred)
+	}
+}
+
+func TestALongContactIsOneMeeting(t *testing.T) {
+	// Node b would become sociable, and be given the message, if it counted its neighbour as new again and again.
+	const trace = "0 CONN a b up\n0 CONN b c up\n7000 C M a far 1"
+	if r := run(t, parse(t, trace), anHour("sociable")); r.Transfers > 0 {
 		t.Errorf("got %+v", r)
 	}
 }
@@ -76,8 +120,13 @@ func TestControlTrafficTakesTime(t *testing.T) {
 func TestAnyRunIsRepeatableAndWithinItsLimits(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		seed := rapid.Uint64().Draw(t, "seed")
-		s, err := Waypoint{Nodes: 8, Side: 300, Range: 50, Speed: 2, Pause: time.Minute, Duration: 20 * time.Minute, Seed: seed}.Generate()
-		traffic := Traffic{Count: 20, Size: 100_000, Topics: rapid.IntRange(0, 2).Draw(t, "topics"), Subscribers: 3, Over: 20 * time.Minute, Seed: seed}
+		const span = 20 * time.Minute
+		walks := Waypoint{Nodes: 8, Side: 300, Range: 50, Speed: 2, Pause: time.Minute, Duration: span, Seed: seed}
+		traffic := Traffic{
+			Count: 20, Size: rapid.SampledFrom([]int64{0, 10_000, 100_000}).Draw(t, "size"),
+			Topics: rapid.IntRange(0, 2).Draw(t, "topics"), Subscribers: 3, Over: span, Seed: seed,
+		}
+		s, err := walks.Generate()
 		if err != nil || traffic.AddTo(s) != nil {
 			t.Fatal(err)
 		}
@@ -86,7 +135,8 @@ func TestAnyRunIsRepeatableAndWithinItsLimits(t *testing.T) {
 			Buffer: rapid.Int64Range(1, 1e6).Draw(t, "buffer"), Rate: rapid.Int64Range(100, 1e5).Draw(t, "rate"),
 		}
 		r := run(t, s, o)
-		if r.Delivered > r.Possible || r.Possible > r.Wanted || r.PeakBufferBytes > o.Buffer || !reflect.DeepEqual(r, run(t, s, o)) {
+		withinLimits := r.Delivered <= r.Possible && r.Possible <= r.Wanted && r.PeakBufferBytes <= o.Buffer
+		if !withinLimits || !reflect.DeepEqual(r, run(t, s, o)) {
 			t.Fatalf("got %+v", r)
 		}
 		for i, at := range r.DeliveryTimes {
@@ -99,13 +149,19 @@ func TestAnyRunIsRepeatableAndWithinItsLimits(t *testing.T) {
 
 // Generated scenarios check that the defaults suit more than the recorded traces.
 func TestAdaptiveKeepsUpWithEpidemicForLess(t *testing.T) {
+	villages := Villages{
+		Villages: 4, Size: 8, Ferries: 2, Trip: time.Hour, Stay: 10 * time.Minute, Duration: 36 * time.Hour,
+	}
+	waypoint := Waypoint{
+		Nodes: 50, Side: 3500, Range: 50, Speed: 1.2, Pause: 10 * time.Minute, Duration: 24 * time.Hour, Seed: 7,
+	}
 	for name, c := range map[string]struct {
 		generate func() (*Scenario, error)
 		ttl      time.Duration
 		cost     float64
 	}{
-		"villages": {Villages{Villages: 4, Size: 8, Ferries: 2, Trip: time.Hour, Stay: 10 * time.Minute, Duration: 36 * time.Hour}.Generate, 12 * time.Hour, 0.5},
-		"waypoint": {Waypoint{Nodes: 50, Side: 3500, Range: 50, Speed: 1.2, Pause: 10 * time.Minute, Duration: 24 * time.Hour, Seed: 7}.Generate, 6 * time.Hour, 0.7},
+		"villages": {villages.Generate, 12 * time.Hour, 0.5},
+		"waypoint": {waypoint.Generate, 6 * time.Hour, 0.7},
 	} {
 		s, err := c.generate()
 		if err != nil || (Traffic{Count: 200, Size: 50_000, Over: s.End(), Seed: 7}).AddTo(s) != nil {
@@ -113,8 +169,10 @@ func TestAdaptiveKeepsUpWithEpidemicForLess(t *testing.T) {
 		}
 		flood := run(t, s, Options{Policy: "epidemic", TTL: c.ttl, Buffer: 1e9, Rate: 250e3})
 		ours := run(t, s, Options{Policy: "adaptive", TTL: c.ttl, Buffer: 1e9, Rate: 250e3})
-		delivered, cost := float64(ours.Delivered)/float64(flood.Delivered), float64(ours.Transfers)/float64(flood.Transfers)
-		if t.Logf("%s: %.2f of the deliveries for %.2f of the transfers", name, delivered, cost); flood.Delivered < 190 || delivered < 0.95 || cost > c.cost {
+		delivered := float64(ours.Delivered) / float64(flood.Delivered)
+		cost := float64(ours.Transfers) / float64(flood.Transfers)
+		t.Logf("%s: %.2f of the deliveries for %.2f of the transfers", name, delivered, cost)
+		if flood.Delivered < 190 || delivered < 0.95 || cost > c.cost {
 			t.Fail()
 		}
 	}
@@ -123,7 +181,8 @@ func TestAdaptiveKeepsUpWithEpidemicForLess(t *testing.T) {
 func TestAFerryIsUsedByNodesThatWereSetUpTogether(t *testing.T) {
 	const day, size = 24 * time.Hour, 10
 	camp, _ := Villages{Villages: 2, Size: 2*size + 1, Trip: 1, Stay: day, Duration: day}.Generate()
-	field, _ := Villages{Villages: 2, Size: size, Ferries: 1, Trip: time.Hour, Stay: time.Minute, Duration: day}.Generate()
+	apart := Villages{Villages: 2, Size: size, Ferries: 1, Trip: time.Hour, Stay: time.Minute, Duration: day}
+	field, _ := apart.Generate()
 	for _, c := range field.Contacts {
 		c.At += day + time.Second
 		camp.Contacts = append(camp.Contacts, c)
@@ -146,7 +205,7 @@ func TestAFirstFerryNeedMeetOnlyOneNodeOfAnOldVillage(t *testing.T) {
 91002 CONN quay ferry down
 92000 CONN ferry pier up
 92002 CONN ferry pier down`
-	if r := run(t, parse(t, trace), Options{Policy: "adaptive", TTL: time.Hour, Buffer: 1e6, Rate: 1e6}); r.Delivered != 2 {
+	if r := run(t, parse(t, trace), anHour("adaptive")); r.Delivered != 2 {
 		t.Errorf("got %+v", r)
 	}
 }
@@ -154,7 +213,7 @@ func TestAFirstFerryNeedMeetOnlyOneNodeOfAnOldVillage(t *testing.T) {
 func TestRunStopsWhenCancelled(t *testing.T) {
 	ctx, cancel := context.WithCancel(context.Background())
 	cancel()
-	if _, err := Run(ctx, parse(t, relayed), Options{Policy: "direct", TTL: 1, Buffer: 1, Rate: 1}); !errors.Is(err, context.Canceled) {
+	if _, err := Run(ctx, parse(t, relayed), anHour("direct")); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v", err)
 	}
 }
@@ -167,7 +226,8 @@ func TestTracesAsPeopleSaveThem(t *testing.T) {
 	}
 	for _, text := range []string{
 		wide, written.String(), "\ufeff# a comment\n\n" + relayed, strings.ReplaceAll(relayed, "\n", " \r\n"),
-		strings.ReplaceAll(relayed, " ", "\t"), strings.ToLower(relayed), strings.ReplaceAll(relayed, "up", "UP wlan0 # met"),
+		strings.ReplaceAll(relayed, " ", "\t"), strings.ToLower(relayed),
+		strings.ReplaceAll(relayed, "up", "UP wlan0 # met"),
 	} {
 		if got := parse(t, text); !reflect.DeepEqual(got, parse(t, relayed)) {
 			t.Errorf("%q gave %+v", text, got)
@@ -177,8 +237,9 @@ func TestTracesAsPeopleSaveThem(t *testing.T) {
 
 func TestBadLinesAreNamed(t *testing.T) {
 	for line, want := range map[string]string{
-		"1,CONN,a,b,up": "separated by spaces", "1 CONN a b": "TIME CONN NODE NODE up|down", "1 CONN a a up": "two different",
-		"1 CONN a b on": "up or down", "-1 SUB a t": "seconds", "NaN SUB a t": "seconds", "1,5 SUB a t": "seconds",
+		"1,CONN,a,b,up": "separated by spaces", "1 CONN a b": "TIME CONN NODE NODE up|down",
+		"1 CONN a a up": "two different", "1 CONN a b on": "up or down",
+		"-1 SUB a t": "seconds", "NaN SUB a t": "seconds", "1,5 SUB a t": "seconds",
 		"1700000000 SUB a t": "start of the trace", "1 C M a b 5kB": "bytes", "1 PUB P a my topic 5": "7 fields",
 	} {
 		err := new(Reader).Read("day.txt", strings.NewReader("\n"+line))
@@ -196,7 +257,8 @@ func FuzzTrace(f *testing.F) {
 			return
 		}
 		if s := r.Scenario(); s.End() < 30*24*time.Hour {
-			if r := run(t, s, Options{Policy: "adaptive", TTL: time.Hour, Buffer: 1e5, Rate: 1e4}); r.Delivered > r.Possible {
+			r := run(t, s, Options{Policy: "adaptive", TTL: time.Hour, Buffer: 1e5, Rate: 1e4})
+			if r.Delivered > r.Possible {
 				t.Errorf("got %+v", r)
 			}
 		}
@@ -205,9 +267,10 @@ func FuzzTrace(f *testing.F) {
 
 func TestReportKeepsTextAsTextEvenWithNothingDelivered(t *testing.T) {
 	for _, policy := range []string{"direct", "epidemic"} {
-		r := run(t, parse(t, relayed), Options{Policy: policy, TTL: time.Hour, Buffer: 1e6, Rate: 1e6})
+		r := run(t, parse(t, relayed), anHour(policy))
 		page := Report("<script>", []Labelled{{"<b>", r}})
-		if strings.Contains(page, "<script>") || strings.Contains(page, "<b>") || strings.Contains(page, "NaN") || !strings.Contains(page, "<polyline") {
+		injected := strings.Contains(page, "<script>") || strings.Contains(page, "<b>")
+		if injected || strings.Contains(page, "NaN") || !strings.Contains(page, "<polyline") {
 			t.Errorf("got %s", page)
 		}
 		plot := xml.NewDecoder(strings.NewReader(page[strings.Index(page, "<svg") : strings.Index(page, "</svg>")+6]))
@@ -222,7 +285,10 @@ func TestReportKeepsTextAsTextEvenWithNothingDelivered(t *testing.T) {
 }
 
 func BenchmarkThousandNodesForADay(b *testing.B) {
-	s, err := Waypoint{Nodes: 1000, Side: 5000, Range: 50, Speed: 1.2, Pause: 10 * time.Minute, Duration: 24 * time.Hour, Seed: 1}.Generate()
+	walks := Waypoint{
+		Nodes: 1000, Side: 5000, Range: 50, Speed: 1.2, Pause: 10 * time.Minute, Duration: 24 * time.Hour, Seed: 1,
+	}
+	s, err := walks.Generate()
 	if err != nil || (Traffic{Count: 1000, Size: 10_000, Over: s.End(), Seed: 1}).AddTo(s) != nil {
 		b.Fatal(err)
 	}

@@ -51,10 +51,12 @@ type sizer struct {
 	answer  wire.Answer
 	alike   []*offer
 	numbers seqset.Set
+	singles []uint32
 }
 
 func (z *sizer) of(record msgp.Marshaler) int {
 	z.encoded, _ = record.MarshalMsg(z.encoded[:0]) // These records always encode.
+	z.singles = z.singles[:0]
 	return len(z.encoded)
 }
 
@@ -88,8 +90,13 @@ func (z *sizer) handshake(caller, called *node) int {
 	return size
 }
 
-// spans encodes the numbers of some offered messages of one stream.
+// spans encodes the numbers of some offered messages of one stream. They hold until a record has been measured.
 func (z *sizer) spans(offers []*offer) []uint32 {
+	if len(offers) == 1 {
+		// Most groups are of one message. The span is its number, and then its length less one.
+		z.singles = append(z.singles, offers[0].seq, 0)
+		return z.singles[len(z.singles)-2:]
+	}
 	z.numbers.RemoveRange(seqset.Range{Last: math.MaxUint32})
 	for _, o := range offers {
 		z.numbers.Add(o.seq)

@@ -24,6 +24,9 @@ type store struct {
 // entry is one node's copy of a topic or queue message.
 type entry struct {
 	*envelope
+	// index and destination repeat what the envelope leads to, since a survey reads them for every entry.
+	index int
+	destination
 	message routing.Message
 	place   int // in entries, or gone
 	arrived time.Duration
@@ -51,19 +54,30 @@ func (n *node) view(e *entry) *routing.Message {
 }
 
 func (n *node) newEntry(m *envelope, state routing.Copy) *entry {
-	e := &entry{envelope: m, arrived: n.now, partial: true, message: routing.Message{
+	e := &entry{envelope: m, index: m.index, destination: n.destinationOf(m.index), arrived: n.now, partial: true}
+	e.message = routing.Message{
 		Key: m.key, Ours: m.stream.origin == n, Priority: priority, Size: m.stored, Copy: state,
-	}}
+	}
 	n.address(e)
 	return e
 }
 
-// wants reports whether the node is a destination of a message.
-func (n *node) wants(id int) bool {
-	if topic := n.subscribersOf[id]; topic != nil {
-		return n.subscribed[topic]
+// destination is a topic or, if that is nil, the queue on a node.
+type destination struct {
+	topic     *subscribers
+	queueNode int32
+}
+
+func (w *workload) destinationOf(id int) destination {
+	return destination{topic: w.subscribersOf[id], queueNode: w.Messages[id].To}
+}
+
+// wants reports whether messages to a destination are for this node.
+func (n *node) wants(d destination) bool {
+	if d.topic != nil {
+		return n.subscribed.has(d.topic.number)
 	}
-	return n.Messages[id].To == n.index
+	return d.queueNode == n.index
 }
 
 // address works out whom an entry is still for.
@@ -72,7 +86,7 @@ func (n *node) address(e *entry) {
 	if sent.Topic == "" {
 		audience.SetQueue(n.key, NodeKey(sent.From), NodeKey(sent.To))
 	} else {
-		audience.SetTopic(n.key, NodeKey(sent.From), sent.Topic, n.knownSubscribers(e), n.wants(e.index))
+		audience.SetTopic(n.key, NodeKey(sent.From), sent.Topic, n.knownSubscribers(e), n.wants(e.destination))
 	}
 	audience.Address(&e.message, e.delivered, func(place int) bool {
 		return n.receipted.has(n.delivery(e.index, audience.Nodes[place]))
@@ -86,7 +100,7 @@ func (n *node) knownSubscribers(e *entry) []uint64 {
 		known = n.everAnnounced
 	}
 	n.subscribers = n.subscribers[:0]
-	for _, i := range n.subscribersOf[e.index].subscriptions {
+	for _, i := range e.topic.subscriptions {
 		if known.has(i) {
 			n.subscribers = append(n.subscribers, n.subscriberKey(i))
 		}
@@ -126,7 +140,7 @@ func (n *node) admit(m *envelope, state routing.Copy) *entry {
 	e := n.newEntry(m, state.Received())
 	var victims []int
 	var ok bool
-	if n.wants(m.index) {
+	if n.wants(e.destination) {
 		victims, ok = n.planner.MakeRoom(n.now, m.stored, n.free)
 	} else {
 		victims, ok = n.planner.Admit(n.now, n.newcomer(e), n.free)
@@ -167,7 +181,7 @@ func (n *node) add(e *entry, victims []int) {
 func (n *node) complete(e *entry) {
 	e.partial = false
 	n.done[wire.Data].set(e.index)
-	if n.wants(e.index) {
+	if n.wants(e.destination) {
 		n.deliver(e)
 	}
 	if e.delivered && e.message.Topic == "" {

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"maps"
+	"slices"
 	"time"
 
 	"github.com/jims-mesh/jims/internal/format/wire"
@@ -34,7 +35,13 @@ type answer struct {
 // lacks reports whether the node would take a message.
 func (n *node) lacks(m *envelope) bool { return !m.expired && !n.done[m.shelf].has(m.index) }
 
-// judge answers offers.
+// takeOffers answers new offers.
+func (x *exchange) takeOffers(offers []*offer) {
+	x.answers = slices.Grow(x.answers, len(offers))
+	x.judge(offers)
+}
+
+// judge answers offers, but for those of messages that another neighbour is sending.
 func (x *exchange) judge(offers []*offer) {
 	n := x.node
 	for _, o := range offers {
@@ -126,11 +133,16 @@ func (x *exchange) store(o *offer, e *entry) {
 	x.finish(o, wire.Stored)
 }
 
-// finish gives the last word on a message that was asked for.
-func (x *exchange) finish(o *offer, verdict wire.Verdict) {
-	n := x.node
+// lastWord ends the claim on a message that was asked for.
+func (x *exchange) lastWord(o *offer, verdict wire.Verdict) {
 	x.unclaim(o)
 	x.answer(o, verdict)
+}
+
+// finish gives the last word on a message that has come whole, which has the node look at its peers again.
+func (x *exchange) finish(o *offer, verdict wire.Verdict) {
+	n := x.node
+	x.lastWord(o, verdict)
 	if verdict == wire.Stored {
 		x.known[o.shelf].set(o.index)
 	}
@@ -143,7 +155,7 @@ func (x *exchange) beginDownload(o *offer) (first int64, accepted bool) {
 	n := x.node
 	x.progress = n.now
 	if !n.lacks(o.envelope) {
-		x.finish(o, wire.Held)
+		x.lastWord(o, wire.Held)
 		return 0, false
 	}
 	e := n.entryOf(o.index)
@@ -151,7 +163,7 @@ func (x *exchange) beginDownload(o *offer) (first int64, accepted bool) {
 		e = n.admit(o.envelope, o.give)
 	}
 	if e == nil {
-		x.finish(o, wire.Refused)
+		x.lastWord(o, wire.Refused)
 		return 0, false
 	}
 	o.download = e

@@ -80,15 +80,18 @@ func (r *Reader) add(fields []string) error {
 	}
 	form := usage(kind)
 	if form == "" {
-		return fmt.Errorf("%.60q is not an event; write a time in seconds, then CONN, C, SUB or PUB, separated by spaces", strings.Join(fields, " "))
+		const remedy = "write a time in seconds, then CONN, C, SUB or PUB, separated by spaces"
+		return fmt.Errorf("%.60q is not an event; %s", strings.Join(fields, " "), remedy)
 	}
 	// The ONE allows one more field: a contact's interface, or the size of a reply.
-	if extra := len(fields) - 1 - strings.Count(form, " "); extra != 0 && (extra != 1 || kind[0] != 'C') {
+	extra := len(fields) - len(strings.Fields(form))
+	if extra != 0 && (extra != 1 || kind[0] != 'C') {
 		return fmt.Errorf("there are %d fields; write %s", len(fields), form)
 	}
 	seconds, err := strconv.ParseFloat(fields[0], 64)
 	if err != nil || !(seconds >= 0 && seconds <= MaxTime.Seconds()) {
-		return fmt.Errorf("the time %.40q is not a number of seconds from 0 to %.0f; count from the start of the trace", fields[0], MaxTime.Seconds())
+		return fmt.Errorf("the time %.40q is not a number of seconds from 0 to %.0f; count from the start of the trace",
+			fields[0], MaxTime.Seconds())
 	}
 	at, s := time.Duration(math.Round(seconds*1e6))*time.Microsecond, &r.scenario
 	switch kind {
@@ -108,7 +111,9 @@ func (r *Reader) add(fields []string) error {
 }
 
 func errTooLarge() error {
-	return fmt.Errorf("the scenario is too large: the limits are %d nodes, %d messages and subscriptions, and %d contact events", MaxNodes, MaxMessages, MaxContacts)
+	return fmt.Errorf("the scenario is too large: "+
+		"the limits are %d nodes, %d messages and subscriptions, and %d contact events",
+		MaxNodes, MaxMessages, MaxContacts)
 }
 
 func (r *Reader) addContact(at time.Duration, a, b, state string) error {
@@ -124,7 +129,8 @@ func (r *Reader) addContact(at time.Duration, a, b, state string) error {
 }
 
 func (r *Reader) addMessage(m Message, size string) (err error) {
-	if m.Size, err = strconv.ParseInt(size, 10, 64); err != nil || m.Size < 0 || m.Size > MaxSize {
+	m.Size, err = strconv.ParseInt(size, 10, 64)
+	if err != nil || m.Size < 0 || m.Size > MaxSize {
 		return fmt.Errorf("the size %.40q is not a whole number of bytes from 0 to %d", size, MaxSize)
 	}
 	r.scenario.Messages = append(r.scenario.Messages, m)

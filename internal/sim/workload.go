@@ -22,6 +22,7 @@ type workload struct {
 
 // subscribers is every node that ever subscribes to a topic.
 type subscribers struct {
+	number int // of the topic
 	// subscriptions has the index of each node's first, in order of the node's key.
 	subscriptions []int
 	// place finds a node's key in that list.
@@ -79,7 +80,7 @@ func (w *workload) subscriberKey(subscription int) uint64 {
 
 func (w *workload) topic(name string) *subscribers {
 	if w.topics[name] == nil {
-		w.topics[name] = &subscribers{place: make(map[uint64]int)}
+		w.topics[name] = &subscribers{number: len(w.topics), place: make(map[uint64]int)}
 	}
 	return w.topics[name]
 }

@@ -63,7 +63,10 @@ type candidate[K comparable] struct {
 
 // lastFirst sorts the next victim to the end, where removing it is cheap.
 func lastFirst[K comparable](a, b candidate[K]) int {
-	return cmp.Or(cmp.Compare(b.tier, a.tier), cmp.Compare(b.value, a.value))
+	if a.tier != b.tier {
+		return cmp.Compare(b.tier, a.tier)
+	}
+	return cmp.Compare(b.value, a.value)
 }
 
 // Planner chooses victims. One scan of the store yields a batch of them, so the
@@ -133,15 +136,34 @@ func (p *Planner[K]) Summary(now time.Duration, free, capacity int64) Summary {
 			break
 		}
 	}
-	for origin, used := range p.used {
-		if used > p.share {
-			s.Crowded = append(s.Crowded, origin)
-		}
-	}
-	largestFirst := func(a, b uint64) int { return cmp.Or(cmp.Compare(p.used[b], p.used[a]), cmp.Compare(a, b)) }
-	slices.SortFunc(s.Crowded, largestFirst)
-	s.Crowded = s.Crowded[:min(len(s.Crowded), maxCrowded)]
+	s.Crowded = p.crowded()
 	return s
+}
+
+// crowded lists the origins that are furthest beyond their share, the furthest first.
+func (p *Planner[K]) crowded() []uint64 {
+	type usage struct {
+		origin uint64
+		bytes  int64
+	}
+	before := func(a, b usage) bool { return a.bytes > b.bytes || a.bytes == b.bytes && a.origin < b.origin }
+	furthest := make([]usage, 0, maxCrowded+1)
+	for origin, bytes := range p.used {
+		if bytes <= p.share {
+			continue
+		}
+		at := len(furthest)
+		for at > 0 && before(usage{origin, bytes}, furthest[at-1]) {
+			at--
+		}
+		furthest = slices.Insert(furthest, at, usage{origin, bytes})
+		furthest = furthest[:min(len(furthest), maxCrowded)]
+	}
+	origins := slices.Grow([]uint64(nil), len(furthest))
+	for _, each := range furthest {
+		origins = append(origins, each.origin)
+	}
+	return origins
 }
 
 // outdated reports whether the store must be scanned before the batch is used.
@@ -287,7 +309,8 @@ func (p *Planner[K]) scan(now time.Duration, atLeast int) {
 	var total int64
 	items := p.store.Evictable(now)
 	if p.store.Len() < smallStore {
-		items = slices.Values(slices.Collect(items)) // each is then valued once, not twice
+		valued := slices.AppendSeq(make([]Item[K], 0, p.store.Len()), items)
+		items = slices.Values(valued) // each is then valued once, not twice
 	}
 	for item := range items {
 		p.account(item, item.Size)
