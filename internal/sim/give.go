@@ -394,6 +394,9 @@ func (x *exchange) sendChunk() {
 		x.upload = nil
 	}
 	size := x.node.sizer.chunkFrame(o, index, length)
+	if length == message.ChunkSize {
+		size += recordOverhead // a frame this long is written past the buffer, and its end takes a record of its own
+	}
 	x.send(frame{size: size, body: int(length), arrive: func() { x.remote.takeChunk(o, index) }})
 }
 

@@ -43,6 +43,8 @@ type Result struct {
 	Stored, Refused int `json:"-"`
 	// LinkBytes is all that links carried, and StoredBytes the bodies of the Stored messages.
 	LinkBytes, StoredBytes int64 `json:"-"`
+	// PeakUsage is PeakBufferBytes with all that a buffer counts against its limit.
+	PeakUsage int64 `json:"-"`
 
 	// DeliveryTimes and PossibleTimes are in ascending order.
 	DeliveryTimes []time.Duration `json:"-"`

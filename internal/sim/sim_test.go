@@ -296,3 +296,16 @@ func BenchmarkThousandNodesForADay(b *testing.B) {
 		run(b, s, Options{Policy: "adaptive", TTL: 24 * time.Hour, Buffer: 1e9, Rate: 250e3})
 	}
 }
+
+func BenchmarkVillages(b *testing.B) {
+	villages := Villages{
+		Villages: 3, Size: 10, Ferries: 2, Trip: 2 * time.Hour, Stay: 10 * time.Minute, Duration: 24 * time.Hour,
+	}
+	s, err := villages.Generate()
+	if err != nil || (Traffic{Count: 1000, Size: 10_000, Over: s.End(), Seed: 1}).AddTo(s) != nil {
+		b.Fatal(err)
+	}
+	for b.Loop() {
+		run(b, s, Options{Policy: "adaptive", TTL: 24 * time.Hour, Buffer: 1e9, Rate: 250e3})
+	}
+}

@@ -175,6 +175,7 @@ func (n *node) add(e *entry, victims []int) {
 	n.free -= e.stored
 	n.bodyBytes += n.Messages[e.index].Size
 	n.result.PeakBufferBytes = max(n.result.PeakBufferBytes, n.bodyBytes)
+	n.result.PeakUsage = max(n.result.PeakUsage, n.options.Buffer-n.free)
 }
 
 // complete acts on an entry whose body is whole.

@@ -23,14 +23,16 @@ const (
 	traceDir = "../../../shared/traces"
 	// tolerance is how far the simulator may be from the daemon, in deliveries and in transfers.
 	tolerance = 0.02
-	traceRate = 250e3 // bytes per second
+	// generatedVillages stands for a scenario that is generated, not read. No trace has its lasting crowds.
+	generatedVillages = "villages"
+	traceRate         = 250e3 // bytes per second
 )
 
 // traceTTLs has the TTL of each trace's workloads.
 var traceTTLs = map[string]time.Duration{
 	"hospital": 24 * time.Hour, "workplace": 72 * time.Hour, "upb2012": 168 * time.Hour, "malawi": 72 * time.Hour,
 	"valley": 14 * 24 * time.Hour, "huts": 10 * 24 * time.Hour, "camps": 14 * 24 * time.Hour,
-	"rounds": 21 * 24 * time.Hour,
+	"rounds": 21 * 24 * time.Hour, generatedVillages: 12 * time.Hour,
 }
 
 func TestSimulatorAgreesWithDaemons(t *testing.T) {
@@ -55,6 +57,9 @@ func readTrace(t *testing.T, trace, workload string) *sim.Scenario {
 	if traceTTLs[trace] == 0 {
 		t.Fatalf("there is no trace called %q", trace)
 	}
+	if trace == generatedVillages {
+		return villages(t, workload)
+	}
 	var reader sim.Reader
 	for _, part := range []string{"contacts", workload} {
 		name := trace + "." + part + ".txt"
@@ -70,6 +75,20 @@ func readTrace(t *testing.T, trace, workload string) *sim.Scenario {
 		}
 	}
 	return reader.Scenario()
+}
+
+func villages(t *testing.T, workload string) *sim.Scenario {
+	s := must(sim.Villages{
+		Villages: 3, Size: 6, Ferries: 2, Trip: time.Hour, Stay: 10 * time.Minute, Duration: 24 * time.Hour,
+	}.Generate())
+	traffic := sim.Traffic{Count: 200, Size: 10_000, Over: s.End(), Seed: 1}
+	if workload == "topics" {
+		traffic.Topics, traffic.Subscribers = 4, 3
+	}
+	if err := traffic.AddTo(s); err != nil {
+		t.Fatal(err)
+	}
+	return s
 }
 
 func checkAgreement(t *testing.T, s *sim.Scenario, options sim.Options) {

@@ -69,7 +69,8 @@ type outcome struct {
 	refused int
 	// controlBytes is all that links carried beside the bodies of the stored messages.
 	controlBytes int64
-	heldBytes    int64 // against all the buffers' limits, at the end; only real nodes report it
+	// fullest is the most that a buffer counted against its limit: in the simulator ever, and on real nodes at the end.
+	fullest int64
 }
 
 // simulate runs a scenario in the simulator.
@@ -77,7 +78,7 @@ func simulate(t *testing.T, s *sim.Scenario, options sim.Options) outcome {
 	result := must(sim.Run(t.Context(), s, options))
 	return outcome{
 		delivered: result.Delivered, transfers: result.Stored, refused: result.Refused,
-		controlBytes: result.LinkBytes - result.StoredBytes,
+		controlBytes: result.LinkBytes - result.StoredBytes, fullest: result.PeakUsage,
 	}
 }
 
@@ -288,10 +289,10 @@ func (r *replay) skip(d time.Duration) {
 		s.node.clock.Sleep(d)
 	}
 	for _, s := range r.stations {
-		if upkeep || s.links.Load() > 0 {
+		if upkeep && s.links.Load() == 0 {
 			s.core.Tick()
-			r.readEvents(s)
 		}
+		r.readEvents(s)
 	}
 }
 
@@ -320,7 +321,7 @@ func (r *replay) outcome() outcome {
 		status := s.core.Status()
 		result.transfers += int(status.Counters.Received)
 		result.refused += int(status.Counters.Refused)
-		result.heldBytes += status.Usage.Bytes
+		result.fullest = max(result.fullest, status.Usage.Bytes)
 		for _, d := range s.node.deliveries() {
 			// The simulator does not count a topic's subscriber on the origin.
 			if m := r.sent[d.id]; m.Topic == "" || int(m.From) != i {
