@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"bytes"
 	"time"
 
 	"github.com/jims-mesh/jims/internal/format/wire"
@@ -116,10 +117,10 @@ func (x *exchange) flush() {
 }
 
 // sent hands the other end the frames that a packet has completed.
-func (x *exchange) sent(bytes int) {
+func (x *exchange) sent(size int) {
 	result := &x.node.result
-	x.unsent -= bytes
-	x.ahead += bytes
+	x.unsent -= size
+	x.ahead += size
 	for x.next < len(x.frames) && x.frames[x.next].size <= x.ahead {
 		f := x.frames[x.next]
 		x.next++
@@ -201,10 +202,19 @@ func (x *exchange) learnProfile(profile *wire.Profile) {
 	x.stale = x.stale || moreRoom
 	x.room, x.roomHolds = profile.Room, n.now+roomHoldsFor
 
-	was := n.policy.Hint()
+	was, upToDate := n.policy.Hint(), !x.mustSurveyAll()
 	if err := n.policy.Learn(n.now, x.other.key, profile.Gossip); err != nil {
 		panic(err) // The gossip came from the same code a moment ago.
 	}
 	n.noteHint(was)
+	// Gossip that repeats the last has the daemon look at every message again, nearly always in vain. Among lasting
+	// neighbours that would take most of a run's time, so here it waits for the next such look, at most trustFor.
+	if upToDate && bytes.Equal(profile.Gossip, x.lastGossip) {
+		x.maySketch = x.maySketch || x.mustSurveyAll()
+		x.generation = n.policy.Generation(x.other.key)
+	}
+	if len(profile.Gossip) > 0 {
+		x.lastGossip = profile.Gossip
+	}
 	x.nodeChanged = true
 }

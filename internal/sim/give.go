@@ -53,12 +53,13 @@ type offer struct {
 
 // offerWhatIsDue offers the peer what it has not been offered and is not known to have.
 func (x *exchange) offerWhatIsDue() {
-	all := x.mustSurveyAll()
-	offers := x.controlDue(all)
-	x.sendOffers(append(offers, x.dataDue(all)...))
+	maySketch := x.maySketch || x.mustSurveyAll()
+	x.maySketch = false
+	offers := x.controlDue(maySketch)
+	x.sendOffers(append(offers, x.dataDue(maySketch)...))
 }
 
-// controlDue returns the control messages to offer now. After a look at everything, a sketch may hold them back.
+// controlDue returns the control messages to offer now. The rest wait for a sketch.
 func (x *exchange) controlDue(maySketch bool) []*offer {
 	n := x.node
 	due := append(n.controlDue[:0], n.shared[wire.Control]...)

@@ -57,9 +57,12 @@ type peer struct {
 	retryAt   time.Duration // zero unless something did not fit
 	retryWait time.Duration
 
+	lastGossip []byte
 	fresh      []*entry // have yet to be considered for it
 	stale      bool     // every entry must be considered again
 	generation uint64   // the policy's, when every entry last was
+	// maySketch is set if the next offers follow a look at everything, and so may be cut down by a sketch.
+	maySketch bool
 }
 
 func (p *peer) meet() {
@@ -195,7 +198,7 @@ func (p *peer) whenToCall() (at time.Duration, background bool) {
 			p.relayAt = n.now + wait/2 + draw(n.key^p.other.key, n.now, wait)
 		}
 		return p.relayAt, false
-	case p.hasNews(), n.shared[wire.Control].countWithout(p.known[wire.Control]) > 0:
+	case p.hasNews(), p.lacksControl():
 		return n.nextBackground, true
 	case p.pullAt != 0:
 		return max(p.pullAt, n.nextBackground), true
@@ -203,16 +206,33 @@ func (p *peer) whenToCall() (at time.Duration, background bool) {
 	return never, false
 }
 
-// messagesDue reports whether the node would offer any topic or queue messages: its own, and those of other origins.
+// messagesDue reports whether the node would offer any topic or queue messages: one of its own, or else any of other
+// origins. Those that it finds stay due.
 func (p *peer) messagesDue() (own, others bool) {
-	all := p.mustSurveyAll()
-	due := p.survey()
-	p.stale = all && len(due) > 0
-	for _, c := range due {
-		own = own || c.entry.message.Ours
-		p.fresh = append(p.fresh, c.entry) // so that it is considered again when it can be offered
+	entries := p.fresh
+	if p.mustSurveyAll() {
+		entries = p.node.entries
 	}
-	return own, len(due) > 0 && !own
+	for _, e := range entries {
+		if others && !e.message.Ours {
+			continue
+		}
+		_, due := p.consider(e)
+		if due && e.message.Ours {
+			return true, false
+		}
+		others = others || due
+	}
+	if !others {
+		p.maySketch = p.maySketch || p.mustSurveyAll() && p.lacksControl()
+		p.surveyed()
+	}
+	return false, others
+}
+
+// lacksControl reports whether the node has a control message that the neighbour is not known to have.
+func (p *peer) lacksControl() bool {
+	return p.node.shared[wire.Control].countWithout(p.known[wire.Control]) > 0
 }
 
 // call opens a connection.
@@ -245,7 +265,6 @@ func (p *peer) survey() []candidate {
 	n, entries := p.node, p.fresh
 	if p.mustSurveyAll() {
 		entries = n.entries
-		p.stale, p.generation = false, n.policy.Generation(p.other.key)
 	}
 	due := n.candidates[:0]
 	for _, e := range entries {
@@ -253,8 +272,15 @@ func (p *peer) survey() []candidate {
 			due = append(due, candidate{e, rank})
 		}
 	}
-	p.fresh, n.candidates = p.fresh[:0], due
+	n.candidates = due
+	p.surveyed()
 	return due
+}
+
+// surveyed notes that no entry is left to consider.
+func (p *peer) surveyed() {
+	p.fresh = p.fresh[:0]
+	p.stale, p.generation = false, p.node.policy.Generation(p.other.key)
 }
 
 func (p *peer) consider(e *entry) (routing.Rank, bool) {
