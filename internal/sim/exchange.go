@@ -93,7 +93,7 @@ func (x *exchange) close() {
 	x.dropClaims()
 	x.stale = x.stale || !x.idle()
 	x.digests = x.other.shelves.Digests // it has heard beacons all along
-	x.peer.exchange = nil
+	x.exchange = nil
 }
 
 func (x *exchange) send(f frame) {
@@ -106,7 +106,8 @@ func (x *exchange) flush() {
 	if x.turn != 0 {
 		return
 	}
-	for x.unsent < recordContent && x.sendNext() {
+	for more := true; more && x.unsent < recordContent; {
+		more = x.sendNext()
 	}
 	x.sendWithdrawals()
 	if x.unsent > 0 {

@@ -68,6 +68,7 @@ func (l *link) restore() {
 	l.unlessChanged(nextBeacon(speaker), func() { l.meet(listener, speaker) })
 }
 
+// meet is the listener hearing the speaker's beacon, and answering it.
 func (l *link) meet(listener, speaker *peer) {
 	for _, p := range []*peer{listener, speaker} {
 		if !l.met {
@@ -81,8 +82,10 @@ func (l *link) meet(listener, speaker *peer) {
 	if speaker.node.key < listener.node.key {
 		caller = speaker
 	}
-	if !l.met && (caller.digests != caller.node.shelves.Digests || caller.hasNews() || caller.reverse.hasNews()) {
-		caller.call(false)
+	differ := caller.digests != caller.node.shelves.Digests
+	if !l.met && (differ || caller.hasNews() || caller.reverse.hasNews()) {
+		const background = false
+		caller.call(background)
 	}
 	l.met = true
 	listener.node.review()

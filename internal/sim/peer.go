@@ -57,7 +57,8 @@ type peer struct {
 	retryAt   time.Duration // zero unless something did not fit
 	retryWait time.Duration
 
-	lastGossip []byte
+	lastGossip []byte // that it sent
+
 	fresh      []*entry // have yet to be considered for it
 	stale      bool     // every entry must be considered again
 	generation uint64   // the policy's, when every entry last was

@@ -116,18 +116,18 @@ type world struct {
 	links map[[2]int32]*link // by their nodes, the lower first
 	// envelopes has every message so far, by shelf and index. One that its origin rejected is nil.
 	envelopes   [wire.ShelfCount][]*envelope
-	expired     int // the topic and queue messages below this index have expired
-	streamCount int
+	expired     int    // the topic and queue messages below this index have expired
+	streamCount int    // counts the streams of all nodes
 	batches     int    // counts signatures
 	turns       uint64 // counts the requests for a radio
 
 	// These are used anew by each call that needs them.
-	audience    routing.Audience
-	subscribers []uint64
-	candidates  []candidate
-	controlDue  bitset
+	audience     routing.Audience
+	subscribers  []uint64
+	candidates   []candidate
+	controlSpace bitset
 
-	spares []*[2]exchange
+	spares []*[2]exchange // from links that have ended
 
 	latencies []time.Duration
 	result    Result

@@ -6,7 +6,8 @@
 //	link.go      who is in range, and whose turn it is on the radio
 //	peer.go      what a node knows of a neighbour, and when it calls
 //	exchange.go  one connection: its frames, its hellos and its end
-//	give.go      what is offered, compared by sketch, lent and sent
+//	offers.go    what is offered, and compared by sketch
+//	give.go      what is lent and sent
 //	take.go      what is asked for, stored and answered
 //	store.go     a node's topic and queue messages
 //	control.go   its receipts and announcements

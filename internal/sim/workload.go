@@ -111,8 +111,8 @@ func (w *workload) delivery(id int, destination uint64) int {
 
 // NodeKey is the key by which routing knows a simulated node. A daemon's is the beginning of its ID.
 func NodeKey(node int32) uint64 {
-	const spread = 0x9e3779b97f4a7c15 // an odd number with well-mixed bits
-	x := uint64(node+1) * spread
+	// Multiplying by large odd numbers and folding the halves makes the keys look like hashes.
+	x := uint64(node+1) * 0x9e3779b97f4a7c15
 	x = (x ^ x>>32) * 0xd6e8feb86659fd93
 	return x ^ x>>32
 }
