@@ -9,6 +9,8 @@ const (
 	// lostAfter is how long a node takes to notice that a neighbour has gone. It waits for four and a half beacons
 	// from the last one that it heard, which on average came half a beacon before the two parted.
 	lostAfter = 4 * beaconInterval
+	// answerAfter is how soon a node answers a new neighbour's beacon.
+	answerAfter = time.Millisecond
 	// patience is how long a connection with work in hand outlasts its link.
 	patience = 6 * time.Second
 )
@@ -56,7 +58,7 @@ func (l *link) unlessChanged(wait time.Duration, do func()) {
 	})
 }
 
-// restore brings the nodes into range. They notice at the next beacon of either, which the other answers at once.
+// restore brings the nodes into range. They notice at the next beacon of either.
 func (l *link) restore() {
 	l.inRange = true
 	l.changes++
@@ -65,7 +67,28 @@ func (l *link) restore() {
 	if nextBeacon(listener) < nextBeacon(speaker) {
 		listener, speaker = speaker, listener
 	}
-	l.unlessChanged(nextBeacon(speaker), func() { l.meet(listener, speaker) })
+	speaker.node.unheardBy = append(speaker.node.unheardBy, listener)
+	listener.node.unheardBy = append(listener.node.unheardBy, speaker)
+	l.unlessChanged(nextBeacon(speaker), speaker.node.greet)
+}
+
+// greet is a beacon, as the nodes hear it that have just come into range. Each of them answers with a beacon of its
+// own, which its other new neighbours hear too. So a node that joins a crowd meets all of it at once.
+func (n *node) greet() {
+	for len(n.unheardBy) > 0 {
+		listener := n.unheardBy[0]
+		listener.link.stopWaiting()
+		listener.link.meet(listener, listener.reverse)
+		n.after(answerAfter, listener.node.greet)
+	}
+}
+
+// stopWaiting notes that neither node is waiting for the other's first beacon any more.
+func (l *link) stopWaiting() {
+	for i := range l.ends {
+		n := l.ends[i].node
+		n.unheardBy = slices.DeleteFunc(n.unheardBy, func(p *peer) bool { return p.link == l })
+	}
 }
 
 // meet is the listener hearing the speaker's beacon, and answering it.
@@ -96,6 +119,7 @@ func (l *link) meet(listener, speaker *peer) {
 // cut takes the nodes out of range. The packet that is in the air is lost.
 func (l *link) cut() {
 	l.changes++
+	l.stopWaiting()
 	if !l.met {
 		delete(l.links, l.pair)
 		return

@@ -39,6 +39,7 @@ type node struct {
 	serial  uint32
 
 	peers     []*peer
+	unheardBy []*peer // nodes that have come into range and have yet to hear it, by their end of the link
 	radioBusy bool
 	standing  routing.Self
 	ticked    time.Duration

@@ -309,3 +309,14 @@ func BenchmarkVillages(b *testing.B) {
 		run(b, s, Options{Policy: "adaptive", TTL: 24 * time.Hour, Buffer: 1e9, Rate: 250e3})
 	}
 }
+
+func TestANodeThatJoinsACrowdMeetsAllOfItAtOnce(t *testing.T) {
+	var trace strings.Builder
+	for _, villager := range strings.Fields("a b c d e f") {
+		trace.WriteString("0 C M ferry " + villager + " 1\n10 CONN ferry " + villager + " up\n")
+	}
+	times := run(t, parse(t, trace.String()), anHour("direct")).DeliveryTimes
+	if len(times) != 6 || times[5]-times[0] > beaconInterval/20 {
+		t.Errorf("delivered at %v", times)
+	}
+}
