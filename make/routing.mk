@@ -6,7 +6,7 @@ routing-results:
 
 # Replays traces through real nodes and the simulator, and compares them. The nodes sync a great deal, so their cards
 # are in memory where that is possible. TRACES=hospital,malawi runs others, and BUFFER=2000000 sets the buffers' size.
-TRACES ?= valley,rounds
+TRACES ?= valley,rounds,huts
 BUFFER ?= 1000000000
 test-agreement:
 	TMPDIR=$(if $(wildcard /dev/shm),/dev/shm,$(TMPDIR)) $(GO) test -count=1 -v ./test/virtual -timeout 2h \
