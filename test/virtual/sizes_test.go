@@ -120,7 +120,8 @@ func TestSimulatedSketchesCostWhatRealOnesDo(t *testing.T) {
 func TestSimulatedMessagesTakeTheRoomThatRealOnesDo(t *testing.T) {
 	// The times in a message's record are encoded in more bytes or fewer as they grow.
 	const within = 0.01
-	for _, line := range []string{"C M a b 0", "C M a b 1000", "C M a b 200000", "PUB P a news 1", "PUB P a news 70000"} {
+	lines := []string{"C M a b 0", "C M a b 1000", "C M a b 200000", "PUB P a news 1", "PUB P a news 70000"}
+	for _, line := range lines {
 		s, options := scenarioOf(t, strings.Repeat("10 "+line+"\n", 3)), plainOptions("direct")
 		room := figures{simulate(t, s, options).fullest, replayOnDaemons(t, s, options).fullest}
 		if !room.within(within) {
