@@ -23,7 +23,7 @@ func TestOneIdeaToALine(t *testing.T) {
 		if err != nil {
 			return err
 		}
-		if slices.Contains([]string{".git", ".tools", "node_modules", "testdata"}, entry.Name()) {
+		if entry.IsDir() && slices.Contains([]string{".git", ".tools", "node_modules", "testdata"}, entry.Name()) {
 			return fs.SkipDir
 		}
 		if filepath.Ext(path) != ".go" || strings.HasSuffix(path, "_gen.go") {
