@@ -21,6 +21,7 @@ import (
 	"github.com/jims-mesh/jims/internal/mesh/sessions"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/message/identity"
+	"github.com/jims-mesh/jims/internal/routing/evict"
 	"github.com/jims-mesh/jims/sociability"
 )
 
@@ -327,6 +328,30 @@ func TestOnlyAPeerOnASharedLinkIsMet(t *testing.T) {
 			if _, _, met := c.LastMeeting(p.id); met != link.Shared {
 				t.Errorf("on %+v, met is %v", link, met)
 			}
+		}
+	})
+}
+
+func TestACopyThatWasRefusedIsOfferedAgainOnlyWhenItFits(t *testing.T) {
+	withContact(t, func(t *testing.T, c *Core, k *Contact) {
+		id := publish(t, c, Outgoing{Kind: message.KindTopic, Name: "u"})
+		// offer reports whether the message is offered to a peer that says that anything may displace what it has.
+		offer := func(room int64) bool {
+			profile, _ := (&wire.Profile{Room: evict.Summary{Room: room}}).MarshalMsg(nil)
+			if err := k.Learn(profile, nil); err != nil {
+				t.Fatal(err)
+			}
+			batches, _ := k.Candidates()
+			at := slices.IndexFunc(batches, func(batch antientropy.Batch) bool { return batch.Stream == id.Stream })
+			if at >= 0 {
+				k.Settle(id.Stream, batches[at].Seqs, wire.Refused)
+			}
+			time.Sleep(maxRetry)
+			return at >= 0
+		}
+		offered := []bool{offer(0), offer(0), offer(0), offer(1 << 20)}
+		if !slices.Equal(offered, []bool{true, false, false, true}) {
+			t.Errorf("offered: %v", offered)
 		}
 	})
 }

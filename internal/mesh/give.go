@@ -191,6 +191,10 @@ func (p *Peer) hearVerdict(
 	case wire.Held:
 		p.known.of(id).AddSet(seqs)
 		return routing.AlreadyHeld
+	case wire.Refused:
+		if stream != nil {
+			p.refused.of(id).AddSet(seqs)
+		}
 	}
 	// A control message that has gone has been replaced by a later one, so there is nothing to try again.
 	replaced := stream != nil && stream.Kind.IsControl() && verdict == wire.Gone

@@ -56,7 +56,8 @@ type Peer struct {
 	room       evict.Summary
 	wantedRoom int64         // the most that it could take of what it wants, by evicting all that it may
 	roomHolds  time.Duration // until when room and wantedRoom are believed, in a contact
-	declined   marks
+	declined   marks         // are not offered until retryAt
+	refused    marks         // are remembered for as long as what it holds is
 	retryAt    time.Duration // zero unless something did not fit
 	retryWait  time.Duration
 
@@ -92,6 +93,7 @@ func (p *Peer) lose(n *Locked) {
 // forget drops what is known of what the peer holds.
 func (p *Peer) forget(now time.Duration) {
 	p.known = marks{}
+	p.refused = marks{}
 	p.sameUpTo = [wire.ShelfCount]uint32{}
 	p.trustedFrom = now
 	p.forgetRoom(now)

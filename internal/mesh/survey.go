@@ -180,7 +180,13 @@ func (p *Peer) rank(n *Locked, now time.Duration, e *buffer.Entry, wanted bool) 
 		return 0, false
 	}
 	view := n.custody.View(now, e)
-	carrier := routing.Carrier{Key: p.key, Neighbour: p.usable, Bridge: p.bridges(n, e, view), Room: &p.room}
+	carrier := routing.Carrier{
+		Key:       p.key,
+		Neighbour: p.usable,
+		Bridge:    p.bridges(n, e, view),
+		Room:      &p.room,
+		RefusedIt: in(p.refused[e.Stream.ID], e.Seq),
+	}
 	rank, choice := routing.Relay(n.policy, now, carrier, view, inSession)
 	if choice == routing.NoRoom {
 		p.noRoom(now)

@@ -75,6 +75,9 @@ type Carrier struct {
 	Bridge bool
 	// Room is what it has last said of its buffer.
 	Room *evict.Summary
+	// RefusedIt is set if it has lately refused this very message. Its summary is then no guide to what the message
+	// would displace, so the message is offered again only if it fits without that.
+	RefusedIt bool
 }
 
 // Choice is the answer to whether a carrier is offered a relay copy.
@@ -104,7 +107,7 @@ func Relay(policy Policy, now time.Duration, to Carrier, m *Message, inSession b
 	}
 	if m.Size > to.Room.Room {
 		value := evict.Value(m.Priority, m.Remaining, policy.PeerScale(now, to.Key, m))
-		if !to.Room.Accepts(m.Origin, m.Size, value) {
+		if to.RefusedIt || !to.Room.Accepts(m.Origin, m.Size, value) {
 			return 0, NoRoom
 		}
 	}

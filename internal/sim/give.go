@@ -115,6 +115,9 @@ func (x *exchange) conclude(o *offer, verdict wire.Verdict) {
 		x.known[o.shelf].set(o.index)
 	case e != nil:
 		x.declined.set(o.index)
+		if verdict == wire.Refused {
+			x.refused.set(o.index)
+		}
 		x.noRoom()
 	}
 	if verdict == wire.Gone {

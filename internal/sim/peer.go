@@ -51,6 +51,7 @@ type peer struct {
 	known    [wire.ShelfCount]bitset // it holds these
 	trusted  time.Duration           // since when those have been gathered
 	declined bitset                  // it asked for these or was sent them, and has not got them
+	refused  bitset                  // it had no room for these
 
 	room      evict.Summary
 	roomHolds time.Duration // until when
@@ -128,6 +129,7 @@ func (p *peer) forget() {
 	for _, known := range p.known {
 		clear(known)
 	}
+	clear(p.refused)
 	p.trusted = p.node.now
 	p.forgetRoom()
 }
@@ -307,7 +309,7 @@ func (p *peer) rank(e *entry, wanted bool) (routing.Rank, bool) {
 	if wanted {
 		return routing.WantedRank(priority, inSession, e.message.Copy), true
 	}
-	carrier := routing.Carrier{Key: p.other.key, Neighbour: true, Room: &p.room}
+	carrier := routing.Carrier{Key: p.other.key, Neighbour: true, Room: &p.room, RefusedIt: p.refused.has(e.index)}
 	rank, choice := routing.Relay(n.policy, n.now, carrier, n.view(e), inSession)
 	if choice == routing.NoRoom {
 		p.noRoom()
