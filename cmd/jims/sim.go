@@ -20,6 +20,7 @@ type simulation struct {
 	scenarios         scenarioFlags
 	policies, buffers []string
 	rate, reportPath  string
+	bodiesOnly        bool
 	ttl               units.DurationFlag
 	asJSON            bool
 }
@@ -50,6 +51,7 @@ func (a *app) simCommand() *cobra.Command {
 	flags.StringSliceVar(&s.policies, "policy", routing.Names(), "the `NAMES` of the routing policies")
 	flags.Var(&s.ttl, "ttl", "the lifetime of each message")
 	flags.StringSliceVar(&s.buffers, "buffer", []string{"256MiB"}, "the `SIZES` of each node's buffer")
+	flags.BoolVar(&s.bodiesOnly, "bodies-only", false, "count only bodies against the buffer, as The ONE does")
 	flags.StringVar(&s.rate, "rate", "250kB", "the `SIZE` that a link carries in a second")
 	flags.BoolVar(&s.asJSON, "json", false, "print JSON: an object for one run, an array for several")
 	flags.StringVar(&s.reportPath, "report", "", "also draw the results in this HTML `FILE`")
@@ -81,7 +83,13 @@ func (s *simulation) variants() (variants []variant, err error) {
 			if _, err := routing.New(policy, 0); err != nil {
 				return nil, usageError{err}
 			}
-			options := sim.Options{Policy: policy, TTL: time.Duration(s.ttl), Buffer: buffer, Rate: rate}
+			options := sim.Options{
+				Policy:     policy,
+				TTL:        time.Duration(s.ttl),
+				Buffer:     buffer,
+				Rate:       rate,
+				BodiesOnly: s.bodiesOnly,
+			}
 			v := variant{label: policy, options: options}
 			if len(s.buffers) > 1 {
 				v.label += ", " + strings.TrimSpace(text)

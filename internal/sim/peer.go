@@ -27,8 +27,8 @@ const (
 	// up to a limit.
 	crowd                       = 3
 	relayWaitEach, maxRelayWait = 20 * time.Millisecond, time.Second
-	// Calls that carry only control traffic are spaced in the same way. In a throng they do not linger.
-	throng                                = 8
+	// Calls that carry only control traffic are spaced in the same way. In a dense crowd they do not linger.
+	denseCrowd                            = 8
 	backgroundWaitEach, maxBackgroundWait = 30 * time.Millisecond, 1500 * time.Millisecond
 )
 
@@ -244,7 +244,7 @@ func (p *peer) call(background bool) {
 	p.link.linger = linger
 	if background {
 		n.nextBackground = n.now + min(time.Duration(len(n.peers))*backgroundWaitEach, maxBackgroundWait)
-		if len(n.peers) >= throng {
+		if len(n.peers) >= denseCrowd {
 			p.link.linger = briefLinger
 		}
 	}

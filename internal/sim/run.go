@@ -16,6 +16,9 @@ type Options struct {
 	TTL    time.Duration
 	Buffer int64 // bytes
 	Rate   int64 // bytes per second
+	// BodiesOnly leaves each message's header and index out of what it takes of a buffer. A real node counts them, and
+	// The ONE simulator does not.
+	BodiesOnly bool
 	// Progress, if set, is told now and then what fraction has been replayed.
 	Progress func(done float64)
 }

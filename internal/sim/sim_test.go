@@ -320,3 +320,12 @@ func TestANodeThatJoinsACrowdMeetsAllOfItAtOnce(t *testing.T) {
 		t.Errorf("delivered at %v", times)
 	}
 }
+
+func TestAHeaderTakesRoomUnlessOnlyBodiesCount(t *testing.T) {
+	for bodiesOnly, rejected := range map[bool]int{false: 1, true: 0} {
+		options := Options{Policy: "direct", TTL: time.Hour, Buffer: 1000, Rate: 1e5, BodiesOnly: bodiesOnly}
+		if r := run(t, parse(t, "0 C M a b 1000"), options); r.Rejected != rejected {
+			t.Errorf("with BodiesOnly %v, %d were rejected", bodiesOnly, r.Rejected)
+		}
+	}
+}

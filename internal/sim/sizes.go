@@ -163,6 +163,9 @@ func (z *sizer) sketchFrame(shelf wire.Shelf, symbols int) int {
 
 // storedSize is what a message counts against a buffer's limit.
 func (w *world) storedSize(m *envelope) int64 {
+	if w.options.BodiesOnly {
+		return w.Messages[m.index].Size
+	}
 	z, inline := &w.sizer, w.samples.inlineSize(m)
 	record := stored.Record{
 		Arrived: int64(w.now), Deadline: int64(w.now + w.ttl),

@@ -32,10 +32,10 @@ type recording struct {
 // The buffer sizes, as baselines.tsv names them.
 const small, large = "2MB", "1GB"
 
-// traceOptions has the rate at which the baselines were run.
+// traceOptions has the rate at which the baselines were run, and their way of counting a buffer.
 func traceOptions(policy, buffer string, ttl time.Duration) Options {
 	bytes := map[string]int64{small: 2e6, large: 1e9}[buffer]
-	return Options{Policy: policy, TTL: ttl, Buffer: bytes, Rate: 250e3}
+	return Options{Policy: policy, TTL: ttl, Buffer: bytes, Rate: 250e3, BodiesOnly: true}
 }
 
 type baseline struct {
