@@ -11,6 +11,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -23,10 +24,9 @@ import (
 
 // air decides who hears whom.
 type air struct {
-	t   *testing.T
-	key identity.NetworkKey
-	// rate is each stream's speed in bytes per second.
-	rate int
+	t    *testing.T
+	key  identity.NetworkKey
+	rate atomic.Int64
 
 	mu    sync.Mutex
 	nodes []*node
@@ -37,7 +37,8 @@ type air struct {
 func inVirtualTime(t *testing.T, scenario func(a *air)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
-		a := &air{t: t, key: identity.NewNetworkKey(), rate: 1 << 20, links: map[[2]*node]bool{}}
+		a := &air{t: t, key: identity.NewNetworkKey(), links: map[[2]*node]bool{}}
+		a.setRate(1 << 20)
 		defer func() {
 			for _, n := range a.nodes {
 				n.stop()
@@ -55,6 +56,13 @@ func (a *air) set(inRange bool, nodes ...*node) {
 			a.links[[2]*node{from, to}] = inRange && from != to
 		}
 	}
+}
+
+// setRate sets each stream's speed in bytes per second.
+func (a *air) setRate(rate int) { a.rate.Store(int64(rate)) }
+
+func (a *air) timeFor(bytes int) time.Duration {
+	return time.Duration(bytes) * time.Second / time.Duration(a.rate.Load())
 }
 
 func (a *air) join(nodes ...*node) { a.set(true, nodes...) }
@@ -215,7 +223,7 @@ func (s *stream) Write(content []byte) (int, error) {
 	a := s.from.node.air
 	for packet := range slices.Chunk(content, 8<<10) {
 		const resendAfter = 400 * time.Millisecond
-		wait := time.Millisecond + time.Duration(len(packet))*time.Second/time.Duration(a.rate)
+		wait := time.Millisecond + a.timeFor(len(packet))
 		for heard := false; !heard; wait = resendAfter {
 			select {
 			case <-time.After(wait):

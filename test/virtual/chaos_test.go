@@ -67,7 +67,7 @@ func TestTheGuaranteesHoldUnderChaos(t *testing.T) {
 func pick[T any](random *rand.Rand, from ...T) T { return from[random.IntN(len(from))] }
 
 func (c *chaos) populate() {
-	c.rate = pick(c.random, 100<<10, 1<<20)
+	c.setRate(pick(c.random, 100<<10, 1<<20))
 	routing := pick(c.random, "adaptive", "adaptive", "adaptive", "epidemic", "sociable", "direct")
 	for i := range 20 {
 		sources := []string{"/queue/in"}

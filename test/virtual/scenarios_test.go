@@ -78,7 +78,7 @@ func TestTheSenderSeesEachState(t *testing.T) {
 
 func TestAShortContactCarriesWhatThePeerWantsFirstThenByPriority(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
-		a.rate = 50 << 10
+		a.setRate(50 << 10)
 		alice, bob := a.add("alice", policy("epidemic")), a.add("bob", consuming("/topic/wanted"))
 		alice.send(urgent(to("/topic/relayed.low"), 1), numbered("low", 20, 10<<10)...)
 		alice.send(urgent(to("/topic/relayed.high"), 9), numbered("high", 20, 10<<10)...)

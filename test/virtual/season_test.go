@@ -170,7 +170,7 @@ func (s *season) live(today int) {
 			s.switchOn(n)
 		}
 	}
-	s.rate = pick(s.random, 30<<10, 300<<10, 1<<20)
+	s.setRate(pick(s.random, 30<<10, 300<<10, 1<<20))
 	faulty := s.breakCard()
 	for i, n := range s.sensors {
 		if n.current != nil {
@@ -294,7 +294,7 @@ func (s *season) inspect() {
 
 // bringIn ends the season: what was neglected is put right, and each device is brought to the base and the lab.
 func (s *season) bringIn() {
-	s.rate = 1 << 20
+	s.setRate(1 << 20)
 	for _, n := range s.nodes {
 		if n.current == nil {
 			s.switchOn(n)

@@ -37,7 +37,7 @@ func TestALateSubscriberIsNotShownTheRemainsOfASession(t *testing.T) {
 
 func TestASessionWhoseSenderHasGoneMakesWay(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
-		a.rate = 100 << 10
+		a.setRate(100 << 10)
 		gone := a.add("gone")
 		second := a.add("second")
 		bob := a.add("bob", limit(400<<10), consuming("/queue/q"))
@@ -57,7 +57,7 @@ func TestASessionWhoseSenderHasGoneMakesWay(t *testing.T) {
 
 func TestTwoSessionsThatComeInSmallPartsByTurnsBothArrive(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
-		a.rate = 30 << 10
+		a.setRate(30 << 10)
 		bob := a.add("bob", limit(400<<10), consuming("/queue/q"))
 		senders := []*node{a.add("one"), a.add("two")}
 		for _, n := range senders {
@@ -108,12 +108,12 @@ func TestASessionLargerThanItsCarrierCrossesInTwoTrips(t *testing.T) {
 
 // cutShort parts two nodes when one has given the other some of a session.
 func (a *air) cutShort(from, to *node) {
-	a.rate = 100 << 10
+	a.setRate(100 << 10)
 	a.join(from, to)
 	a.await(time.Minute, "part of the session", func() bool { return to.held() >= 5 })
 	a.part(from, to)
 	time.Sleep(7 * time.Second)
-	a.rate = 1 << 20
+	a.setRate(1 << 20)
 }
 
 func TestASenderThatNeverMeetsTheReceiverIsToldOfARollback(t *testing.T) {
