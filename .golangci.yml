@@ -1,7 +1,7 @@
 version: "2"
 run:
   tests: true
-  build-tags: [field, interop, radio, packaging, browser, soak, bench, release]
+  build-tags: [field, interop, radio, packaging, browser, soak, bench, release, agreement]
 linters:
   default: standard
   enable: [bodyclose, copyloopvar, depguard, errorlint, forbidigo, lll, misspell, nilerr, unconvert, usestdlibvars, wastedassign]

@@ -11,8 +11,8 @@ COLD    := google.golang.org/protobuf github.com/vishvananda github.com/pelletie
 	github.com/klauspost crypto/tls crypto/x509 net/http regexp
 # That saves over half a megabyte. Leaving out HTTP/2, which nothing here speaks, saves a third of one.
 BUILD   := $(GO) build -tags nethttpomithttp2 $(COLD:%=-gcflags %/...=-l) -ldflags '$(LDFLAGS)'
-# The build tags of the suites that need root or other programs; .golangci.yml lists the same.
-TAGS    := field,interop,radio,packaging,browser,soak,bench,release
+# The build tags of the suites that need root, other programs or minutes; .golangci.yml lists the same.
+TAGS    := field,interop,radio,packaging,browser,soak,bench,release,agreement
 
 .PHONY: build test test-race lint generate install arm clean
 

@@ -9,5 +9,5 @@ routing-results:
 TRACES ?= valley,rounds,huts
 BUFFER ?= 1000000000
 test-agreement:
-	TMPDIR=$(if $(wildcard /dev/shm),/dev/shm,$(TMPDIR)) $(GO) test -count=1 -v ./test/virtual -timeout 2h \
+	TMPDIR=$(if $(wildcard /dev/shm),/dev/shm,$(TMPDIR)) $(GO) test -tags agreement -count=1 -v ./test/virtual -timeout 2h \
 		-run SimulatorAgrees -agreement $(TRACES) -agreement-buffer $(BUFFER)

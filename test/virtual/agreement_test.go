@@ -1,10 +1,10 @@
+//go:build agreement
+
 package virtual
 
 import (
 	"bytes"
 	"flag"
-	"fmt"
-	"math"
 	"os"
 	"path/filepath"
 	"strings"
@@ -15,7 +15,7 @@ import (
 )
 
 var (
-	agreementTraces = flag.String("agreement", "", "the traces to replay on real nodes, separated by commas")
+	agreementTraces = flag.String("agreement", "valley", "the traces to replay on real nodes, separated by commas")
 	agreementBuffer = flag.Int64("agreement-buffer", 1e9, "each node's buffer in those replays, in bytes")
 )
 
@@ -25,7 +25,6 @@ const (
 	tolerance = 0.02
 	// generatedVillages stands for a scenario that is generated, not read. No trace has its lasting crowds.
 	generatedVillages = "villages"
-	traceRate         = 250e3 // bytes per second
 )
 
 // traceTTLs has the TTL of each trace's workloads.
@@ -36,9 +35,6 @@ var traceTTLs = map[string]time.Duration{
 }
 
 func TestSimulatorAgreesWithDaemons(t *testing.T) {
-	if *agreementTraces == "" {
-		t.Skip("it takes minutes: run `make test-agreement`")
-	}
 	for trace := range strings.SplitSeq(*agreementTraces, ",") {
 		for _, workload := range []string{"messages", "topics"} {
 			for _, policy := range []string{"adaptive", "epidemic"} {
@@ -103,15 +99,4 @@ func checkAgreement(t *testing.T, s *sim.Scenario, options sim.Options) {
 	if !deliveries.within(tolerance) || !transfers.within(tolerance) {
 		t.Errorf("deliveries and transfers must agree within %.0f%%", 100*tolerance)
 	}
-}
-
-// figures is one count, by the simulator and by real nodes.
-type figures struct{ simulated, daemons int64 }
-
-func (f figures) excess() float64 { return float64(f.simulated)/float64(f.daemons) - 1 }
-
-func (f figures) within(share float64) bool { return math.Abs(f.excess()) <= share }
-
-func (f figures) String() string {
-	return fmt.Sprintf("%d/%d (%+.1f%%)", f.simulated, f.daemons, 100*f.excess())
 }

@@ -2,6 +2,7 @@ package virtual
 
 import (
 	"net"
+	"os"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -28,7 +29,11 @@ func TestSimulatedTCPSetupIsTheRealOne(t *testing.T) {
 	}
 	const timestampsSackAndScaling = 0b111
 	if info.Options&timestampsSackAndScaling != timestampsSackAndScaling || info.Segs_out == 0 {
-		t.Skip("this system does not use Linux's default TCP options, or does not count segments")
+		const why = "this system does not use Linux's default TCP options, or does not count segments"
+		if os.Getenv("CI") != "" {
+			t.Fatal(why)
+		}
+		t.Skip(why)
 	}
 	const (
 		headers        = 20 + 20 // IPv4's and TCP's
