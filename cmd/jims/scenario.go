@@ -22,8 +22,9 @@ type scenarioFlags struct {
 	ferries, nodes                 []int
 	villages                       sim.Villages
 	waypoint                       sim.Waypoint
+	field                          sim.Field
 	traffic                        sim.Traffic
-	duration                       time.Duration
+	duration, trip, stay           time.Duration
 }
 
 type labelledScenario struct {
@@ -40,13 +41,17 @@ func (f *scenarioFlags) addTo(flags *pflag.FlagSet) {
 	flags.StringArrayVar(&f.messages, "messages", nil,
 		"read the messages and subscriptions from this `FILE`; without it they are generated")
 	flags.StringVar(&f.kind, "scenario", "",
-		"generate the contacts of this `KIND`: villages (with ferries) or waypoint (random walkers)")
+		"generate the contacts of this `KIND`: villages (with ferries), waypoint (random walkers), "+
+			"or a field shape ("+sim.ShapeNames()+")")
 	duration(&f.duration, "duration", 48*time.Hour, "scenario: how long it lasts")
 	flags.IntVar(&f.villages.Villages, "villages", 2, "villages: how many there are, in a row")
 	flags.IntVar(&f.villages.Size, "village-size", 15, "villages: the nodes in each")
 	flags.IntSliceVar(&f.ferries, "ferries", []int{1}, "villages: the `NUMBERS` of ferries")
-	duration(&f.villages.Trip, "trip", time.Hour, "villages: the time from one to the next")
-	duration(&f.villages.Stay, "stay", 5*time.Minute, "villages: how long a ferry stops")
+	duration(&f.trip, "trip", time.Hour, "villages and shapes: the time from one stop to the next")
+	duration(&f.stay, "stay", 5*time.Minute, "villages and shapes: how long a carrier stops")
+	flags.IntVar(&f.field.Sites, "sites", 8, "shapes: how many sites there are")
+	flags.IntVar(&f.field.Size, "site-size", 1, "shapes: the nodes at each site")
+	duration(&f.field.Replace, "replace", 0, "shapes: how long a carrier lasts before a new device takes its place")
 	flags.IntSliceVar(&f.nodes, "nodes", []int{50}, "waypoint: the `NUMBERS` of nodes")
 	flags.Float64Var(&f.waypoint.Side, "side", 5000, "waypoint: the side of the square, in `METRES`")
 	flags.Float64Var(&f.waypoint.Range, "range", 50, "waypoint: the radio's range, in `METRES`")
@@ -61,13 +66,18 @@ func (f *scenarioFlags) addTo(flags *pflag.FlagSet) {
 	flags.StringVar(&f.savePath, "save", "", "write the scenario to this trace `FILE`, to edit and give to --contacts")
 }
 
+// scenarioKinds is the values of --scenario, for an error's remedy.
+var scenarioKinds = "villages or waypoint, or a field shape: " + sim.ShapeNames()
+
+func (f *scenarioFlags) isShape() bool { return slices.Contains(sim.Shapes(), sim.Shape(f.kind)) }
+
 // check refuses a flag that would have no effect.
 func (f *scenarioFlags) check(flags *pflag.FlagSet) (err error) {
 	switch {
 	case (f.contacts == "") == (f.kind == ""):
-		return usagef("give either --contacts FILE, or --scenario villages or waypoint")
-	case f.kind != "" && f.kind != "villages" && f.kind != "waypoint":
-		return usagef("there is no scenario %q; choose villages or waypoint", f.kind)
+		return usagef("give either --contacts FILE, or --scenario with %s", scenarioKinds)
+	case f.kind != "" && f.kind != "villages" && f.kind != "waypoint" && !f.isShape():
+		return usagef("there is no scenario %q; choose %s", f.kind, scenarioKinds)
 	case f.kind != "" && len(f.messages) > 0:
 		return usagef("--messages goes with --contacts; to use it with a generated scenario, --save that first")
 	case f.savePath != "" && len(f.ferries)+len(f.nodes) > 2:
@@ -78,6 +88,10 @@ func (f *scenarioFlags) check(flags *pflag.FlagSet) (err error) {
 		switch {
 		case (group == "villages" || group == "waypoint") && group != f.kind:
 			err = usagef("--%s goes with --scenario %s", flag.Name, group)
+		case group == "shapes" && !f.isShape():
+			err = usagef("--%s goes with --scenario and a field shape: %s", flag.Name, sim.ShapeNames())
+		case group == "villages and shapes" && f.kind != "villages" && !f.isShape():
+			err = usagef("--%s goes with --scenario villages, or a field shape: %s", flag.Name, sim.ShapeNames())
 		case group == "scenario" && f.kind == "":
 			err = usagef("--%s goes with --scenario", flag.Name)
 		case group == "generated messages" && len(f.messages) > 0:
@@ -98,9 +112,6 @@ func (f *scenarioFlags) load(stdin io.Reader) (scenarios []labelledScenario, err
 	if f.traffic.Size, err = positiveSize("size", f.size); err != nil {
 		return nil, err
 	}
-	f.villages.Duration = f.duration
-	f.waypoint.Duration = f.duration
-	f.waypoint.Seed = f.traffic.Seed
 	counts, unit := f.ferries, "ferries"
 	if f.kind == "waypoint" {
 		counts, unit = f.nodes, "nodes"
@@ -127,14 +138,22 @@ func (f *scenarioFlags) load(stdin io.Reader) (scenarios []labelledScenario, err
 
 func (f *scenarioFlags) build(count int, stdin io.Reader) (s labelledScenario, err error) {
 	traffic := f.traffic
-	switch f.kind {
-	case "villages":
-		f.villages.Ferries = count
+	switch {
+	case f.kind == "villages":
+		f.villages.Ferries, f.villages.Duration = count, f.duration
+		f.villages.Trip, f.villages.Stay = f.trip, f.stay
 		traffic.Among = f.villages.Villages * f.villages.Size
 		s.Scenario, err = f.villages.Generate()
-	case "waypoint":
-		f.waypoint.Nodes = count
+	case f.kind == "waypoint":
+		f.waypoint.Nodes, f.waypoint.Duration = count, f.duration
+		f.waypoint.Seed = traffic.Seed
 		s.Scenario, err = f.waypoint.Generate()
+	case f.isShape():
+		f.field.Shape, f.field.Duration = sim.Shape(f.kind), f.duration
+		f.field.Trip, f.field.Stay = f.trip, f.stay
+		f.field.Seed = traffic.Seed
+		traffic.Among = f.field.Residents()
+		s.Scenario, err = f.field.Generate()
 	default:
 		if s.Scenario, err = f.read(stdin); err != nil {
 			return s, err

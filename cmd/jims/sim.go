@@ -28,7 +28,7 @@ type simulation struct {
 func (a *app) simCommand() *cobra.Command {
 	s := &simulation{ttl: units.DurationFlag(24 * time.Hour)}
 	command := &cobra.Command{
-		Use:   "sim (--contacts FILE | --scenario villages|waypoint)",
+		Use:   "sim (--contacts FILE | --scenario KIND)",
 		Short: "Compare routing policies, buffers and numbers of carriers in simulation",
 		Long: "Replay a contact trace, or a generated scenario, through the daemon's own routing code. " +
 			"No daemon is needed.\n" +
@@ -37,6 +37,7 @@ func (a *app) simCommand() *cobra.Command {
 			"  TIME CONN NODE NODE up|down\n  TIME C ID FROM TO BYTES\n" +
 			"  TIME SUB NODE TOPIC\n  TIME PUB ID FROM TOPIC BYTES",
 		Example: "  jims sim --scenario villages --ferries 1,2,4 --buffer 2MB,20MB --policy adaptive\n" +
+			"  jims sim --scenario line --sites 6 --trip 12h --duration 40d --ttl 14d --count 100\n" +
 			"  jims sim --contacts contacts.txt --messages messages.txt --ttl 24h --buffer 2MB --report report.html",
 		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
