@@ -30,7 +30,7 @@ const (
 	Roads Shape = "roads"
 	// Rounds has rangers who set out from the first site, visit some of the others, and return.
 	Rounds Shape = "rounds"
-	// Spurs has a crowd of people who keep meeting, and lines of sites that each hang on one of them.
+	// Spurs has a crowd of people who keep meeting, and lines of sites that lead away from it.
 	Spurs Shape = "spurs"
 )
 
@@ -299,13 +299,34 @@ func (t *timetable) crowd() {
 	}
 }
 
+// spurs has three, which differ in how they begin: with a ferry that calls on one person, with a ferry that calls on
+// anybody, and with boats that leave from one person and never come back.
 func (t *timetable) spurs() {
 	const spurs = 3
-	for site := range t.Sites {
-		inner := t.Sites*t.Size + t.random.IntN(crowdSize)
-		if site >= spurs {
-			inner = t.gate(site - spurs)
+	anybody := func() int { return t.Sites*t.Size + t.random.IntN(crowdSize) }
+	t.circuit(anybody(), t.gate(0))
+
+	inCrowd := false
+	t.carry(t.Stay, func() int {
+		inCrowd = !inCrowd
+		if inCrowd {
+			return anybody()
 		}
-		t.circuit(inner, t.gate(site))
+		return t.gate(1)
+	})
+	if t.Sites >= spurs {
+		t.boats(anybody(), t.gate(2))
+	}
+	for site := spurs; site < t.Sites; site++ {
+		t.circuit(t.gate(site-spurs), t.gate(site))
+	}
+}
+
+// boats leave as often as a ferry would, and each makes one trip.
+func (t *timetable) boats(from, to int) {
+	for at := t.below(t.Trip); t.goesOn(at); at += t.about(2 * t.Trip) {
+		boat := t.newNode()
+		t.meet(from, boat, at, t.Stay)
+		t.meet(to, boat, at+t.Stay+t.about(t.Trip), t.Stay)
 	}
 }
