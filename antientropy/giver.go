@@ -49,8 +49,11 @@ type giver struct {
 
 	peer      *wire.Shelves // nil until its hello
 	takerIdle bool
-	surveyed  bool
-	toldDone  bool // the peer has had an offer without More
+	// yielding is set while the peer is sending something of more use than a long shot. A radio carries one way at a
+	// time, so long shots then wait.
+	yielding bool
+	surveyed bool
+	toldDone bool // the peer has had an offer without More
 
 	backlog     []Batch // best first
 	comparisons [wire.ShelfCount]*comparison
@@ -198,7 +201,7 @@ func (g *giver) follow() (err error) {
 			g.peer = &i.hello.Shelves
 		case i.taker != nil:
 			g.frames = append(g.frames, i.taker.frames...)
-			g.takerIdle = i.taker.idle
+			g.takerIdle, g.yielding = i.taker.idle, i.taker.awaitsBetter
 			g.unanswered.Add(-i.taker.answered)
 		case i.answer != nil:
 			wanted, err = g.takeAnswer(i.answer, wanted)

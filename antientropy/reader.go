@@ -59,6 +59,8 @@ type takerReport struct {
 	frames   []frame
 	idle     bool
 	answered int32
+	// awaitsBetter is set if the peer has been asked for something that is no long shot.
+	awaitsBetter bool
 }
 
 type reader struct {

@@ -46,7 +46,7 @@ func (g *giver) sendNext() bool {
 	g.queue = slices.DeleteFunc(g.queue, func(s *sending) bool { return s.pending.Empty() })
 	at := g.turns.choose(len(g.queue), func(i int) (precedence, bool) {
 		s := g.queue[i]
-		return s.offer.precedence, s.ready()
+		return s.offer.precedence, s.ready() && !g.holdsBack(s)
 	})
 	if at < 0 {
 		return false
@@ -59,6 +59,13 @@ func (g *giver) sendNext() bool {
 		g.sendParcel(s)
 	}
 	return true
+}
+
+// holdsBack reports whether a long shot must leave the link to the peer. An upload goes on if better ones may be waiting
+// for its place, or two nodes could wait for each other.
+func (g *giver) holdsBack(s *sending) bool {
+	inTheWay := s.chunks != nil && len(g.uploads) >= maxUploads
+	return g.yielding && s.offer.longShot() && !inTheWay
 }
 
 func single(seq uint32) (set seqset.Set) {

@@ -149,12 +149,16 @@ func (t *taker) retire(g *offered) bool {
 // report hands the giver the frames that have gathered, for it to write.
 func (t *taker) report(idle bool) {
 	frames := append(t.frames, t.verdicts.drain(answerFrame)...)
-	report := &takerReport{frames: frames, idle: idle, answered: t.answered}
+	report := &takerReport{frames: frames, idle: idle, awaitsBetter: t.awaitsBetter(), answered: t.answered}
 	waiting := t.toGiver.put(instruction{taker: report}, itemOverhead*len(frames)+t.symbolBytes)
 	t.backedUp = waiting > maxInstructions
 	t.frames = nil
 	t.answered = 0
 	t.symbolBytes = 0
+}
+
+func (t *taker) awaitsBetter() bool {
+	return slices.ContainsFunc(t.groups, func(g *offered) bool { return !g.wanted.Empty() && !g.longShot() })
 }
 
 func (t *taker) group(number uint32) *offered {

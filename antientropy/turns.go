@@ -1,5 +1,7 @@
 package antientropy
 
+import "github.com/jims-mesh/jims/internal/routing"
+
 const (
 	// After one lane has sent longestRun messages or chunks in a row, the other lanes may send relief of theirs.
 	longestRun = 256
@@ -11,6 +13,8 @@ type precedence struct {
 	rank uint32
 	lane uint8
 }
+
+func (p precedence) longShot() bool { return routing.Rank(p.rank).LongShot() }
 
 // turns chooses by rank, except that no origin can keep a contact to itself by flooding at the top priority.
 type turns struct {

@@ -188,6 +188,8 @@ func (n *Node) openCore() error {
 		Sociability: settings.Sociability.Tracker(settings.Beacon.Interval),
 		Denied:      trust.denied,
 		Battery:     func() float64 { return power.Charge(power.SystemDir) },
+		LowCharge:   float64(settings.Beacon.LowCharge) / 100,
+		DefaultTTL:  settings.Messages.DefaultTTL,
 		Time:        new(clock.System),
 		Health:      n.health,
 		Log:         n.log,

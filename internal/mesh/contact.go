@@ -65,14 +65,10 @@ func (p *Peer) Open(epoch identity.Epoch, yield <-chan struct{}) *Contact {
 	return k
 }
 
-// Close ends a contact, takes back what was lent but never sent, and lets other contacts fetch what this one did not.
+// Close ends a contact, and lets other contacts fetch what this one did not.
 func (k *Contact) Close() Tally {
 	return Get(k.core, func(n *Locked) Tally {
-		now := n.Store.Now()
 		p := k.peer
-		for id, loan := range k.loans {
-			k.recall(n, now, n.Store.Get(id), loan)
-		}
 		n.transfers.releaseAll(k)
 		unfinished := len(k.offered) > 0 || k.passedOver != 0
 		p.stale = p.stale || unfinished

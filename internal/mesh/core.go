@@ -32,10 +32,14 @@ type Options struct {
 	Policy      string
 	Sociability sociability.Config
 	Denied      []identity.ID
-	Battery     func() float64
-	Time        clock.Source
-	Health      *health.Board
-	Log         *slog.Logger
+	// Battery returns the charge, from 0 to 1. Below LowCharge it is low.
+	Battery   func() float64
+	LowCharge float64
+	// DefaultTTL is how long messages are expected to take, at most.
+	DefaultTTL time.Duration
+	Time       clock.Source
+	Health     *health.Board
+	Log        *slog.Logger
 	// Faults is nil except in tests.
 	Faults *disk.Faults
 }

@@ -16,8 +16,6 @@ import (
 type loan struct {
 	give routing.Copy
 	data bool // not a control message
-	// newTickets is set while tickets set aside in this contact have yet to leave.
-	newTickets bool
 }
 
 // Lend implements antientropy.Giver.
@@ -68,32 +66,17 @@ func (k *Contact) lend(n *Locked, now time.Duration, e *buffer.Entry, wanted boo
 		k.loans[e.ID()] = loan{}
 		return false
 	}
-	// Tickets and room may have run out since the offer.
+	// The room, or the reason for a copy, may have gone since the offer.
 	if _, due := p.rank(n, now, e, wanted); !due {
 		return false
 	}
 	p.room.Sent(e.Size())
-	keep, give := p.split(n, now, e)
-	newTickets := keep.Owes(p.key) && !e.Copy.Owes(p.key)
-	k.loans[e.ID()] = loan{give: give, data: true, newTickets: newTickets}
+	k.loans[e.ID()] = loan{give: p.stateFor(n, now, e), data: true}
 	firstToLeave := e.Is(buffer.Own) && !e.Is(buffer.Sent)
 	if firstToLeave {
 		n.Store.MarkSent(e)
 	}
-	if newTickets {
-		n.Store.Save(e)
-	} else if keep != e.Copy {
-		n.Store.SaveLater(e)
-	}
-	e.Copy = keep
-	return firstToLeave || newTickets
-}
-
-// recall takes back the tickets of a message that never left.
-func (k *Contact) recall(n *Locked, now time.Duration, e *buffer.Entry, l loan) {
-	if e != nil && l.newTickets {
-		k.peer.settle(n, now, e, routing.Refused)
-	}
+	return firstToLeave
 }
 
 // Load implements antientropy.Giver.
@@ -122,8 +105,6 @@ func (k *Contact) load(n *Locked, id message.ID) (parcel antientropy.Parcel, chu
 		n.transfers.uploads[u] = struct{}{}
 		chunks = u
 	}
-	l.newTickets = false
-	k.loans[id] = l
 	remaining := e.Deadline - now
 	return antientropy.Parcel{Message: m, Age: m.Lifetime() - remaining, Copy: l.give}, chunks, true
 }
@@ -153,17 +134,16 @@ func (k *Contact) settle(n *Locked, id message.StreamID, seqs seqset.Set, verdic
 	stream := n.Store.Stream(id)
 	answer := k.peer.hearVerdict(now, stream, id, seqs, verdict)
 	wanted := stream != nil && verdict != wire.Gone && k.peer.wants(n, stream)
+	if wanted {
+		k.peer.mayHaveChanged(now) // its digests leave out what is in its own queues
+	}
 	for _, r := range seqs.Ranges() {
 		k.offered.of(id).RemoveRange(r)
 		for e := range stream.Between(r.First, r.Last) {
 			if wanted {
 				n.noteDestinationsAnswer(e, answer)
 			}
-			switch {
-			case e.Stream.Kind.IsControl():
-			case verdict == wire.Gone:
-				k.recall(n, now, e, k.loans[e.ID()])
-			default:
+			if !e.Stream.Kind.IsControl() && verdict != wire.Gone {
 				k.peer.settle(n, now, e, answer)
 			}
 		}

@@ -39,8 +39,8 @@ func (r Reach) carriesFor(node uint64) bool {
 	return found
 }
 
-// trustFor is how long a peer is believed to hold what it once said it did. It may have evicted it since, but checking
-// costs a contact.
+// trustFor is how long a peer whose holdings may have changed is believed to hold what it once said it did. It may have
+// evicted it since, but checking costs a contact.
 func (l Link) trustFor() time.Duration {
 	const usually, ifMetered = 5 * time.Minute, time.Hour
 	if l.Metered {
@@ -73,15 +73,12 @@ func (p *Peer) bridges(n *Locked, e *buffer.Entry, view *routing.Message) bool {
 	})
 }
 
-// split divides a message's routing state between this node and the peer.
-func (p *Peer) split(n *Locked, now time.Duration, e *buffer.Entry) (keep, give routing.Copy) {
-	view := n.custody.View(now, e)
-	if !p.link.Distant {
-		return n.policy.Split(now, p.key, view)
+// stateFor returns the routing state that goes with a message to the peer.
+func (p *Peer) stateFor(n *Locked, now time.Duration, e *buffer.Entry) routing.Copy {
+	if p.link.Distant {
+		return e.Copy.ForAnotherGroup()
 	}
-	fresh := n.policy.Originate(now, view)
-	fresh.Hops = max(e.Copy.Hops, e.Copy.Hops+1) // one more, unless that would wrap round
-	return e.Copy, fresh
+	return n.policy.Give(now, p.key, n.custody.View(now, e))
 }
 
 // canWait reports whether a control message need not be offered until the peer is in contact for some other reason.

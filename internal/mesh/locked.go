@@ -59,7 +59,7 @@ func (n *Locked) assemble(c *Core, policy routing.Policy, tracker *sociability.T
 	*n = Locked{Store: store, core: c, policy: policy, peers: newPeers(), transfers: newTransfers()}
 
 	n.social = social.New(social.Options{
-		Store: store, Policy: policy, Tracker: tracker, Log: c.options.Log,
+		Store: store, Policy: policy, Tracker: tracker, Log: c.options.Log, LowCharge: c.options.LowCharge,
 	}, c.options.Battery())
 	n.directory = directory.Open(directory.Options{
 		Self: self, Name: c.options.Name, Store: store, Denied: c.Denied,
@@ -77,7 +77,7 @@ func (n *Locked) assemble(c *Core, policy routing.Policy, tracker *sociability.T
 		Store: store, Health: board, Receipts: n.receipts,
 	})
 	n.announcer = announcer.New(announcer.Options{
-		Self: self, Name: c.options.Name,
+		Self: self, Name: c.options.Name, TTL: routing.AnnouncementTTL(c.options.DefaultTTL),
 		Directory: n.directory, Receipts: n.receipts, Author: n.author, Publish: n.publishControl,
 		Announced: n.announced, Remind: c.reviewAnnouncement,
 	})

@@ -48,7 +48,9 @@ type Peer struct {
 	// What it holds.
 	known       marks
 	sameUpTo    [wire.ShelfCount]uint32 // it also has everything on each shelf up to this Order
-	trustedFrom time.Duration           // when known and sameUpTo were last forgotten
+	had         seqset.Set              // and the entries with these Orders, as it did when it last left
+	doubtAt     time.Duration           // when to forget all that; zero while it is sure to hold
+	digests     [wire.ShelfCount]uint64 // the last that it gave
 	sameControl bool                    // its control messages were ours, when it last gave its digests
 	holdsOurs   bool                    // it once had just the messages that we had, so any receipt may concern it
 
@@ -95,8 +97,27 @@ func (p *Peer) forget(now time.Duration) {
 	p.known = marks{}
 	p.refused = marks{}
 	p.sameUpTo = [wire.ShelfCount]uint32{}
-	p.trustedFrom = now
+	p.had = seqset.Set{}
+	p.doubtAt = 0
+	if !p.link.Shared {
+		p.mayHaveChanged(now) // it has no beacons to show whether it has
+	}
 	p.forgetRoom(now)
+}
+
+// mayHaveChanged sets a time to forget what the peer holds, unless one is set.
+func (p *Peer) mayHaveChanged(now time.Duration) {
+	if p.doubtAt == 0 {
+		p.doubtAt = now + p.link.trustFor()
+	}
+}
+
+// doubt forgets what the peer holds, but for what its latest beacon shows.
+func (p *Peer) doubt(n *Locked, now time.Duration) {
+	p.forget(now)
+	if p.link.Shared {
+		p.compare(n, p.digests)
+	}
 }
 
 // forgetRoom makes what did not fit due again. What the peer has only just said of its room still holds.
@@ -124,11 +145,14 @@ func (p *Peer) Refusing() bool {
 }
 
 // Heard records a peer's beacon. Routing is told only if the peer can be connected to, as far as anyone knows.
-func (p *Peer) Heard(standing wire.Standing, digests [wire.ShelfCount]uint64, reachable bool) {
+// It reports whether the peer has come back just as it left.
+func (p *Peer) Heard(standing wire.Standing, digests [wire.ShelfCount]uint64, reachable bool) (familiar bool) {
 	p.core.Do(func(n *Locked) {
 		p.hear(n, standing, reachable)
+		familiar = p.recognise(n, digests)
 		p.compare(n, digests)
 	})
+	return familiar
 }
 
 func (p *Peer) hear(n *Locked, standing wire.Standing, reachable bool) {
@@ -158,6 +182,10 @@ func (p *Peer) isForRouting() bool { return p.link.Shared && p.id != p.core.self
 
 // compare notes the shelves on which the peer has just what this node has.
 func (p *Peer) compare(n *Locked, digests [wire.ShelfCount]uint64) {
+	if digests != p.digests {
+		p.mayHaveChanged(n.Store.Now())
+	}
+	p.digests = digests
 	ours := &n.offerable
 	for shelf, digest := range digests {
 		if digest == ours.Digests[shelf] {

@@ -1,6 +1,7 @@
 package mesh
 
 import (
+	"github.com/jims-mesh/jims/internal/base/cache"
 	"github.com/jims-mesh/jims/internal/base/wake"
 	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/message/identity"
@@ -10,12 +11,18 @@ import (
 type peers struct {
 	all    map[*Peer]struct{}
 	uplink uplink
+	// partings are the neighbours that have left most lately.
+	partings *cache.LRU[identity.ID, *parting]
 	// watchers are the transports' channels, from Core.Watch.
 	watchers []chan struct{}
 }
 
 func newPeers() peers {
-	return peers{all: map[*Peer]struct{}{}, uplink: uplink{distance: noUplink}}
+	return peers{
+		all:      map[*Peer]struct{}{},
+		uplink:   uplink{distance: noUplink},
+		partings: cache.New[identity.ID, *parting](partingsKept),
+	}
 }
 
 // signal wakes the transports and the open contacts, to see whether they have something new to do.

@@ -117,9 +117,6 @@ func (n *Locked) storeOwn(drafts []*Draft) (entries []*buffer.Entry, err error) 
 			return entries, err
 		}
 		d.spool = nil // it is the buffer's now
-		if e.Stream.Node != n.core.self {
-			e.Copy = n.policy.Originate(now, n.custody.View(now, e))
-		}
 		n.receipts.StreamHeld(e.Stream)
 		entries = append(entries, e)
 	}

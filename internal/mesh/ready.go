@@ -10,7 +10,7 @@ import (
 //	Before a message is   this is on disk                                         see
 //	offered to a peer     the message                                             ready.stored
 //	shown to a program    that, the claims on it, its whole session, its receipt  ready.delivered, Locked.CommitOrUndo
-//	sent to a peer        that it has left its origin; the tickets that it takes  ready.holdSends
+//	sent to a peer        that it has left its origin                             ready.holdSends
 //	confirmed to anyone   the commit that has it                                  its maker waits for that commit
 //
 // An entry that waits has the flag buffer.Pending, which only ready.release clears.

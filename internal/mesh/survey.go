@@ -77,8 +77,8 @@ func in(set *seqset.Set, seq uint32) bool { return set != nil && set.Contains(se
 // changed that could alter an earlier answer. It reports whether it looked at all of them. Unless taking is set, the
 // next survey visits the same ones again.
 func (p *Peer) survey(n *Locked, now time.Duration, taking bool, visit visitor) (whole bool) {
-	if now-p.trustedFrom >= p.link.trustFor() {
-		p.forget(now)
+	if p.doubtAt != 0 && now >= p.doubtAt {
+		p.doubt(n, now)
 	} else if p.retryAt != 0 && now >= p.retryAt {
 		p.forgetRoom(now)
 	}
@@ -140,10 +140,7 @@ func (p *Peer) consider(n *Locked, now time.Duration, e *buffer.Entry, s *peersS
 	if !offerable || in(s.offered, e.Seq) || in(s.declined, e.Seq) {
 		return 0, false
 	}
-	if e.Order <= s.sameUpTo || in(s.has, e.Seq) || p.hasReceipted(n, e, s) {
-		if e.Copy.Owes(p.key) {
-			p.settle(n, now, e, routing.AlreadyHeld)
-		}
+	if e.Order <= s.sameUpTo || in(s.has, e.Seq) || p.had.Contains(e.Order) || p.hasReceipted(n, e, s) {
 		return 0, false
 	}
 	if !e.Stream.Kind.IsControl() {

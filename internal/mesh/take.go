@@ -235,6 +235,7 @@ func (n *Locked) entryFor(parcel antientropy.Parcel, deadline time.Duration) *bu
 		Seq:      parcel.Seq,
 		Serial:   parcel.Serial,
 		Priority: parcel.Urgency(),
+		Arrived:  n.Store.Now(),
 		Deadline: deadline,
 		Copy:     parcel.Copy.Received(),
 	}

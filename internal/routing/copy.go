@@ -1,98 +1,70 @@
 package routing
 
-import "math"
+import (
+	"math"
+	"math/bits"
+	"time"
+)
 
 //go:generate msgp -io=false -tests=false -file copy.go
 
-// Copy is the routing state that an origin or a carrier keeps with a message. It is
-// comparable, holds no pointers, and is valid when zero.
+// Copy is the routing state that an origin or a carrier keeps with a message. It is comparable, holds no pointers, and
+// is valid when zero.
 //
-// Tickets are the right to make copies. Those sent to a peer are first set aside
-// as a loan, so that a cut contact neither loses nor doubles them: the loan is
-// confirmed when the peer is known to hold the message, and sent again unchanged
-// if it asks again. If the two do not meet for a quarter of the message's
-// lifetime, the giver takes the loan back, since most cuts lose the message
-// rather than only its acknowledgement.
+// The first release also stored the keys l, a and p, which must not be used again.
 type Copy struct {
 	// Hops counts the transfers between the origin and this node.
 	Hops uint8 `msg:"h,omitempty"`
 	// Handed counts the nodes that this node has given the message to, up to 255.
-	Handed  uint8 `msg:"n,omitempty"`
+	Handed uint8 `msg:"n,omitempty"`
+	// Tickets are for a node of the first release, which gives a copy to any passer-by only while it has some.
 	Tickets uint8 `msg:"t,omitempty"`
-	// Lent tickets went to Borrower, LentAt 255ths of the way through the lifetime.
-	Lent     uint8  `msg:"l,omitempty"`
-	LentAt   uint8  `msg:"a,omitempty"`
-	Borrower uint32 `msg:"p,omitempty"`
-	// Best is the highest utility known among the nodes that have had the message. Targets fall
-	// into eight groups by their keys, and each group has one byte.
+	// OneWay is set if no word of any subscriber has reached the origin in a whole TTL. News then seems not to travel
+	// back, so there may be more subscribers further on than any carrier knows of.
+	OneWay bool `msg:"w,omitempty"`
+	// Best is the highest utility known among the nodes that have had the message. Targets fall into eight groups by
+	// their keys, and each group has one byte.
 	Best uint64 `msg:"b,omitempty"`
+	// Holders has a bit for each node hereabouts that is known to have had the message. Nodes that share a bit count as
+	// one, which errs toward more copies.
+	Holders uint64 `msg:"o,omitempty"`
 }
 
-// loanTerm is how long a loan stays open, in 255ths of the message's lifetime.
-const loanTerm = math.MaxUint8 / 4
+// allTickets lets a copy cross seven carriers of the first release, wherever they lead.
+const allTickets = math.MaxUint8
 
-// Owes reports whether a loan to the peer is waiting for an answer.
-func (c Copy) Owes(peer uint64) bool { return c.Lent > 0 && c.Borrower == shortKey(peer) }
-
-// Received returns what to store of a state that came from a peer, which leaves
-// out the peer's own loan and its count of nodes handed to.
-func (c Copy) Received() Copy { return Copy{Hops: max(c.Hops, 1), Tickets: c.Tickets, Best: c.Best} }
-
-// child is the state of a ticketless copy made from c.
-func (c Copy) child() Copy { return Copy{Hops: increment(c.Hops), Best: c.Best} }
-
-// lend sets tickets aside for a peer, or repeats the loan that it already has.
-// There is room for one loan, so anyone else meanwhile gets no tickets.
-func (c Copy) lend(peer uint64, tickets, stage uint8) (keep, give Copy) {
-	give = c.child()
-	tickets = min(tickets, c.Tickets)
-	if c.Lent == 0 && tickets > 0 {
-		c.Tickets -= tickets
-		c.Lent = tickets
-		c.LentAt = stage
-		c.Borrower = shortKey(peer)
-	}
-	if c.Owes(peer) {
-		give.Tickets = c.Lent
-	}
-	return c, give
+// Received returns what to store of a state that came from a peer.
+func (c Copy) Received() Copy {
+	return Copy{Hops: max(c.Hops, 1), OneWay: c.OneWay, Best: c.Best, Holders: c.Holders}
 }
 
-// settle closes the peer's loan, if it has one.
-func (c Copy) settle(peer uint64, answer Answer) Copy {
-	owed := c.Owes(peer)
-	if answer == Stored || answer == AlreadyHeld && owed {
+// ForAnotherGroup returns the state of a copy that leaves the group, where nothing that was learnt here holds.
+func (c Copy) ForAnotherGroup() Copy { return Copy{Hops: increment(c.Hops), Tickets: allTickets} }
+
+// child is the state of a copy made from the message.
+func (m *Message) child(now time.Duration) Copy {
+	c := m.Copy
+	noSubscriberHeardOf := m.Ours && len(m.Targets) == 0 && !m.Spare
+	oneWay := c.OneWay || noSubscriberHeardOf && now > m.ttl()
+	return Copy{Hops: increment(c.Hops), OneWay: oneWay, Best: c.Best, Holders: c.Holders}
+}
+
+// settle counts a peer that has taken the message.
+func (c Copy) settle(answer Answer) Copy {
+	if answer == Stored {
 		c.Handed = increment(c.Handed)
 	}
-	switch {
-	case !owed:
-		return c
-	case answer == Refused:
-		return c.recall()
-	}
-	return c.withoutLoan()
-}
-
-// current is the message's state, with a loan that has run its term taken back.
-func (m *Message) current() Copy {
-	if m.Copy.Lent > 0 && int(m.stage())-int(m.Copy.LentAt) > loanTerm {
-		return m.Copy.recall()
-	}
-	return m.Copy
-}
-
-// recall takes the lent tickets back.
-func (c Copy) recall() Copy {
-	c.Tickets += min(c.Lent, math.MaxUint8-c.Tickets)
-	return c.withoutLoan()
-}
-
-func (c Copy) withoutLoan() Copy {
-	c.Lent = 0
-	c.LentAt = 0
-	c.Borrower = 0
 	return c
 }
+
+// holders counts the nodes hereabouts that are known to have had the message, this one included.
+func (c Copy) holders() int { return max(bits.OnesCount64(c.Holders), 1) }
+
+// holderBit is a node's bit in Holders. It differs from message to message, so that no two nodes always share one.
+func (m *Message) holderBit(node uint64) uint64 { return 1 << (scramble(node^m.Key) % 64) }
+
+// seemsToHaveHad reports whether a node has had the message, or shares its bit with one that has.
+func (m *Message) seemsToHaveHad(node uint64) bool { return m.Copy.Holders&m.holderBit(node) != 0 }
 
 // bestShift is where in Best a target's group has its byte.
 func bestShift(target uint64) uint64 {
@@ -106,15 +78,6 @@ func (c *Copy) raiseBest(target uint64, to level) {
 	if was := c.best(target); to > was {
 		c.Best += uint64(to-was) << bestShift(target)
 	}
-}
-
-// stage is how far the message is through its lifetime, in 255ths.
-func (m *Message) stage() uint8 {
-	if m.Remaining <= 0 {
-		return math.MaxUint8
-	}
-	age := float64(max(m.Age, 0))
-	return uint8(math.MaxUint8 * age / (age + float64(m.Remaining)))
 }
 
 // increment adds one, but stops at 255.

@@ -10,8 +10,8 @@ import (
 func (z *Copy) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(7)
-	var zb0001Mask uint8 /* 7 bits */
+	zb0001Len := uint32(6)
+	var zb0001Mask uint8 /* 6 bits */
 	_ = zb0001Mask
 	if z.Hops == 0 {
 		zb0001Len--
@@ -25,21 +25,17 @@ func (z *Copy) MarshalMsg(b []byte) (o []byte, err error) {
 		zb0001Len--
 		zb0001Mask |= 0x4
 	}
-	if z.Lent == 0 {
+	if z.OneWay == false {
 		zb0001Len--
 		zb0001Mask |= 0x8
 	}
-	if z.LentAt == 0 {
+	if z.Best == 0 {
 		zb0001Len--
 		zb0001Mask |= 0x10
 	}
-	if z.Borrower == 0 {
+	if z.Holders == 0 {
 		zb0001Len--
 		zb0001Mask |= 0x20
-	}
-	if z.Best == 0 {
-		zb0001Len--
-		zb0001Mask |= 0x40
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -62,24 +58,19 @@ func (z *Copy) MarshalMsg(b []byte) (o []byte, err error) {
 			o = msgp.AppendUint8(o, z.Tickets)
 		}
 		if (zb0001Mask & 0x8) == 0 { // if not omitted
-			// string "l"
-			o = append(o, 0xa1, 0x6c)
-			o = msgp.AppendUint8(o, z.Lent)
+			// string "w"
+			o = append(o, 0xa1, 0x77)
+			o = msgp.AppendBool(o, z.OneWay)
 		}
 		if (zb0001Mask & 0x10) == 0 { // if not omitted
-			// string "a"
-			o = append(o, 0xa1, 0x61)
-			o = msgp.AppendUint8(o, z.LentAt)
-		}
-		if (zb0001Mask & 0x20) == 0 { // if not omitted
-			// string "p"
-			o = append(o, 0xa1, 0x70)
-			o = msgp.AppendUint32(o, z.Borrower)
-		}
-		if (zb0001Mask & 0x40) == 0 { // if not omitted
 			// string "b"
 			o = append(o, 0xa1, 0x62)
 			o = msgp.AppendUint64(o, z.Best)
+		}
+		if (zb0001Mask & 0x20) == 0 { // if not omitted
+			// string "o"
+			o = append(o, 0xa1, 0x6f)
+			o = msgp.AppendUint64(o, z.Holders)
 		}
 	}
 	return
@@ -121,28 +112,22 @@ func (z *Copy) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Tickets")
 				return
 			}
-		case "l":
-			z.Lent, bts, err = msgp.ReadUint8Bytes(bts)
+		case "w":
+			z.OneWay, bts, err = msgp.ReadBoolBytes(bts)
 			if err != nil {
-				err = msgp.WrapError(err, "Lent")
-				return
-			}
-		case "a":
-			z.LentAt, bts, err = msgp.ReadUint8Bytes(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "LentAt")
-				return
-			}
-		case "p":
-			z.Borrower, bts, err = msgp.ReadUint32Bytes(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Borrower")
+				err = msgp.WrapError(err, "OneWay")
 				return
 			}
 		case "b":
 			z.Best, bts, err = msgp.ReadUint64Bytes(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Best")
+				return
+			}
+		case "o":
+			z.Holders, bts, err = msgp.ReadUint64Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Holders")
 				return
 			}
 		default:
@@ -159,6 +144,6 @@ func (z *Copy) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Copy) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint8Size + 2 + msgp.Uint8Size + 2 + msgp.Uint8Size + 2 + msgp.Uint8Size + 2 + msgp.Uint8Size + 2 + msgp.Uint32Size + 2 + msgp.Uint64Size
+	s = 1 + 2 + msgp.Uint8Size + 2 + msgp.Uint8Size + 2 + msgp.Uint8Size + 2 + msgp.BoolSize + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size
 	return
 }

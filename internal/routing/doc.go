@@ -13,8 +13,7 @@
 //	connection opens     send AppendGossip; Learn the peer's before offering
 //	after Learn or Lost  for each neighbour that HasNews, send AppendGossip, connecting if need be
 //	Generation changed   ask Offer again about each message not yet offered to that neighbour
-//	message published    store Originate's Copy with it
-//	peer asks for it     Split; persist keep, then send give with the message
+//	peer asks for it     send what Give returns with the message
 //	message arrives      store the Copy that came with it, after Copy.Received
 //	peer answers         Settle, and store the result (it need not be synced)
 //

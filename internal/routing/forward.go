@@ -5,240 +5,185 @@ import (
 	"time"
 )
 
-// A neighbour is given a copy if its utility for a target leads by enough over the best utility among the nodes that
-// have had the message. The lead, and the bar that it must clear, are counted in doublings: 1 is twice as good.
-//
-// The bar is barBase, moved by five quantities. Each barPer constant is how far it moves when its quantity doubles.
-const (
-	barBase = 0.625
-	// barPerDensity raises it with this node's mean utility. Where good carriers are common, a node can be choosy.
-	barPerDensity = 0.7
-	// barPerTargets raises it with the number of targets, since a lead for any one of them justifies a copy.
-	barPerTargets = 0.2
-	// barPerReach lowers it with the sum of the neighbour's utilities over the sum of this node's, which favours nodes
-	// that get about more.
-	barPerReach = 0.625
-	// barPerHops lowers it with the copy's hops, which favours copies that have left the origin's circle.
-	barPerHops = 0.125
-	// barPerBest lowers it with the best utility so far. Between two low utilities a small lead means little.
-	barPerBest = 0.2
-	// barLimit is the highest that the bar gets at the default priority, so a clearly better carrier is always taken.
-	barLimit = 0.25
+// This file decides who is given a copy. docs/routing.md explains the rules, in the same order.
 
-	// slightUtility is added to both utilities that are compared, and slightReach to both sums of utilities. Values
-	// much below these are then as good as none, and nothing is divided by zero.
+const (
+	// overdueAfter is how long a message may wait for its receipt while there is a path to its target. The path is then
+	// taken to be blocked, as by a full buffer on the way.
+	overdueAfter = 10 * time.Minute
+	// settledAfter is how long a neighbour must have stayed before it is expected to stay on.
+	settledAfter = 10 * time.Minute
+	// No long shot is taken in the last 1/lastMoments of a message's TTL.
+	lastMoments = 100
+)
+
+// A copy's merit is the neighbour's lead over the best holder, divided by the number of holders and by the square root
+// of the target's silence.
+const (
+	// meritBar is the least merit of a good copy. A neighbour that is as good as the best, for a target that has been
+	// silent for one TTL, clears it while there are up to eight holders.
+	meritBar = 0.12
+	// firstCarriers is how many copies a node may give to outsiders as good ones, whatever their merit.
+	firstCarriers = 2
+	// getsAboutWeight is how much of a node's mean utility is added to that for a target. A few chance meetings say
+	// little, and a node that gets about is likely to meet anyone.
+	getsAboutWeight = 1.5
+	// smallCrowd is the number of known nodes beyond which each holder counts for less, in proportion.
+	smallCrowd = 76
+	// A target's silence counts within these bounds, in TTLs.
+	shortestSilence, longestSilence = 0.02, 4
+	// slightUtility is added to both utilities that are compared, so that nothing is divided by zero.
 	slightUtility = 0.006
-	slightReach   = 0.1
 )
 
 const (
-	// defaultPriority is the one at which the tickets and the bar are not adjusted, and topPriority the highest.
+	// defaultPriority is the one at which merit is not adjusted, and topPriority the highest.
 	defaultPriority = 4
 	topPriority     = 9
-	// perPriority is how many doublings each step of priority adds to the tickets, and takes off the bar.
-	perPriority = 0.25
-
-	// minTickets is the fewest that a message of the default priority starts with.
-	minTickets = 6
-	// shortestLifetime, in hours, stands in for any shorter one when tickets are counted.
-	shortestLifetime = 0.01
-	// longStay is how long a neighbour can have been in range and still be given tickets. One that stays longer goes
-	// where this node goes, so the tickets are better kept for passers-by.
-	longStay = time.Hour
-
-	// novicePeriod is how long after its first meeting a node has too little to go on, and offers copies to everyone.
-	novicePeriod = 30 * time.Minute
-	// livelyFactor is how many times this node's score a sociable neighbour's must exceed, for it to be given messages
-	// whose targets nobody has heard of.
-	livelyFactor = 1.1
+	// stepsToDoubleMerit is in steps of priority.
+	stepsToDoubleMerit = 4
 )
 
-// The ranks that Offer gives. The higher goes first.
-const (
-	// rankFloor is where an ordinary copy starts. Each target adds up to 1, by the neighbour's advantage for it, as far
-	// as rankCeiling.
-	rankFloor   = 0.125
-	rankCeiling = 8
-	// rankOwed is for a copy whose loan to the neighbour is still open.
-	rankOwed = 16
-	// rankRouted is for a copy whose next hop on a connected path is the neighbour.
-	rankRouted = 32
-)
+// topMerit bounds the preference that comes of merit, so that a copy for its next hop goes before any other.
+const topMerit, nextHopPreference = 32, 64
 
-// The constants of a message's value in a full buffer.
-const (
-	// unknownUtility is added to the utility for each target, so that one never heard of still counts. A certain target
-	// then counts seven times as much, which is less than three steps of priority.
-	unknownUtility = 0.02
-	// fullScaleTargets is how many certain targets give a message its full value.
-	fullScaleTargets = 8
-	// swapMargin understates a copy's value to a full neighbour, which is then sent only clearly better ones.
-	swapMargin = 0.6
-)
-
-// Originate gives more tickets in a larger network, and fewer where meetings are
-// frequent and there is time to wait for them.
-func (a *adaptive) Originate(_ time.Duration, m *Message) Copy {
-	knownNodes := float64(len(a.utilities.rows) + 1)
-	lifetime := max((m.Age + m.Remaining).Hours(), shortestLifetime)
-	chances := float64(a.utilities.density()) * lifetime
-	tickets := max(knownNodes/2/math.Sqrt(chances), minTickets)
-	return Copy{Tickets: uint8(min(tickets*math.Exp2(float64(urgency(m))), math.MaxUint8))}
-}
-
-// urgency is the doublings that a message's priority is worth. It is negative below the default.
-func urgency(m *Message) float32 {
-	return perPriority * (float32(min(m.Priority, topPriority)) - defaultPriority)
-}
-
-// nextHop finds the way to a target that is connected to this node now.
-func (a *adaptive) nextHop(target uint64) (via uint64, connected bool) {
-	if a.neighbours[target] != nil {
-		return target, true
-	}
-	r, ok := a.paths.routes[target]
-	return r.via, ok
-}
-
-// Offer applies the rules that docs/routing.md lists.
-func (a *adaptive) Offer(now time.Duration, peer uint64, m *Message) (float32, bool) {
+// Offer implements Policy.
+func (a *adaptive) Offer(now time.Duration, peer uint64, m *Message) (float32, Use) {
 	n := a.neighbours[peer]
-	if n == nil || m.Spare {
-		return 0, false
+	if n == nil {
+		return 0, NoUse
 	}
-	state := m.current()
-	p := a.prospectsWith(n, m, state)
-	if p.routed {
-		return rankRouted, true
+	if m.Spare {
+		return 0, a.longShotIf(m.Copy.OneWay && n.outsider, n, m)
 	}
-	if state.Owes(peer) {
-		return rankOwed, true
+	p := a.prospectsWith(now, n, m)
+	if p.nextHop {
+		return nextHopPreference, GoodUse
 	}
-	ticketToSpare := state.Tickets > 1 && n.passingBy(now)
-	novice := now-a.utilities.since < novicePeriod
-	spread := p.distant && (ticketToSpare || novice)
-	explore := p.unheardOf && (n.lively || a.shutIn())
-	return min(p.rank, rankCeiling), p.clearsBar || spread || explore
+	if p.targets == 0 {
+		return 0, NoUse
+	}
+	merit := p.chances / a.crowding(m)
+	preference := min(merit, topMerit)
+	leadsOut := n.outsider || p.far && n.gateway
+	switch {
+	case p.bestSoFar, merit/float32(p.targets)*urgency(m) >= meritBar:
+		return preference, GoodUse
+	case leadsOut && m.Copy.Handed < firstCarriers:
+		return preference, GoodUse
+	}
+	return preference, a.longShotIf(leadsOut, n, m)
 }
 
-// prospects is what a neighbour could do for a message's targets. A message with no known target counts as having one
-// that is distant and unheard of.
+// longShotIf makes a long shot of a copy that might help, unless it is about to expire or either node must save its
+// battery.
+func (a *adaptive) longShotIf(mightHelp bool, n *neighbour, m *Message) Use {
+	expiring := m.Remaining < m.ttl()/lastMoments
+	if !mightHelp || expiring || a.lowBattery || n.lowBattery {
+		return NoUse
+	}
+	return LongShot
+}
+
+// prospects is what a neighbour could do for those of a message's targets that no path is looking after.
 type prospects struct {
-	// routed is set if the neighbour is the next hop to a target. The other fields then mean nothing.
-	routed bool
-	// distant is set if some target is not connected now.
-	distant bool
-	// unheardOf is set if no node that has had the message has heard of some distant target.
-	unheardOf bool
-	// clearsBar is set if the neighbour is a good enough carrier for some distant target.
-	clearsBar bool
-	rank      float32
+	// nextHop is set if it is the next hop to some target. The other fields then mean nothing.
+	nextHop bool
+	targets int
+	// far is set if some target has met neither this node nor any of its acquaintances.
+	far bool
+	// bestSoFar is set if its utility for some target is at least that of any holder.
+	bestSoFar bool
+	// chances adds up, over the targets, its lead divided by the square root of their silence.
+	chances float32
 }
 
-func (a *adaptive) prospectsWith(n *neighbour, m *Message, state Copy) prospects {
-	noTargets := len(m.Targets) == 0
-	p := prospects{distant: noTargets, unheardOf: noTargets, rank: rankFloor}
-	bar := messageBar(n.bar, len(m.Targets), state.Hops)
+func (a *adaptive) prospectsWith(now time.Duration, n *neighbour, m *Message) (p prospects) {
+	if len(m.Targets) == 0 {
+		// A topic with no known subscriber counts as having one that nobody has heard of.
+		a.weigh(now, n, m, &unheardOf, 0, 0, &p)
+	}
 	for _, target := range m.Targets {
-		via, connected := a.nextHop(target)
-		if connected && via == n.node {
-			return prospects{routed: true}
+		r, connected := a.routeTo(target)
+		if connected && r.via == n.node {
+			return prospects{nextHop: true}
 		}
-		if connected {
-			continue
+		onItsWay := connected && min(m.Held, now-r.since) < overdueAfter
+		mayWait := !connected && now-n.since >= settledAfter && a.paths.relearning(now, target)
+		if !onItsWay && !mayWait {
+			a.weigh(now, n, m, a.utilities.about(target), n.ratings.of(target), m.Copy.best(target).utility(), &p)
 		}
-		best := max(state.best(target).utility(), a.utilities.of(target))
-		p.distant = true
-		p.unheardOf = p.unheardOf || best == 0
-
-		best += slightUtility
-		theirs := n.ratings.of(target) + slightUtility
-		p.clearsBar = p.clearsBar || log2(theirs/best) > targetBar(bar, best, m)
-		p.rank += theirs / (theirs + best)
 	}
 	return p
 }
 
-// passingBy reports whether the neighbour came into range lately enough to be given tickets.
-func (n *neighbour) passingBy(now time.Duration) bool { return now-n.since < longStay }
+// weigh adds one target to the prospects, given the neighbour's utility for it and the best among the holders.
+func (a *adaptive) weigh(now time.Duration, n *neighbour, m *Message, target *row, theirs, best float32, p *prospects) {
+	best = max(best, target.utility)
+	weight := getsAboutWeight / float32(len(a.utilities.rows)+1)
+	lead := (theirs + weight*n.getsAbout + slightUtility) / (best + weight*a.utilities.getsAbout + slightUtility)
+	silence := min(target.silence(now, m)+shortestSilence, longestSilence)
 
-// shutIn reports whether most of the nodes ever heard of are connected to this one
-// now. Any of them may then be the only way out.
-func (a *adaptive) shutIn() bool { return 2*len(a.paths.routes) >= len(a.utilities.rows) }
-
-// neighbourBar is the part of the bar that is the same for every message.
-func (a *adaptive) neighbourBar(theirs ratings) float32 {
-	return barBase + barPerDensity*log2(a.utilities.density()) -
-		barPerReach*log2((theirs.reach()+slightReach)/(a.utilities.reach+slightReach))
+	p.targets++
+	p.far = p.far || target.far(now)
+	p.bestSoFar = p.bestSoFar || theirs > 0 && theirs >= best
+	p.chances += lead / sqrt(silence)
 }
 
-// messageBar adds the part that is the same for each of a message's targets.
-func messageBar(neighbourBar float32, targets int, hops uint8) float32 {
-	return neighbourBar + barPerTargets*log2(float32(max(targets, 1))) - barPerHops*log2(1+float32(hops))
+// crowding is the number of holders, which counts for less in a large crowd.
+func (a *adaptive) crowding(m *Message) float32 {
+	return float32(m.Copy.holders()) / max(float32(len(a.utilities.rows))/smallCrowd, 1)
 }
 
-// targetBar is the whole bar, for a target with the given best utility so far.
-func targetBar(messageBar, best float32, m *Message) float32 {
-	return min(messageBar-barPerBest*log2(best), barLimit) - urgency(m)
-}
+// urgency is what a message's priority multiplies its merit by.
+func urgency(m *Message) float32 { return urgencies[min(m.Priority, topPriority)] }
 
-// log2 is exact at powers of two and linear between them: close enough, cheap,
-// and the same on every processor.
-func log2(x float32) float32 {
-	const mantissaBits, exponentBias = 23, 127 // of a float32
-	return float32(int32(math.Float32bits(x))-exponentBias<<mantissaBits) / (1 << mantissaBits)
-}
-
-// Split lends half of the tickets, unless every target is within reach already.
-func (a *adaptive) Split(now time.Duration, peer uint64, m *Message) (keep, give Copy) {
-	state := m.current()
-	distant := len(m.Targets) == 0 && !m.Spare
-	for _, target := range m.Targets {
-		_, connected := a.nextHop(target)
-		distant = distant || !connected && target != peer
+var urgencies = func() (factors [topPriority + 1]float32) {
+	for priority := range factors {
+		factors[priority] = float32(math.Exp2(float64(priority-defaultPriority) / stepsToDoubleMerit))
 	}
-	var tickets uint8
+	return factors
+}()
+
+func sqrt(x float32) float32 { return float32(math.Sqrt(float64(x))) }
+
+// routeTo finds the way to a target that is connected to this node now.
+func (a *adaptive) routeTo(target uint64) (r route, connected bool) {
+	if n := a.neighbours[target]; n != nil {
+		return route{via: target, hops: 1, since: n.since}, true
+	}
+	r, connected = a.paths.routes[target]
+	return r, connected
+}
+
+// Give implements Policy.
+func (a *adaptive) Give(now time.Duration, peer uint64, m *Message) Copy {
+	c := m.child(now)
 	n := a.neighbours[peer]
-	if distant && n != nil && n.passingBy(now) {
-		tickets = state.Tickets / 2
+	if n != nil && n.outsider {
+		c.Holders = 0 // those on this side are no help where the neighbour goes
 	}
-	keep, give = state.lend(peer, tickets, m.stage())
-	return keep, a.heldBy(peer, m, give)
-}
-
-func (a *adaptive) Settle(_ time.Duration, peer uint64, m *Message, answer Answer) Copy {
-	c := m.Copy.settle(peer, answer)
-	if answer == Refused {
-		return c
+	if n != nil && n.usesTickets() {
+		c.Tickets = allTickets
 	}
 	return a.heldBy(peer, m, c)
 }
 
-// heldBy raises the best utilities in c to those of this node and the peer, which both hold the message.
+// Settle implements Policy.
+func (a *adaptive) Settle(_ time.Duration, peer uint64, m *Message, answer Answer) Copy {
+	if answer == Refused {
+		return m.Copy
+	}
+	return a.heldBy(peer, m, m.Copy.settle(answer))
+}
+
+// heldBy notes in c that this node and the peer both hold the message.
 func (a *adaptive) heldBy(peer uint64, m *Message, c Copy) Copy {
+	c.Holders |= m.holderBit(a.self) | m.holderBit(peer)
 	if n := a.neighbours[peer]; n != nil {
 		for _, target := range m.Targets {
 			c.raiseBest(target, levelOf(max(n.ratings.of(target), a.utilities.of(target))))
 		}
 	}
 	return c
-}
-
-func (a *adaptive) Scale(_ time.Duration, m *Message) float32 { return scale(m, a.utilities.of) }
-
-func (a *adaptive) PeerScale(_ time.Duration, peer uint64, m *Message) float32 {
-	var theirs ratings
-	if n := a.neighbours[peer]; n != nil {
-		theirs = n.ratings
-	}
-	return swapMargin * scale(m, theirs.of)
-}
-
-// scale grows with the number of targets and the carrier's utility for them.
-func scale(m *Message, utility func(uint64) float32) float32 {
-	var sum float64
-	for _, target := range m.Targets {
-		sum += math.Sqrt(float64(utility(target)) + unknownUtility)
-	}
-	return float32(min(max(sum, math.Sqrt(unknownUtility))/fullScaleTargets, 1))
 }

@@ -14,10 +14,11 @@ type Rank uint32
 
 // The classes.
 const (
-	relayClass   Rank = 1 << 14 // copies for the peer to carry
-	wantedClass  Rank = 2 << 14 // messages of which the peer is a destination
-	controlClass Rank = 3 << 14 // receipts, refusals and announcements
-	classMask    Rank = 3 << 14
+	longShotClass Rank = 0 << 14 // copies that are worth only contact time which nothing else needs
+	relayClass    Rank = 1 << 14 // other copies for the peer to carry
+	wantedClass   Rank = 2 << 14 // messages of which the peer is a destination
+	controlClass  Rank = 3 << 14 // receipts, refusals and announcements
+	classMask     Rank = 3 << 14
 )
 
 const (
@@ -31,6 +32,9 @@ const (
 
 // Wanted reports whether the rank is that of a message of which the peer is a destination.
 func (r Rank) Wanted() bool { return r&classMask == wantedClass }
+
+// LongShot reports whether the rank is that of a long shot.
+func (r Rank) LongShot() bool { return r&classMask == longShotClass }
 
 // Place is where an offer stands in line.
 type Place struct {
@@ -95,23 +99,47 @@ const (
 // Relay decides whether a carrier is offered a copy of a message that it does not want for itself and is not known
 // to have.
 func Relay(policy Policy, now time.Duration, to Carrier, m *Message, inSession bool) (Rank, Choice) {
-	if m.Origin == to.Key && !m.Copy.Owes(to.Key) {
+	if m.Origin == to.Key {
 		return 0, NotChosen
 	}
-	preference, chosen := float32(bridgePreference), to.Bridge
-	if !chosen && to.Neighbour {
-		preference, chosen = policy.Offer(now, to.Key, m)
+	preference, use := float32(bridgePreference), goodIf(to.Bridge)
+	if use == NoUse && to.Neighbour {
+		preference, use = policy.Offer(now, to.Key, m)
 	}
-	if !chosen {
+	if use == NoUse {
 		return 0, NotChosen
 	}
-	if m.Size > to.Room.Room {
-		value := evict.Value(m.Priority, m.Remaining, policy.PeerScale(now, to.Key, m))
-		if to.RefusedIt || !to.Room.Accepts(m.Origin, m.Size, value) {
-			return 0, NoRoom
-		}
+	fits := m.Size <= to.Room.Room && (!m.Spare || to.Room.Ample() && !to.RefusedIt)
+	if !fits && !makesRoom(policy, now, to, m, use) {
+		return 0, NoRoom
 	}
-	return relayClass | rankInClass(m.Priority, inSession, m.Copy) | quantise(preference)<<preferenceShift, Chosen
+	class := relayClass
+	if use == LongShot {
+		class = longShotClass
+	}
+	return class | rankInClass(m.Priority, inSession, m.Copy) | quantise(preference)<<preferenceShift, Chosen
+}
+
+// These understate the value of some copies to a full carrier.
+const (
+	longShotMargin = 0.4
+	// againMargin is for a message that it has had before, and has evicted.
+	againMargin = 0.25
+)
+
+// makesRoom reports whether a copy is worth what a full carrier would evict for it.
+func makesRoom(policy Policy, now time.Duration, to Carrier, m *Message, use Use) bool {
+	if to.RefusedIt || m.Spare {
+		return false
+	}
+	value := evict.Value(m.Priority, m.Remaining, policy.PeerScale(now, to.Key, m))
+	if use == LongShot {
+		value *= longShotMargin
+	}
+	if m.seemsToHaveHad(to.Key) && !to.Bridge {
+		return value*againMargin > to.Room.Lowest // its origin's share did not keep it there
+	}
+	return to.Room.Accepts(m.Origin, m.Size, value)
 }
 
 // quantise keeps the order of a policy's preferences only roughly, so that like messages still travel in runs.

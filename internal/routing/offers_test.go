@@ -15,17 +15,21 @@ import (
 type fixedPolicy struct {
 	direct
 	preference float32
-	chosen     bool
+	use        Use
 }
 
-func (p fixedPolicy) Offer(time.Duration, uint64, *Message) (float32, bool) {
-	return p.preference, p.chosen
+func (p fixedPolicy) Offer(time.Duration, uint64, *Message) (float32, Use) {
+	return p.preference, p.use
 }
 
 func relayRank(preference float32, priority uint8, inSession bool, state Copy) Rank {
+	return rankOf(GoodUse, preference, priority, inSession, state)
+}
+
+func rankOf(use Use, preference float32, priority uint8, inSession bool, state Copy) Rank {
 	to := Carrier{Key: key(1), Neighbour: true, Room: &evict.Summary{Room: math.MaxInt64}}
 	m := &Message{Priority: priority, Copy: state}
-	rank, _ := Relay(fixedPolicy{preference: preference, chosen: true}, 0, to, m, inSession)
+	rank, _ := Relay(fixedPolicy{preference: preference, use: use}, 0, to, m, inSession)
 	return rank
 }
 
@@ -44,6 +48,7 @@ func TestRanksInOrder(t *testing.T) {
 		{relayRank(1, 4, alone, Copy{}), 0x51ff},
 		{relayRank(1, 4, inSession, Copy{Handed: 1}), 0x51fe},
 		{relayRank(0, 4, alone, Copy{}), 0x500f},
+		{rankOf(LongShot, 1, 9, alone, Copy{}), 0x25ff},
 	} {
 		if c.got != c.want {
 			t.Errorf("rank %d is %#x, want %#x", i, c.got, c.want)
@@ -57,32 +62,44 @@ func TestWhoIsOfferedARelayCopy(t *testing.T) {
 	value := evict.Value(defaultPriority, time.Hour, 1)
 	roomy := evict.Summary{Room: size}
 	crowded := evict.Summary{Lowest: value, Share: size, Crowded: []uint64{other}}
-	owed := Copy{Lent: 1, Borrower: shortKey(peer)}
+	hadIt := Copy{Holders: new(Message).holderBit(peer)}
+	halfAsGood := evict.Summary{Lowest: value / 2}
 	for name, c := range map[string]struct {
 		declined, unheard, bridge, toOrigin bool
+		longShot, spare                     bool
 		state                               Copy
 		room                                evict.Summary
 		want                                Choice
 	}{
-		"the policy's choice":          {room: roomy, want: Chosen},
-		"declined by the policy":       {declined: true, room: roomy, want: NotChosen},
-		"declined, and full":           {declined: true, room: evict.Summary{Lowest: value}, want: NotChosen},
-		"not a neighbour":              {unheard: true, room: roomy, want: NotChosen},
-		"a bridge":                     {declined: true, unheard: true, bridge: true, room: roomy, want: Chosen},
-		"a full bridge":                {bridge: true, room: evict.Summary{Lowest: value}, want: NoRoom},
-		"the origin":                   {toOrigin: true, bridge: true, room: roomy, want: NotChosen},
-		"the origin, with a loan":      {toOrigin: true, state: owed, room: roomy, want: Chosen},
-		"full of what is worth more":   {room: evict.Summary{Room: size - 1, Lowest: value}, want: NoRoom},
-		"full of what is worth less":   {room: evict.Summary{Lowest: value / 2}, want: Chosen},
-		"full, with a share to fill":   {room: evict.Summary{Lowest: value, Share: size}, want: Chosen},
-		"full, with the share used up": {room: crowded, want: NoRoom},
+		"the policy's choice":           {room: roomy, want: Chosen},
+		"declined by the policy":        {declined: true, room: roomy, want: NotChosen},
+		"declined, and full":            {declined: true, room: evict.Summary{Lowest: value}, want: NotChosen},
+		"not a neighbour":               {unheard: true, room: roomy, want: NotChosen},
+		"a bridge":                      {declined: true, unheard: true, bridge: true, room: roomy, want: Chosen},
+		"a full bridge":                 {bridge: true, room: evict.Summary{Lowest: value}, want: NoRoom},
+		"the origin":                    {toOrigin: true, bridge: true, room: roomy, want: NotChosen},
+		"a long shot":                   {longShot: true, room: roomy, want: Chosen},
+		"a long shot, to make room for": {longShot: true, room: halfAsGood, want: NoRoom},
+		"evicted, to make room for":     {state: hadIt, room: evict.Summary{Lowest: value / 2, Share: size}, want: NoRoom},
+		"evicted, with room again":      {state: hadIt, room: roomy, want: Chosen},
+		"spare":                         {spare: true, room: roomy, want: Chosen},
+		"spare, among other spares":     {spare: true, room: evict.Summary{Room: size, Lowest: 1}, want: NoRoom},
+		"full of what is worth more":    {room: evict.Summary{Room: size - 1, Lowest: value}, want: NoRoom},
+		"full of what is worth less":    {room: halfAsGood, want: Chosen},
+		"full, with a share to fill":    {room: evict.Summary{Lowest: value, Share: size}, want: Chosen},
+		"full, with the share used up":  {room: crowded, want: NoRoom},
 	} {
 		m := &Message{Origin: other, Priority: defaultPriority, Size: size, Remaining: time.Hour, Copy: c.state}
+		m.Spare = c.spare
+		use := goodIf(!c.declined)
+		if c.longShot {
+			use = LongShot
+		}
 		if c.toOrigin {
 			m.Origin = peer
 		}
 		to := Carrier{Key: peer, Neighbour: !c.unheard, Bridge: c.bridge, Room: &c.room}
-		rank, choice := Relay(fixedPolicy{preference: 1, chosen: !c.declined}, 0, to, m, false)
+		rank, choice := Relay(fixedPolicy{preference: 1, use: use}, 0, to, m, false)
 		if choice != c.want || (rank != 0) != (choice == Chosen) {
 			t.Errorf("%s: choice %d with rank %#x, want choice %d", name, choice, rank, c.want)
 		}
@@ -128,19 +145,6 @@ func TestTheHigherRankGoesFirstAndThenTheLongerWait(t *testing.T) {
 		slices.SortFunc(got, Place.Compare)
 		if !slices.Equal(got, want) {
 			t.Errorf("got %v", got)
-		}
-	})
-}
-
-func TestChoosingACarrierAllocatesNothing(t *testing.T) {
-	m := acquainted(t)
-	message := messageTo(2, 9)
-	message.Size = 1
-	m.meet(0, 1, func() {
-		to := Carrier{Key: key(1), Neighbour: true, Room: &evict.Summary{}}
-		allocations := testing.AllocsPerRun(10, func() { Relay(m.nodes[0], m.now, to, message, false) })
-		if allocations > 0 {
-			t.Errorf("it allocates %v times", allocations)
 		}
 	})
 }

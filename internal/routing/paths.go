@@ -3,13 +3,16 @@ package routing
 import (
 	"encoding/binary"
 	"maps"
-	"math"
 	"slices"
 	"time"
 )
 
-// maxHops is the length of the longest path.
-const maxHops = 64
+const (
+	// maxHops is the length of the longest path.
+	maxHops = 64
+	// relearnWithin is how long a route that a new epoch has dropped may take to come back.
+	relearnWithin = 30 * time.Second
+)
 
 // paths knows a next hop to every node that is connected to this one right now.
 //
@@ -25,15 +28,24 @@ type paths struct {
 	digest  uint32
 	routes  map[uint64]route
 	encoded []byte // the routes as gossip, or nil after a change
+	// dropped has the routes that new epochs have lately dropped, and that have not come back.
+	dropped map[uint64]droppedRoute
 }
 
 type route struct {
 	via  uint64
 	hops uint8
+	// since is when the node came within reach, by this path or any before it.
+	since time.Duration
 }
 
+type droppedRoute struct{ since, at time.Duration }
+
 func newPaths(self uint64) paths {
-	return paths{self: self, epoch: 1, digest: scramble(self), routes: make(map[uint64]route)}
+	return paths{
+		self: self, epoch: 1, digest: scramble(self),
+		routes: make(map[uint64]route), dropped: make(map[uint64]droppedRoute),
+	}
 }
 
 func (p *paths) hint() uint64 { return uint64(p.epoch)<<32 | uint64(p.digest) }
@@ -43,7 +55,26 @@ func epochOf(hint uint64) uint32 { return uint32(hint >> 32) }
 // behind reports whether a hint is from a later epoch, allowing for wrap-around.
 func (p *paths) behind(hint uint64) bool { return hint != 0 && int32(epochOf(hint)-p.epoch) > 0 }
 
-func (p *paths) reset(epoch uint32) {
+// relearning reports whether a node that has no route had one so lately that it may still be within reach.
+func (p *paths) relearning(now time.Duration, node uint64) bool {
+	d, was := p.dropped[node]
+	return was && now-d.at < relearnWithin
+}
+
+// giveUp forgets the dropped routes that have not come back in time, and reports whether there were any.
+func (p *paths) giveUp(now time.Duration) bool {
+	before := len(p.dropped)
+	maps.DeleteFunc(p.dropped, func(_ uint64, d droppedRoute) bool { return now-d.at >= relearnWithin })
+	return len(p.dropped) < before
+}
+
+func (p *paths) reset(now time.Duration, epoch uint32) {
+	if len(p.dropped) >= maxRoutes {
+		clear(p.dropped)
+	}
+	for node, r := range p.routes {
+		p.dropped[node] = droppedRoute{since: r.since, at: now}
+	}
 	clear(p.routes)
 	p.epoch = epoch
 	p.digest = scramble(p.self)
@@ -51,13 +82,20 @@ func (p *paths) reset(epoch uint32) {
 }
 
 // add reports whether the route is to a node that had none.
-func (p *paths) add(node uint64, r route) bool {
+func (p *paths) add(now time.Duration, node, via uint64, hops uint8) bool {
 	old, known := p.routes[node]
-	noShorter := known && old.hops <= r.hops
+	noShorter := known && old.hops <= hops
 	noRoom := !known && len(p.routes) >= maxRoutes
 	if node == p.self || noShorter || noRoom {
 		return false
 	}
+	r := route{via: via, hops: hops, since: now}
+	if known {
+		r.since = old.since
+	} else if p.relearning(now, node) {
+		r.since = p.dropped[node].since
+	}
+	delete(p.dropped, node)
 	p.routes[node], p.encoded = r, nil
 	if !known {
 		p.digest += scramble(node)
@@ -66,10 +104,10 @@ func (p *paths) add(node uint64, r route) bool {
 }
 
 // merge takes in a neighbour's routes, and reports whether any was to a new node.
-func (p *paths) merge(via uint64, records []byte) (grew bool) {
+func (p *paths) merge(now time.Duration, via uint64, records []byte) (grew bool) {
 	for record := range slices.Chunk(records, routeSize) {
 		if hops := record[8]; hops > 0 && hops < maxHops {
-			grew = p.add(binary.BigEndian.Uint64(record), route{via, hops + 1}) || grew
+			grew = p.add(now, binary.BigEndian.Uint64(record), via, hops+1) || grew
 		}
 	}
 	return grew
@@ -90,40 +128,4 @@ func scramble(x uint64) uint32 {
 	x = (x ^ x>>31) * 0x9e3779b97f4a7c15
 	x = (x ^ x>>29) * 0x9e3779b97f4a7c15
 	return uint32(x >> 32)
-}
-
-const (
-	// An upheaval is a new epoch, with any others that follow within churnBurst. It counts half after churnHalfLife.
-	churnBurst    = 5 * time.Second
-	churnHalfLife = 10 * time.Minute
-	// Each recent upheaval beyond calmUpheavals adds probationStep to a new link's wait, up to probationLimit.
-	calmUpheavals  = 6
-	probationStep  = 10 * time.Second
-	probationLimit = 2 * time.Minute
-)
-
-// churn counts recent upheavals. Where they are many, a new link must last a
-// while before paths use it, so that passers-by and a flapping link neither
-// flood the network with epochs nor upset the routes between steady nodes.
-type churn struct {
-	upheavals float64
-	last      time.Duration
-}
-
-func (c *churn) at(now time.Duration) float64 {
-	return c.upheavals * math.Exp2(-float64(now-c.last)/float64(churnHalfLife))
-}
-
-func (c *churn) count(now time.Duration) {
-	if c.upheavals == 0 || now-c.last >= churnBurst {
-		c.upheavals, c.last = c.at(now)+1, now
-	}
-}
-
-// probation is how long a new link must last before paths use it.
-func (c *churn) probation(now time.Duration) time.Duration {
-	if c.upheavals <= calmUpheavals {
-		return 0
-	}
-	return min(time.Duration((c.at(now)-calmUpheavals)*float64(probationStep)), probationLimit)
 }

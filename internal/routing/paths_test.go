@@ -84,7 +84,7 @@ func (m *mesh) routed(from, to int) bool {
 	for range m.nodes {
 		next := -1
 		for peer := range m.nodes {
-			if rank, _ := m.nodes[from].Offer(m.now, key(peer), &message); rank == rankRouted {
+			if rank, _ := m.nodes[from].Offer(m.now, key(peer), &message); rank == nextHopPreference {
 				next = peer
 			}
 		}

@@ -45,22 +45,23 @@ type Message struct {
 	Size      int64
 	Age       time.Duration
 	Remaining time.Duration
-	Copy      Copy
+	// Held is how long it has been on this node.
+	Held time.Duration
+	Copy Copy
 }
 
-// Self is what the node's own beacon says of its sociability.
+func (m *Message) ttl() time.Duration { return m.Age + m.Remaining }
+
+// Self is how the node is doing.
 type Self struct {
-	Sociable bool
-	Score    float64
+	LowBattery bool
 }
 
 // Neighbour is what a beacon, and the sociability table, say of a node in range.
 type Neighbour struct {
-	Node     uint64
-	Sociable bool
+	Node uint64
 	// Candidate is set once enough of its beacons have said that it is sociable.
 	Candidate bool
-	Score     float64
 	// Hint is the neighbour's [Policy.Hint], or zero if the beacon had none.
 	Hint uint64
 }
@@ -71,18 +72,29 @@ type Answer uint8
 const (
 	// Stored means that the peer acknowledged the message that we sent.
 	Stored Answer = iota
-	// AlreadyHeld means that the peer did not want it because it has it. A
-	// beacon with the same data digest as ours says the same of every message.
+	// AlreadyHeld means that the peer did not want it because it has it.
 	AlreadyHeld
 	// Refused means that the peer certainly did not keep it, as for want of room.
 	Refused
+)
+
+// Use is what a relay copy would be to a neighbour.
+type Use uint8
+
+const (
+	// NoUse is for a copy that is not offered.
+	NoUse Use = iota
+	// LongShot is for one that is worth only contact time which nothing else needs.
+	LongShot
+	// GoodUse is for any other.
+	GoodUse
 )
 
 // Policy is one node's routing state. It is not safe for concurrent use.
 type Policy interface {
 	Name() string
 
-	// Tick reports the node's own standing, about once a beacon.
+	// Tick reports how the node is doing, about once a beacon.
 	Tick(now time.Duration, self Self)
 	// Hint is eight opaque bytes for the node's beacons, from which neighbours
 	// tell without connecting that they have no news for it.
@@ -107,17 +119,12 @@ type Policy interface {
 	// targets have changed.
 	Generation(peer uint64) uint64
 
-	// Originate returns the state of a message just published here.
-	Originate(now time.Duration, m *Message) Copy
-	// Offer reports whether to offer a neighbour a relay copy. Among copies of
-	// one priority, the higher rank goes first. It changes and allocates nothing.
-	Offer(now time.Duration, peer uint64, m *Message) (rank float32, ok bool)
-	// Split divides the state of a message that a peer has asked for, as carrier
-	// or as target. If keep differs from m.Copy in its tickets ([Copy.Owes] the
-	// peer), it must be on disk before give is sent.
-	Split(now time.Duration, peer uint64, m *Message) (keep, give Copy)
-	// Settle returns the state of a message after the peer's answer. A contact
-	// that is cut gives no answer, and Offer repeats the offer at the next.
+	// Offer says whether to offer a neighbour a relay copy. Among copies of one use and priority, the higher preference
+	// goes first. It changes and allocates nothing.
+	Offer(now time.Duration, peer uint64, m *Message) (preference float32, use Use)
+	// Give returns the state to send with a message that a peer has asked for, as carrier or as target.
+	Give(now time.Duration, peer uint64, m *Message) Copy
+	// Settle returns the state of a message after the peer's answer. A contact that is cut gives no answer.
 	Settle(now time.Duration, peer uint64, m *Message, answer Answer) Copy
 
 	// Scale, above 0 and at most 1, weighs a message's value in this node's buffer.

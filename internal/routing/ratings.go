@@ -59,11 +59,3 @@ func (r ratings) of(node uint64) float32 {
 	}
 	return 0
 }
-
-// reach is the sum of the utilities.
-func (r ratings) reach() (sum float32) {
-	for i := range r.count() {
-		sum += r.level(i).utility()
-	}
-	return sum
-}

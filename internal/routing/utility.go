@@ -18,25 +18,46 @@ const (
 	fullGap = time.Hour
 	// memory is the time in which utilities fade by a factor of e, in steps of fadeStep.
 	memory, fadeStep = 14 * 24 * time.Hour, 10 * time.Minute
+	// acquaintedFor is how long a node stays an acquaintance after a meeting.
+	acquaintedFor = 2 * memory
 
 	// never is the time of the last meeting with a node that has only been heard of.
 	never = time.Duration(math.MinInt64 / 2)
 )
 
-// utilities estimates, from 0 to 1, how good this node is at getting a message to
-// each node that it has heard of, by meeting it or those who do.
+// utilities is what this node knows of each node that it has heard of.
 type utilities struct {
-	self  uint32
-	rows  []row         // in ascending order of node
-	reach float32       // the sum of the utilities
-	faded time.Duration // the time up to which they have faded
-	since time.Duration // the first meeting
+	self      uint32
+	rows      []row         // in ascending order of node
+	getsAbout float32       // the sum of the utilities for its acquaintances
+	faded     time.Duration // the time up to which they have faded
 }
 
 type row struct {
-	node    uint32
+	node uint32
+	// utility estimates, from 0 to 1, how good this node is at getting a message there, by meeting it or those who do.
 	utility float32
-	met     time.Duration
+	// met is when this node last met it, and seen when anyone is last known to have.
+	met, seen time.Duration
+	// via is the one acquaintance that is known to meet it, or nobody, or several.
+	via     uint32
+	inRange bool
+}
+
+// These values of row.via are as good as no node's short key.
+const nobody, several = 0, 1
+
+// unheardOf stands for the row of a node that has none. It has been silent for as long as this node has listened.
+var unheardOf = row{met: never}
+
+func (r *row) acquainted(now time.Duration) bool { return now-r.met < acquaintedFor }
+
+// far reports whether neither this node nor any of its acquaintances is known to meet the node.
+func (r *row) far(now time.Duration) bool { return r.via == nobody && !r.acquainted(now) }
+
+// silence is how long ago anyone was last known to meet the node, in TTLs of a message.
+func (r *row) silence(now time.Duration, m *Message) float32 {
+	return float32(now-r.seen) / float32(max(m.ttl(), 1))
 }
 
 func (u *utilities) find(node uint32) (int, bool) {
@@ -51,15 +72,15 @@ func (u *utilities) find(node uint32) (int, bool) {
 	return low, low < len(u.rows) && u.rows[low].node == node
 }
 
-func (u *utilities) of(node uint64) float32 {
+// about returns a node's row, or unheardOf. It is for reading only.
+func (u *utilities) about(node uint64) *row {
 	if i, ok := u.find(shortKey(node)); ok {
-		return u.rows[i].utility
+		return &u.rows[i]
 	}
-	return 0
+	return &unheardOf
 }
 
-// density is the mean utility: high where everyone soon meets everyone.
-func (u *utilities) density() float32 { return (u.reach + slightReach) / float32(len(u.rows)+1) }
+func (u *utilities) of(node uint64) float32 { return u.about(node).utility }
 
 func (u *utilities) fade(now time.Duration) {
 	if now-u.faded < fadeStep {
@@ -77,23 +98,31 @@ func (u *utilities) fade(now time.Duration) {
 // meet records a meeting and returns how much it counts, from 0 to 1.
 func (u *utilities) meet(now time.Duration, node uint64) (weight float32) {
 	u.fade(now)
-	if len(u.rows) == 0 {
-		u.since = now
-	}
 	i, known := u.find(shortKey(node))
 	if !known {
 		u.rows = slices.Insert(u.rows, i, row{node: shortKey(node), met: never})
 	}
 	r := &u.rows[i]
 	weight = min(float32(now-r.met)/float32(fullGap), 1)
-	gain := (1 - r.utility) * meetingGain * weight
-	r.utility += gain
-	r.met = now
-	u.reach += gain
-	if !known {
-		u.tidy()
-	}
+	r.utility += (1 - r.utility) * meetingGain * weight
+	r.met, r.seen = now, now
+	r.inRange = true
+	u.tidy()
 	return weight
+}
+
+// part records the end of a meeting.
+func (u *utilities) part(now time.Duration, node uint64) {
+	if i, known := u.find(shortKey(node)); known {
+		u.rows[i].seen, u.rows[i].inRange = now, false
+	}
+}
+
+// reached records that there has been a path to a node until now.
+func (u *utilities) reached(now time.Duration, node uint64) {
+	if i, known := u.find(shortKey(node)); known {
+		u.rows[i].seen = now
+	}
 }
 
 // hear takes in the ratings of a node just met, and reports whether any utility rose by over a tenth.
@@ -112,7 +141,7 @@ func (u *utilities) hear(theirs ratings, weight float32) (material bool) {
 				r.utility += rise
 			}
 		} else if node != u.self {
-			added = append(added, row{node, max(offered*gain, faintest), never})
+			added = append(added, row{node: node, utility: max(offered*gain, faintest), met: never})
 		}
 	}
 	known := len(u.rows)
@@ -135,7 +164,7 @@ func (u *utilities) insert(added []row) {
 	}
 }
 
-// tidy forgets the lowest utilities beyond the limit, and adds up the rest.
+// tidy forgets the lowest utilities beyond the limit, and adds up getsAbout.
 func (u *utilities) tidy() {
 	if excess := len(u.rows) - maxUtilities; excess > 0 {
 		var atLevel [math.MaxUint8 + 1]int
@@ -154,28 +183,40 @@ func (u *utilities) tidy() {
 			return order < 0 || order == 0 && excess >= 0
 		})
 	}
-	var reach float32
-	for _, r := range u.rows {
-		reach += r.utility
+	var sum float32
+	for i := range u.rows {
+		if r := &u.rows[i]; r.acquainted(u.faded) {
+			sum += r.utility
+		}
 	}
-	u.reach = reach
+	u.getsAbout = sum
 }
 
-func (u *utilities) encode() ratings {
-	b := make([]byte, utilitySize*len(u.rows))
-	for i, r := range u.rows {
-		record := b[i*utilitySize:][:utilitySize]
+func (u *utilities) encode(now time.Duration) (ratings, sightings) {
+	rated, sighted := make(ratings, utilitySize*len(u.rows)), make(sightings, len(u.rows))
+	for i := range u.rows {
+		r := &u.rows[i]
+		record := rated[i*utilitySize:][:utilitySize]
 		binary.BigEndian.PutUint32(record, r.node)
 		record[4] = byte(levelOf(r.utility))
+		sighted[i] = byte(r.sighting(now))
 	}
-	return b
+	return rated, sighted
 }
 
-func (u *utilities) restore(r ratings, faded, since time.Duration) {
+// restore takes up what encode gave at a time. The first release saved no sightings.
+func (u *utilities) restore(rated ratings, sighted sightings, taken time.Duration) {
 	u.rows = u.rows[:0]
-	u.faded, u.since = faded, since
-	for i := range r.count() {
-		u.rows = append(u.rows, row{r.node(i), r.level(i).utility(), never})
+	u.faded = taken
+	for i := range rated.count() {
+		r := row{node: rated.node(i), utility: rated.level(i).utility(), met: never, seen: taken}
+		if i < len(sighted) {
+			r.seen = taken - sighted.at(i).age()
+		}
+		if i < len(sighted) && sighted.at(i).acquainted() {
+			r.met = min(r.seen, taken-fullGap)
+		}
+		u.rows = append(u.rows, r)
 	}
 	u.tidy()
 }

@@ -28,12 +28,15 @@ type gossip struct {
 	Routes []byte `msg:"r,omitempty"`
 	// Utilities is left out when the peer has had it lately.
 	Utilities []byte `msg:"u,omitempty"`
+	// Sightings has a byte for each of the utilities. The first release sends none.
+	Sightings  []byte `msg:"s,omitempty"`
+	LowBattery bool   `msg:"b,omitempty"`
 }
 
-// snapshot is what an adaptive node keeps across a restart.
+// snapshot is what an adaptive node keeps across a restart. The first release also had the key s.
 type snapshot struct {
 	Version   uint8  `msg:"v"`
 	Taken     int64  `msg:"t"`
-	Since     int64  `msg:"s"`
 	Utilities []byte `msg:"u"`
+	Sightings []byte `msg:"g,omitempty"`
 }

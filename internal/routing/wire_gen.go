@@ -10,8 +10,8 @@ import (
 func (z *gossip) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(5)
-	var zb0001Mask uint8 /* 5 bits */
+	zb0001Len := uint32(7)
+	var zb0001Mask uint8 /* 7 bits */
 	_ = zb0001Mask
 	if z.First == false {
 		zb0001Len--
@@ -24,6 +24,14 @@ func (z *gossip) MarshalMsg(b []byte) (o []byte, err error) {
 	if z.Utilities == nil {
 		zb0001Len--
 		zb0001Mask |= 0x10
+	}
+	if z.Sightings == nil {
+		zb0001Len--
+		zb0001Mask |= 0x20
+	}
+	if z.LowBattery == false {
+		zb0001Len--
+		zb0001Mask |= 0x40
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -50,6 +58,16 @@ func (z *gossip) MarshalMsg(b []byte) (o []byte, err error) {
 			// string "u"
 			o = append(o, 0xa1, 0x75)
 			o = msgp.AppendBytes(o, z.Utilities)
+		}
+		if (zb0001Mask & 0x20) == 0 { // if not omitted
+			// string "s"
+			o = append(o, 0xa1, 0x73)
+			o = msgp.AppendBytes(o, z.Sightings)
+		}
+		if (zb0001Mask & 0x40) == 0 { // if not omitted
+			// string "b"
+			o = append(o, 0xa1, 0x62)
+			o = msgp.AppendBool(o, z.LowBattery)
 		}
 	}
 	return
@@ -103,6 +121,18 @@ func (z *gossip) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Utilities")
 				return
 			}
+		case "s":
+			z.Sightings, bts, err = msgp.ReadBytesBytes(bts, z.Sightings)
+			if err != nil {
+				err = msgp.WrapError(err, "Sightings")
+				return
+			}
+		case "b":
+			z.LowBattery, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "LowBattery")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -117,26 +147,41 @@ func (z *gossip) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *gossip) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint8Size + 2 + msgp.Uint64Size + 2 + msgp.BoolSize + 2 + msgp.BytesPrefixSize + len(z.Routes) + 2 + msgp.BytesPrefixSize + len(z.Utilities)
+	s = 1 + 2 + msgp.Uint8Size + 2 + msgp.Uint64Size + 2 + msgp.BoolSize + 2 + msgp.BytesPrefixSize + len(z.Routes) + 2 + msgp.BytesPrefixSize + len(z.Utilities) + 2 + msgp.BytesPrefixSize + len(z.Sightings) + 2 + msgp.BoolSize
 	return
 }
 
 // MarshalMsg implements msgp.Marshaler
 func (z *snapshot) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 4
-	// string "v"
-	o = append(o, 0x84, 0xa1, 0x76)
-	o = msgp.AppendUint8(o, z.Version)
-	// string "t"
-	o = append(o, 0xa1, 0x74)
-	o = msgp.AppendInt64(o, z.Taken)
-	// string "s"
-	o = append(o, 0xa1, 0x73)
-	o = msgp.AppendInt64(o, z.Since)
-	// string "u"
-	o = append(o, 0xa1, 0x75)
-	o = msgp.AppendBytes(o, z.Utilities)
+	// check for omitted fields
+	zb0001Len := uint32(4)
+	var zb0001Mask uint8 /* 4 bits */
+	_ = zb0001Mask
+	if z.Sightings == nil {
+		zb0001Len--
+		zb0001Mask |= 0x8
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "v"
+		o = append(o, 0xa1, 0x76)
+		o = msgp.AppendUint8(o, z.Version)
+		// string "t"
+		o = append(o, 0xa1, 0x74)
+		o = msgp.AppendInt64(o, z.Taken)
+		// string "u"
+		o = append(o, 0xa1, 0x75)
+		o = msgp.AppendBytes(o, z.Utilities)
+		if (zb0001Mask & 0x8) == 0 { // if not omitted
+			// string "g"
+			o = append(o, 0xa1, 0x67)
+			o = msgp.AppendBytes(o, z.Sightings)
+		}
+	}
 	return
 }
 
@@ -170,16 +215,16 @@ func (z *snapshot) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Taken")
 				return
 			}
-		case "s":
-			z.Since, bts, err = msgp.ReadInt64Bytes(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Since")
-				return
-			}
 		case "u":
 			z.Utilities, bts, err = msgp.ReadBytesBytes(bts, z.Utilities)
 			if err != nil {
 				err = msgp.WrapError(err, "Utilities")
+				return
+			}
+		case "g":
+			z.Sightings, bts, err = msgp.ReadBytesBytes(bts, z.Sightings)
+			if err != nil {
+				err = msgp.WrapError(err, "Sightings")
 				return
 			}
 		default:
@@ -196,6 +241,6 @@ func (z *snapshot) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *snapshot) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint8Size + 2 + msgp.Int64Size + 2 + msgp.Int64Size + 2 + msgp.BytesPrefixSize + len(z.Utilities)
+	s = 1 + 2 + msgp.Uint8Size + 2 + msgp.Int64Size + 2 + msgp.BytesPrefixSize + len(z.Utilities) + 2 + msgp.BytesPrefixSize + len(z.Sightings)
 	return
 }

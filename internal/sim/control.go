@@ -15,11 +15,9 @@ import (
 )
 
 const (
-	// An announcement lives for announcementTTL, and is renewed half way.
-	announcementTTL = 30 * 24 * time.Hour
 	// firstAnnouncement is the version of a node's first.
 	firstAnnouncement = 1 << 20
-	// receiptGrace is how long a receipt outlives its messages.
+	// receiptGrace is added to the life of a receipt.
 	receiptGrace = time.Minute
 )
 
@@ -74,11 +72,12 @@ func (n *node) announce() {
 		Version: firstAnnouncement, Name: NodeName(n.index), Interests: interests.Patterns(), ReadsPages: true,
 	}
 	s := n.streamTo(message.KindAnnouncement, "", identity.ID{})
-	m := n.newControl(s, n.sizer.of(&body), announcementTTL)
+	ttl := routing.AnnouncementTTL(n.ttl)
+	m := n.newControl(s, n.sizer.of(&body), ttl)
 	m.subscriptions = n.subscriptions
 	n.sign(m)
 	n.learn(m)
-	n.after(announcementTTL/2, func() {
+	n.after(ttl/2, func() {
 		if s.last == m {
 			n.announce()
 			n.review()
@@ -118,7 +117,7 @@ func (n *node) newReceipt(subject *stream, delivered []*envelope) *envelope {
 	for _, m := range delivered {
 		ids = append(ids, m.index)
 		s.receipted.Add(m.seq)
-		s.deadline = max(s.deadline, n.expiry(m.index)+receiptGrace)
+		s.deadline = max(s.deadline, routing.ReceiptDeadline(n.now, n.expiry(m.index), n.ttl)+receiptGrace)
 	}
 	body := message.Receipt{Queue: subject.route.Kind == message.KindQueue, Spans: s.receipted.Spans()}
 	receipt := n.newControl(s, n.sizer.of(&body), s.deadline-n.now)

@@ -7,7 +7,7 @@
 //	peer.go      what a node knows of a neighbour, and when it calls
 //	exchange.go  one connection: its frames, its hellos and its end
 //	offers.go    what is offered, and compared by sketch
-//	give.go      what is lent and sent
+//	give.go      what is sent
 //	take.go      what is asked for, stored and answered
 //	store.go     a node's topic and queue messages
 //	control.go   its receipts and announcements

@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/internal/format/wire"
-	"github.com/jims-mesh/jims/internal/routing"
 )
 
 const (
@@ -87,12 +86,14 @@ func (x *exchange) open(p *peer, remote *exchange) {
 
 func (x *exchange) idle() bool { return x.unsent == 0 && x.unanswered == 0 }
 
-// close takes back what was lent and never sent, and lets other exchanges fetch what this one did not.
+// close lets other exchanges fetch what this one did not.
 func (x *exchange) close() {
-	x.recallUnsent()
 	x.dropClaims()
 	x.stale = x.stale || !x.idle()
-	x.digests = x.other.shelves.Digests // it has heard beacons all along
+	if !x.idle() || !x.remote.idle() {
+		x.pullAt = x.node.now + pullAfter // whatever was cut short may have been the peer's to give
+	}
+	x.hearDigests(x.other.shelves.Digests) // it has heard beacons all along
 	x.exchange = nil
 }
 
@@ -173,7 +174,7 @@ func (x *exchange) sendHello() {
 	size := framed(n.sizer.of(hello) + n.sizer.beyondPlaceholder(profileSize))
 	x.send(frame{size: size, arrive: func() {
 		x.remote.learnProfile(profile)
-		x.remote.compare(hello.Shelves.Digests)
+		x.remote.hearDigests(hello.Shelves.Digests)
 		x.remote.greeted, x.remote.peerCounts = true, hello.Shelves.Counts
 	}})
 }
@@ -196,8 +197,8 @@ func (x *exchange) profile(withGossip bool) *wire.Profile {
 }
 
 func (x *exchange) learnProfile(profile *wire.Profile) {
-	n, standing := x.node, profile.Standing
-	x.hearStanding(routing.Self{Sociable: standing.Sociable, Score: float64(standing.Score)}, standing.Hint)
+	n, said := x.node, profile.Standing
+	x.hearStanding(standing{Sociable: said.Sociable, Score: float64(said.Score)}, said.Hint)
 
 	moreRoom := x.retryAt != 0 && profile.Room.Room > x.room.Room
 	x.stale = x.stale || moreRoom

@@ -47,7 +47,8 @@ func ShapeNames() string {
 }
 
 // Field is a sparse deployment: sites whose nodes stay put, and carriers that call at them. The nodes of a site hear
-// each other, and a carrier hears only the first of them.
+// each other. At about half of the sites a carrier always hears the first of them only, and at the rest it hears
+// different ones each time.
 type Field struct {
 	Shape       Shape
 	Sites, Size int
@@ -98,6 +99,13 @@ type timetable struct {
 	Field
 	random   *rand.Rand
 	scenario Scenario
+	open     []bool    // by site: a carrier may hear any of its nodes
+	visits   [][]visit // by site
+}
+
+type visit struct {
+	carrier int
+	at      time.Duration
 }
 
 func (t *timetable) tooLarge() bool {
@@ -117,7 +125,7 @@ func (t *timetable) about(usual time.Duration) time.Duration {
 	return (usual/2 + t.below(usual)).Truncate(time.Second)
 }
 
-// gate is the node of a site that carriers hear.
+// gate is the first node of a site.
 func (t *timetable) gate(site int) int { return site * t.Size }
 
 func (t *timetable) newNode() int {
@@ -133,7 +141,27 @@ func (t *timetable) meet(a, b int, from, stay time.Duration) {
 	}
 }
 
+// call has a carrier stop at a site's gate, or beside a person.
+func (t *timetable) call(stop, carrier int, at, stay time.Duration) {
+	site := stop / t.Size
+	if site < t.Sites {
+		t.visits[site] = append(t.visits[site], visit{carrier, at})
+	}
+	if site >= t.Sites || !t.open[site] {
+		t.meet(stop, carrier, at, stay)
+		return
+	}
+	heard := t.random.Perm(t.Size)[:1+t.random.IntN(t.Size)]
+	for _, node := range heard {
+		t.meet(stop+node, carrier, at, stay)
+	}
+}
+
 func (t *timetable) joinEachSite() {
+	t.visits = make([][]visit, t.Sites)
+	for range t.Sites {
+		t.open = append(t.open, t.random.IntN(2) == 0)
+	}
 	for a := range t.Sites * t.Size {
 		for b := t.gate(a / t.Size); b < a; b++ {
 			t.meet(b, a, 0, t.Duration)
@@ -176,7 +204,7 @@ func (t *timetable) carry(stay time.Duration, next func() int) {
 			device = t.newNode()
 			wornOut = at + t.about(t.Replace)
 		}
-		t.meet(next(), device, at, stay)
+		t.call(next(), device, at, stay)
 	}
 }
 
@@ -234,7 +262,7 @@ func (t *timetable) passersBy() {
 			if backwards {
 				site = last - step
 			}
-			t.meet(t.gate(site), device, at, t.Stay)
+			t.call(t.gate(site), device, at, t.Stay)
 			at += t.Stay + t.about(t.Trip)
 		}
 	}
@@ -242,24 +270,18 @@ func (t *timetable) passersBy() {
 
 // roads lets trucks that are at one site together hear each other too.
 func (t *timetable) roads() {
-	before := len(t.scenario.Contacts)
 	for range max(t.Sites*2/3, 1) {
 		t.carry(t.Trip, func() int { return t.gate(t.random.IntN(t.Sites)) })
 	}
-	type visit struct{ up, down Contact }
-	visits := make([][]visit, t.Sites)
-	for pair := range slices.Chunk(t.scenario.Contacts[before:], 2) {
-		site := int(pair[0].A) / t.Size
-		visits[site] = append(visits[site], visit{pair[0], pair[1]})
-	}
-	for _, here := range visits {
-		slices.SortStableFunc(here, func(a, b visit) int { return cmp.Compare(a.up.At, b.up.At) })
+	for _, here := range t.visits {
+		slices.SortStableFunc(here, func(a, b visit) int { return cmp.Compare(a.at, b.at) })
 		for i, first := range here {
 			for _, later := range here[i+1:] {
-				if later.up.At >= first.down.At || t.tooLarge() {
+				together := first.at + t.Trip - later.at
+				if together <= 0 || t.tooLarge() {
 					break
 				}
-				t.meet(int(first.up.B), int(later.up.B), later.up.At, min(first.down.At, later.down.At)-later.up.At)
+				t.meet(first.carrier, later.carrier, later.at, together)
 			}
 		}
 	}
@@ -326,7 +348,7 @@ func (t *timetable) spurs() {
 func (t *timetable) boats(from, to int) {
 	for at := t.below(t.Trip); t.goesOn(at); at += t.about(2 * t.Trip) {
 		boat := t.newNode()
-		t.meet(from, boat, at, t.Stay)
-		t.meet(to, boat, at+t.Stay+t.about(t.Trip), t.Stay)
+		t.call(from, boat, at, t.Stay)
+		t.call(to, boat, at+t.Stay+t.about(t.Trip), t.Stay)
 	}
 }

@@ -33,10 +33,11 @@ type offer struct {
 	// download is the taker's entry for a long message.
 	download *entry
 
+	// awaited is set while it counts toward the taker's awaited.
+	awaited bool
+
 	lent bool
 	give routing.Copy
-	// newTickets is set while tickets that were set aside for it have yet to leave.
-	newTickets bool
 }
 
 // takeAnswers acts on the peer's verdicts.
@@ -67,35 +68,19 @@ func (x *exchange) current(o *offer) *entry {
 	return o.entry
 }
 
-// lend sets tickets aside for a message as soon as it is asked for, however long it must then wait to be sent.
+// lend decides on a message as soon as it is asked for, however long it must then wait to be sent.
 func (x *exchange) lend(o *offer) {
 	n, e := x.node, x.current(o)
 	if e == nil {
 		o.lent = o.shelf == wire.Control
 		return
 	}
-	// Tickets and room may have run out since the offer.
+	// The room, or the reason for it, may have gone since the offer.
 	if _, ok := x.rank(e, x.other.wants(e.destination)); !ok {
 		return
 	}
 	x.room.Sent(e.stored)
-	keep, give := n.policy.Split(n.now, x.other.key, n.view(e))
-	o.lent, o.give = true, give
-	o.newTickets = keep.Owes(x.other.key) && !e.message.Copy.Owes(x.other.key)
-	e.message.Copy = keep
-}
-
-// recall takes back the tickets of a message that never left.
-func (x *exchange) recall(o *offer) {
-	if e := x.current(o); e != nil && o.newTickets {
-		x.settle(e, routing.Refused)
-	}
-}
-
-func (x *exchange) recallUnsent() {
-	for _, o := range x.queue {
-		x.recall(o)
-	}
+	o.lent, o.give = true, n.policy.Give(n.now, x.other.key, n.view(e))
 }
 
 // conclude acts on the last word about an offer.
@@ -120,9 +105,7 @@ func (x *exchange) conclude(o *offer, verdict wire.Verdict) {
 		}
 		x.noRoom()
 	}
-	if verdict == wire.Gone {
-		x.recall(o)
-	} else if e != nil {
+	if verdict != wire.Gone && e != nil {
 		x.settle(e, outcome)
 	}
 }
@@ -130,10 +113,13 @@ func (x *exchange) conclude(o *offer, verdict wire.Verdict) {
 // sendNext adds a parcel or a chunk to the frames, and reports whether there may be more to add.
 func (x *exchange) sendNext() bool {
 	if x.upload != nil && !x.uploadMustWait() {
+		if x.holdsBack(x.upload) {
+			return false
+		}
 		x.sendChunk()
 		return true
 	}
-	if len(x.queue) == 0 {
+	if len(x.queue) == 0 || x.holdsBack(x.queue[0]) {
 		return false
 	}
 	o := x.queue[0]
@@ -142,7 +128,6 @@ func (x *exchange) sendNext() bool {
 		x.withdraw(o)
 		return true
 	}
-	o.newTickets = false
 	parcel := frame{size: x.node.parcelFrame(o, x.lastParcel)}
 	x.lastParcel = o.envelope
 	if o.chunked() {
@@ -155,6 +140,12 @@ func (x *exchange) sendNext() bool {
 	}
 	x.send(parcel)
 	return true
+}
+
+// holdsBack reports whether a long shot must leave the link to the peer. An upload goes on if a better one waits for it.
+func (x *exchange) holdsBack(o *offer) bool {
+	inTheWay := len(x.queue) > 0 && !x.queue[0].place.Rank.LongShot()
+	return x.awaited > 0 && o.place.Rank.LongShot() && !inTheWay
 }
 
 // uploadMustWait reports whether a short message of a higher rank has been asked for since the upload began.

@@ -106,7 +106,8 @@ func (l *link) meet(listener, speaker *peer) {
 		caller = speaker
 	}
 	differ := caller.digests != caller.node.shelves.Digests
-	if !l.met && (differ || caller.hasNews() || caller.reverse.hasNews()) {
+	asBefore := caller.familiar && caller.reverse.familiar
+	if !l.met && (differ && !asBefore || caller.hasNews() || caller.reverse.hasNews()) {
 		const background = false
 		caller.call(background)
 	}
@@ -152,6 +153,7 @@ func (l *link) part() {
 		p, n := &l.ends[i], l.ends[i].node
 		n.peers = slices.DeleteFunc(n.peers, func(each *peer) bool { return each == p })
 		p.reviewing.cancel()
+		p.remember()
 		n.policy.Lost(l.now, p.other.key)
 		if len(n.peers) > 0 {
 			n.stir()

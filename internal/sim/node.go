@@ -3,6 +3,7 @@ package sim
 import (
 	"time"
 
+	"github.com/jims-mesh/jims/internal/base/cache"
 	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/message"
 	"github.com/jims-mesh/jims/internal/routing"
@@ -17,6 +18,12 @@ const (
 	runGrowth  = 4
 	longestRun = 5 * time.Minute
 )
+
+// standing is what a node's beacon says of its sociability.
+type standing struct {
+	Sociable bool
+	Score    float64
+}
 
 // node is one simulated daemon.
 type node struct {
@@ -39,9 +46,10 @@ type node struct {
 	serial  uint32
 
 	peers     []*peer
-	unheardBy []*peer // nodes that have come into range and have yet to hear it, by their end of the link
+	unheardBy []*peer                    // nodes that have come into range and have yet to hear it, by their end of the link
+	partings  *cache.LRU[int32, parting] // by node
 	radioBusy bool
-	standing  routing.Self
+	standing  standing
 	ticked    time.Duration
 	changed   time.Duration // when a neighbour last came or went, or its hint changed
 	listening alarm
@@ -54,6 +62,7 @@ func newNode(w *world, index int32) (*node, error) {
 	n := &node{
 		world: w, index: index, key: NodeKey(index), ticked: -beaconInterval,
 		claims: make(map[*envelope]*exchange), streams: make(map[message.Route]*stream),
+		partings: cache.New[int32, parting](partingsKept),
 	}
 	var err error
 	if n.policy, err = routing.New(w.options.Policy, n.key); err != nil {
@@ -97,9 +106,9 @@ func (n *node) tick() {
 	n.keepTable()
 	resources := sociability.Resources{FreeBuffer: float64(n.free) / float64(n.options.Buffer), Battery: 1}
 	status := n.tracker.Status(n.now, resources)
-	n.standing = routing.Self{Sociable: status.Sociable, Score: status.Score}
+	n.standing = standing{Sociable: status.Sociable, Score: status.Score}
 	n.ticked = n.now
-	n.policy.Tick(n.now, n.standing)
+	n.policy.Tick(n.now, routing.Self{})
 }
 
 // keepTable replays enough of a long run of beacons to keep the neighbours in the sociability table, which drops a node
@@ -134,8 +143,8 @@ func (n *node) listen() {
 	n.review()
 	for _, p := range n.peers {
 		p.reverse.review()
-		if distrust := p.trusted + trustFor; distrust < n.now+run {
-			p.reviewing.ringBy(distrust)
+		if p.doubtAt != 0 && p.doubtAt < n.now+run {
+			p.reviewing.ringBy(p.doubtAt)
 		}
 	}
 }

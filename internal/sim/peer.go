@@ -14,8 +14,10 @@ import (
 const (
 	// tickInterval is how often a node looks for work of its own accord.
 	tickInterval = time.Second
-	// trustFor is how long a peer is believed to hold what it once said it did.
+	// trustFor is how long a peer whose digests have changed is believed to hold what it once said it did.
 	trustFor = 5 * time.Minute
+	// partingsKept is how many neighbours that have left are remembered.
+	partingsKept = 64
 	// What a peer had no room for is offered again after a wait that doubles between these.
 	minRetry, maxRetry = time.Second, 30 * time.Second
 	// roomHoldsFor is how long what a peer has said of its room outlasts such a wait.
@@ -45,11 +47,13 @@ type peer struct {
 	beacon  sociability.Beacon // its latest
 	counted time.Duration      // the time up to which sociability has heard its beacons
 	digests [wire.ShelfCount]uint64
-	pullAt  time.Duration // zero unless it may hold something new
-	relayAt time.Duration // zero unless a call to pass on others' messages is waiting
+	// familiar is set if it came back with the digests that it left with.
+	familiar bool
+	pullAt   time.Duration // zero unless it may hold something new
+	relayAt  time.Duration // zero unless a call to pass on others' messages is waiting
 
 	known    [wire.ShelfCount]bitset // it holds these
-	trusted  time.Duration           // since when those have been gathered
+	doubtAt  time.Duration           // when to forget those; zero unless its digests have changed
 	declined bitset                  // it asked for these or was sent them, and has not got them
 	refused  bitset                  // it had no room for these
 
@@ -75,6 +79,33 @@ func (p *peer) meet() {
 	p.retryWait = minRetry
 	p.reviewing = newAlarm(p.node.world, p.review)
 	p.forget()
+	if was, remembered := p.node.partings.Peek(p.other.index); remembered && was.digests == p.other.shelves.Digests {
+		p.digests, p.known = was.digests, was.known
+		p.familiar = true
+	}
+	p.node.partings.Remove(p.other.index)
+}
+
+// parting is what a neighbour held when it left.
+type parting struct {
+	digests [wire.ShelfCount]uint64
+	known   [wire.ShelfCount]bitset
+}
+
+// remember keeps what is known of a neighbour that has left, unless it may have had more to give.
+func (p *peer) remember() {
+	if p.pullAt == 0 {
+		p.node.partings.Add(p.other.index, parting{digests: p.digests, known: p.known})
+	}
+}
+
+// hearDigests notes what the neighbour says that it holds.
+func (p *peer) hearDigests(digests [wire.ShelfCount]uint64) {
+	if digests != p.digests && p.doubtAt == 0 {
+		p.doubtAt = p.node.now + trustFor
+	}
+	p.digests = digests
+	p.compare(digests)
 }
 
 // hearBeacons replays the neighbour's beacons since the last time.
@@ -88,8 +119,7 @@ func (p *peer) hearBeacons() {
 	if digests != p.digests && p.exchange == nil && p.pullAt == 0 {
 		p.pullAt = n.now + pullAfter
 	}
-	p.digests = digests
-	p.compare(digests)
+	p.hearDigests(digests)
 }
 
 // countBeacons tells sociability of the neighbour's beacons up to a time.
@@ -101,15 +131,13 @@ func (p *peer) countBeacons(until time.Duration) sociability.Entry {
 }
 
 // hearStanding tells sociability and routing what the neighbour says of itself.
-func (p *peer) hearStanding(standing routing.Self, hint uint64) {
+func (p *peer) hearStanding(standing standing, hint uint64) {
 	n := p.node
 	n.keepTable()
 	p.beacon = sociability.Beacon{Node: p.other.key, Sociable: standing.Sociable, Score: standing.Score}
 	row := p.countBeacons(n.now)
 	was := n.policy.Hint()
-	n.policy.Heard(n.now, routing.Neighbour{
-		Node: p.other.key, Sociable: standing.Sociable, Candidate: row.Candidate, Score: standing.Score, Hint: hint,
-	})
+	n.policy.Heard(n.now, routing.Neighbour{Node: p.other.key, Candidate: row.Candidate, Hint: hint})
 	n.noteHint(was)
 }
 
@@ -130,7 +158,7 @@ func (p *peer) forget() {
 		clear(known)
 	}
 	clear(p.refused)
-	p.trusted = p.node.now
+	p.doubtAt = 0
 	p.forgetRoom()
 }
 
@@ -161,8 +189,9 @@ func (p *peer) noRoom() {
 // review offers the neighbour whatever is due, or calls it if that is needed first.
 func (p *peer) review() {
 	now := p.node.now
-	if now-p.trusted >= trustFor {
+	if p.doubtAt != 0 && now >= p.doubtAt {
 		p.forget()
+		p.compare(p.digests)
 	} else if p.retryAt != 0 && now >= p.retryAt {
 		p.forgetRoom()
 	}
@@ -294,9 +323,6 @@ func (p *peer) consider(e *entry) (routing.Rank, bool) {
 	wanted := p.other.wants(e.destination)
 	receipted := wanted && p.node.receipted.has(p.node.delivery(e.index, p.other.key))
 	if receipted || p.known[wire.Data].has(e.index) {
-		if e.message.Copy.Owes(p.other.key) {
-			p.settle(e, routing.AlreadyHeld)
-		}
 		return 0, false
 	}
 	return p.rank(e, wanted)

@@ -147,37 +147,6 @@ func TestAnyRunIsRepeatableAndWithinItsLimits(t *testing.T) {
 	})
 }
 
-// Generated scenarios check that the defaults suit more than the recorded traces.
-func TestAdaptiveKeepsUpWithEpidemicForLess(t *testing.T) {
-	villages := Villages{
-		Villages: 4, Size: 8, Ferries: 2, Trip: time.Hour, Stay: 10 * time.Minute, Duration: 36 * time.Hour,
-	}
-	waypoint := Waypoint{
-		Nodes: 50, Side: 3500, Range: 50, Speed: 1.2, Pause: 10 * time.Minute, Duration: 24 * time.Hour, Seed: 7,
-	}
-	for name, c := range map[string]struct {
-		generate func() (*Scenario, error)
-		ttl      time.Duration
-		cost     float64
-	}{
-		"villages": {villages.Generate, 12 * time.Hour, 0.5},
-		"waypoint": {waypoint.Generate, 6 * time.Hour, 0.7},
-	} {
-		s, err := c.generate()
-		if err != nil || (Traffic{Count: 200, Size: 50_000, Over: s.End(), Seed: 7}).AddTo(s) != nil {
-			t.Fatal(err)
-		}
-		flood := run(t, s, Options{Policy: "epidemic", TTL: c.ttl, Buffer: 1e9, Rate: 250e3})
-		ours := run(t, s, Options{Policy: "adaptive", TTL: c.ttl, Buffer: 1e9, Rate: 250e3})
-		delivered := float64(ours.Delivered) / float64(flood.Delivered)
-		cost := float64(ours.Transfers) / float64(flood.Transfers)
-		t.Logf("%s: %.2f of the deliveries for %.2f of the transfers", name, delivered, cost)
-		if flood.Delivered < 190 || delivered < 0.95 || cost > c.cost {
-			t.Fail()
-		}
-	}
-}
-
 func TestAFerryIsUsedByNodesThatWereSetUpTogether(t *testing.T) {
 	const day, size = 24 * time.Hour, 10
 	camp, _ := Villages{Villages: 2, Size: 2*size + 1, Trip: 1, Stay: day, Duration: day}.Generate()

@@ -50,6 +50,7 @@ func (n *node) entryOf(id int) *entry {
 func (n *node) view(e *entry) *routing.Message {
 	e.message.Age = n.now - e.published
 	e.message.Remaining = n.ttl - e.message.Age
+	e.message.Held = n.now - e.arrived
 	return &e.message
 }
 
@@ -129,7 +130,6 @@ func (n *node) publish(id int) {
 	n.envelopes[wire.Data][id] = m
 	n.tick()
 	e := n.newEntry(m, routing.Copy{})
-	e.message.Copy = n.policy.Originate(n.now, n.view(e))
 	n.add(e, victims)
 	n.complete(e)
 	n.review()

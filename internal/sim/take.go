@@ -23,6 +23,7 @@ type taker struct {
 	undecided  []*offer // have been asked for from another neighbour
 	rechecking alarm
 	claimed    int           // counts the node's claims that are this exchange's
+	awaited    int           // counts what it has asked for and not been sent, but for long shots
 	progress   time.Duration // when it last asked for something, or was sent it
 }
 
@@ -63,6 +64,10 @@ func (x *exchange) judge(offers []*offer) {
 		n.claims[o.envelope] = x
 		x.claimed++
 		x.progress = n.now
+		if !o.place.Rank.LongShot() {
+			o.awaited = true
+			x.awaited++
+		}
 		x.answer(o, wire.Want)
 	}
 	if len(x.undecided) > 0 {
@@ -78,6 +83,10 @@ func (x *exchange) recheck() {
 }
 
 func (x *exchange) unclaim(o *offer) {
+	if o.awaited {
+		o.awaited = false
+		x.awaited--
+	}
 	if x.node.claims[o.envelope] == x {
 		delete(x.node.claims, o.envelope)
 		x.claimed--

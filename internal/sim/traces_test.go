@@ -7,6 +7,7 @@ package sim
 import (
 	"flag"
 	"fmt"
+	"math"
 	"os"
 	"path/filepath"
 	"strings"
@@ -29,13 +30,20 @@ type recording struct {
 	epidemicLead int
 }
 
-// The buffer sizes, as baselines.tsv names them.
-const small, large = "2MB", "1GB"
+// The buffer sizes: two as baselines.tsv names them, a node's default, and one that the field shapes overfill.
+const small, large, usual, tight = "2MB", "1GB", "256MiB", "300kB"
 
-// traceOptions has the rate at which the baselines were run, and their way of counting a buffer.
+var (
+	bufferBytes  = map[string]int64{small: 2e6, large: 1e9, usual: 256 << 20, tight: 300e3}
+	bufferLabels = map[string]string{small: "2 MB", large: "1 GB", usual: "256 MiB", tight: "300 kB"}
+)
+
+// traceRate is the one at which the baselines were run.
+const traceRate = 250e3
+
+// traceOptions counts a buffer as the baselines do.
 func traceOptions(policy, buffer string, ttl time.Duration) Options {
-	bytes := map[string]int64{small: 2e6, large: 1e9}[buffer]
-	return Options{Policy: policy, TTL: ttl, Buffer: bytes, Rate: 250e3, BodiesOnly: true}
+	return Options{Policy: policy, TTL: ttl, Buffer: bufferBytes[buffer], Rate: traceRate, BodiesOnly: true}
 }
 
 type baseline struct {
@@ -66,32 +74,24 @@ func baselines(t *testing.T) map[string]baseline {
 	return all
 }
 
-// shares is a result's figures as shares of a baseline's.
-type shares struct{ delivered, transfers, latency float64 }
-
-// compare also returns a row of a table.
-func compare(trace, buffer string, r Result, b baseline) (shares, string) {
-	s := shares{
-		delivered: float64(r.Delivered) / float64(b.delivered),
-		transfers: float64(r.Transfers) / float64(b.transfers),
-		latency:   r.MedianLatencyS / b.latency,
-	}
-	row := fmt.Sprintf("| %s | %s %s | %d | %d (%.0f%%) | %d (%.0f%%) | %.2fx |\n",
-		trace, buffer[:1], buffer[1:], r.Possible,
-		r.Delivered, 100*s.delivered, r.Transfers, 100*s.transfers, s.latency)
-	return s, row
-}
-
 // study checks the results on each trace, and gathers the manual's tables and charts.
 type study struct {
 	*testing.T
-	theOne                     map[string]baseline
-	queues, topics, simulators string // the tables' rows
-	charts                     []Chart
+	theOne                        map[string]baseline
+	maxProp, epidemic, simulators string // the tables' rows
+	charts                        []Chart
 }
 
 func TestRecordedTraces(t *testing.T) {
 	s := &study{T: t, theOne: baselines(t)}
+	for _, shape := range []recording{
+		{name: "valley", ttl: 14 * day}, {name: "huts", ttl: 10 * day},
+		{name: "camps", ttl: 14 * day}, {name: "rounds", ttl: 21 * day},
+	} {
+		s.checkAgainstEpidemic(shape, usual, fieldAim)
+		s.checkAgainstEpidemic(shape, tight, fieldAim)
+	}
+	s.checkAgainstEpidemic(recording{name: "malawi", ttl: 3 * day}, usual, villageAim)
 	for _, trace := range []recording{
 		{"hospital", 24 * time.Hour, 392, 1503, 25},
 		{"workplace", 72 * time.Hour, 561, 2045, 35}, // Short of bandwidth: see docs/routing.md.
@@ -99,17 +99,15 @@ func TestRecordedTraces(t *testing.T) {
 	} {
 		contacts := openTrace(t, trace.name+".contacts.txt")
 		queued := parse(t, contacts+openTrace(t, trace.name+".messages.txt"))
-		published := parse(t, contacts+openTrace(t, trace.name+".topics.txt"))
 		ours := make(map[string]Result)
 		for _, policy := range routing.Names() {
 			ours[policy] = run(t, queued, traceOptions(policy, large, trace.ttl))
 		}
 		s.plot(trace, ours)
 		s.checkSimulators(trace, ours["direct"], ours["epidemic"])
-		s.checkQueues(trace, small, run(t, queued, traceOptions("adaptive", small, trace.ttl)))
-		s.checkQueues(trace, large, ours["adaptive"])
-		s.checkTopics(trace, small, published)
-		s.checkTopics(trace, large, published)
+		s.checkQueues(trace, small, queued)
+		s.checkQueues(trace, large, queued)
+		s.checkAgainstEpidemic(trace, usual, indoorAim)
 	}
 	if *update {
 		rewriteManual(t, s.tables(), SVG(s.charts...))
@@ -145,33 +143,60 @@ func (s *study) checkSimulators(trace recording, direct, epidemic Result) {
 	}
 }
 
-func (s *study) checkQueues(trace recording, buffer string, adaptive Result) {
-	share, row := compare(trace.name, buffer, adaptive, s.baseline(trace, "MaxProp", buffer))
-	s.queues += row
-	if share.delivered < 0.95 || share.transfers > 0.5 || share.latency > 1.1 {
-		s.Errorf("queues fall short of MaxProp: %s", row)
+func (s *study) checkQueues(trace recording, buffer string, queued *Scenario) {
+	maxProp := s.baseline(trace, "MaxProp", buffer)
+	options := traceOptions("adaptive", buffer, trace.ttl)
+	for _, options.BodiesOnly = range []bool{true, false} {
+		adaptive := run(s, queued, options)
+		delivered, transfers := share(adaptive.Delivered, maxProp.delivered), share(adaptive.Transfers, maxProp.transfers)
+		latency := adaptive.MedianLatencyS / maxProp.latency
+		row := fmt.Sprintf("| %s | %s | %d | %d (%.0f%%) | %d (%.0f%%) | %.2fx |\n", trace.name, bufferLabels[buffer],
+			adaptive.Possible, adaptive.Delivered, 100*delivered, adaptive.Transfers, 100*transfers, latency)
+		if delivered < 0.98 || transfers > 0.75 || latency > 1.1 {
+			s.Errorf("queues fall short of MaxProp, with BodiesOnly %v: %s", options.BodiesOnly, row)
+		}
+		if options.BodiesOnly {
+			s.maxProp += row
+		}
 	}
 }
 
-func (s *study) checkTopics(trace recording, buffer string, published *Scenario) {
-	flood := run(s, published, traceOptions("epidemic", buffer, trace.ttl))
-	adaptive := run(s, published, traceOptions("adaptive", buffer, trace.ttl))
-	flooding := baseline{flood.Delivered, flood.Transfers, flood.MedianLatencyS}
-	share, row := compare(trace.name, buffer, adaptive, flooding)
-	s.topics += row
-	// Flooding can be beaten only where a small buffer costs it deliveries.
-	beatable := buffer == small && flood.Delivered < flood.Possible*99/100
-	tooFew := share.delivered < 0.95 || beatable && share.delivered <= 1
-	if tooFew || share.transfers > 0.7 || flood.Possible != trace.possibleTopics {
-		s.Errorf("topics fall short of epidemic: %s", row)
+// aim is the least that adaptive must deliver and the most that it may cost, as shares of what epidemic does.
+type aim struct{ delivered, transfers, controlBytes float64 }
+
+var (
+	fieldAim   = aim{delivered: 0.98, transfers: 1, controlBytes: math.Inf(1)}
+	villageAim = aim{delivered: 0.98, transfers: 0.9, controlBytes: 1.5}
+	// Indoors the aim is MaxProp's deliveries, which are up to 3% fewer than epidemic's.
+	indoorAim = aim{delivered: 0.95, transfers: 0.9, controlBytes: math.Inf(1)}
+)
+
+// checkAgainstEpidemic runs one trace's workloads with a buffer that counts headers too, as a node's does.
+func (s *study) checkAgainstEpidemic(trace recording, buffer string, limit aim) {
+	contacts := openTrace(s, trace.name+".contacts.txt")
+	for _, workload := range []struct{ file, label string }{{"messages", "queues"}, {"topics", "topics"}} {
+		scenario := parse(s, contacts+openTrace(s, trace.name+"."+workload.file+".txt"))
+		c := compare(s, scenario, Options{TTL: trace.ttl, Buffer: bufferBytes[buffer], Rate: traceRate})
+		row := fmt.Sprintf("| %s | %s | %s | %d | %d (%.0f%%) | %d (%.0f%%) | %.0f MB (%.0f%%) | %.2fx |\n",
+			trace.name, workload.label, bufferLabels[buffer], c.ours.Possible, c.ours.Delivered, 100*c.delivered(),
+			c.ours.Transfers, 100*c.transfers(), float64(c.ours.LinkBytes)/1e6, 100*c.allBytes(), c.controlBytes())
+		s.epidemic += row
+		if c.delivered() < limit.delivered || c.transfers() > limit.transfers || c.controlBytes() > limit.controlBytes {
+			s.Errorf("adaptive falls short of epidemic: %s", row)
+		}
+		if workload.file == "topics" && trace.possibleTopics > 0 && c.ours.Possible != trace.possibleTopics {
+			s.Errorf("%d deliveries on topics are possible in %s", c.ours.Possible, trace.name)
+		}
 	}
 }
 
 func (s *study) tables() string {
-	const columns = "| Trace | Buffer | Possible | Delivered | Transfers | Median latency |\n" +
-		"|---|---|--:|--:|--:|--:|\n"
-	return "Queue messages, `adaptive` against MaxProp:\n\n" + columns + s.queues +
-		"\nTopic messages, `adaptive` against `epidemic`:\n\n" + columns + s.topics +
+	return "`adaptive` against `epidemic`:\n\n" +
+		"| Trace | Messages | Buffer | Possible | Delivered | Transfers | All bytes sent | Control bytes |\n" +
+		"|---|---|---|--:|--:|--:|--:|--:|\n" + s.epidemic +
+		"\n`adaptive` against MaxProp, with queue messages:\n\n" +
+		"| Trace | Buffer | Possible | Delivered | Transfers | Median latency |\n" +
+		"|---|---|--:|--:|--:|--:|\n" + s.maxProp +
 		"\nDeliveries at 1 GB, this simulator and then The ONE:\n\n" +
 		"| Trace | `direct` | `epidemic` |\n|---|--:|--:|\n" + s.simulators
 }

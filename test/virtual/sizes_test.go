@@ -102,7 +102,8 @@ func TestSimulatedSketchesCostWhatRealOnesDo(t *testing.T) {
 			meeting(10, "a", "x") + meeting(10, "b", "y") + meeting(50, "a", "b")
 		var later strings.Builder
 		for i := range meetings {
-			later.WriteString(meeting(100*(i+1), "a", "b"))
+			// Without one new message, the two would not call each other at all.
+			later.WriteString(toOwnTopics(100*(i+1)-1, "a", 1) + meeting(100*(i+1), "a", "b"))
 		}
 		cost := func(run func(*testing.T, *sim.Scenario, sim.Options) outcome) int64 {
 			with := run(t, scenarioOf(t, first+later.String()), plainOptions("epidemic"))

@@ -15,8 +15,6 @@ import (
 )
 
 const (
-	// An announcement lives for ttl, and is renewed after half of that.
-	ttl = 30 * 24 * time.Hour
 	// gap spaces announcements, each of which every node must store.
 	gap = 200 * time.Millisecond
 	// interestLinger keeps an ended subscription announced, since a program that reconnects will want it again.
@@ -30,8 +28,10 @@ const (
 
 // Options are the parts of the node that an announcer uses.
 type Options struct {
-	Self      identity.ID
-	Name      string
+	Self identity.ID
+	Name string
+	// An announcement lives for TTL, and is renewed after half of that.
+	TTL       time.Duration
 	Directory *directory.Directory
 	Receipts  *receipts.Book
 	Author    *author.Author
@@ -128,7 +128,7 @@ func (a *Announcer) isDue(now time.Duration, wanted topic.Interests) bool {
 	}
 	grown := !covers(own.Interests, wanted)
 	shrunk := a.shrunkAt != 0 && now-a.shrunkAt >= interestLinger
-	ageing := own.Source.Deadline-now <= ttl/2
+	ageing := own.Source.Deadline-now <= a.options.TTL/2
 	return grown || shrunk || ageing
 }
 
@@ -149,7 +149,7 @@ func (a *Announcer) compose() *message.Message {
 	}
 	encoded, _ := body.MarshalMsg(nil)
 	return &message.Message{
-		Header:   message.Header{Kind: message.KindAnnouncement, TTL: uint64(ttl.Milliseconds())},
+		Header:   message.Header{Kind: message.KindAnnouncement, TTL: uint64(a.options.TTL.Milliseconds())},
 		Envelope: message.Envelope{Body: encoded},
 	}
 }

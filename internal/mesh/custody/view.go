@@ -36,6 +36,7 @@ func (a *Assessor) View(now time.Duration, e *buffer.Entry) *routing.Message {
 	m.Size = e.Size()
 	m.Copy = e.Copy
 	m.Remaining = e.Deadline - now
+	m.Held = now - e.Arrived
 	m.Age = max(0, e.Lifetime()-m.Remaining)
 
 	known := a.lookUp(e.Stream)

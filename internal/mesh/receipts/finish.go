@@ -89,27 +89,38 @@ func (b *Book) applyStream(r *receipt, news seqset.Set) {
 			b.noteReceipt(r, stream, seqs)
 		}
 	}
-	if !r.queue {
-		return
-	}
-	_, publishedHere := store.OwnRoute(id)
+	route, publishedHere := store.OwnRoute(id)
 	for _, seqs := range news.Ranges() {
-		for _, e := range slices.Collect(store.Stream(id).Between(seqs.First, seqs.Last)) {
-			store.Remove(e, buffer.Receipted)
+		if r.queue {
+			for _, e := range slices.Collect(store.Stream(id).Between(seqs.First, seqs.Last)) {
+				store.Remove(e, buffer.Receipted)
+			}
 		}
-		if publishedHere {
-			b.correctExpired(id, seqs)
+		if publishedHere && (r.queue || route.Kind == message.KindTopic) {
+			b.correctExpired(&route, id, seqs)
 		}
 	}
 }
 
-// correctExpired marks as delivered those of this node's messages that expired before their receipt came.
-func (b *Book) correctExpired(stream message.StreamID, receipted seqset.Range) {
+// correctExpired marks as delivered those of this node's messages that expired before their last receipt came.
+func (b *Book) correctExpired(route *message.Route, stream message.StreamID, receipted seqset.Range) {
 	expired := b.options.Store.Fates(stream, buffer.FateExpired)
 	late := expired.Within(receipted)
 	for seq := range late.All() {
-		b.options.Store.SetFate(message.ID{Stream: stream, Seq: seq}, buffer.FateDelivered)
+		if route.Kind == message.KindQueue || b.everySubscriberSigned(route, stream, seq) {
+			b.options.Store.SetFate(message.ID{Stream: stream, Seq: seq}, buffer.FateDelivered)
+		}
 	}
+}
+
+func (b *Book) everySubscriberSigned(route *message.Route, stream message.StreamID, seq uint32) bool {
+	names := func(r *receipt) bool { return !r.disowned && r.numbers.Contains(seq) }
+	for _, node := range b.options.Directory.SubscribersOf(route) {
+		if node != b.options.Self.Key() && !slices.ContainsFunc(b.OnStream(stream).SignedBy(node), names) {
+			return false
+		}
+	}
+	return true
 }
 
 func (b *Book) noteReceipt(r *receipt, stream *buffer.Stream, seqs seqset.Range) {

@@ -11,6 +11,7 @@ import (
 	"github.com/jims-mesh/jims/internal/base/seqset"
 	"github.com/jims-mesh/jims/internal/mesh/controlmsg"
 	"github.com/jims-mesh/jims/internal/message"
+	"github.com/jims-mesh/jims/internal/routing"
 )
 
 const (
@@ -49,15 +50,20 @@ func (b *Book) Owe(e *buffer.Entry) {
 		b.oweOnStream(e)
 		return
 	}
-	b.owedOn(pageOf(e), e.Deadline+controlmsg.Grace).numbers.Add(e.Serial)
+	b.owedOn(pageOf(e), b.deadlineFor(e)).numbers.Add(e.Serial)
 	b.notePaged(e.ID(), e.Deadline)
+}
+
+// deadlineFor is when a receipt that is signed now for a message may expire.
+func (b *Book) deadlineFor(e *buffer.Entry) time.Duration {
+	return routing.ReceiptDeadline(e.Arrived, e.Deadline, e.Lifetime()) + controlmsg.Grace
 }
 
 // Owes reports whether there is anything for Issue to do.
 func (b *Book) Owes() bool { return len(b.owed) > 0 }
 
 func (b *Book) oweOnStream(e *buffer.Entry) *owedReceipt {
-	owed := b.owedOn(streamOf(e), e.Deadline+controlmsg.Grace)
+	owed := b.owedOn(streamOf(e), b.deadlineFor(e))
 	if e.Stream.Kind == message.KindQueue && !owed.queue {
 		owed.stem = e.Stream.Stem()
 		owed.queue = true

@@ -26,6 +26,8 @@ type Options struct {
 	Policy  routing.Policy
 	Tracker *sociability.Tracker
 	Log     *slog.Logger
+	// LowCharge is the charge, from 0 to 1, below which the battery is low.
+	LowCharge float64
 }
 
 // History is one node's meetings.
@@ -59,7 +61,7 @@ func (h *History) Tick(now time.Duration) {
 	usage := h.options.Store.Usage()
 	free := max(0, 1-float64(usage.Bytes)/float64(usage.Limit))
 	h.status = h.options.Tracker.Status(now, sociability.Resources{FreeBuffer: free, Battery: h.battery})
-	h.options.Policy.Tick(now, routing.Self{Sociable: h.status.Sociable, Score: h.status.Score})
+	h.options.Policy.Tick(now, routing.Self{LowBattery: h.battery < h.options.LowCharge})
 	h.series.Add(events.Sample{At: now, Score: h.status.Score, Threshold: h.status.Threshold})
 }
 
@@ -86,13 +88,7 @@ func (h *History) Heard(since, now time.Duration, node uint64, standing wire.Sta
 	beacon := sociability.Beacon{Node: node, Sociable: standing.Sociable, Score: score, Topics: topics}
 	entry := h.options.Tracker.HeardRun(since, now, 1, beacon)
 	h.meetings.Add(node, Meeting{At: now, Sociable: standing.Sociable, Score: score})
-	return routing.Neighbour{
-		Node:      node,
-		Sociable:  standing.Sociable,
-		Candidate: entry.Candidate,
-		Score:     score,
-		Hint:      standing.Hint,
-	}
+	return routing.Neighbour{Node: node, Candidate: entry.Candidate, Hint: standing.Hint}
 }
 
 // LastMeeting returns what a node last said in this run.

@@ -40,5 +40,8 @@ func (s *Summary) Accepts(origin uint64, size int64, value float32) bool {
 	return size <= s.Room || value > s.Lowest || size <= s.Share && !slices.Contains(s.Crowded, origin)
 }
 
+// Ample reports whether all of Room is free. Otherwise some may hold spare copies, which another need not displace.
+func (s *Summary) Ample() bool { return s.Lowest == 0 && s.Share == 0 }
+
 // Sent takes account of a message sent since the summary was made.
 func (s *Summary) Sent(size int64) { s.Room = max(s.Room-size, 0) }

@@ -154,7 +154,9 @@ func (m *Manager) Heard(s Sighting) (newcomer bool) {
 		return false
 	}
 	newcomer = n.sight(s, now)
-	n.peer.Heard(s.Standing, s.Digests, n.failures < unreachableAfter)
+	if familiar := n.peer.Heard(s.Standing, s.Digests, n.failures < unreachableAfter); familiar {
+		n.pullAt = time.Time{}
+	}
 	// A review looks at every neighbour, so one for each beacon would grow with the square of the crowd.
 	if newcomer {
 		m.nudge()
@@ -196,6 +198,9 @@ func (m *Manager) neighbourLocked(who instance, path Path, now time.Time) *neigh
 
 func (m *Manager) dropLocked(n *neighbour) {
 	delete(m.neighbours, n.instance)
+	if n.pullAt.IsZero() {
+		n.peer.Remember()
+	}
 	n.peer.Leave()
 	m.options.Core.Events().Add(events.Event{Kind: events.Parted, Node: n.node})
 	m.options.Log.Debug("neighbour gone", "node", n.node.Short())
