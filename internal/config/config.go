@@ -66,7 +66,8 @@ type Beacon struct {
 	Profile string `key:"profile" default:"default" oneof:"default|low-power"`
 	// The time between beacons once they have slowed down. Two slow nodes may miss a meeting that is shorter than this.
 	SlowInterval time.Duration `key:"slow_interval" default:"5s" min:"20ms" max:"10m"`
-	// The percentage of charge below which the battery counts as low.
+	// The percentage of charge below which the battery counts as low. The node then neither sends nor takes the copies
+	// that routing.md calls long shots.
 	LowCharge int `key:"low_charge" default:"20" min:"0" max:"100"`
 }
 
@@ -92,7 +93,8 @@ type Exchange struct {
 
 // Messages is the [messages] section.
 type Messages struct {
-	// The lifetime of a message whose sender gives none.
+	// The lifetime of a message whose sender gives none. Above 15 days it also lengthens the life of the node's
+	// announcements, so that its name and topics are known as far away as such a message can go.
 	DefaultTTL time.Duration `key:"default_ttl" default:"24h" min:"1s" max:"365d"`
 	// How many times a consumer may fail on a message before it goes to the dead-letter queue.
 	MaxDeliveries int `key:"max_deliveries" default:"6" min:"1" max:"1000"`
