@@ -23,7 +23,8 @@ const (
 	// meritBar is the least merit of a good copy. A neighbour that is as good as the best, for a target that has been
 	// silent for one TTL, clears it while there are up to eight holders.
 	meritBar = 0.12
-	// firstCarriers is how many copies a node may give to outsiders as good ones, whatever their merit.
+	// firstCarriers is how many copies a node may give as good ones, whatever their merit, to neighbours that lead
+	// somewhere new.
 	firstCarriers = 2
 	// getsAboutWeight is how much of a node's mean utility is added to that for a target. A few chance meetings say
 	// little, and a node that gets about is likely to meet anyone.
@@ -54,7 +55,7 @@ func (a *adaptive) Offer(now time.Duration, peer uint64, m *Message) (float32, U
 		return 0, NoUse
 	}
 	if m.Spare {
-		return 0, a.longShotIf(m.Copy.OneWay && n.outsider, n, m)
+		return 0, a.longShotIf(m.Copy.OneWay && n.leadsElsewhere, n, m)
 	}
 	p := a.prospectsWith(now, n, m)
 	if p.nextHop {
@@ -65,14 +66,14 @@ func (a *adaptive) Offer(now time.Duration, peer uint64, m *Message) (float32, U
 	}
 	merit := p.chances / a.crowding(m)
 	preference := min(merit, topMerit)
-	leadsOut := n.outsider || p.far && n.gateway
+	leadsSomewhereNew := n.leadsElsewhere || p.far && n.wayOut
 	switch {
 	case p.bestSoFar, merit/float32(p.targets)*urgency(m) >= meritBar:
 		return preference, GoodUse
-	case leadsOut && m.Copy.Handed < firstCarriers:
+	case leadsSomewhereNew && m.Copy.Handed < firstCarriers:
 		return preference, GoodUse
 	}
-	return preference, a.longShotIf(leadsOut, n, m)
+	return preference, a.longShotIf(leadsSomewhereNew, n, m)
 }
 
 // longShotIf makes a long shot of a copy that might help, unless it is about to expire or either node must save its
@@ -160,7 +161,7 @@ func (a *adaptive) routeTo(target uint64) (r route, connected bool) {
 func (a *adaptive) Give(now time.Duration, peer uint64, m *Message) Copy {
 	c := m.child(now)
 	n := a.neighbours[peer]
-	if n != nil && n.outsider {
+	if n != nil && n.leadsElsewhere {
 		c.Holders = 0 // those on this side are no help where the neighbour goes
 	}
 	if n != nil && n.usesTickets() {

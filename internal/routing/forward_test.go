@@ -66,7 +66,7 @@ func TestACrowdStopsSpreadingWhatEnoughOfItHolds(t *testing.T) {
 	})
 }
 
-func TestAnOutsiderIsGivenEverything(t *testing.T) {
+func TestANeighbourThatLeadsSomewhereNewIsGivenEverything(t *testing.T) {
 	m := crowd(t)
 	m.meet(holder, stranger, func() {
 		for _, message := range []*Message{widelyHeld(target), widelyHeld(neverHeard), widelyHeld()} {
@@ -85,7 +85,7 @@ func TestAnOutsiderIsGivenEverything(t *testing.T) {
 	})
 }
 
-func TestAGatewayIsGivenWhatMustLeaveTheCrowd(t *testing.T) {
+func TestAWayOutIsGivenWhatMustLeaveTheCrowd(t *testing.T) {
 	m := crowd(t)
 	m.meet(holder, idler, func() { m.expectUse(holder, idler, widelyHeld(neverHeard), NoUse) })
 	m.meet(idler, stranger, nil)
@@ -110,7 +110,8 @@ func TestAFerryDoesNotTakeAVillageForItsOwnCrowd(t *testing.T) {
 		m.run(time.Second)
 		m.meet(ferry, stop%villagers, func() {
 			villager := stop % villagers
-			if !m.nodes[ferry].neighbours[key(villager)].outsider || !m.nodes[villager].neighbours[key(ferry)].outsider {
+			ashore, aboard := m.nodes[ferry].neighbours[key(villager)], m.nodes[villager].neighbours[key(ferry)]
+			if !ashore.leadsElsewhere || !aboard.leadsElsewhere {
 				t.Errorf("at stop %d", stop)
 			}
 		})

@@ -59,12 +59,11 @@ func (c *conversation) usesTickets() bool { return len(c.ratings) > 0 && len(c.s
 type whereItLeads struct {
 	// getsAbout is the sum of its utilities for its acquaintances.
 	getsAbout float32
-	// outsider is set if the two have no acquaintance in common, so that it leads somewhere new. A neighbour that has
-	// said nothing is one too.
-	outsider bool
-	// gateway is set if it may be a way out of this node's crowd: they have only one acquaintance in common, or it is
+	// leadsElsewhere is set if the two have no acquaintance in common, as far as it has said.
+	leadsElsewhere bool
+	// wayOut is set if it may be a way out of this node's crowd: they have only one acquaintance in common, or it is
 	// the only way to one of its own.
-	gateway bool
+	wayOut bool
 }
 
 // sizeUp works out where a neighbour leads.
@@ -78,13 +77,13 @@ func (a *adaptive) sizeUp(now time.Duration, n *neighbour) {
 		}
 		w.getsAbout += utility
 		if !r.acquainted(now) {
-			w.gateway = w.gateway || r.via == shortKey(n.node)
+			w.wayOut = w.wayOut || r.via == shortKey(n.node)
 		} else if !r.inRange && !s.justNow() {
 			inCommon++
 		}
 	})
-	w.outsider = inCommon == 0
-	w.gateway = w.gateway || inCommon == 1
+	w.leadsElsewhere = inCommon == 0
+	w.wayOut = w.wayOut || inCommon == 1
 	n.whereItLeads = w
 	a.reconsider(n)
 }

@@ -94,7 +94,7 @@ func TestAFerryCarriesOnItsFirstTripAndReceiptsClearUp(t *testing.T) {
 	jobs, news := east[7].Subscribe(jms.Queue("jobs")), east[8].Subscribe(jms.Topic("news"))
 	awaitNeighbours(14, slices.Concat(west, east)...)
 
-	// The villagers take the tickets before the ferry comes, and it meets neither the origin nor the destinations.
+	// The ferry meets neither the origin nor the destinations.
 	letters, bulletins := harness.Bodies("letter", 10, 1000), harness.Bodies("bulletin", 5, 1000)
 	west[3].Publish(jobsOn(east[7]), letters)
 	west[4].Publish(jms.Topic("news"), bulletins)

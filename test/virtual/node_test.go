@@ -36,6 +36,8 @@ type node struct {
 	// identity is its ID, which is known also while it is switched off.
 	identity      string
 	maxDeliveries int
+	defaultTTL    time.Duration
+	charge        float64
 	faults        *disk.Faults
 	started       func() // is called at each start, if it is set
 	current       *run   // guarded by the air
@@ -77,6 +79,8 @@ func (a *air) add(name string, tune ...func(*node)) *node {
 		policy:        "adaptive",
 		limit:         64 << 20,
 		maxDeliveries: 1000,
+		defaultTTL:    day,
+		charge:        1,
 	}
 	for _, change := range tune {
 		change(n)
@@ -126,14 +130,16 @@ func (n *node) start() {
 		Policy:      n.policy,
 		Sociability: sociability.DefaultConfig(),
 		Denied:      n.denied,
-		Battery:     func() float64 { return 1 },
+		Battery:     func() float64 { return n.charge },
+		LowCharge:   0.2,
+		DefaultTTL:  n.defaultTTL,
 		Time:        n.clock,
 		Health:      r.health,
 		Log:         log,
 		Faults:      n.faults,
 	}))
 	n.identity = r.core.ID().String()
-	r.broker = broker.New(r.core, broker.Options{DefaultTTL: 24 * time.Hour, MaxDeliveries: n.maxDeliveries})
+	r.broker = broker.New(r.core, broker.Options{DefaultTTL: n.defaultTTL, MaxDeliveries: n.maxDeliveries})
 	r.contacts = contact.New(contact.Options{
 		Core:        r.core,
 		Identity:    self,

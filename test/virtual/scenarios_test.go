@@ -421,18 +421,17 @@ func TestNeighboursWithNothingNewOpenNoConnection(t *testing.T) {
 		a.join(nodes...)
 		nodes[0].send(to("/topic/t"), "m")
 		nodes[0].send(to("/queue/q@"+identity.New().ID().String()), "to nobody")
-		time.Sleep(30 * time.Second)
+		time.Sleep(6 * time.Minute) // they compare once more after a change
 		contacts := func() (count int) {
 			for _, n := range nodes {
-				_, totals := n.current.contacts.Neighbours()
-				count += totals.Contacts
+				count += n.contactCount()
 			}
 			return count
 		}
 		before := contacts()
-		time.Sleep(4 * time.Minute)
+		time.Sleep(time.Hour)
 		if contacts() != before {
-			t.Errorf("%d connections in four idle minutes", (contacts()-before)/2)
+			t.Errorf("%d connections in an idle hour", (contacts()-before)/2)
 		}
 	})
 }
