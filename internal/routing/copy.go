@@ -22,8 +22,8 @@ type Copy struct {
 	// OneWay is set if no word of any subscriber has reached the origin in a whole TTL. News then seems not to travel
 	// back, so there may be more subscribers further on than any carrier knows of.
 	OneWay bool `msg:"w,omitempty"`
-	// Best is the highest utility known among the nodes that have had the message. Targets fall into eight groups by
-	// their keys, and each group has one byte.
+	// Best is the highest utility known among the nodes that have had the message. Targets fall into eight groups, and
+	// each group has one byte.
 	Best uint64 `msg:"b,omitempty"`
 	// Holders has a bit for each node hereabouts that is known to have had the message. Nodes that share a bit count as
 	// one, which errs toward more copies.
@@ -66,17 +66,18 @@ func (m *Message) holderBit(node uint64) uint64 { return 1 << (scramble(node^m.K
 // seemsToHaveHad reports whether a node has had the message, or shares its bit with one that has.
 func (m *Message) seemsToHaveHad(node uint64) bool { return m.Copy.Holders&m.holderBit(node) != 0 }
 
-// bestShift is where in Best a target's group has its byte.
-func bestShift(target uint64) uint64 {
+// bestShift is where in Best a target's group has its byte. The groups differ from message to message, so that a
+// well-served target does not always hide the same other one.
+func (m *Message) bestShift(target uint64) uint32 {
 	const groups, bitsEach = 8, 8
-	return target % groups * bitsEach
+	return scramble(target^m.Key) % groups * bitsEach
 }
 
-func (c Copy) best(target uint64) level { return level(c.Best >> bestShift(target)) }
+func (m *Message) best(target uint64) level { return level(m.Copy.Best >> m.bestShift(target)) }
 
-func (c *Copy) raiseBest(target uint64, to level) {
-	if was := c.best(target); to > was {
-		c.Best += uint64(to-was) << bestShift(target)
+func (c *Copy) raiseBest(shift uint32, to level) {
+	if was := level(c.Best >> shift); to > was {
+		c.Best += uint64(to-was) << shift
 	}
 }
 

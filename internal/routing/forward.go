@@ -13,6 +13,8 @@ const (
 	overdueAfter = 10 * time.Minute
 	// settledAfter is how long a neighbour must have stayed before it is expected to stay on.
 	settledAfter = 10 * time.Minute
+	// Below goodHands, the best utility among a message's holders shows that none of them is likely to meet the target.
+	goodHands = 0.2
 	// No long shot is taken in the last 1/lastMoments of a message's TTL.
 	lastMoments = 100
 )
@@ -22,15 +24,9 @@ const (
 const (
 	// meritBar is the least merit of a good copy. A neighbour that is as good as the best, for a target that has been
 	// silent for one TTL, clears it while there are up to eight holders.
-	meritBar = 0.12
-	// firstCarriers is how many copies a node may give as good ones, whatever their merit, to neighbours that lead
-	// somewhere new.
+	meritBar = 0.115
+	// firstCarriers is how many copies a node may give as good ones, whatever their merit, if they might help.
 	firstCarriers = 2
-	// getsAboutWeight is how much of a node's mean utility is added to that for a target. A few chance meetings say
-	// little, and a node that gets about is likely to meet anyone.
-	getsAboutWeight = 1.5
-	// smallCrowd is the number of known nodes beyond which each holder counts for less, in proportion.
-	smallCrowd = 76
 	// A target's silence counts within these bounds, in TTLs.
 	shortestSilence, longestSilence = 0.02, 4
 	// slightUtility is added to both utilities that are compared, so that nothing is divided by zero.
@@ -64,16 +60,17 @@ func (a *adaptive) Offer(now time.Duration, peer uint64, m *Message) (float32, U
 	if p.targets == 0 {
 		return 0, NoUse
 	}
-	merit := p.chances / a.crowding(m)
+	merit := p.chances / float32(m.Copy.holders())
 	preference := min(merit, topMerit)
 	leadsSomewhereNew := n.leadsElsewhere || p.far && n.wayOut
+	mightHelp := leadsSomewhereNew || 2*p.elusive >= p.targets
 	switch {
 	case p.bestSoFar, merit/float32(p.targets)*urgency(m) >= meritBar:
 		return preference, GoodUse
-	case leadsSomewhereNew && m.Copy.Handed < firstCarriers:
+	case mightHelp && m.Copy.Handed < firstCarriers:
 		return preference, GoodUse
 	}
-	return preference, a.longShotIf(leadsSomewhereNew, n, m)
+	return preference, a.longShotIf(mightHelp, n, m)
 }
 
 // longShotIf makes a long shot of a copy that might help, unless it is about to expire or either node must save its
@@ -93,6 +90,9 @@ type prospects struct {
 	targets int
 	// far is set if some target has met neither this node nor any of its acquaintances.
 	far bool
+	// elusive counts the targets that have been met within a TTL, but that are far or that no holder is likely to meet.
+	// Any member of the crowd may then be the one.
+	elusive int
 	// bestSoFar is set if its utility for some target is at least that of any holder.
 	bestSoFar bool
 	// chances adds up, over the targets, its lead divided by the square root of their silence.
@@ -112,7 +112,7 @@ func (a *adaptive) prospectsWith(now time.Duration, n *neighbour, m *Message) (p
 		onItsWay := connected && min(m.Held, now-r.since) < overdueAfter
 		mayWait := !connected && now-n.since >= settledAfter && a.paths.relearning(now, target)
 		if !onItsWay && !mayWait {
-			a.weigh(now, n, m, a.utilities.about(target), n.ratings.of(target), m.Copy.best(target).utility(), &p)
+			a.weigh(now, n, m, a.utilities.about(target), n.ratings.of(target), m.best(target).utility(), &p)
 		}
 	}
 	return p
@@ -121,19 +121,19 @@ func (a *adaptive) prospectsWith(now time.Duration, n *neighbour, m *Message) (p
 // weigh adds one target to the prospects, given the neighbour's utility for it and the best among the holders.
 func (a *adaptive) weigh(now time.Duration, n *neighbour, m *Message, target *row, theirs, best float32, p *prospects) {
 	best = max(best, target.utility)
-	weight := getsAboutWeight / float32(len(a.utilities.rows)+1)
-	lead := (theirs + weight*n.getsAbout + slightUtility) / (best + weight*a.utilities.getsAbout + slightUtility)
+	// A few chance meetings say little, and a node that gets about is likely to meet anyone. So its mean utility counts.
+	known := float32(len(a.utilities.rows) + 1)
+	lead := (theirs + n.getsAbout/known + slightUtility) / (best + a.utilities.getsAbout/known + slightUtility)
 	silence := min(target.silence(now, m)+shortestSilence, longestSilence)
 
 	p.targets++
 	p.far = p.far || target.far(now)
+	about := target != &unheardOf && silence < 1
+	if about && (target.far(now) || best < goodHands) {
+		p.elusive++
+	}
 	p.bestSoFar = p.bestSoFar || theirs > 0 && theirs >= best
 	p.chances += lead / sqrt(silence)
-}
-
-// crowding is the number of holders, which counts for less in a large crowd.
-func (a *adaptive) crowding(m *Message) float32 {
-	return float32(m.Copy.holders()) / max(float32(len(a.utilities.rows))/smallCrowd, 1)
 }
 
 // urgency is what a message's priority multiplies its merit by.
@@ -183,7 +183,7 @@ func (a *adaptive) heldBy(peer uint64, m *Message, c Copy) Copy {
 	c.Holders |= m.holderBit(a.self) | m.holderBit(peer)
 	if n := a.neighbours[peer]; n != nil {
 		for _, target := range m.Targets {
-			c.raiseBest(target, levelOf(max(n.ratings.of(target), a.utilities.of(target))))
+			c.raiseBest(m.bestShift(target), levelOf(max(n.ratings.of(target), a.utilities.of(target))))
 		}
 	}
 	return c

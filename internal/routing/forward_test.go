@@ -1,6 +1,7 @@
 package routing
 
 import (
+	"math"
 	"testing"
 	"time"
 
@@ -15,12 +16,13 @@ const (
 	idler      = 3 // is like all the rest
 	crowdSize  = 12
 	stranger   = crowdSize
-	neverHeard = crowdSize + 1
+	beyond     = crowdSize + 1
+	neverHeard = crowdSize + 2
 )
 
 // crowd has everyone but the target meet everyone else, and the friend meet the target.
 func crowd(t *testing.T) *mesh {
-	m := newMesh(t, crowdSize+1)
+	m := newMesh(t, crowdSize+2)
 	for range 3 {
 		for a := range crowdSize {
 			for b := range a {
@@ -40,7 +42,7 @@ func widelyHeld(targets ...int) *Message {
 	m := messageTo(targets...)
 	m.Remaining = time.Hour
 	m.Copy = Copy{Handed: 5, Holders: 1<<21 - 1}
-	m.Copy.raiseBest(key(target), levelOf(0.3))
+	m.Copy.raiseBest(m.bestShift(key(target)), levelOf(0.3))
 	return m
 }
 
@@ -95,6 +97,34 @@ func TestAWayOutIsGivenWhatMustLeaveTheCrowd(t *testing.T) {
 		m.expectUse(holder, idler, widelyHeld(), LongShot)
 		m.expectUse(holder, idler, widelyHeld(target), NoUse)
 	})
+}
+
+func TestTheWholeCrowdIsGivenWhatNoneOfItIsLikelyToDeliver(t *testing.T) {
+	m := crowd(t)
+	m.meet(stranger, beyond, nil)
+	m.meet(holder, stranger, nil)
+	m.meet(holder, idler, func() {
+		message := widelyHeld(beyond)
+		message.Remaining = 5 * time.Hour
+		message.Copy = Copy{Handed: 5, Holders: math.MaxUint64}
+		m.expectUse(holder, idler, message, LongShot)
+		message.Remaining = time.Hour // and nobody has met the target for longer than that
+		m.expectUse(holder, idler, message, NoUse)
+	})
+}
+
+func TestNoTargetAlwaysHidesAnother(t *testing.T) {
+	for other := 1; other < 50; other++ {
+		hidden := 0
+		for m := (Message{}); m.Key < 1000; m.Key++ {
+			if m.bestShift(key(0)) == m.bestShift(key(other)) {
+				hidden++
+			}
+		}
+		if hidden > 200 {
+			t.Errorf("node %d shares a group with node 0 in %d messages of 1000", other, hidden)
+		}
+	}
 }
 
 func TestAFerryDoesNotTakeAVillageForItsOwnCrowd(t *testing.T) {

@@ -48,7 +48,7 @@ func (a *adaptive) scale(now time.Duration, m *Message, utility func(node uint64
 		if target != &unheardOf {
 			silence = min(max(target.silence(now, m), shortestValuedSilence), longestValuedSilence)
 		}
-		sum += worthFor(utility(node, target), m.Copy.best(node).utility(), silence)
+		sum += worthFor(utility(node, target), m.best(node).utility(), silence)
 	}
 	return min(sum/fullScaleTargets, 1)
 }

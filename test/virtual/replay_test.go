@@ -14,7 +14,6 @@ import (
 	"github.com/jims-mesh/jims/internal/broker"
 	"github.com/jims-mesh/jims/internal/mesh/events"
 	"github.com/jims-mesh/jims/internal/message"
-	"github.com/jims-mesh/jims/internal/message/identity"
 	"github.com/jims-mesh/jims/internal/sim"
 	"github.com/jims-mesh/jims/internal/transport/contact"
 )
@@ -126,7 +125,6 @@ func (r *replay) timetable(s *sim.Scenario) (steps []replayStep) {
 func (r *replay) addStation(index int32) *station {
 	n := r.add(sim.NodeName(index), policy(r.options.Policy), limit(r.options.Buffer), func(n *node) {
 		n.defaultTTL = r.options.TTL
-		n.dir = r.cardLike(sim.NodeKey(index))
 		n.started = func() { n.current.cancel() } // so that the node's own loops do not begin
 	})
 	s := &station{run: n.current, radios: r.radios}
@@ -138,19 +136,6 @@ func (r *replay) addStation(index int32) *station {
 	s.spawn(s.tickWhileActive)
 	s.spawn(s.beaconWhileActive)
 	return s
-}
-
-// cardLike returns a card whose node routing treats as it does a simulated one. A copy's routing state sorts targets
-// into eight groups by their keys, so which nodes share a group changes who is given copies.
-func (r *replay) cardLike(key uint64) string {
-	const groups = 8
-	for {
-		dir := r.t.TempDir()
-		self, _, err := identity.Load(dir)
-		if must(self, err).ID().Key()%groups == key%groups {
-			return dir
-		}
-	}
 }
 
 // tickWhileActive is the core's own loop, for as long as the node has neighbours.
