@@ -39,7 +39,7 @@ func (f *scenarioFlags) addTo(flags *pflag.FlagSet) {
 	}
 	flags.StringVar(&f.contacts, "contacts", "", "read the contacts from this `FILE` (- for standard input)")
 	flags.StringArrayVar(&f.messages, "messages", nil,
-		"read the messages and subscriptions from this `FILE`; without it they are generated")
+		"read the messages and subscriptions from this `FILE`; if no file has any, they are generated")
 	flags.StringVar(&f.kind, "scenario", "",
 		"generate the contacts of this `KIND`: villages (with ferries), waypoint (random walkers), "+
 			"or a field shape ("+sim.ShapeNames()+")")

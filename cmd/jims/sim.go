@@ -133,7 +133,7 @@ func (s *simulation) run(ctx context.Context, a *app) error {
 	var results []sim.Labelled
 	runs := len(scenarios) * len(variants)
 	for _, scenario := range scenarios {
-		for _, v := range variants {
+		for i, v := range variants {
 			label := v.label + scenario.label
 			shown := -1
 			v.options.Progress = func(done float64) {
@@ -149,6 +149,10 @@ func (s *simulation) run(ctx context.Context, a *app) error {
 			if result.Rejected > 0 {
 				a.warn("%s: %d messages were not sent, because their origins' buffers were full of their own; "+
 					"try a larger --buffer", label, result.Rejected)
+			}
+			if s.scenarios.isShape() && i == 0 && 2*result.Possible < result.Wanted {
+				a.warn("only %d of %d deliveries are possible; the trips may need a longer --ttl or --duration",
+					result.Possible, result.Wanted)
 			}
 			results = append(results, sim.Labelled{Label: label, Result: result})
 		}

@@ -54,6 +54,17 @@ func TestSimComparesRunsAndReplaysWhatItSaved(t *testing.T) {
 	}
 }
 
+func TestSimRunsAFieldShapeAndSaysWhenItIsTooSlowForItsMessages(t *testing.T) {
+	const valley = "--scenario line --sites 6 --trip 12h --count 50 --policy adaptive "
+	status, table, stderr := simulate(t, "", valley+"--duration 60d --ttl 14d")
+	if status != 0 || !strings.Contains(strings.Join(strings.Fields(table), " "), "adaptive 50 50 50 ") || stderr != "" {
+		t.Errorf("status %d, %s%s", status, table, stderr)
+	}
+	if _, _, stderr := simulate(t, "", valley); !strings.Contains(stderr, "a longer --ttl or --duration") {
+		t.Errorf("got %q", stderr)
+	}
+}
+
 func TestSimExplainsMistakes(t *testing.T) {
 	for args, want := range map[string]string{
 		"":                                      "--contacts FILE",
@@ -65,6 +76,10 @@ func TestSimExplainsMistakes(t *testing.T) {
 		"--scenario villages --ttl 0":           "--ttl",
 		"--scenario villages --villages 900000": "too large",
 		"--scenario waypoint --speed NaN":       "more than zero",
+		"--scenario line --sites 1":             "at least 2 sites",
+		"--scenario line --sites 4 --topics 1":  "--subscribers",
+		"--scenario villages --sites 4":         "--sites goes with --scenario and a field shape",
+		"--scenario waypoint --trip 1h":         "--trip goes with --scenario villages, or a field shape",
 		"--contacts absent.txt":                 "absent.txt",
 		"--contacts -":                          "no contacts",
 	} {

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// This file decides who is given a copy. docs/routing.md explains the rules, in the same order.
+// This file decides who is given a copy. docs/routing.md explains the rules.
 
 const (
 	// overdueAfter is how long a message may wait for its receipt while there is a path to its target. The path is then

@@ -6,10 +6,10 @@ import "time"
 // news and messages travel by different ways.
 
 const (
-	// A target's silence counts within these bounds, in TTLs. One that has never been heard of is in between, since that
-	// may only mean that there is no way back.
+	// A target's silence counts within these bounds, in TTLs. That of a far one is taken to be in between, since it
+	// may only mean that the way back is long, or that there is none.
 	shortestValuedSilence, longestValuedSilence = 0.25, 2
-	unheardOfSilence                            = 0.5
+	farSilence                                  = 0.5
 	// swapMargin understates a copy's value to a full neighbour, which is then sent only clearly better ones.
 	swapMargin = 0.75
 	// unknownUtility is added to the utility for each target, so that a distant one still counts.
@@ -40,17 +40,19 @@ func (a *adaptive) PeerScale(now time.Duration, peer uint64, m *Message) float32
 func (a *adaptive) scale(now time.Duration, m *Message, utility func(node uint64, target *row) float32) float32 {
 	var sum float32
 	if len(m.Targets) == 0 {
-		sum = worthFor(0, 0, unheardOfSilence)
+		sum = worthFor(0, 0, farSilence)
 	}
 	for _, node := range m.Targets {
 		target := a.utilities.about(node)
-		silence := float32(unheardOfSilence)
-		if target != &unheardOf {
+		silence := float32(farSilence)
+		if !target.far(now) {
 			silence = min(max(target.silence(now, m), shortestValuedSilence), longestValuedSilence)
 		}
 		sum += worthFor(utility(node, target), m.best(node).utility(), silence)
 	}
-	return min(sum/fullScaleTargets, 1)
+	// A copy that has come a long way would be the hardest to replace.
+	travelled := sqrt(sqrt(1 + float32(m.Copy.Hops)))
+	return min(travelled*sum/fullScaleTargets, 1)
 }
 
 // worthFor is about 1 for the best holder of a message, if it keeps meeting the target.

@@ -72,12 +72,8 @@ func (f Field) Residents() int {
 
 // Generate returns the contacts.
 func (f Field) Generate() (*Scenario, error) {
-	if !slices.Contains(Shapes(), f.Shape) {
-		return nil, fmt.Errorf("there is no shape %q; choose one of %s", f.Shape, ShapeNames())
-	}
-	if f.Sites < 2 || f.Size < 1 || f.Trip < time.Minute || f.Stay <= 0 || f.Duration <= 0 || f.Replace < 0 {
-		return nil, errors.New("there must be at least 2 sites of at least 1 node, a trip must take at least " +
-			"a minute, and the stay and the duration must be longer than zero")
+	if err := f.check(); err != nil {
+		return nil, err
 	}
 	residents := float64(f.Sites) * float64(f.Size)
 	tooLong := max(f.Duration, f.Trip, f.Stay, f.Replace) > MaxTime
@@ -92,6 +88,28 @@ func (f Field) Generate() (*Scenario, error) {
 	}
 	slices.SortStableFunc(t.scenario.Contacts, func(a, b Contact) int { return cmp.Compare(a.At, b.At) })
 	return &t.scenario, nil
+}
+
+func (f Field) check() error {
+	switch {
+	case !slices.Contains(Shapes(), f.Shape):
+		return fmt.Errorf("there is no shape %q; choose one of %s", f.Shape, ShapeNames())
+	case f.Sites < 2:
+		return errors.New("there must be at least 2 sites")
+	case f.Size < 1:
+		return errors.New("the site size must be at least 1 node")
+	case f.Trip < time.Minute:
+		return errors.New("a trip must take at least a minute")
+	case f.Stay <= 0:
+		return errors.New("a stay must be longer than zero")
+	case f.Duration <= 0:
+		return errors.New("the duration must be longer than zero")
+	case f.Replace < 0:
+		return errors.New("the time after which to replace a carrier cannot be negative")
+	case f.Replace > 0 && (f.Shape == River || f.Shape == Trail):
+		return fmt.Errorf("no carrier comes back on a %s, so there is none to replace", f.Shape)
+	}
+	return nil
 }
 
 // timetable is a field's scenario while it is being drawn.

@@ -31,6 +31,9 @@ func TestAFieldIsRepeatableAndEveryLinkComesUpAndGoesDownInTurn(t *testing.T) {
 			Trip: minutes("trip", 10, 120), Stay: minutes("stay", 1, 200), Replace: minutes("replace", 0, 600),
 			Duration: day,
 		}
+		if f.Shape == River || f.Shape == Trail {
+			f.Replace = 0
+		}
 		s := generate(t, f)
 		if len(s.Contacts) == 0 || !reflect.DeepEqual(s, generate(t, f)) {
 			t.Fatalf("%d contacts, or others the second time", len(s.Contacts))
@@ -71,6 +74,7 @@ func TestAMistakenFieldIsRefused(t *testing.T) {
 		"line, tree":       func(f *Field) { f.Shape = "star" },
 		"at least 2 sites": func(f *Field) { f.Sites = 1 },
 		"a minute":         func(f *Field) { f.Trip = time.Second },
+		"none to replace":  func(f *Field) { f.Replace = day },
 		"too large":        func(f *Field) { f.Duration = MaxTime },
 	} {
 		f := Field{Shape: Trail, Sites: 5, Size: 1, Trip: time.Hour, Stay: time.Minute, Duration: day}

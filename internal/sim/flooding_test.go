@@ -54,7 +54,7 @@ func drawField(t fataler, shape Shape, seed uint64) (*Scenario, Options) {
 		Shape: shape, Sites: 3 + random.IntN(10), Size: 1, Trip: 12 * time.Hour, Stay: 10 * time.Minute,
 		Duration: 30 * day, Seed: seed,
 	}
-	if random.IntN(3) == 0 {
+	if random.IntN(3) == 0 && shape != River && shape != Trail {
 		f.Replace = 8 * day
 	}
 	ttl := time.Duration(4+random.IntN(9)) * day

@@ -3,6 +3,7 @@ package sim
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"math"
 	"math/rand/v2"
 	"slices"
@@ -85,7 +86,8 @@ func (t Traffic) AddTo(s *Scenario) error {
 	case t.Count < 1 || t.Size < 0 || t.Size > MaxSize:
 		return errors.New("there must be at least 1 message, of at most 1 GiB")
 	case t.Topics < 0 || t.Topics > 0 && (t.Subscribers < 1 || t.Subscribers > nodes):
-		return errors.New("a topic needs at least 1 subscriber, and cannot have more than there are nodes")
+		return fmt.Errorf("each topic is to have %d subscribers, and must have from 1 to %d; set --subscribers",
+			t.Subscribers, nodes)
 	case float64(t.Count)+float64(t.Topics)*float64(t.Subscribers) > MaxMessages:
 		return errTooLarge()
 	}

@@ -25,8 +25,10 @@ func Table(results []Labelled) [][]string {
 	}}
 	for _, r := range results {
 		share, latency := "-", "-"
-		if r.Delivered > 0 {
+		if r.Possible > 0 {
 			share = fmt.Sprintf("%.1f%%", 100*float64(r.Delivered)/float64(r.Possible))
+		}
+		if r.Delivered > 0 {
 			latency = units.FormatDuration(time.Duration(r.MedianLatencyS * float64(time.Second)))
 		}
 		rows = append(rows, []string{
