@@ -61,8 +61,8 @@ func (g *giver) sendNext() bool {
 	return true
 }
 
-// holdsBack reports whether a long shot must leave the link to the peer. An upload goes on if better ones may be waiting
-// for its place, or two nodes could wait for each other.
+// holdsBack reports whether a long shot must leave the link to the peer. An upload goes on if better ones may be
+// waiting for its place, or two nodes could wait for each other.
 func (g *giver) holdsBack(s *sending) bool {
 	inTheWay := s.chunks != nil && len(g.uploads) >= maxUploads
 	return g.yielding && s.offer.longShot() && !inTheWay

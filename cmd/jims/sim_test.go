@@ -57,7 +57,8 @@ func TestSimComparesRunsAndReplaysWhatItSaved(t *testing.T) {
 func TestSimRunsAFieldShapeAndSaysWhenItIsTooSlowForItsMessages(t *testing.T) {
 	const valley = "--scenario line --sites 6 --trip 12h --count 50 --policy adaptive "
 	status, table, stderr := simulate(t, "", valley+"--duration 60d --ttl 14d")
-	if status != 0 || !strings.Contains(strings.Join(strings.Fields(table), " "), "adaptive 50 50 50 ") || stderr != "" {
+	allDelivered := strings.Contains(strings.Join(strings.Fields(table), " "), "adaptive 50 50 50 ")
+	if status != 0 || !allDelivered || stderr != "" {
 		t.Errorf("status %d, %s%s", status, table, stderr)
 	}
 	if _, _, stderr := simulate(t, "", valley); !strings.Contains(stderr, "a longer --ttl or --duration") {

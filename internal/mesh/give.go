@@ -146,6 +146,9 @@ func (k *Contact) settle(n *Locked, id message.StreamID, seqs seqset.Set, verdic
 			if !e.Stream.Kind.IsControl() && verdict != wire.Gone {
 				k.peer.settle(n, now, e, answer)
 			}
+			if verdict == wire.Held {
+				k.peer.noteLostAnswer(n, now, e, wanted)
+			}
 		}
 	}
 	if k.offered.of(id).Empty() {
@@ -204,6 +207,14 @@ func (k *Contact) closeLoan(n *Locked, id message.ID, verdict wire.Verdict) {
 		k.core.events.Add(given)
 	}
 	delete(k.loans, id)
+}
+
+// noteLostAnswer is told that the peer holds a message. If that is one of this node's, which has left but which no
+// carrier is known to have taken, then a contact was cut before the answer came.
+func (p *Peer) noteLostAnswer(n *Locked, now time.Duration, e *buffer.Entry, wanted bool) {
+	if e.Copy.Handed == 0 && e.Is(buffer.Sent) && e.Is(buffer.Own) && !wanted {
+		p.settle(n, now, e, routing.Stored)
+	}
 }
 
 // settle gives the policy the peer's answer on one message.

@@ -141,6 +141,7 @@ func (p *Peer) consider(n *Locked, now time.Duration, e *buffer.Entry, s *peersS
 		return 0, false
 	}
 	if e.Order <= s.sameUpTo || in(s.has, e.Seq) || p.had.Contains(e.Order) || p.hasReceipted(n, e, s) {
+		p.noteLostAnswer(n, now, e, s.wanted)
 		return 0, false
 	}
 	if !e.Stream.Kind.IsControl() {

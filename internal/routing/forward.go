@@ -121,15 +121,15 @@ func (a *adaptive) prospectsWith(now time.Duration, n *neighbour, m *Message) (p
 // weigh adds one target to the prospects, given the neighbour's utility for it and the best among the holders.
 func (a *adaptive) weigh(now time.Duration, n *neighbour, m *Message, target *row, theirs, best float32, p *prospects) {
 	best = max(best, target.utility)
-	// A few chance meetings say little, and a node that gets about is likely to meet anyone. So its mean utility counts.
+	// Each node's mean utility is added. A few chance meetings say little, and one that gets about may meet anyone.
 	known := float32(len(a.utilities.rows) + 1)
 	lead := (theirs + n.getsAbout/known + slightUtility) / (best + a.utilities.getsAbout/known + slightUtility)
 	silence := min(target.silence(now, m)+shortestSilence, longestSilence)
 
 	p.targets++
 	p.far = p.far || target.far(now)
-	about := target != &unheardOf && silence < 1
-	if about && (target.far(now) || best < goodHands) {
+	metLately := target != &unheardOf && silence < 1
+	if metLately && (target.far(now) || best < goodHands) {
 		p.elusive++
 	}
 	p.bestSoFar = p.bestSoFar || theirs > 0 && theirs >= best

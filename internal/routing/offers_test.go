@@ -64,6 +64,7 @@ func TestWhoIsOfferedARelayCopy(t *testing.T) {
 	crowded := evict.Summary{Lowest: value, Share: size, Crowded: []uint64{other}}
 	hadIt := Copy{Holders: new(Message).holderBit(peer)}
 	halfAsGood := evict.Summary{Lowest: value / 2}
+	halfAsGoodWithShare := evict.Summary{Lowest: value / 2, Share: size}
 	for name, c := range map[string]struct {
 		declined, unheard, bridge, toOrigin bool
 		longShot, spare                     bool
@@ -80,7 +81,7 @@ func TestWhoIsOfferedARelayCopy(t *testing.T) {
 		"the origin":                    {toOrigin: true, bridge: true, room: roomy, want: NotChosen},
 		"a long shot":                   {longShot: true, room: roomy, want: Chosen},
 		"a long shot, to make room for": {longShot: true, room: halfAsGood, want: NoRoom},
-		"evicted, to make room for":     {state: hadIt, room: evict.Summary{Lowest: value / 2, Share: size}, want: NoRoom},
+		"evicted, to make room for":     {state: hadIt, room: halfAsGoodWithShare, want: NoRoom},
 		"evicted, with room again":      {state: hadIt, room: roomy, want: Chosen},
 		"spare":                         {spare: true, room: roomy, want: Chosen},
 		"spare, among other spares":     {spare: true, room: evict.Summary{Room: size, Lowest: 1}, want: NoRoom},

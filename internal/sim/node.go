@@ -45,9 +45,10 @@ type node struct {
 	streams map[message.Route]*stream
 	serial  uint32
 
+	partings *cache.LRU[int32, parting] // by node
+
 	peers     []*peer
-	unheardBy []*peer                    // nodes that have come into range and have yet to hear it, by their end of the link
-	partings  *cache.LRU[int32, parting] // by node
+	unheardBy []*peer // nodes that have come into range and have yet to hear it, by their end of the link
 	radioBusy bool
 	standing  standing
 	ticked    time.Duration

@@ -148,7 +148,8 @@ func (s *study) checkQueues(trace recording, buffer string, queued *Scenario) {
 	options := traceOptions("adaptive", buffer, trace.ttl)
 	for _, options.BodiesOnly = range []bool{true, false} {
 		adaptive := run(s, queued, options)
-		delivered, transfers := share(adaptive.Delivered, maxProp.delivered), share(adaptive.Transfers, maxProp.transfers)
+		delivered := share(adaptive.Delivered, maxProp.delivered)
+		transfers := share(adaptive.Transfers, maxProp.transfers)
 		latency := adaptive.MedianLatencyS / maxProp.latency
 		row := fmt.Sprintf("| %s | %s | %d | %d (%.0f%%) | %d (%.0f%%) | %.2fx |\n", trace.name, bufferLabels[buffer],
 			adaptive.Possible, adaptive.Delivered, 100*delivered, adaptive.Transfers, 100*transfers, latency)

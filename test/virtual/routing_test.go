@@ -215,3 +215,19 @@ func TestANeighbourThatComesBackIsCalledOnlyIfEitherHasChanged(t *testing.T) {
 		bob.expect("new")
 	})
 }
+
+func TestAMessageCountsAsHandedOnceACarrierWhoseAnswerWasLostIsMetAgain(t *testing.T) {
+	inVirtualTime(t, func(a *air) {
+		alice, carrier := a.add("alice"), a.add("carrier")
+		a.meet(visit, alice, carrier)
+		id := alice.send(to("/topic/t"), "m")[0]
+		a.setRate(500)
+		a.join(alice, carrier)
+		a.await(10*time.Second, "the copy", func() bool { return carrier.held() == 1 })
+		a.part(alice, carrier)
+		time.Sleep(time.Minute)
+		alice.expectStates(outbox.Queued, id)
+		a.meet(visit, alice, carrier)
+		alice.expectStates(outbox.Handed, id)
+	})
+}
