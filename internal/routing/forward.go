@@ -25,7 +25,8 @@ const (
 	// meritBar is the least merit of a good copy. A neighbour that is as good as the best, for a target that has been
 	// silent for one TTL, clears it while there are up to eight holders.
 	meritBar = 0.115
-	// firstCarriers is how many copies a node may give as good ones, whatever their merit, if they might help.
+	// firstCarriers is how many copies a node may give as good ones, whatever their merit, to neighbours that lead
+	// somewhere new.
 	firstCarriers = 2
 	// A target's silence counts within these bounds, in TTLs.
 	shortestSilence, longestSilence = 0.02, 4
@@ -63,14 +64,14 @@ func (a *adaptive) Offer(now time.Duration, peer uint64, m *Message) (float32, U
 	merit := p.chances / float32(m.Copy.holders())
 	preference := min(merit, topMerit)
 	leadsSomewhereNew := n.leadsElsewhere || p.far && n.wayOut
-	mightHelp := leadsSomewhereNew || 2*p.elusive >= p.targets
 	switch {
 	case p.bestSoFar, merit/float32(p.targets)*urgency(m) >= meritBar:
 		return preference, GoodUse
-	case mightHelp && m.Copy.Handed < firstCarriers:
+	case leadsSomewhereNew && m.Copy.Handed < firstCarriers:
 		return preference, GoodUse
 	}
-	return preference, a.longShotIf(mightHelp, n, m)
+	mostAreElusive := 2*p.elusive >= p.targets
+	return preference, a.longShotIf(leadsSomewhereNew || mostAreElusive, n, m)
 }
 
 // longShotIf makes a long shot of a copy that might help, unless it is about to expire or either node must save its

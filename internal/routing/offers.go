@@ -133,13 +133,18 @@ func makesRoom(policy Policy, now time.Duration, to Carrier, m *Message, use Use
 		return false
 	}
 	value := evict.Value(m.Priority, m.Remaining, policy.PeerScale(now, to.Key, m))
+	again := m.seemsToHaveHad(to.Key) && !to.Bridge
+	if use != LongShot && !again {
+		return to.Room.Accepts(m.Origin, m.Size, value)
+	}
+	// These two kinds go by their value alone, whatever their origin's share.
 	if use == LongShot {
 		value *= longShotMargin
 	}
-	if m.seemsToHaveHad(to.Key) && !to.Bridge {
-		return value*againMargin > to.Room.Lowest // its origin's share did not keep it there
+	if again {
+		value *= againMargin
 	}
-	return to.Room.Accepts(m.Origin, m.Size, value)
+	return value > to.Room.Lowest
 }
 
 // quantise keeps the order of a policy's preferences only roughly, so that like messages still travel in runs.

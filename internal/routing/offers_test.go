@@ -80,7 +80,7 @@ func TestWhoIsOfferedARelayCopy(t *testing.T) {
 		"a full bridge":                 {bridge: true, room: evict.Summary{Lowest: value}, want: NoRoom},
 		"the origin":                    {toOrigin: true, bridge: true, room: roomy, want: NotChosen},
 		"a long shot":                   {longShot: true, room: roomy, want: Chosen},
-		"a long shot, to make room for": {longShot: true, room: halfAsGood, want: NoRoom},
+		"a long shot, to make room for": {longShot: true, room: halfAsGoodWithShare, want: NoRoom},
 		"evicted, to make room for":     {state: hadIt, room: halfAsGoodWithShare, want: NoRoom},
 		"evicted, with room again":      {state: hadIt, room: roomy, want: Chosen},
 		"spare":                         {spare: true, room: roomy, want: Chosen},
