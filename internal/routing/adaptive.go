@@ -152,12 +152,20 @@ func (a *adaptive) Lost(now time.Duration, peer uint64) {
 	}
 	// A node of the first release forgets a neighbour as soon as it has left.
 	if n.spoke && !n.usesTickets() {
-		a.departed.Add(peer, n.conversation)
+		a.remember(n)
 	}
 	if n.steady {
 		a.newEpoch(now, a.paths.epoch+1)
 	} else {
 		a.reconsiderAll() // while it was in range, messages for it were offered to nobody else
+	}
+}
+
+// remember keeps the conversation with a neighbour that has left. Fewer are kept where each is long.
+func (a *adaptive) remember(n *neighbour) {
+	a.departed.Add(n.node, n.conversation)
+	for a.departed.Len()*(len(n.ratings)+len(n.sightings)) > departedBytes {
+		a.departed.RemoveOldest()
 	}
 }
 

@@ -7,6 +7,8 @@ const (
 	// departedKept how many neighbours that have left are remembered so.
 	rememberFor  = 12 * time.Hour
 	departedKept = 64
+	// departedBytes is about the most memory that their tables take.
+	departedBytes = 40 << 10
 )
 
 // neighbour is what the policy knows of a node in range.

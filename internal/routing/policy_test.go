@@ -178,7 +178,8 @@ func TestFormatsWithSightings(t *testing.T) {
 func TestASightingIsNeverFresherThanTheTruthNorMuchOlder(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		age := time.Duration(rapid.Int64Range(int64(time.Minute), int64(40*24*time.Hour)).Draw(t, "age"))
-		if told := (&row{met: never}).sighting(age).age(); told < age || told > age+age/8 {
+		told := stepFor(age).age()
+		if told < age || told > age+age/8 || stepFor(told) != stepFor(age) {
 			t.Fatalf("%v is told as %v", age, told)
 		}
 	})

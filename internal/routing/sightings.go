@@ -1,7 +1,7 @@
 package routing
 
 import (
-	"slices"
+	"math/bits"
 	"time"
 )
 
@@ -15,21 +15,25 @@ const (
 	oldestStep    = acquaintedBit - 1
 )
 
-// stepAges has the age that each step stands for. Within a doubling the steps are even.
-var stepAges = func() (ages [oldestStep + 1]time.Duration) {
-	const stepsPerDoubling = 8
-	for step := range ages {
-		doubled := time.Minute << (step / stepsPerDoubling)
-		ages[step] = doubled + doubled*time.Duration(step%stepsPerDoubling)/stepsPerDoubling
-	}
-	return ages
-}()
+// An age is counted in units of an eighth of a minute. Step n stands for (8 + n%8) << (n/8) of them.
+const (
+	stepsPerDoubling = 8
+	ageUnit          = time.Minute / stepsPerDoubling
+)
+
+// stepFor returns the first step that stands for an age or more.
+func stepFor(age time.Duration) sighting {
+	const stepBits = 4 // of 8 + n%8
+	units := uint64((max(age, time.Minute) + ageUnit - 1) / ageUnit)
+	doublings := bits.Len64(units) - stepBits
+	roundedUp := (units-1)>>doublings + 1
+	return sighting(min(uint64(doublings*stepsPerDoubling)+roundedUp-stepsPerDoubling, oldestStep))
+}
 
 func (r *row) sighting(now time.Duration) sighting {
 	var s sighting
 	if !r.inRange {
-		step, _ := slices.BinarySearch(stepAges[:oldestStep], now-r.seen)
-		s = sighting(step)
+		s = stepFor(now - r.seen)
 	}
 	if r.acquainted(now) {
 		s |= acquaintedBit
@@ -37,8 +41,12 @@ func (r *row) sighting(now time.Duration) sighting {
 	return s
 }
 
-func (s sighting) acquainted() bool   { return s&acquaintedBit != 0 }
-func (s sighting) age() time.Duration { return stepAges[s&oldestStep] }
+func (s sighting) acquainted() bool { return s&acquaintedBit != 0 }
+
+func (s sighting) age() time.Duration {
+	step := time.Duration(s & oldestStep)
+	return ageUnit * (stepsPerDoubling + step%stepsPerDoubling) << (step / stepsPerDoubling)
+}
 
 // justNow reports whether the node is with the teller, or was a moment ago.
 func (s sighting) justNow() bool { return s&oldestStep == 0 }

@@ -80,7 +80,7 @@ func (p *peer) meet() {
 	p.reviewing = newAlarm(p.node.world, p.review)
 	p.forget()
 	if was, remembered := p.node.partings.Peek(p.other.index); remembered && was.digests == p.other.shelves.Digests {
-		p.digests, p.known = was.digests, was.known
+		p.digests, p.known[wire.Data] = was.digests, was.known
 		p.familiar = true
 	}
 	p.node.partings.Remove(p.other.index)
@@ -89,13 +89,14 @@ func (p *peer) meet() {
 // parting is what a neighbour held when it left.
 type parting struct {
 	digests [wire.ShelfCount]uint64
-	known   [wire.ShelfCount]bitset
+	// known leaves out control messages, which take much memory. Nodes that part in peace have the same ones.
+	known bitset
 }
 
 // remember keeps what is known of a neighbour that has left, unless it may have had more to give.
 func (p *peer) remember() {
 	if p.pullAt == 0 {
-		p.node.partings.Add(p.other.index, parting{digests: p.digests, known: p.known})
+		p.node.partings.Add(p.other.index, parting{digests: p.digests, known: p.known[wire.Data]})
 	}
 }
 
