@@ -8,7 +8,7 @@
 // The daemon and the simulator drive a [Policy] in the same way:
 //
 //	sending a beacon     Tick, and put Hint in the beacon
-//	hearing a beacon     Heard; connect if the digests differ or HasNews
+//	hearing a beacon     Heard; connect if it may hold something new, or HasNews
 //	neighbour gone       Lost
 //	connection opens     send AppendGossip; Learn the peer's before offering
 //	after Learn or Lost  for each neighbour that HasNews, send AppendGossip, connecting if need be

@@ -142,7 +142,7 @@ func (x *exchange) sendNext() bool {
 	return true
 }
 
-// holdsBack reports whether a long shot must leave the link to the peer. An upload goes on if a better one waits for it.
+// holdsBack reports whether a long shot must leave the link to the peer. An upload goes on if better ones wait for it.
 func (x *exchange) holdsBack(o *offer) bool {
 	inTheWay := len(x.queue) > 0 && !x.queue[0].place.Rank.LongShot()
 	return x.awaited > 0 && o.place.Rank.LongShot() && !inTheWay
