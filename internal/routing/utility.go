@@ -30,6 +30,7 @@ type utilities struct {
 	self      uint32
 	rows      []row         // in ascending order of node
 	getsAbout float32       // the sum of the utilities for its acquaintances
+	crowd     int           // how many nodes it or its acquaintances meet, without those that are long gone
 	faded     time.Duration // the time up to which they have faded
 }
 
@@ -164,7 +165,7 @@ func (u *utilities) insert(added []row) {
 	}
 }
 
-// tidy forgets the lowest utilities beyond the limit, and adds up getsAbout.
+// tidy forgets the lowest utilities beyond the limit, and works out getsAbout and crowd.
 func (u *utilities) tidy() {
 	if excess := len(u.rows) - maxUtilities; excess > 0 {
 		var atLevel [math.MaxUint8 + 1]int
@@ -183,13 +184,16 @@ func (u *utilities) tidy() {
 			return order < 0 || order == 0 && excess >= 0
 		})
 	}
-	var sum float32
+	u.getsAbout, u.crowd = 0, 0
 	for i := range u.rows {
-		if r := &u.rows[i]; r.acquainted(u.faded) {
-			sum += r.utility
+		r := &u.rows[i]
+		if r.acquainted(u.faded) {
+			u.getsAbout += r.utility
+		}
+		if !r.far(u.faded) && u.faded-r.seen < acquaintedFor {
+			u.crowd++
 		}
 	}
-	u.getsAbout = sum
 }
 
 func (u *utilities) encode(now time.Duration) (ratings, sightings) {
