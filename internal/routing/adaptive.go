@@ -24,6 +24,7 @@ type adaptive struct {
 	// epochs counts the new epochs of paths, and visits the neighbours that left soon after they came.
 	epochs, visits churn
 	utilities      utilities
+	regularity     float32 // the mean of its latest neighbours', or zero before the first
 	generation     uint64
 	revision       uint64
 }

@@ -19,16 +19,6 @@ const (
 	lastMoments = 100
 )
 
-// In a small crowd, merit saves few copies, and a few chance meetings are all that its utilities rest on. So a message
-// that is late goes to everyone there.
-const (
-	// smallCrowd is the most members that such a crowd has.
-	smallCrowd = 48
-	// A message is late once it has used lateAfter of its TTL, unless its target has been silent for absentAfter of one.
-	// More copies would then only wait for the target with the rest.
-	lateAfter, absentAfter = 0.25, 0.75
-)
-
 // A copy's merit is the neighbour's lead over the best holder, divided by the number of holders and by the square root
 // of the target's silence.
 const (
@@ -81,8 +71,8 @@ func (a *adaptive) Offer(now time.Duration, peer uint64, m *Message) (float32, U
 		return preference, GoodUse
 	}
 	mostAreElusive := 2*p.elusive >= p.targets
-	lateInSmallCrowd := 2*p.late > p.targets && a.utilities.crowd <= smallCrowd
-	return preference, a.longShotIf(leadsSomewhereNew || mostAreElusive || lateInSmallCrowd, n, m)
+	lateForMost := 2*p.late > p.targets
+	return preference, a.longShotIf(leadsSomewhereNew || mostAreElusive || lateForMost, n, m)
 }
 
 // longShotIf makes a long shot of a copy that might help, unless it is about to expire or either node must save its
@@ -105,7 +95,7 @@ type prospects struct {
 	// elusive counts the targets that have been met within a TTL, but that are far or that no holder is likely to meet.
 	// Any member of the crowd may then be the one.
 	elusive int
-	// late counts the targets for which the message is late.
+	// late counts the targets for which the message is late, in a crowd where merit is a poor guide.
 	late int
 	// bestSoFar is set if its utility for some target is at least that of any holder.
 	bestSoFar bool
@@ -146,15 +136,12 @@ func (a *adaptive) weigh(now time.Duration, n *neighbour, m *Message, target *ro
 	if metLately && (target.far(now) || best < goodHands) {
 		p.elusive++
 	}
-	if metLately && silence < absentAfter && m.usedShare() >= lateAfter {
+	if a.late(now, m, target) {
 		p.late++
 	}
 	p.bestSoFar = p.bestSoFar || theirs > 0 && theirs >= best
 	p.chances += lead / sqrt(silence)
 }
-
-// usedShare is how much of its TTL a message has used, from 0 to 1.
-func (m *Message) usedShare() float32 { return 1 - float32(m.Remaining)/float32(max(m.ttl(), 1)) }
 
 // urgency is what a message's priority multiplies its merit by.
 func urgency(m *Message) float32 { return urgencies[min(m.Priority, topPriority)] }

@@ -113,45 +113,6 @@ func TestTheWholeCrowdIsGivenWhatNoneOfItIsLikelyToDeliver(t *testing.T) {
 	})
 }
 
-// aged is a widely held message for the target that has used some days of ten.
-func aged(days int, targets ...int) *Message {
-	const day = 24 * time.Hour
-	m := widelyHeld(targets...)
-	m.Copy.Holders = math.MaxUint64
-	m.Age, m.Remaining = time.Duration(days)*day, time.Duration(10-days)*day
-	return m
-}
-
-func TestASmallCrowdIsGivenWhatIsLate(t *testing.T) {
-	m := crowd(t)
-	m.meet(holder, idler, func() {
-		m.expectUse(holder, idler, aged(2, target), NoUse)
-		m.expectUse(holder, idler, aged(3, target), LongShot)
-		m.expectUse(holder, idler, aged(3, neverHeard), NoUse)
-	})
-	m.now += 8 * 24 * time.Hour // in which nobody meets the target
-	m.meet(holder, idler, func() { m.expectUse(holder, idler, aged(3, target), NoUse) })
-}
-
-func TestALargeCrowdIsNotGivenWhatIsLateUntilItHasShrunk(t *testing.T) {
-	m := crowd(t)
-	for visitor := range smallCrowd {
-		m.nodes[holder].utilities.meet(m.now, key(neverHeard+1+visitor))
-	}
-	m.meet(holder, idler, func() { m.expectUse(holder, idler, aged(3, target), NoUse) })
-
-	m.now += acquaintedFor
-	for range 2 {
-		m.meet(friend, target, nil)
-		m.meet(friend, idler, nil)
-		m.meet(holder, friend, nil)
-		m.meet(holder, idler, nil)
-	}
-	if got := m.nodes[holder].utilities.crowd; got != 3 {
-		t.Errorf("the crowd has %d others, want the friend, the target and the idler", got)
-	}
-}
-
 func TestNoTargetAlwaysHidesAnother(t *testing.T) {
 	for other := 1; other < 50; other++ {
 		hidden := 0

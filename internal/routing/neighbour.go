@@ -68,9 +68,10 @@ type whereItLeads struct {
 	wayOut bool
 }
 
-// sizeUp works out where a neighbour leads.
+// sizeUp works out where a neighbour leads, and what its habits are.
 func (a *adaptive) sizeUp(now time.Duration, n *neighbour) {
 	w := whereItLeads{getsAbout: n.ratings.of(a.self)}
+	var h habits
 	// Those that are here now are not counted, or a ferry would seem to belong to each village at which it stops.
 	inCommon := 0
 	a.utilities.eachSighted(n.ratings, n.sightings, func(r *row, utility float32, s sighting) {
@@ -78,6 +79,7 @@ func (a *adaptive) sizeUp(now time.Duration, n *neighbour) {
 			return
 		}
 		w.getsAbout += utility
+		h.add(utility)
 		if !r.acquainted(now) {
 			w.wayOut = w.wayOut || r.via == shortKey(n.node)
 		} else if !r.inRange && !s.justNow() {
@@ -87,5 +89,6 @@ func (a *adaptive) sizeUp(now time.Duration, n *neighbour) {
 	w.leadsElsewhere = inCommon == 0
 	w.wayOut = w.wayOut || inCommon == 1
 	n.whereItLeads = w
+	a.learnHabits(h)
 	a.reconsider(n)
 }

@@ -76,11 +76,15 @@ func drawField(t fataler, shape Shape, seed uint64) (*Scenario, Options) {
 	return s, Options{TTL: ttl, Buffer: bufferBytes[usual], Rate: traceRate}
 }
 
-func TestAdaptiveDeliversWhereverEpidemicDoes(t *testing.T) {
-	var first, last uint64
+func seedRange(t *testing.T) (first, last uint64) {
 	if _, err := fmt.Sscanf(*fieldSeeds, "%d-%d", &first, &last); err != nil {
 		t.Fatalf("-field-seeds must be like 0-3: %v", err)
 	}
+	return first, last
+}
+
+func TestAdaptiveDeliversWhereverEpidemicDoes(t *testing.T) {
+	first, last := seedRange(t)
 	for _, shape := range Shapes() {
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
