@@ -30,7 +30,7 @@ type utilities struct {
 	self      uint32
 	rows      []row         // in ascending order of node
 	getsAbout float32       // the sum of the utilities for its acquaintances
-	crowd     int           // how many nodes it or its acquaintances meet, without those that are long gone
+	crowd     int           // what countCrowd last gave
 	faded     time.Duration // the time up to which they have faded
 }
 
@@ -184,16 +184,25 @@ func (u *utilities) tidy() {
 			return order < 0 || order == 0 && excess >= 0
 		})
 	}
-	u.getsAbout, u.crowd = 0, 0
+	var sum float32
 	for i := range u.rows {
-		r := &u.rows[i]
-		if r.acquainted(u.faded) {
-			u.getsAbout += r.utility
-		}
-		if !r.far(u.faded) && u.faded-r.seen < acquaintedFor {
-			u.crowd++
+		if r := &u.rows[i]; r.acquainted(u.faded) {
+			sum += r.utility
 		}
 	}
+	u.getsAbout = sum
+	u.crowd = u.countCrowd()
+}
+
+// countCrowd counts the nodes that this one or its acquaintances meet, without those that are long gone. It stops once
+// the crowd is known not to be small.
+func (u *utilities) countCrowd() (members int) {
+	for i := 0; i < len(u.rows) && members <= smallCrowd; i++ {
+		if r := &u.rows[i]; !r.far(u.faded) && u.faded-r.seen < acquaintedFor {
+			members++
+		}
+	}
+	return members
 }
 
 func (u *utilities) encode(now time.Duration) (ratings, sightings) {
