@@ -3,6 +3,7 @@ package routing
 import (
 	"math"
 	"math/bits"
+	"slices"
 	"time"
 )
 
@@ -48,6 +49,9 @@ func (m *Message) child(now time.Duration) Copy {
 	oneWay := c.OneWay || noSubscriberHeardOf && now > m.ttl()
 	return Copy{Hops: increment(c.Hops), OneWay: oneWay, Best: c.Best, Holders: c.Holders}
 }
+
+// endsAt reports whether the message is for one of a node's queues, and so goes no further than that node.
+func (m *Message) endsAt(node uint64) bool { return m.Topic == "" && slices.Contains(m.Targets, node) }
 
 // settle counts a peer that has taken the message.
 func (c Copy) settle(answer Answer) Copy {

@@ -167,6 +167,9 @@ func (a *adaptive) routeTo(target uint64) (r route, connected bool) {
 // Give implements Policy.
 func (a *adaptive) Give(now time.Duration, peer uint64, m *Message) Copy {
 	c := m.child(now)
+	if m.endsAt(peer) {
+		return Copy{Hops: c.Hops} // the rest would be sent for nothing
+	}
 	n := a.neighbours[peer]
 	if n != nil && n.leadsElsewhere {
 		c.Holders = 0 // those on this side are no help where the neighbour goes

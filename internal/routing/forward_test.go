@@ -113,6 +113,20 @@ func TestTheWholeCrowdIsGivenWhatNoneOfItIsLikelyToDeliver(t *testing.T) {
 	})
 }
 
+func TestOnlyAQueueMessageMakesItsLastHopWithoutItsHolders(t *testing.T) {
+	m := crowd(t)
+	m.meet(friend, target, func() {
+		message := widelyHeld(target)
+		if given := m.nodes[friend].Give(m.now, key(target), message); given != (Copy{Hops: 1}) {
+			t.Errorf("a queue message goes with %+v", given)
+		}
+		message.Topic = "readings"
+		if given := m.nodes[friend].Give(m.now, key(target), message); given.Holders == 0 || given.Best == 0 {
+			t.Errorf("a topic message goes with %+v", given)
+		}
+	})
+}
+
 func TestNoTargetAlwaysHidesAnother(t *testing.T) {
 	for other := 1; other < 50; other++ {
 		hidden := 0
