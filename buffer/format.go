@@ -81,3 +81,9 @@ func claimDir(dir string) (*os.File, error) {
 	}
 	return lock, nil
 }
+
+// releaseDir gives up the lock that claimDir took. Closing it would not be enough while a child process that is just
+// being started still has a copy of the descriptor.
+func releaseDir(lock *os.File) error {
+	return errors.Join(unix.Flock(int(lock.Fd()), unix.LOCK_UN), lock.Close())
+}

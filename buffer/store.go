@@ -120,7 +120,7 @@ func Open(options Options) (*Store, error) {
 		return nil, err
 	}
 	if err = s.load(); err != nil {
-		return nil, errors.Join(fmt.Errorf("opening the store in %s: %w", options.Dir, err), s.dirLock.Close())
+		return nil, errors.Join(fmt.Errorf("opening the store in %s: %w", options.Dir, err), releaseDir(s.dirLock))
 	}
 	options.Lock.Lock()
 	s.restoreIncidents()
@@ -140,7 +140,7 @@ func (s *Store) Close() error {
 	s.writer.stop()
 	s.options.Lock.Lock()
 	defer s.options.Lock.Unlock()
-	return errors.Join(s.index.Close(), s.segments.close(), s.dirLock.Close())
+	return errors.Join(s.index.Close(), s.segments.close(), releaseDir(s.dirLock))
 }
 
 func (s *Store) path(parts ...string) string {

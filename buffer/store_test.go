@@ -10,6 +10,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -260,6 +261,19 @@ func TestControlMessagesAreTrimmedFromTheOriginThatMadeMost(t *testing.T) {
 	if f.Usage().ControlBytes > controlAllowance || quiet.Is(Gone) {
 		t.Errorf("usage %+v; the quiet origin's is gone: %v", f.Usage(), quiet.Is(Gone))
 	}
+}
+
+// A child process has a copy of each of its parent's descriptors until it runs its own program.
+func TestAStoreOpensAgainWhileAChildProcessHasTheDescriptorOfItsLock(t *testing.T) {
+	f := open(t, t.TempDir(), 1<<20)
+	inherited, err := syscall.Dup(int(f.dirLock.Fd()))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = syscall.Close(inherited) }()
+	f.close()
+	f.open()
+	f.close()
 }
 
 func TestStateRecordsAndTheLock(t *testing.T) {
