@@ -1,0 +1,248 @@
+package datagram
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net/netip"
+	"os"
+	"slices"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/jims-mesh/jims/internal/testkit/golden"
+)
+
+const megabit = 1_000_000
+
+func inVirtualTime(t *testing.T, name string, test func(t *testing.T)) {
+	t.Run(name, func(t *testing.T) {
+		synctest.Test(t, func(t *testing.T) {
+			test(t)
+			time.Sleep(5 * time.Minute) // for the packets that are still on their way
+		})
+	})
+}
+
+// cross sends random bytes in pieces of random sizes, and fails the test unless they all arrive as they were.
+func cross(t *testing.T, from, to *Conn, size int, seed uint64) {
+	random := rand.New(rand.NewPCG(seed, 2))
+	content := make([]byte, size)
+	for i := range content {
+		content[i] = byte(random.Uint32())
+	}
+	go func() {
+		for rest := content; len(rest) > 0; {
+			n := min(len(rest), 1+random.IntN(1<<random.IntN(17)))
+			_, _ = from.Write(rest[:n]) // a failure shows at the reader
+			rest = rest[n:]
+		}
+	}()
+	got := make([]byte, size)
+	_ = to.SetReadDeadline(time.Now().Add(time.Hour))
+	if n, err := io.ReadFull(to, got); err != nil || !bytes.Equal(got, content) {
+		t.Errorf("%d of %d bytes came, or came altered: %v", n, size, err)
+	}
+}
+
+func closeBoth(a, b *Conn) {
+	a.mux.Close()
+	b.mux.Close()
+}
+
+func TestBytesArriveInOrderWhateverTheLink(t *testing.T) {
+	for seed := range uint64(60) {
+		inVirtualTime(t, fmt.Sprint("seed ", seed), func(t *testing.T) {
+			random := rand.New(rand.NewPCG(seed, 3))
+			var ways [2]*channel
+			for i := range ways {
+				ways[i] = newChannel(20_000<<random.IntN(12), random.Float64()/2, random.Uint64())
+				ways[i].queue = 2000 << random.IntN(8)
+				ways[i].delay = time.Millisecond << random.IntN(9) / 4
+				ways[i].jitter = ways[i].delay * time.Duration(random.IntN(2))
+				ways[i].largest = []int{0, 0, 1400, 600, 300}[random.IntN(5)]
+			}
+			a, b := connect(ways[0], ways[1])
+			defer closeBoth(a, b)
+			var both sync.WaitGroup
+			both.Go(func() { cross(t, a, b, 300_000, seed) })
+			both.Go(func() { cross(t, b, a, 30_000, seed) })
+			both.Wait()
+		})
+	}
+}
+
+func TestRadioLossDoesNotSlowItDown(t *testing.T) {
+	for _, link := range []struct {
+		bitsPerSecond int
+		loss          float64
+		delay         time.Duration
+		least         float64 // of what is not lost
+	}{
+		{2 * megabit, 0, 0, 0.95},
+		{2 * megabit, 0.1, 0, 0.9},
+		{2 * megabit, 0.3, 0, 0.8},
+		{2 * megabit, 0.3, 25 * time.Millisecond, 0.5},
+		{2 * megabit, 0, 100 * time.Millisecond, 0.7},
+		{20 * megabit, 0.3, 0, 0.7},
+		{100_000, 0.3, 0, 0.5},
+	} {
+		inVirtualTime(t, fmt.Sprint(link), func(t *testing.T) {
+			there, back := newChannel(link.bitsPerSecond, link.loss, 1), newChannel(link.bitsPerSecond, link.loss, 2)
+			there.delay += link.delay
+			back.delay += link.delay
+			over := there.timeFor(5_000_000)
+			share := shares(there, over, startFlow(there, back))[0] / (1 - link.loss)
+			t.Logf("%.2f of what the link carries", share)
+			if share < link.least {
+				t.Errorf("that is under %.2f", link.least)
+			}
+		})
+	}
+}
+
+func TestStreamsShareAFullQueue(t *testing.T) {
+	for _, queue := range []int{12_000, 28_000, 500_000} {
+		for _, apart := range []time.Duration{0, 3 * time.Second} {
+			inVirtualTime(t, fmt.Sprint(queue, " bytes, starting ", apart, " apart"), func(t *testing.T) {
+				shared := newChannel(2*megabit, 0, 1)
+				shared.queue = queue
+				var flows []*flow
+				for range 8 {
+					flows = append(flows, startFlow(shared, shared))
+					time.Sleep(apart)
+				}
+				time.Sleep(10 * time.Second)
+				each := shares(shared, 30*time.Second, flows...)
+				total := 0.0
+				for _, share := range each {
+					total += share
+				}
+				t.Logf("shares %.3f, %.2f in all", each, total)
+				if slices.Min(each) < 1.0/16 || total < 0.85 {
+					t.Error("one has under half its share, or the channel is wasted")
+				}
+			})
+		}
+	}
+}
+
+func TestASlowLinkIsNotFilledWithRepeats(t *testing.T) {
+	for _, queue := range []int{1700, 16_000} {
+		inVirtualTime(t, fmt.Sprint("queue of ", queue), func(t *testing.T) {
+			const size = 12_000
+			there, back := newChannel(2400, 0, 1), newChannel(2400, 0, 2)
+			there.queue = queue
+			started := time.Now()
+			a, b := connect(there, back)
+			defer closeBoth(a, b)
+			cross(t, a, b, size, 1)
+			ratio := time.Since(started).Seconds() / there.timeFor(size).Seconds()
+			t.Logf("%.2f times the payload's time", ratio)
+			if ratio > 1.35 {
+				t.Error("that is too long")
+			}
+		})
+	}
+}
+
+func TestItBroadcastsUntilARPIsAnswered(t *testing.T) {
+	inVirtualTime(t, "cold", func(t *testing.T) {
+		there, back := newChannel(2*megabit, 0.3, 1), newChannel(2*megabit, 0.3, 2)
+		there.silentUntil = time.Now().Add(3 * time.Second)
+		back.silentUntil = there.silentUntil
+		a, b := connect(there, back)
+		defer closeBoth(a, b)
+		cross(t, a, b, 5000, 1)
+		if !time.Now().Before(there.silentUntil) {
+			t.Error("nothing crossed until unicast worked")
+		}
+		cross(t, a, b, 500_000, 2)
+		if a.way.broadcasting || a.way.broadcastBytes > broadcastBudget+MaxBroadcast {
+			t.Errorf("it broadcast %d bytes, and may not have stopped", a.way.broadcastBytes)
+		}
+	})
+}
+
+func TestAReaderThatStopsHoldsTheWriterBack(t *testing.T) {
+	inVirtualTime(t, "full", func(t *testing.T) {
+		there, back := newChannel(20*megabit, 0.1, 1), newChannel(20*megabit, 0.1, 2)
+		a, b := connect(there, back)
+		defer closeBoth(a, b)
+		_ = a.SetWriteDeadline(time.Now().Add(time.Minute))
+		if _, err := a.Write(make([]byte, 2*receiveWindow)); !errors.Is(err, os.ErrDeadlineExceeded) {
+			t.Errorf("the write ended with %v", err)
+		}
+		if there.bytes > receiveWindow*3/2 {
+			t.Errorf("%d bytes were sent to a full receiver", there.bytes)
+		}
+		if n, err := io.ReadFull(b, make([]byte, 2*receiveWindow)); err != nil {
+			t.Errorf("after %d bytes: %v", n, err)
+		}
+	})
+}
+
+func TestTheLastWordsBeforeClosingArrive(t *testing.T) {
+	for seed := range uint64(20) {
+		inVirtualTime(t, fmt.Sprint("seed ", seed), func(t *testing.T) {
+			a, b := connect(newChannel(2*megabit, 0.3, seed), newChannel(2*megabit, 0, seed))
+			defer closeBoth(a, b)
+			_, _ = a.Write([]byte("stored"))
+			_ = a.Close()
+			_ = b.SetReadDeadline(time.Now().Add(time.Minute))
+			got, _ := io.ReadAll(b) // the reset may be lost
+			if string(got) != "stored" || len(a.mux.conns) != 0 {
+				t.Errorf("got %q, and the closed end has %d streams", got, len(a.mux.conns))
+			}
+		})
+	}
+}
+
+var samplePacket = packet{
+	flags:   flagAlways | flagCaller | flagAck | flagNumbered,
+	stream:  1,
+	ack:     ack{echo: 2, delay: 3, next: 4, unread: 500, spans: []span{{600, 700}, {800, 2000}}},
+	number:  5,
+	offset:  6,
+	payload: []byte("payload"),
+}
+
+func TestPacketsKeepTheirBytes(t *testing.T) {
+	encoded := samplePacket.appendTo(nil)
+	golden.Check(t, "packet", encoded)
+	if p, sound := parsePacket(encoded); !sound || !bytes.Equal(p.appendTo(nil), encoded) {
+		t.Errorf("it reads back as %+v", p)
+	}
+}
+
+type nowhere struct{}
+
+func (nowhere) Send(netip.AddrPort, []byte, int, bool) {}
+func (nowhere) Broadcast(netip.AddrPort, []byte) bool  { return false }
+
+// FuzzPackets cuts its input into packets, each with its length before it, for a stream that has data in flight.
+func FuzzPackets(f *testing.F) {
+	sample := samplePacket.appendTo(nil)
+	f.Add(slices.Concat([]byte{byte(len(sample))}, sample, []byte{byte(len(sample))}, sample))
+	f.Fuzz(func(t *testing.T, input []byte) {
+		mux := NewMux(nowhere{}, func(*Conn) {})
+		defer mux.Close()
+		c := newConn(mux, key{stream: 1}, netip.AddrPort{})
+		mux.add(c)
+		c.change(func(time.Time) { c.sender.held.Write(make([]byte, 20000)) })
+		for len(input) > 0 {
+			length := min(int(input[0]), len(input)-1)
+			mux.Receive(netip.AddrPort{}, input[1:1+length], length, false)
+			input = input[1+length:]
+		}
+		c.change(func(time.Time) {
+			if c.sender.inFlight < 0 || c.receiver.ready.Len() > receiveWindow || c.sender.first > c.sender.fresh {
+				t.Errorf("%d bytes are in flight, and %d held", c.sender.inFlight, c.receiver.ready.Len())
+			}
+		})
+	})
+}
