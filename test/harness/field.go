@@ -4,8 +4,6 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"regexp"
-	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -68,10 +66,21 @@ func NewField(t testing.TB) *Field {
 	f.Air.Run("nft", `table bridge radio {
 		set hears { type ifname . ifname; }
 		counter tcpbytes {}
+		counter crossed {}
+		counter unicast {}
+		counter broadcast {}
 		chain loss {}
+		chain faults {}
+		chain sent {
+			type filter hook prerouting priority 0;
+			meta pkttype { broadcast, multicast } counter name broadcast accept
+			counter name unicast
+		}
 		chain forward {
 			type filter hook forward priority 0; policy drop;
 			jump loss
+			jump faults
+			iifname . oifname @hears meta protocol { ip, ip6 } meta pkttype other counter name crossed
 			iifname . oifname @hears ip protocol tcp counter name tcpbytes
 			iifname . oifname @hears accept
 		}
@@ -187,46 +196,6 @@ func (f *Field) Leave(visitor *Node, others ...*Node) {
 func (f *Field) OneWay(speaker, listener *Node) {
 	f.t.Helper()
 	f.change("add", []string{pair(speaker, listener)})
-}
-
-// Lose drops a share of all frames at random.
-func (f *Field) Lose(percent int) {
-	f.t.Helper()
-	rule := fmt.Sprintf("add rule bridge radio loss numgen random mod 100 < %d drop", percent)
-	f.Air.Run("nft", "flush chain bridge radio loss; "+rule)
-}
-
-// TCPBytes counts the bytes of the TCP packets that have crossed the field, with their Ethernet headers.
-func (f *Field) TCPBytes() int64 {
-	f.t.Helper()
-	const ethernetHeader = 14
-	counter := f.Air.Run("nft", "list", "counter", "bridge", "radio", "tcpbytes")
-	counts := regexp.MustCompile(`packets (\d+) bytes (\d+)`).FindStringSubmatch(counter)
-	packets, _ := strconv.ParseInt(counts[1], 10, 64)
-	bytes, _ := strconv.ParseInt(counts[2], 10, 64)
-	return bytes + ethernetHeader*packets
-}
-
-// WireSized makes a node send packets of the interface's MTU, as a radio does, instead of veth's large ones.
-func (n *Node) WireSized() {
-	n.T.Helper()
-	n.Namespace.IP("link set " + Interface + " gso_max_segs 1")
-}
-
-// Shape limits what a node sends to a rate such as "2mbit".
-func (n *Node) Shape(rate string) {
-	n.T.Helper()
-	n.WireSized()
-	n.Namespace.Run("tc", "qdisc", "replace", "dev", Interface, "root",
-		"tbf", "rate", rate, "burst", "16kb", "latency", "50ms")
-}
-
-// SentBytes reads the transmit counter of a node's interface.
-func (n *Node) SentBytes() int64 {
-	n.T.Helper()
-	text := n.Namespace.Run("cat", "/sys/class/net/"+Interface+"/statistics/tx_bytes")
-	count, _ := strconv.ParseInt(strings.TrimSpace(text), 10, 64)
-	return count
 }
 
 // Knows reports whether a daemon has heard a node's announcement.
