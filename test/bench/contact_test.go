@@ -9,7 +9,6 @@ import (
 	"math/rand/v2"
 	"net"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -50,9 +49,10 @@ func sendSingly(d *harness.Daemon, to jms.Destination, count int) {
 
 var senders = map[string]func(*harness.Daemon, jms.Destination, int){"sent together": fill, "sent singly": sendSingly}
 
-func quiet(b *testing.B, nodes ...*harness.Node) {
-	connected := func(n *harness.Node) bool { return strings.Contains(n.Namespace.Run("ss", "-Ht"), "ESTAB") }
-	harness.Eventually(b, "the contacts to close", func() bool { return !slices.ContainsFunc(nodes, connected) })
+func quiet(b *testing.B, f *harness.Field) {
+	if !f.FallsQuiet(harness.Patience) {
+		b.Fatalf("waited %v for the contacts to fall quiet", harness.Patience)
+	}
 }
 
 func apart(b *testing.B, f *harness.Field, nodes ...*harness.Node) {
@@ -114,7 +114,7 @@ func transfer(b *testing.B, count int, prepare func(from, to *harness.Node) *har
 	before := from.SentBytes() + to.SentBytes()
 	f.Join(from, to)
 	got := inbox.Await(count)
-	quiet(b, from)
+	quiet(b, f)
 	sent := from.SentBytes() + to.SentBytes() - before
 	from.Kill()
 	to.Kill()
@@ -203,12 +203,12 @@ func BenchmarkSameHundredThousand(b *testing.B) {
 	inbox := to.Subscribe(topic, "durable-subscription-name:d")
 	f.Join(from, to)
 	inbox.Await(100000)
-	quiet(b, from)
+	quiet(b, f)
 	apart(b, f, from, to)
-	before := f.TCPBytes()
+	before := f.UnicastBytes()
 	f.Join(from, to)
 	time.Sleep(10 * time.Second)
-	report(b, map[string]float64{"bytes-beyond-beacons": float64(f.TCPBytes() - before)})
+	report(b, map[string]float64{"bytes-beyond-beacons": float64(f.UnicastBytes() - before)})
 }
 
 func BenchmarkFiftyInRange(b *testing.B) {
@@ -228,7 +228,7 @@ func BenchmarkFiftyInRange(b *testing.B) {
 	f.Join(nodes...)
 	time.Sleep(30 * time.Second)
 	var reach []float64
-	tcp := f.TCPBytes()
+	unicast := f.UnicastBytes()
 	for i, body := range harness.Bodies("m", 3, 1024) {
 		started := time.Now()
 		last := time.Duration(0)
@@ -239,7 +239,7 @@ func BenchmarkFiftyInRange(b *testing.B) {
 		reach = append(reach, last.Seconds())
 		time.Sleep(15 * time.Second)
 	}
-	tcp = f.TCPBytes() - tcp
+	unicast = f.UnicastBytes() - unicast
 	before := sum((*harness.Node).SentBytes)
 	since := time.Now()
 	time.Sleep(30 * time.Second)
@@ -248,7 +248,7 @@ func BenchmarkFiftyInRange(b *testing.B) {
 	report(b, map[string]float64{
 		"idle-B/s/node":   (sum((*harness.Node).SentBytes) - before) / elapsed.Seconds(),
 		"reach-all-s":     median(reach),
-		"kB/node/message": float64(tcp) / 3 / 50 / 1000,
+		"kB/node/message": float64(unicast) / 3 / 50 / 1000,
 		"transfers/node":  sum(messagesSent) / 3 * 50 / 49,
 	})
 }
