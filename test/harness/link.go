@@ -53,16 +53,30 @@ func (n *Node) Limit(rate Rate) {
 // copies or loses it, so a broadcast takes one turn, and so does a frame that nobody hears. A field has one such queue.
 func (f *Field) Share(rate Rate, nodes ...*Node) {
 	f.t.Helper()
-	// The device's own queue is long so that only the rate's queue drops frames.
-	f.Air.IP("link add shared up txqueuelen 10000 type ifb")
+	f.Air.addDetour("shared")
 	rate.apply(f.Air, "shared")
 	for _, n := range nodes {
 		n.WireSized()
-		f.Air.Run("tc", "qdisc", "add", "dev", n.port, "ingress")
-		const redirect = "tc filter add dev %s ingress protocol all u32 match u32 0 0 " +
-			"action mirred egress redirect dev shared"
-		f.Air.Run(strings.Fields(fmt.Sprintf(redirect, n.port))...)
+		f.Air.divert(n.port, "ingress", "shared")
+		// TCP holds back while the kernel has a few of its packets, wherever they wait. It would never fill the shared
+		// queue, and any other sender would starve it. A detour on the way out sends copies, which it cannot follow.
+		n.Namespace.addDetour("copies")
+		n.Namespace.divert(Interface, "egress", "copies")
 	}
+}
+
+// addDetour makes a device that hands each frame back to where it was diverted from.
+func (ns Namespace) addDetour(name string) {
+	ns.t.Helper()
+	ns.IP("link add " + name + " up txqueuelen 10000 type ifb") // long enough that it drops nothing itself
+}
+
+// divert sends all of a device's "ingress" or "egress" through a detour.
+func (ns Namespace) divert(device, direction, detour string) {
+	ns.t.Helper()
+	const filter = "tc filter add dev %s %s protocol all u32 match u32 0 0 action mirred egress redirect dev %s"
+	ns.Run("tc", "qdisc", "add", "dev", device, "clsact")
+	ns.Run(strings.Fields(fmt.Sprintf(filter, device, direction, detour))...)
 }
 
 // Lose drops a share of all frames at random, ARP's among them. Each listener loses its own share of the broadcasts.
