@@ -178,6 +178,7 @@ func (j *journal) restart() {
 	if j.damage != nil || j.prepare() != nil {
 		return
 	}
+	disk.Uncache(j.file) // large commits have left large pages too
 	_ = j.faults.WriteAt(j.file, make([]byte, frameHeaderSize), 0)
 	j.allocate()
 }
