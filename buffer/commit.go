@@ -4,6 +4,7 @@ import (
 	"context"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/jims-mesh/jims/buffer/internal/kvstore"
 	"github.com/jims-mesh/jims/internal/message"
@@ -21,16 +22,33 @@ type changes struct {
 	deferred   []*Entry
 	deadBodies []message.ID
 	newBodies  bool
+
+	inUnhurried bool          // a call of Unhurried is under way
+	hurried     bool          // some were made outside any
+	dueAt       time.Duration // of those made inside, or zero
 }
 
-func (c *changes) put(key, value []byte) { c.ops = append(c.ops, kvstore.Op{Key: key, Value: value}) }
-func (c *changes) count() int            { return len(c.ops) + len(c.entries) + len(c.pages) + len(c.streams) }
+func (c *changes) count() int { return len(c.ops) + len(c.entries) + len(c.pages) + len(c.streams) }
+
+func (c *changes) put(key, value []byte) {
+	c.ops = append(c.ops, kvstore.Op{Key: key, Value: value})
+	c.note()
+}
+
+func (c *changes) touchStream(stream *Stream) {
+	if !stream.changed {
+		stream.changed = true
+		c.streams = append(c.streams, stream)
+	}
+	c.note()
+}
 
 func (c *changes) touchHistory(page historyPage) {
 	if c.pages == nil {
 		c.pages = map[historyPage]struct{}{}
 	}
 	c.pages[page] = struct{}{}
+	c.note()
 }
 
 // Save makes an entry's state part of the next commit.
@@ -39,31 +57,18 @@ func (s *Store) Save(e *Entry) {
 		s.changes.entries = map[*Entry]struct{}{}
 	}
 	s.changes.entries[e] = struct{}{}
+	s.changes.note()
 }
 
 // SaveLater is Save for a change that may be lost. It is written within seconds, so that several share a sync.
 func (s *Store) SaveLater(e *Entry) {
+	if s.changes.inUnhurried {
+		s.Save(e) // which waits longer still
+		return
+	}
 	if !e.Is(deferred) {
 		e.Flags |= deferred
 		s.changes.deferred = append(s.changes.deferred, e)
-	}
-}
-
-// maxSentRanges bounds a stream's record. Past it each entry is rewritten instead.
-const maxSentRanges = 256
-
-// MarkSent makes an entry Sent in the next commit. That rewrites one record for its stream, not one for each message.
-func (s *Store) MarkSent(e *Entry) {
-	stream := e.Stream
-	e.Flags |= Sent
-	if len(stream.sent.Ranges()) >= maxSentRanges {
-		s.Save(e)
-		return
-	}
-	stream.sent.Add(e.Seq)
-	if !stream.changed {
-		stream.changed = true
-		s.changes.streams = append(s.changes.streams, stream)
 	}
 }
 
@@ -88,7 +93,7 @@ func (s *Store) commitDeferred(limit int) {
 
 // PutState makes a named record of at most 128 KiB part of the next commit. A nil value deletes it.
 func (s *Store) PutState(name string, value []byte) {
-	s.changes.put(append([]byte{stateTag}, name...), value)
+	s.changes.put(stateKey(name), value)
 }
 
 // TakeState returns, once, the records that were on disk at the start and whose names begin with a prefix, by the
@@ -156,6 +161,7 @@ func (s *Store) CommitOrUndo(then func(), undo func(cause error)) *Commit {
 	}
 	s.index.Expect(int64(s.usage.Messages) * indexOverhead)
 	job := job{ops: c.ops, segments: s.segments.unsynced, undo: undo, added: added}
+	job.standIn = s.segments.draft.standIn
 	if s.segments.created {
 		job.dirs = append(job.dirs, s.segments.dir)
 	}
@@ -170,7 +176,7 @@ func (s *Store) CommitOrUndo(then func(), undo func(cause error)) *Commit {
 		job.then = append(job.then, then)
 	}
 	s.segments.beginNextCommit()
-	s.changes = changes{deferred: c.deferred}
+	s.changes = changes{deferred: c.deferred, inUnhurried: c.inUnhurried}
 	s.lastCommit = s.Now()
 	return s.writer.submit(job)
 }

@@ -23,6 +23,7 @@ type loader struct {
 	mark       clock.Mark
 	unreadable int
 	lost       []message.ID // their records are not where the index says
+	standIns   standIns
 }
 
 func (s *Store) load() (err error) {
@@ -34,6 +35,8 @@ func (s *Store) load() (err error) {
 	if s.index, err = kvstore.Open(l.card, s.setAside, l.visit); err != nil {
 		return errors.Join(err, s.segments.close())
 	}
+	l.restoreRecords()
+	l.dropUnheld()
 	err = l.countIn()
 	if err == nil {
 		err = l.reportDamage()
@@ -41,13 +44,15 @@ func (s *Store) load() (err error) {
 	if err != nil {
 		return errors.Join(err, s.index.Close(), s.segments.close())
 	}
+	s.segments.growOverRestored()
+	s.segments.committed = s.segments.end()
 	// After damage the mark may be older than the messages, and the clock must not run back past them.
 	if int64(s.lastArrival) > l.mark.Elapsed+int64(clockSlack) {
 		l.mark = clock.Mark{Elapsed: int64(s.lastArrival)}
 	}
 	s.clock = clock.Resume(s.options.Time, l.mark)
 	s.lastArrival = max(s.lastArrival, time.Duration(l.mark.Elapsed))
-	s.writer = startWriter(s)
+	s.writer = startWriter(s, l.standIns)
 	for id := range s.segments.all {
 		s.segments.dropIfEmpty(id)
 	}
@@ -101,12 +106,6 @@ func (l *loader) visitEntry(id message.ID, value []byte) error {
 	if err != nil {
 		return err
 	}
-	if !l.segments.holds(e.at) {
-		l.lose(id)
-		l.segments.newest = max(l.segments.newest, e.at.segment)
-		l.segments.sealed = true
-		return nil
-	}
 	e.Stream, e.Seq = l.streams[id.Stream], id.Seq
 	if e.Stream == nil {
 		e.Stream = &Stream{ID: id.Stream}
@@ -114,6 +113,22 @@ func (l *loader) visitEntry(id message.ID, value []byte) error {
 	}
 	e.Stream.insert(e)
 	return nil
+}
+
+// dropUnheld drops the entries whose records are not in the segments.
+func (l *loader) dropUnheld() {
+	var unheld []*Entry
+	for e := range l.Entries() {
+		if !l.segments.holds(e.at) {
+			unheld = append(unheld, e)
+		}
+	}
+	for _, e := range unheld {
+		e.Stream.remove(e)
+		l.lose(e.ID())
+		l.segments.newest = max(l.segments.newest, e.at.segment)
+		l.segments.sealed = true
+	}
 }
 
 func (l *loader) lose(id message.ID) {
@@ -131,6 +146,7 @@ func (l *loader) countIn() error {
 		}
 		if stream.Len() == 0 {
 			delete(l.streams, id)
+			l.changes.put(streamKey(id), nil)
 		}
 		for e := range stream.Entries() {
 			l.segments.retain(e.at)
@@ -141,11 +157,20 @@ func (l *loader) countIn() error {
 	return nil
 }
 
+// readRecord is segments.read with the patience that a start needs.
+func (l *loader) readRecord(at location) ([]byte, error) {
+	record := make([]byte, at.length)
+	segment := l.segments.all[at.segment]
+	if segment.tail.read(record, int64(at.offset)) {
+		return record, nil
+	}
+	return record, l.card.ReadAt(segment.file, record, int64(at.offset))
+}
+
 // findRoute takes a stream's route from one of its messages, when its own record is lost.
 func (l *loader) findRoute(stream *Stream) error {
 	for _, e := range slices.Collect(stream.Entries()) {
-		record := make([]byte, e.at.length)
-		err := l.card.ReadAt(l.segments.all[e.at.segment].file, record, int64(e.at.offset))
+		record, err := l.readRecord(e.at)
 		if err != nil && !disk.IsVerdict(err) {
 			return err
 		}

@@ -48,6 +48,7 @@ func splitKey(key []byte) (stream message.StreamID, number uint32, ok bool) {
 
 func entryKey(id message.ID) []byte        { return numberedKey(entryTag, id.Stream, id.Seq) }
 func streamKey(id message.StreamID) []byte { return append([]byte{streamTag}, id[:]...) }
+func stateKey(name string) []byte          { return append([]byte{stateTag}, name...) }
 
 // The records below have only fields that always encode, so MarshalMsg cannot fail on them.
 

@@ -48,6 +48,9 @@ func (l *loader) takeBack(m *message.Message, at location, arrived, deadline tim
 	}
 	l.insert(e)
 	l.Save(e)
+	// The damage may have taken a stand-in, and left the record only in the kernel's cache.
+	l.standIns.cover(l.segments.all[at.segment])
+	l.standIns.overdue = true
 	l.lastArrival = max(l.lastArrival, e.Arrived)
 	return nil
 }

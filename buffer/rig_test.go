@@ -62,6 +62,9 @@ func (r *rig) locked(do func()) {
 
 func small(seq uint32) *message.Message { return signed("t", seq, 4, time.Hour, 100) }
 
+// large returns a message that is too long for a stand-in.
+func large(seq uint32) *message.Message { return signed("t", seq, 4, time.Hour, maxStandIn) }
+
 func (r *rig) addLocked(m *message.Message) *Entry {
 	e, err := r.Add(Addition{Message: m, Deadline: r.Now() + m.Lifetime()})
 	r.check(err)

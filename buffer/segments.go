@@ -30,6 +30,7 @@ type segment struct {
 	size, live int64
 	tail       unsynced
 	restsUntil time.Duration
+	deleted    bool // only the writer touches it
 }
 
 // segments is the append-only files that hold message records. A file is deleted when nothing in it is live.
@@ -47,6 +48,7 @@ type segments struct {
 	dying map[*segment]struct{}
 	// What the next commit must do.
 	unsynced []*segment
+	draft    standInDraft
 	created  bool
 	emptied  []*segment
 	// committed is where the records end that earlier commits have covered.
@@ -79,7 +81,6 @@ func openSegments(card *disk.Card, limit int64) (*segments, error) {
 			return nil, errors.Join(err, g.close())
 		}
 	}
-	g.committed = g.end()
 	return g, nil
 }
 
@@ -119,6 +120,7 @@ func (g *segments) append(record []byte) (location, error) {
 	}
 	g.markUnsynced(active)
 	at := location{g.newest, uint32(active.size), uint32(len(record))}
+	g.draft.add(at, record)
 	active.size += int64(len(record))
 	g.total += int64(len(record))
 	return at, nil
@@ -139,6 +141,7 @@ func (g *segments) begin() error {
 	g.all[g.newest] = &segment{file: file, faults: g.card.Faults}
 	g.sealed = false
 	g.created = true
+	g.draft.ruleOut() // a stand-in covers one segment, whose file is known to exist
 	return nil
 }
 
@@ -152,6 +155,7 @@ func (g *segments) markUnsynced(s *segment) {
 func (g *segments) beginNextCommit() {
 	g.committed = g.end()
 	g.unsynced = nil
+	g.draft = standInDraft{}
 	g.emptied = nil
 	g.created = false
 }
@@ -177,12 +181,8 @@ func (g *segments) spoil(at location) {
 	if s := g.all[at.segment]; s != nil {
 		s.spoil(int64(at.offset))
 		g.markUnsynced(s)
+		g.draft.ruleOut()
 	}
-}
-
-func (g *segments) holds(at location) bool {
-	s := g.all[at.segment]
-	return s != nil && int64(at.offset)+int64(at.length) <= s.size
 }
 
 // read returns a slice of the record's length even after an error, which says nothing of whether it is damaged.
@@ -215,6 +215,7 @@ func (g *segments) dropIfEmpty(id uint32) {
 
 func (g *segments) delete(emptied *segment) {
 	delete(g.dying, emptied)
+	emptied.deleted = true
 	_ = emptied.file.Close()
 	_ = os.Remove(emptied.file.Name()) // otherwise the next start does
 }

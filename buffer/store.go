@@ -86,7 +86,8 @@ type Store struct {
 	spooled   atomic.Int64 // bytes in the spools
 
 	changes      changes
-	record       []byte // space for the one being added
+	forecasts    []forecast // the oldest first
+	record       []byte     // space for the one being added
 	lastArrival  time.Duration
 	lastCommit   time.Duration
 	lastDeferred time.Duration
@@ -134,6 +135,7 @@ func Open(options Options) (*Store, error) {
 // Close writes what is outstanding and releases the files.
 func (s *Store) Close() error {
 	s.options.Lock.Lock()
+	s.endForecasts(s.Now())
 	s.commitDeferred(len(s.changes.deferred))
 	s.Commit(nil)
 	s.options.Lock.Unlock()
@@ -269,6 +271,7 @@ func (s *Store) Remove(e *Entry, why Reason) {
 	if e.Is(Gone) {
 		return
 	}
+	s.unforesee(e)
 	e.Flags |= Gone
 	fate := why.fate(e)
 	if e.Lapsed() && e.Is(Own) {

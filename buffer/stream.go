@@ -21,7 +21,7 @@ type Stream struct {
 	message.Route
 	pages   []page // ascending
 	count   int
-	sent    seqset.Set // the numbers that MarkSent has been given
+	sent    seqset.Set // the numbers that have left or are Foreseen
 	changed bool       // since the last commit
 }
 

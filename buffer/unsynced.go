@@ -13,6 +13,8 @@ type unsynced struct {
 	offset  int64
 	bytes   *bytes.Buffer // nil while there are none
 	rewrite bool          // a sync has failed
+	// restored has the records that the start took from stand-ins, by offset. They lie before the rest.
+	restored map[int64][]byte
 }
 
 var tailBuffers = sync.Pool{New: func() any { return new(bytes.Buffer) }}
@@ -33,6 +35,16 @@ func (s *segment) write(record []byte) error {
 	return nil
 }
 
+// restore makes a record readable at once, and has the next sync write it.
+func (s *segment) restore(record []byte, offset int64) {
+	s.tail.mu.Lock()
+	defer s.tail.mu.Unlock()
+	if s.tail.restored == nil {
+		s.tail.restored = map[int64][]byte{}
+	}
+	s.tail.restored[offset] = record
+}
+
 // fromLocked returns the copy from the start of a record on, or nil if that is synced.
 func (u *unsynced) fromLocked(offset int64) []byte {
 	if u.bytes == nil || offset < u.offset {
@@ -45,6 +57,9 @@ func (u *unsynced) fromLocked(offset int64) []byte {
 func (u *unsynced) read(record []byte, offset int64) bool {
 	u.mu.Lock()
 	defer u.mu.Unlock()
+	if restored := u.restored[offset]; restored != nil {
+		return copy(record, restored) > 0
+	}
 	return copy(record, u.fromLocked(offset)) > 0
 }
 
@@ -69,8 +84,12 @@ func (s *segment) sync() error {
 	tail.mu.Lock()
 	defer tail.mu.Unlock()
 	tail.rewrite = err != nil
-	if err != nil || length == 0 {
+	if err != nil {
 		return err
+	}
+	tail.restored = nil
+	if length == 0 {
+		return nil
 	}
 	tail.offset += int64(len(tail.bytes.Next(length)))
 	if tail.bytes.Len() == 0 {
@@ -81,11 +100,17 @@ func (s *segment) sync() error {
 	return nil
 }
 
-// beginSync returns how many bytes the sync will cover, having written them again if the last one failed.
+// beginSync writes the restored records. It returns how many other bytes the sync will cover, having written them
+// again if the last one failed.
 func (s *segment) beginSync() (length int, err error) {
 	tail := &s.tail
 	tail.mu.Lock()
 	defer tail.mu.Unlock()
+	for offset, record := range tail.restored {
+		if err := s.faults.WriteAt(s.file, record, offset); err != nil {
+			return 0, err
+		}
+	}
 	if tail.bytes == nil {
 		return 0, nil
 	}

@@ -27,6 +27,7 @@ func (s *Store) Tick() {
 	s.expire(now)
 	s.shed(now)
 	s.trimControl()
+	s.endForecasts(now - foreseenFor)
 	if now-s.lastPrune >= pruneEvery || len(s.histories) > max(maxHistories, s.pruneAbove) {
 		s.lastPrune = now
 		s.pruneHistories(now)
@@ -41,7 +42,7 @@ func (s *Store) Tick() {
 	}
 	s.options.Health.Advance(now) // so that what was raised above is logged at once
 	markDue := s.usage.Messages > 0 && now-s.lastCommit >= markEvery
-	if s.changes.count() > 0 || s.options.Health.Unsaved() || markDue {
+	if s.changes.due(now) || s.options.Health.Unsaved() || markDue {
 		s.Commit(nil)
 	}
 	s.writer.nudge()

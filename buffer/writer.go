@@ -14,9 +14,11 @@ const maxWaiting = 64
 
 var errStopping = errors.New("the node is stopping")
 
-// job is one commit. Its segments and directories are synced before the index points at them.
+// job is one commit. Its segments and directories are synced before the index points at them, unless a
+// stand-in takes the place of that.
 type job struct {
 	segments []*segment
+	standIn  standIn // has no records if the segments must be synced
 	dirs     []string
 	ops      []kvstore.Op
 	then     []func()
@@ -59,10 +61,11 @@ func toSync(jobs []job) (segments []*segment, dirs []string) {
 // writer puts commits on disk in order. Those that have queued up go together, all or none, because they share a
 // Commit and so are all told the same.
 type writer struct {
-	store   *Store
-	wake    chan struct{}
-	stopped chan struct{}
-	waiting []job // taken from the queue and not yet on disk; only run touches it
+	store    *Store
+	wake     chan struct{}
+	stopped  chan struct{}
+	waiting  []job    // taken from the queue and not yet on disk; only run touches it
+	standIns standIns // likewise
 
 	// mu guards the fields below. It is held for a method named ...Locked.
 	mu      sync.Mutex
@@ -73,8 +76,9 @@ type writer struct {
 	closed  bool // the last jobs have been taken
 }
 
-func startWriter(store *Store) *writer {
+func startWriter(store *Store, found standIns) *writer {
 	w := &writer{store: store, wake: make(chan struct{}, 1), stopped: make(chan struct{}), commit: newCommit()}
+	w.standIns = found
 	go w.run()
 	return w
 }
@@ -118,7 +122,7 @@ func (w *writer) run() {
 	for {
 		<-w.wake
 		commit, last := w.takeQueued()
-		if err := w.write(); err != nil {
+		if err := w.write(last); err != nil {
 			w.refuse(commit, err)
 		} else {
 			w.confirm(commit)
@@ -160,15 +164,16 @@ func (w *writer) drainQueueLocked() *Commit {
 	return commit
 }
 
-func (w *writer) write() error {
-	if len(w.waiting) == 0 {
+func (w *writer) write(last bool) error {
+	// Older releases do not read stand-ins, so a store that is closed has none.
+	mustRetire := last && w.standIns.exist()
+	if len(w.waiting) == 0 && !mustRetire {
 		return nil
 	}
 	segments, dirs := toSync(w.waiting)
-	for _, s := range segments {
-		if err := s.sync(); err != nil {
-			return err
-		}
+	standIns, standInOps, err := w.secure(segments, last)
+	if err != nil {
+		return err
 	}
 	for _, dir := range dirs {
 		if err := w.store.options.Faults.SyncDir(dir); err != nil {
@@ -181,7 +186,29 @@ func (w *writer) write() error {
 	for _, j := range w.waiting {
 		ops = append(ops, j.ops...)
 	}
-	return w.store.index.Write(ops)
+	if err := w.store.index.Write(append(ops, standInOps...)); err != nil {
+		return err
+	}
+	w.standIns = standIns
+	return nil
+}
+
+// secure makes sure that the waiting jobs' records will outlast a power cut, by stand-ins or by syncing their segments.
+// It returns the ops that the commit must include, and the stand-ins that there are once it is on disk.
+func (w *writer) secure(segments []*segment, last bool) (standIns, []kvstore.Op, error) {
+	extended, ops, ok := w.standIns.extended(w.waiting)
+	// After a failure only a sync of the segments shows that the card works again, and wipes what was refused.
+	failing := len(segments) > 0 && w.failure() != nil
+	if ok && !last && !failing {
+		return extended, ops, nil
+	}
+	for _, s := range segments {
+		if err := s.sync(); err != nil {
+			return standIns{}, nil, err
+		}
+	}
+	remaining, ops := w.standIns.retired(segments)
+	return remaining, ops, nil
 }
 
 func (w *writer) setFailure(err error) {

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/jims-mesh/jims/internal/base/disk"
+	"github.com/jims-mesh/jims/internal/message"
 )
 
 func TestDataIsWrittenAgainAfterAFailedSync(t *testing.T) {
@@ -22,7 +23,7 @@ func TestDataIsWrittenAgainAfterAFailedSync(t *testing.T) {
 			r := newRig(t, t.TempDir())
 			r.add(small(1))
 			r.check(r.commit())
-			r.add(small(2))
+			r.add(large(2))
 			synctest.Wait()
 			r.faults.SetAfter(disk.Sync, syncs, unix.EIO)
 			if err := r.commit(); !errors.Is(err, unix.EIO) {
@@ -39,11 +40,16 @@ func TestDataIsWrittenAgainAfterAFailedSync(t *testing.T) {
 	}
 }
 
-// sendLocked adds a message as a program's send does, and logs its undoing.
+// sendLocked sends a message whose commit syncs first the segment and then the journal.
 func (r *rig) sendLocked(seq uint32, undone *[]uint32) *Commit {
-	e := r.addLocked(small(seq))
+	return r.sendMessageLocked(large(seq), undone)
+}
+
+// sendMessageLocked adds a message as a program's send does, and logs its undoing.
+func (r *rig) sendMessageLocked(m *message.Message, undone *[]uint32) *Commit {
+	e := r.addLocked(m)
 	return r.CommitOrUndo(nil, func(error) {
-		*undone = append(*undone, seq)
+		*undone = append(*undone, m.Seq)
 		r.Remove(e, Undone)
 	})
 }
