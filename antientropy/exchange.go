@@ -7,6 +7,9 @@
 //	taker  answer   want, held or refused; later, stored, or damaged, which asks for the message again
 //	giver  parcel   a message; the chunks of a long one follow when the taker says which it lacks
 //
+// Between nodes that have the abilities for it, parcels are tight (parcels.go), frames are compressed (packing.go), and
+// on a slow link bodies go in slices (upload.go).
+//
 // Nothing counts as given until the taker says that it is on disk, so a cut at any point loses nothing.
 //
 // Its exported names take types from internal packages: they are for the node package, and not for other modules.
@@ -19,6 +22,9 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/jims-mesh/jims/internal/format/wire"
+	"github.com/jims-mesh/jims/internal/message"
 )
 
 // Options pace an exchange.
@@ -35,7 +41,25 @@ type Options struct {
 	Called bool
 	// Yield, when closed, cuts the lingering short.
 	Yield <-chan struct{}
+	// Abilities are those that both sides have.
+	Abilities wire.Abilities
+	// Gauge is nil if nothing is known of the link's speed.
+	Gauge Gauge
+	// Contested is set if other peers may well hold the same messages, so that this one is asked only for what it can
+	// send soon.
+	Contested bool
+	Remnants  *Remnants
 }
+
+// Gauge measures the link under a stream.
+type Gauge interface {
+	// Portion returns how many bytes the link takes in a small part of a second.
+	Portion() int
+	RoundTrip() time.Duration
+}
+
+// The bounds of a portion, and its size without a gauge.
+const leastPortion, usualPortion, mostPortion = 512, 16 << 10, message.ChunkSize
 
 // ErrIncompatible reports a peer with which no version of the exchange is shared.
 var ErrIncompatible = errors.New("the peer's protocol is too old or too new")
@@ -57,7 +81,7 @@ type exchange struct {
 	toTaker *mailbox[arrival]
 	toGiver *mailbox[instruction]
 	started time.Time
-	// lastFrame is when the peer last sent anything but a ping, as time since started.
+	// lastFrame is when the peer last sent any byte but a ping's, as time since started.
 	lastFrame atomic.Int64
 	// unanswered counts the frames that the taker will answer without touching the disk.
 	unanswered atomic.Int32
@@ -92,6 +116,22 @@ func Run(ctx context.Context, stream io.ReadWriteCloser, holder Holder, options 
 	}
 	return context.Cause(live)
 }
+
+func (x *exchange) portion() int {
+	if x.options.Gauge == nil {
+		return usualPortion
+	}
+	return min(max(x.options.Gauge.Portion(), leastPortion), mostPortion)
+}
+
+func (x *exchange) roundTrip() time.Duration {
+	if x.options.Gauge == nil {
+		return 0
+	}
+	return x.options.Gauge.RoundTrip()
+}
+
+func (x *exchange) noteProgress() { x.lastFrame.Store(int64(time.Since(x.started))) }
 
 func (x *exchange) silence() time.Duration {
 	return time.Since(x.started) - time.Duration(x.lastFrame.Load())

@@ -104,7 +104,7 @@ type wrapper = func(antientropy.Holder) antientropy.Holder
 func (n *node) run(peer identity.ID, stream io.ReadWriteCloser, wrap wrapper) error {
 	p := n.Meet(peer, radio)
 	defer p.Leave()
-	contact := p.Open(1, nil)
+	contact := p.Open(1, 0, nil)
 	defer contact.Close()
 	return antientropy.Run(context.Background(), stream, wrap(contact), options)
 }
@@ -234,7 +234,7 @@ func TestOnlyAQueuesNodeCanReceiptItsMessages(t *testing.T) {
 			}
 			m := &message.Message{Header: header, Envelope: message.Envelope{Body: body}}
 			message.NewSigner(claim.signer).Sign(m)
-			contact := origin.Meet(carrier.ID(), radio).Open(1, nil)
+			contact := origin.Meet(carrier.ID(), radio).Open(1, 0, nil)
 			verdicts := contact.Take(context.Background(), []antientropy.Parcel{{Message: m}})
 			if got, _ := origin.Sent(id); got.State != claim.want || verdicts[0] != wire.Stored {
 				t.Errorf("after receipt %d (%v) the message is %s", seq, verdicts, got.State)

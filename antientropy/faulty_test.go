@@ -27,7 +27,7 @@ func TestAnOriginThatUsesANumberTwiceGetsOneEntry(t *testing.T) {
 		long.Size = 2 * message.ChunkSize
 		long.Body = message.AppendChunkHash(message.AppendChunkHash(nil, nil), nil)
 		message.NewSigner(origin).Sign(short, long)
-		contact := n.Meet(origin.ID(), radio).Open(1, nil)
+		contact := n.Meet(origin.ID(), radio).Open(1, 0, nil)
 		defer contact.Close()
 		download, _ := contact.Begin(antientropy.Parcel{Message: long})
 		download.Abandon()
@@ -46,7 +46,7 @@ func TestACarrierDropsAMessageThatItsOriginSignedWrongly(t *testing.T) {
 		m := &message.Message{Header: message.Header{Kind: message.KindTopic, Name: "t", Seq: 1, TTL: 60000}}
 		message.NewSigner(origin).Sign(m)
 		clear(m.Proof)
-		contact := carrier.Meet(origin.ID(), radio).Open(1, nil)
+		contact := carrier.Meet(origin.ID(), radio).Open(1, 0, nil)
 		// It is taken unchecked, as if a later message's signature had covered it.
 		verdicts := contact.Take(context.Background(), []antientropy.Parcel{{Message: m}})
 		contact.Close()
@@ -128,7 +128,7 @@ func TestAnEndlessOfferDoesNotHoldUpAStop(t *testing.T) {
 	var sides sync.WaitGroup
 	for n, stream := range map[*node]net.Conn{a: near, b: far} {
 		calls := 0
-		holder := boasting{n.Meet(identity.New().ID(), radio).Open(1, nil), func() {
+		holder := boasting{n.Meet(identity.New().ID(), radio).Open(1, 0, nil), func() {
 			calls++
 			if calls > 1 {
 				panic("it goes on judging after the stop")

@@ -1,7 +1,6 @@
 package antientropy
 
 import (
-	"bufio"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -30,6 +29,8 @@ const (
 	chunkFrame         frameType = 8
 	sketchRequestFrame frameType = 9
 	sketchFrame        frameType = 10
+	tightFrame         frameType = 11 // a parcel
+	packedFrame        frameType = 12 // other frames
 )
 
 // Limits that both sides keep to.
@@ -42,8 +43,9 @@ const (
 	maxOpenRanges = 8 * maxRanges
 	// maxRangesInFrame is how many make an offer or an answer full, so that the next frame is begun.
 	maxRangesInFrame = 2 * maxRanges
-	// maxUploads is how many long messages a giver has under way at once.
-	maxUploads = 4
+	// maxUploads is how many long messages a giver has under way at once, and maxDownloads how many with those that
+	// have overtaken them.
+	maxUploads, maxDownloads = 4, 8
 	// maxSymbolsAsked is the most in one sketch frame.
 	maxSymbolsAsked = 8192
 )
@@ -63,25 +65,14 @@ type frame struct {
 	record msgp.Marshaler
 }
 
-type frameWriter struct {
-	out     *bufio.Writer
-	scratch []byte
+// byteSource is a stream, or what a packed frame holds.
+type byteSource interface {
+	io.Reader
+	io.ByteReader
 }
 
-func (w *frameWriter) write(f frame) (err error) {
-	w.scratch = append(w.scratch[:0], byte(f.kind))
-	if f.record != nil {
-		if w.scratch, err = f.record.MarshalMsg(w.scratch); err != nil {
-			return err
-		}
-	}
-	length := binary.AppendUvarint(w.out.AvailableBuffer(), uint64(len(w.scratch)))
-	_, _ = w.out.Write(length) // the next write repeats any error
-	_, err = w.out.Write(w.scratch)
-	return err
-}
-
-func readFrame(in *bufio.Reader) (frameType, []byte, error) {
+// readFrame calls progress whenever some of a frame other than a ping has come, since on a slow link one takes long.
+func readFrame(in byteSource, progress func()) (frameType, []byte, error) {
 	length, err := binary.ReadUvarint(in)
 	if err != nil {
 		return 0, nil, err
@@ -90,8 +81,15 @@ func readFrame(in *bufio.Reader) (frameType, []byte, error) {
 		return 0, nil, protocolError("a frame of %d bytes", length)
 	}
 	content := make([]byte, length)
-	if _, err := io.ReadFull(in, content); err != nil {
-		return 0, nil, err
+	for rest := content; len(rest) > 0; {
+		n, err := in.Read(rest)
+		rest = rest[n:]
+		if n > 0 && frameType(content[0]) != pingFrame {
+			progress()
+		}
+		if err != nil && len(rest) > 0 {
+			return 0, nil, err
+		}
 	}
 	return frameType(content[0]), content[1:], nil
 }
@@ -144,51 +142,4 @@ func (v *verdicts) drain(kind frameType) (frames []frame) {
 	}
 	*v = verdicts{}
 	return frames
-}
-
-// shortener sends each of a parcel's header, proof and meta as a difference from the parcel before.
-// Messages of one stream and batch share most of all three.
-type shortener struct{ header, proof, meta []byte }
-
-// shorten returns how many leading bytes next shares with last, and the rest of next, which then replaces last.
-func shorten(last *[]byte, next []byte) (keep uint32, rest []byte) {
-	n := 0
-	for n < len(*last) && n < len(next) && (*last)[n] == next[n] {
-		n++
-	}
-	*last = next
-	return uint32(n), next[n:]
-}
-
-// restore undoes shorten, leaving the result in last. It reports false if the lengths are impossible.
-func restore(last *[]byte, keep uint32, rest []byte) bool {
-	if uint64(keep) > uint64(len(*last)) || int(keep)+len(rest) > maxFrame {
-		return false
-	}
-	*last = slices.Concat((*last)[:keep], rest)
-	return true
-}
-
-func (s *shortener) pack(group uint32, parcel Parcel) *wire.Parcel {
-	p := &wire.Parcel{
-		Group: group,
-		Seq:   parcel.Seq,
-		Age:   uint64(max(parcel.Age, 0).Milliseconds()) + 1,
-		Copy:  parcel.Copy,
-		Body:  parcel.Body,
-	}
-	p.HeaderKeep, p.Header = shorten(&s.header, parcel.RawHeader)
-	p.ProofKeep, p.Proof = shorten(&s.proof, parcel.Proof)
-	p.MetaKeep, p.Meta = shorten(&s.meta, parcel.Meta)
-	return p
-}
-
-func (s *shortener) unpack(p *wire.Parcel) (message.Envelope, error) {
-	restored := restore(&s.header, p.HeaderKeep, p.Header) &&
-		restore(&s.proof, p.ProofKeep, p.Proof) &&
-		restore(&s.meta, p.MetaKeep, p.Meta)
-	if !restored {
-		return message.Envelope{}, protocolError("a parcel refers to more than came before it")
-	}
-	return message.Envelope{RawHeader: s.header, Proof: s.proof, Meta: s.meta, Body: p.Body}, nil
 }

@@ -1,7 +1,6 @@
 package antientropy
 
 import (
-	"bufio"
 	"context"
 	"io"
 	"time"
@@ -14,7 +13,6 @@ import (
 )
 
 const (
-	writeBuffer = 16 << 10
 	// briefLinger lets a last acknowledgement leave before an exchange that must yield hangs up.
 	briefLinger = 20 * time.Millisecond
 	// sharePacketFor is the longest that frames wait for the taker's answers, so that both go in one packet.
@@ -22,7 +20,7 @@ const (
 	// resendPause spaces the repeats of a message that came damaged.
 	resendPause = 100 * time.Millisecond
 	// maxQueued is how many sends a peer may have waiting. One that keeps to its window stays well below it.
-	maxQueued = 4 * window
+	maxQueued = 4 * maxWindow
 )
 
 // offer is a group that the peer has been offered.
@@ -65,18 +63,23 @@ type giver struct {
 	queue       []*sending
 	uploads     map[place]*sending
 	turns       turns
-	shortener   shortener
+	parcels     parcelWriter
 	withdrawals verdicts
-	chunkSpace  []byte
+	chunkCache  chunkCache
 }
 
 func newGiver(x *exchange, stream io.Writer) *giver {
-	return &giver{
+	g := &giver{
 		exchange: x,
-		writer:   frameWriter{out: bufio.NewWriterSize(stream, writeBuffer)},
+		writer:   frameWriter{out: stream, portion: x.portion()},
+		parcels:  parcelWriter{abilities: x.options.Abilities},
 		offers:   map[uint32]*offer{},
 		uploads:  map[place]*sending{},
 	}
+	if x.options.Abilities.Has(wire.ReadsPacked) {
+		g.writer.packer = new(packer)
+	}
+	return g
 }
 
 // settled reports whether everything that there was to offer has been offered, and has had its final verdict.
@@ -110,7 +113,13 @@ func (g *giver) run(ctx context.Context) error {
 		if g.peer != nil && (changed || !g.surveyed) {
 			g.survey()
 		}
+		if changed {
+			g.unblockAll()
+		}
 		changed = false
+		if len(g.writer.pending) == 0 {
+			g.writer.portion = g.portion()
+		}
 		g.makeOffers()
 		sent := g.sendNext()
 		if err := g.writeFrames(); err != nil {
@@ -167,17 +176,19 @@ func (g *giver) rest() (time.Duration, error) {
 	if delay > 0 && g.expectsMoreFrames() {
 		return delay, nil
 	}
-	if err := g.writer.out.Flush(); err != nil {
+	if err := g.writer.flush(); err != nil {
 		return 0, err
 	}
 	quiet := min(g.silence(), time.Since(g.lastWork))
 	if g.settled() && g.takerIdle {
-		if quiet >= g.options.Linger {
+		linger := g.options.Linger + min(g.roundTrip(), g.options.Linger)
+		if quiet >= linger {
 			return 0, errDone
 		}
-		return g.options.Linger - quiet, nil
+		return linger - quiet, nil
 	}
-	if quiet >= g.options.RetryFor {
+	// What has been written may take a few round trips to leave a slow link's queue and be answered.
+	if quiet >= g.options.RetryFor+4*g.roundTrip() {
 		return 0, errStalled
 	}
 	wait := g.options.KeepAlive - time.Since(g.lastWrite)

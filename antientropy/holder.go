@@ -68,6 +68,8 @@ type Batch struct {
 	Wanted bool
 	// Lane stands for the origin. Lanes take turns, so that no origin keeps a contact to itself, whatever its rank.
 	Lane uint8
+	// Partial is set for long messages that this node is itself still fetching. It needs wire.ReadsSlices.
+	Partial bool
 }
 
 // Parcel is a message in transit.

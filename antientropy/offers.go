@@ -54,7 +54,7 @@ func (g *giver) compare(batches []Batch) (now []Batch) {
 				continue
 			}
 			spent += offerCost(b)
-			if b.Wanted && spent <= plainOffers/2 {
+			if b.Partial || b.Wanted && spent <= plainOffers/2 {
 				now = append(now, b)
 			} else {
 				c.batches = append(c.batches, b)
@@ -155,6 +155,10 @@ func (g *giver) nextOffer() *wire.Offer {
 	ranges := 0
 	for len(g.backlog) > 0 && g.mayOpenGroup() && ranges < maxRangesInFrame {
 		b := g.backlog[0]
+		if len(record.Groups) > 0 && b.Partial != record.Partial {
+			break
+		}
+		record.Partial = b.Partial
 		g.backlog = g.backlog[1:]
 		g.openGroup(b)
 		ranges += len(b.Seqs.Ranges())

@@ -2,6 +2,7 @@ package antientropy
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -42,6 +43,7 @@ type checkedParcel struct {
 	Parcel
 	claim      message.Claim
 	group, seq uint32
+	apart      bool // its body is yet to come, and so its signature to be checked
 	failure    wire.Verdict
 	at         time.Time
 }
@@ -65,29 +67,55 @@ type takerReport struct {
 
 type reader struct {
 	*exchange
-	greeted   bool
-	shortener shortener
-	hasher    message.Hasher
+	greeted  bool
+	unpacker unpacker
+	parcels  parcelReader
+	hasher   message.Hasher
 }
 
 func (x *exchange) read(ctx context.Context, stream io.Reader) error {
 	r := reader{exchange: x}
 	in := bufio.NewReaderSize(stream, readBuffer)
 	for {
-		kind, content, err := readFrame(in)
+		kind, content, err := readFrame(in, x.noteProgress)
 		if err != nil {
 			return err
 		}
-		if kind == pingFrame {
-			continue
+		if kind == packedFrame {
+			err = r.takePacked(ctx, content)
+		} else {
+			err = r.take(ctx, kind, content)
 		}
-		x.lastFrame.Store(int64(time.Since(x.started)))
-		routeErr := r.route(kind, content)
-		waitErr := x.toTaker.awaitBelow(ctx, readAhead)
-		if err := errors.Join(routeErr, waitErr); err != nil {
+		if err != nil {
 			return err
 		}
 	}
+}
+
+// takePacked skips a packed frame within another, as it does any that it does not know.
+func (r *reader) takePacked(ctx context.Context, content []byte) error {
+	frames, err := r.unpacker.unpack(content)
+	if err != nil {
+		return err
+	}
+	for in := bytes.NewReader(frames); in.Len() > 0; {
+		kind, content, err := readFrame(in, func() {})
+		if err != nil {
+			return protocolError("within a packed frame: %v", err)
+		}
+		if err := r.take(ctx, kind, content); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *reader) take(ctx context.Context, kind frameType, content []byte) error {
+	if kind == pingFrame {
+		return nil
+	}
+	routeErr := r.route(kind, content)
+	return errors.Join(routeErr, r.toTaker.awaitBelow(ctx, readAhead))
 }
 
 func (r *reader) route(kind frameType, content []byte) error {
@@ -102,8 +130,8 @@ func (r *reader) route(kind frameType, content []byte) error {
 		return r.greet(content)
 	case profileFrame:
 		return r.holder.Learn(content, nil)
-	case parcelFrame:
-		return r.check(content)
+	case parcelFrame, tightFrame:
+		return r.check(kind, content)
 	case offerFrame:
 		a.offer = new(wire.Offer)
 		record = a.offer
@@ -164,26 +192,22 @@ func (r *reader) greet(content []byte) error {
 }
 
 // check parses and hashes a parcel. The reader does this, so that it overlaps the taker's waits for the disk.
-func (r *reader) check(content []byte) error {
-	var p wire.Parcel
-	if _, err := p.UnmarshalMsg(content); err != nil {
-		return protocolError("parcel: %v", err)
-	}
-	envelope, err := r.shortener.unpack(&p)
+func (r *reader) check(kind frameType, content []byte) error {
+	p, err := r.parcels.read(kind, content, &r.hasher)
 	if err != nil {
 		return err
 	}
-	checked := &checkedParcel{group: p.Group, seq: p.Seq, failure: wire.Damaged, at: time.Now()}
-	m, err := message.Parse(envelope)
+	checked := &checkedParcel{group: p.Group, seq: p.Seq, apart: p.Apart, failure: wire.Damaged, at: time.Now()}
+	checked.Parcel, err = ParseParcel(p)
 	switch {
 	case errors.Is(err, message.ErrVersion):
 		checked.failure = wire.Refused
-	case err == nil:
-		age := time.Duration(min(p.Age, m.TTL)) * time.Millisecond
-		checked.Parcel = Parcel{Message: m, Age: age, Copy: p.Copy}
-		checked.claim = r.hasher.Claim(m)
+	case err == nil && p.Apart && (checked.Chunked() || len(p.Body) == 0):
+		return protocolError("only a short body can come apart")
+	case err == nil && !p.Apart:
+		checked.claim = r.hasher.Claim(checked.Message)
 	}
-	size := len(content) + int(p.HeaderKeep+p.MetaKeep) + 4*itemOverhead
+	size := len(p.RawHeader) + len(p.Proof) + len(p.Meta) + len(p.Body) + 3*itemOverhead
 	r.toTaker.put(arrival{parcel: checked}, size)
 	return nil
 }

@@ -9,23 +9,18 @@ import (
 	"github.com/jims-mesh/jims/internal/message"
 )
 
-// sending is messages that the peer wants or, when it has chunks, the chunks of one.
+// sending is messages that the peer wants or, when it has an upload, the chunks of one.
 type sending struct {
 	offer     *offer
 	pending   seqset.Set // message numbers, or chunk indexes
 	notBefore time.Time
-	// blocked is set while the next message must wait for an upload.
+	// blocked is set while the next message must wait for an upload, or the next chunk for its own arrival.
 	blocked bool
-
-	// The rest is set only for an upload, which is the chunks of one long message.
-	chunks    Chunks
-	seq       uint32
-	count     int  // of chunks in the whole message
-	requested bool // the peer has said which chunks it lacks
+	upload  *upload
 }
 
 // underWay reports whether an upload has chunks still to send.
-func (s *sending) underWay() bool { return !s.requested || !s.pending.Empty() }
+func (s *sending) underWay() bool { return !s.upload.requested || !s.pending.Empty() }
 
 // ready reports whether it may go now.
 func (s *sending) ready() bool {
@@ -41,7 +36,7 @@ func (g *giver) enqueue(s *sending) {
 	}
 }
 
-// sendNext adds one parcel or chunk to the frames, and reports whether there may be more to do at once.
+// sendNext adds one parcel or slice to the frames, and reports whether there may be more to do at once.
 func (g *giver) sendNext() bool {
 	g.queue = slices.DeleteFunc(g.queue, func(s *sending) bool { return s.pending.Empty() })
 	at := g.turns.choose(len(g.queue), func(i int) (precedence, bool) {
@@ -52,10 +47,10 @@ func (g *giver) sendNext() bool {
 		return false
 	}
 	s := g.queue[at]
-	g.turns.served(s.offer.lane, 1)
-	if s.chunks != nil {
-		g.sendChunk(s)
+	if s.upload != nil {
+		g.sendSlice(s)
 	} else {
+		g.turns.served(s.offer.lane, 1)
 		g.sendParcel(s)
 	}
 	return true
@@ -64,7 +59,7 @@ func (g *giver) sendNext() bool {
 // holdsBack reports whether a long shot must leave the link to the peer. An upload goes on if better ones may be
 // waiting for its place, or two nodes could wait for each other.
 func (g *giver) holdsBack(s *sending) bool {
-	inTheWay := s.chunks != nil && len(g.uploads) >= maxUploads
+	inTheWay := s.upload != nil && len(g.uploads) >= maxUploads
 	return g.yielding && s.offer.longShot() && !inTheWay
 }
 
@@ -81,10 +76,15 @@ func (g *giver) sendParcel(s *sending) {
 		return
 	}
 	id := message.ID{Stream: o.stream, Seq: seq}
-	if repeated := !s.notBefore.IsZero(); repeated {
+	repeated := !s.notBefore.IsZero()
+	if repeated {
 		g.holder.Doubt(id)
 	}
 	parcel, chunks, ok := g.holder.Load(id)
+	apart := ok && g.goesApart(parcel)
+	if apart {
+		chunks = shortBody(parcel.Body)
+	}
 	if ok && g.mustWait(o, chunks != nil) {
 		s.blocked = true
 		if chunks != nil {
@@ -98,80 +98,43 @@ func (g *giver) sendParcel(s *sending) {
 		return
 	}
 	if chunks != nil {
-		g.uploads[place{o.number, seq}] = &sending{offer: o, chunks: chunks, seq: seq, count: parcel.Chunks()}
+		u := &upload{chunks: chunks, seq: seq, count: parcel.Chunks()}
+		g.uploads[place{o.number, seq}] = &sending{offer: o, upload: u}
 	}
 	o.loaded.Add(seq)
-	g.frames = append(g.frames, frame{parcelFrame, g.shortener.pack(o.number, parcel)})
+	sent := parcel.InTransit()
+	sent.Group, sent.Apart = o.number, apart
+	g.frames = append(g.frames, g.parcels.frame(sent, repeated))
 }
 
-// mustWait keeps a few long messages in flight, which hides the round trip for each one's request, and keeps a short
-// message behind the long ones of its stream, so that a sound link delivers in order.
-func (g *giver) mustWait(o *offer, chunked bool) bool {
-	if chunked {
-		return len(g.uploads) >= maxUploads
-	}
-	for _, upload := range g.uploads {
-		if upload.offer.stream == o.stream && upload.offer.rank >= o.rank && upload.underWay() {
+// goesApart reports whether a short body would keep the link to itself for too long, and so must go in slices.
+func (g *giver) goesApart(parcel Parcel) bool {
+	const portions = 4
+	abilities := g.options.Abilities
+	canSlice := abilities.Has(wire.ReadsSlices) && abilities.Has(wire.ReadsTight)
+	return canSlice && !parcel.Chunked() && len(parcel.Body) > portions*g.writer.portion
+}
+
+// mustWait keeps a few uploads in flight, which hides the round trip for each one's request, and a few more if they are
+// more urgent than those. It keeps a short message behind the uploads of its stream, so that a sound link delivers in
+// order.
+func (g *giver) mustWait(o *offer, isUpload bool) bool {
+	asUrgent := 0
+	for _, s := range g.uploads {
+		if s.offer.rank < o.rank {
+			continue
+		}
+		asUrgent++
+		if !isUpload && s.offer.stream == o.stream && s.underWay() {
 			return true
 		}
 	}
-	return false
+	full := len(g.uploads) >= maxDownloads || len(g.uploads) >= maxUploads && asUrgent > 0
+	return isUpload && full
 }
 
 func (g *giver) unblockAll() {
 	for _, s := range g.queue {
 		s.blocked = false
-	}
-}
-
-func (g *giver) takeChunkRequest(request *wire.ChunkRequest) error {
-	upload := g.uploads[place{request.Group, request.Seq}]
-	if upload == nil {
-		return nil
-	}
-	indexes, err := seqset.FromSpans(request.Spans)
-	if err != nil || indexes.Empty() || indexes.Ranges()[len(indexes.Ranges())-1].Last >= uint32(upload.count) {
-		return protocolError("a request for chunks that do not exist")
-	}
-	upload.pending.AddSet(indexes)
-	upload.requested = true
-	if !slices.Contains(g.queue, upload) {
-		g.enqueue(upload)
-	}
-	return nil
-}
-
-func (g *giver) sendChunk(upload *sending) {
-	if g.chunkSpace == nil {
-		g.chunkSpace = make([]byte, message.ChunkSize)
-	}
-	index := upload.pending.Ranges()[0].First
-	chunk, err := upload.chunks.ReadChunk(int(index), g.chunkSpace)
-	if err != nil {
-		g.withdraw(upload.offer, single(upload.seq))
-		return
-	}
-	record := &wire.Chunk{Group: upload.offer.number, Seq: upload.seq, Index: index, Data: chunk}
-	g.frames = append(g.frames, frame{chunkFrame, record})
-	upload.pending.Remove(index)
-	if upload.pending.Empty() {
-		g.unblockAll()
-	}
-}
-
-func (g *giver) dropUploads(o *offer, seqs seqset.Set) {
-	for at, upload := range g.uploads {
-		if upload.offer == o && seqs.Contains(at.seq) {
-			_ = upload.chunks.Close()
-			upload.pending = seqset.Set{}
-			delete(g.uploads, at)
-			g.unblockAll()
-		}
-	}
-}
-
-func (g *giver) closeUploads() {
-	for _, upload := range g.uploads {
-		_ = upload.chunks.Close()
 	}
 }

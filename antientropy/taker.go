@@ -12,13 +12,13 @@ import (
 )
 
 const (
-	// window is how many messages may be asked for and not yet have come. The rest stay free for other neighbours to
-	// supply.
-	window = 1024
 	// askAtOnce is how many messages of one group are asked for before the next group is chosen.
 	askAtOnce = 64
 	// busyRecheck is how often to look again at what another exchange was fetching.
 	busyRecheck = 50 * time.Millisecond
+	// In a backlog, what has come is stored every storeEvery, or as soon as it is storeAtOnce bytes.
+	storeEvery  = 100 * time.Millisecond
+	storeAtOnce = 32 << 10
 	// refusalsToGiveUp in a row mean that the rest of a group would be refused too.
 	refusalsToGiveUp = 16
 )
@@ -28,6 +28,7 @@ type offered struct {
 	number uint32
 	stream message.StreamID
 	precedence
+	partial bool // the peer is still fetching these
 
 	undecided seqset.Set // not judged yet
 	busy      seqset.Set // being fetched by another exchange, and so to be judged again
@@ -48,10 +49,11 @@ type taker struct {
 	openRanges  int
 	complete    bool // the peer has made its first offers
 	outstanding int
-	topAsked    uint32 // the highest rank that is outstanding, or was lately
+	window      window
 	turns       turns
 	verifier    message.Verifier
 	batch       []*checkedParcel
+	storedAt    time.Time
 	downloads   map[place]*download
 	encoders    [wire.ShelfCount]*sketch.Encoder
 	verdicts    verdicts
@@ -61,13 +63,16 @@ type taker struct {
 	answered    int32 // quick frames, since the last report
 }
 
-func newTaker(x *exchange) *taker { return &taker{exchange: x, downloads: map[place]*download{}} }
+func newTaker(x *exchange) *taker {
+	return &taker{exchange: x, window: newWindow(!x.options.Contested), downloads: map[place]*download{}}
+}
 
 func (t *taker) run(ctx context.Context) error {
-	var recheck <-chan time.Time
+	var recheck, gathered <-chan time.Time
 	for {
 		select {
 		case <-t.toTaker.filled:
+		case <-gathered:
 		case <-recheck:
 			recheck = nil
 			for _, g := range t.groups {
@@ -87,12 +92,15 @@ func (t *taker) run(ctx context.Context) error {
 		}
 		// Asking comes before storing, so that the link is busy during the sync.
 		t.ask(ctx)
-		if len(t.batch) > 0 {
+		gathered = nil
+		if wait := t.gatherFor(); wait > 0 {
+			gathered = time.After(wait)
+		} else if len(t.batch) > 0 {
 			t.report(false)
 			t.store(ctx)
 		}
 		t.groups = slices.DeleteFunc(t.groups, t.retire)
-		idle := t.complete && len(t.groups) == 0
+		idle := t.complete && len(t.groups) == 0 && len(t.batch) == 0
 		t.report(idle)
 		if t.backedUp {
 			return errNotReading
@@ -103,6 +111,20 @@ func (t *taker) run(ctx context.Context) error {
 	}
 }
 
+// gatherFor returns how long the messages that have come should wait for more, if at all. Each commit costs a write to
+// the card, an answer and a receipt, so in the middle of a backlog they are not made for every packet.
+func (t *taker) gatherFor() time.Duration {
+	moreShortOnesDue := t.outstanding > len(t.downloads)
+	bytes := 0
+	for _, p := range t.batch {
+		bytes += len(p.Meta) + len(p.Body) + itemOverhead
+	}
+	if len(t.batch) == 0 || !moreShortOnesDue || bytes >= storeAtOnce {
+		return 0
+	}
+	return storeEvery - time.Since(t.storedAt)
+}
+
 // verified returns what has arrived, with the message taken out of each forged parcel. It checks the latest first,
 // because one signature also vouches for the messages before it: the further a slow processor falls behind, the less
 // it has to do.
@@ -110,7 +132,7 @@ func (t *taker) verified() []arrival {
 	arrivals := t.toTaker.takeAll()
 	for _, a := range slices.Backward(arrivals) {
 		p := a.parcel
-		if p == nil || p.Message == nil {
+		if p == nil || p.Message == nil || p.apart {
 			continue
 		}
 		if err := t.verifier.Check(&p.claim); err != nil {
@@ -123,7 +145,7 @@ func (t *taker) verified() []arrival {
 // finish stores what came before the stream ended.
 func (t *taker) finish(ctx context.Context) {
 	for _, a := range t.verified() {
-		shortMessage := a.parcel != nil && a.parcel.Message != nil && !a.parcel.Chunked()
+		shortMessage := a.parcel != nil && a.parcel.Message != nil && !a.parcel.Chunked() && !a.parcel.apart
 		if a.chunk == nil && !shortMessage {
 			continue
 		}
@@ -132,8 +154,8 @@ func (t *taker) finish(ctx context.Context) {
 		}
 	}
 	t.store(ctx)
-	for _, d := range t.downloads {
-		d.Abandon()
+	for at := range t.downloads {
+		t.abandonDownload(at)
 	}
 }
 
@@ -199,6 +221,7 @@ func (t *taker) takeOffer(offer *wire.Offer) error {
 			number:     t.next,
 			stream:     group.Stream,
 			precedence: precedence{group.Rank, group.Lane},
+			partial:    offer.Partial,
 			undecided:  seqs,
 			ranges:     len(seqs.Ranges()),
 		})
@@ -207,26 +230,28 @@ func (t *taker) takeOffer(offer *wire.Offer) error {
 	return nil
 }
 
-// ask fills the window, the best first. Something more urgent than all that is outstanding may overfill it.
+// ask fills the window, the best first. Something more urgent than most that is outstanding may overfill it.
 func (t *taker) ask(ctx context.Context) {
-	if t.outstanding == 0 {
-		t.topAsked = 0
-	}
-	refill := t.outstanding <= window/2
-	urgentAbove := t.topAsked
-	hasRoomFor := func(g *offered) bool {
-		if refill && t.outstanding < window {
-			return true
+	t.window.adapt(t.roundTrip)
+	size := t.window.size
+	refill := t.outstanding <= size/2
+	overtakesAbove, overtaking := t.window.overtakingRank(t.groups)
+	roomFor := func(g *offered) (room int) {
+		if refill {
+			room = size - t.outstanding
 		}
-		return g.rank > urgentAbove && t.outstanding < window+askAtOnce
+		if g.rank > overtakesAbove {
+			room = max(room, min(size-overtaking, 2*maxWindow-t.outstanding))
+		}
+		return min(room, askAtOnce)
 	}
 	for ctx.Err() == nil { // one range can offer billions of numbers
 		at := t.turns.choose(len(t.groups), func(i int) (precedence, bool) {
 			g := t.groups[i]
-			return g.precedence, !g.undecided.Empty() && hasRoomFor(g)
+			return g.precedence, !g.undecided.Empty() && roomFor(g) > 0
 		})
 		if at < 0 {
-			return
+			break
 		}
 		g := t.groups[at]
 		if g.refusals >= refusalsToGiveUp {
@@ -234,30 +259,37 @@ func (t *taker) ask(ctx context.Context) {
 			g.undecided = seqset.Set{}
 			continue
 		}
-		t.judge(g)
+		overtaking += t.judge(g, roomFor(g))
+	}
+	if t.outstanding >= size {
+		t.window.filled()
 	}
 }
 
-func (t *taker) judge(g *offered) {
+// judge returns how many messages it has asked for.
+func (t *taker) judge(g *offered, limit int) (asked int) {
 	var last uint32
-	for verdict, seqs := range t.holder.Judge(g.stream, g.undecided, askAtOnce) {
+	for verdict, seqs := range t.holder.Judge(g.stream, g.undecided, limit) {
 		if seqs.Empty() {
 			continue
 		}
 		last = max(last, seqs.Ranges()[len(seqs.Ranges())-1].Last)
-		switch verdict {
-		case wire.Busy:
+		switch {
+		case verdict == wire.Busy && g.partial:
+			verdict = wire.Refused // the peer will offer it again once it has it all
+		case verdict == wire.Busy:
 			g.busy.AddSet(*seqs)
 			continue
-		case wire.Want:
+		case verdict == wire.Want:
+			asked = int(seqs.Len())
 			g.wanted.AddSet(*seqs)
-			t.outstanding += int(seqs.Len())
-			t.topAsked = max(t.topAsked, g.rank)
-			t.turns.served(g.lane, int(seqs.Len()))
+			t.outstanding += asked
+			t.turns.served(g.lane, asked)
 		}
 		t.verdicts.of(g.number, verdict).AddSet(*seqs)
 	}
 	g.undecided.RemoveRange(seqset.Range{Last: last})
+	return asked
 }
 
 func (t *taker) withdraw(withdrawal *wire.Answer) error {
@@ -272,9 +304,8 @@ func (t *taker) withdraw(withdrawal *wire.Answer) error {
 		}
 		withdrawn := intersect(g.wanted, seqs)
 		for seq := range withdrawn.All() {
-			if d := t.downloads[place{g.number, seq}]; d != nil {
-				d.Abandon()
-				delete(t.downloads, place{g.number, seq})
+			if t.downloads[place{g.number, seq}] != nil {
+				t.abandonDownload(place{g.number, seq})
 			}
 			t.holder.Forgo(message.ID{Stream: g.stream, Seq: seq})
 			t.arrived(g, seq)
@@ -293,6 +324,7 @@ func intersect(a, b seqset.Set) (both seqset.Set) {
 func (t *taker) arrived(g *offered, seq uint32) {
 	g.wanted.Remove(seq)
 	t.outstanding--
+	t.window.arrived++
 }
 
 func (t *taker) takeParcel(ctx context.Context, p *checkedParcel) error {
@@ -307,7 +339,7 @@ func (t *taker) takeParcel(ctx context.Context, p *checkedParcel) error {
 		t.conclude(g, p.seq, wire.Refused)
 	case p.Message == nil || p.ID != id:
 		t.verdicts.of(g.number, wire.Damaged).Add(p.seq)
-	case p.Chunked():
+	case p.Chunked() || p.apart:
 		return t.beginDownload(ctx, g, p)
 	default:
 		t.arrived(g, p.seq)
@@ -348,6 +380,7 @@ func (t *taker) store(ctx context.Context) {
 		t.tell(t.batch[i].group, t.batch[i].seq, verdict)
 	}
 	t.batch = nil
+	t.storedAt = time.Now()
 }
 
 func withinLimits(request *wire.SketchRequest) bool {

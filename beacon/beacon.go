@@ -18,7 +18,6 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/netip"
-	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -61,9 +60,16 @@ type Options struct {
 	// LinksChanged is told the links in use before any beacon is sent on them.
 	LinksChanged func([]Link)
 	// Heard is told of each authentic beacon that is not a replay, the node's own included.
-	Heard  func(Sighting)
-	Health *health.Board
-	Log    *slog.Logger
+	Heard func(Sighting)
+	// Bulletin, if set, is asked once for each round of beacons, and is told how many bytes it may fill.
+	Bulletin func(room int) *wire.Bulletin
+	// Other, if set, is given whatever comes to the port and is not a broadcast beacon, and must not keep it. The link is
+	// zero for an interface that is not in use.
+	Other func(packet []byte, link Link, from netip.AddrPort, broadcast bool)
+	// Optional is set if the node has other ways to its neighbours, so that it is no problem if it cannot broadcast.
+	Optional bool
+	Health   *health.Board
+	Log      *slog.Logger
 }
 
 // Sighting is a beacon that was heard.
@@ -71,7 +77,9 @@ type Sighting struct {
 	wire.Beacon
 	Link Link
 	From netip.Addr
-	Key  identity.NetworkKey
+	// FromPort is the UDP port that it came from.
+	FromPort uint16
+	Key      identity.NetworkKey
 }
 
 type sender struct {
@@ -83,13 +91,14 @@ type sender struct {
 type Service struct {
 	options  Options
 	ciphers  []cipher.AEAD
+	conn     *net.UDPConn
 	socket   *ipv4.PacketConn
 	prompted chan struct{}
-	counter  uint64
+
+	mu      sync.Mutex
+	counter uint64
 	// counters has two generations, so that forgetting the older half needs no ordering.
 	counters [2]map[sender]uint64
-
-	mu       sync.Mutex
 	links    []Link
 	keyHeard []time.Time
 	gap      time.Duration // the shortest that a prompt has asked for, or negative if none has
@@ -105,6 +114,7 @@ func Listen(options Options) (*Service, error) {
 	}
 	s := &Service{
 		options:  options,
+		conn:     conn.(*net.UDPConn),
 		socket:   ipv4.NewPacketConn(conn),
 		prompted: make(chan struct{}, 1),
 		counters: [2]map[sender]uint64{{}, {}},
@@ -114,7 +124,7 @@ func Listen(options Options) (*Service, error) {
 	for _, key := range options.Keys {
 		s.ciphers = append(s.ciphers, newCipher(key))
 	}
-	if err := s.socket.SetControlMessage(ipv4.FlagInterface, true); err != nil {
+	if err := s.socket.SetControlMessage(ipv4.FlagInterface|ipv4.FlagDst, true); err != nil {
 		return nil, errors.Join(fmt.Errorf("cannot listen for beacons: %w", err), conn.Close())
 	}
 	s.refreshLinks()
@@ -139,6 +149,9 @@ func (s *Service) Run(ctx context.Context) error {
 	parts.Wait()
 	return err
 }
+
+// Conn returns the socket on the beacon port, for sending only.
+func (s *Service) Conn() *net.UDPConn { return s.conn }
 
 // Links returns the interfaces in use.
 func (s *Service) Links() []Link {
@@ -187,24 +200,20 @@ func (s *Service) announce(ctx context.Context) {
 func (s *Service) send(interval time.Duration) {
 	s.mu.Lock()
 	links := s.links
-	ciphers := []cipher.AEAD{s.ciphers[0]}
-	for key, heard := range s.keyHeard {
-		if key > 0 && !heard.IsZero() && time.Since(heard) < keyInUseFor {
-			ciphers = append(ciphers, s.ciphers[key])
-		}
-	}
 	s.gap = -1
 	s.mu.Unlock()
-	for _, link := range links {
+	var bulletin *wire.Bulletin
+	for i, link := range links {
 		b := s.options.Compose(link)
-		s.counter++
-		b.Counter = s.counter
-		b.Interval = uint32(interval.Milliseconds())
-		to := net.UDPAddrFromAddrPort(netip.AddrPortFrom(link.broadcast(), uint16(s.options.Port)))
-		for _, aead := range ciphers {
+		if i == 0 && s.options.Bulletin != nil {
+			bulletin = s.options.Bulletin(roomIn(&b))
+		}
+		b.Bulletin = bulletin
+		to := net.UDPAddrFromAddrPort(netip.AddrPortFrom(link.Broadcast(), uint16(s.options.Port)))
+		for _, packet := range s.Seal(b, interval) {
 			_ = s.socket.SetWriteDeadline(time.Now().Add(sendTimeout))
 			via := &ipv4.ControlMessage{IfIndex: link.Index, Src: link.Address.AsSlice()}
-			if _, err := s.socket.WriteTo(seal(aead, &b), via, to); err != nil {
+			if _, err := s.socket.WriteTo(packet, via, to); err != nil && !s.options.Optional {
 				s.options.Health.RaiseFor(2*interval, health.BeaconsFailing,
 					fmt.Sprintf("beacons cannot be sent on %s: %v", link.Name, err),
 					fmt.Sprintf("check that the firewall lets UDP port %d out", s.options.Port))
@@ -213,51 +222,17 @@ func (s *Service) send(interval time.Duration) {
 	}
 }
 
-func (s *Service) hear() {
-	packet := make([]byte, maxPacket+1)
-	for {
-		n, control, source, err := s.socket.ReadFrom(packet)
-		if errors.Is(err, net.ErrClosed) {
-			return
-		}
-		from, isUDP := source.(*net.UDPAddr)
-		if err != nil || control == nil || !isUDP {
-			continue
-		}
-		links := s.Links()
-		if at := slices.IndexFunc(links, func(l Link) bool { return l.Index == control.IfIndex }); at >= 0 {
-			s.consider(packet[:n], links[at], from.AddrPort().Addr().Unmap())
+// Seal numbers a beacon, and returns its packets: one for the node's key, and one for each other that is in use.
+func (s *Service) Seal(b wire.Beacon, interval time.Duration) (packets [][]byte) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.counter++
+	b.Counter = s.counter
+	b.Interval = uint32(interval.Milliseconds())
+	for key, heard := range s.keyHeard {
+		if key == 0 || !heard.IsZero() && time.Since(heard) < keyInUseFor {
+			packets = append(packets, seal(s.ciphers[key], &b))
 		}
 	}
-}
-
-func (s *Service) consider(packet []byte, link Link, from netip.Addr) {
-	b, key, err := open(s.ciphers, packet)
-	switch {
-	case errors.Is(err, errOtherKey):
-		s.options.Health.RaiseFor(symptomFor, health.OtherKey,
-			fmt.Sprintf("a node at %s on %s uses another network key", from, link.Name),
-			"if it should be in this network, give both the same key; `jims status` shows each key's fingerprint")
-	case errors.Is(err, errNewer):
-		s.options.Health.RaiseFor(symptomFor, health.NewerProtocol,
-			fmt.Sprintf("a node at %s on %s speaks a newer protocol", from, link.Name),
-			"upgrade this node")
-	case err == nil && s.fresh(sender{identity.ID(b.Node).Key(), b.Epoch, link.Index}, b.Counter):
-		s.mu.Lock()
-		s.keyHeard[key] = time.Now()
-		s.mu.Unlock()
-		s.options.Heard(Sighting{Beacon: b, Link: link, From: from, Key: s.options.Keys[key]})
-	}
-}
-
-// fresh reports whether a counter is the highest yet from its sender. No clock is involved.
-func (s *Service) fresh(from sender, counter uint64) bool {
-	if counter <= max(s.counters[0][from], s.counters[1][from]) {
-		return false
-	}
-	if len(s.counters[0]) >= maxSenders/2 {
-		s.counters = [2]map[sender]uint64{{}, s.counters[0]}
-	}
-	s.counters[0][from] = counter
-	return true
+	return packets
 }

@@ -129,9 +129,9 @@ func TestReplaysAreDroppedInBoundedMemory(t *testing.T) {
 		options: Options{Keys: []identity.NetworkKey{{}}, Heard: func(Sighting) { heard++ }}}
 	for epoch := range uint64(3 * maxSenders) {
 		packet := seal(zeroKey[0], &wire.Beacon{Epoch: epoch, Counter: 5})
-		s.consider(packet, Link{}, netip.Addr{})
-		s.consider(packet, Link{}, netip.Addr{})
-		s.consider(seal(zeroKey[0], &wire.Beacon{Epoch: epoch, Counter: 4}), Link{}, netip.Addr{})
+		s.Consider(packet, Link{Name: "lo"}, netip.AddrPort{}, true)
+		s.Consider(packet, Link{Name: "lo"}, netip.AddrPort{}, true)
+		s.Consider(seal(zeroKey[0], &wire.Beacon{Epoch: epoch, Counter: 4}), Link{Name: "lo"}, netip.AddrPort{}, true)
 	}
 	if kept := len(s.counters[0]) + len(s.counters[1]); heard != 3*maxSenders || kept > maxSenders {
 		t.Errorf("heard %d, and keeps %d counters", heard, kept)

@@ -29,12 +29,18 @@ type Link struct {
 	Address netip.Addr
 }
 
-func (l Link) broadcast() netip.Addr {
+// The limited broadcast reaches neighbours whatever their netmask, and no router forwards it.
+var (
+	everyone           = netip.AddrFrom4([4]byte{255, 255, 255, 255})
+	everyoneOnLoopback = netip.AddrFrom4([4]byte{127, 255, 255, 255})
+)
+
+// Broadcast returns the address that reaches every neighbour on the link.
+func (l Link) Broadcast() netip.Addr {
 	if l.Address.IsLoopback() {
-		return netip.AddrFrom4([4]byte{127, 255, 255, 255})
+		return everyoneOnLoopback
 	}
-	// The limited broadcast reaches neighbours whatever their netmask, and no router forwards it.
-	return netip.AddrFrom4([4]byte{255, 255, 255, 255})
+	return everyone
 }
 
 func isWireless(name string) bool {
@@ -111,7 +117,7 @@ func describe(links []Link) string {
 func (s *Service) reportLinks(links []Link, unaddressed []string) {
 	board := s.options.Health
 	unaddressed = slices.DeleteFunc(unaddressed, func(name string) bool { return name == s.options.Managed })
-	if len(unaddressed) > 0 {
+	if len(unaddressed) > 0 && !s.options.Optional {
 		board.Raise(health.NoAddress, fmt.Sprintf("%s is up but has no IPv4 address", strings.Join(unaddressed, ", ")),
 			"give it one, as in `ip addr add 169.254.1.2/16 dev "+unaddressed[0]+"`, or set radio.interface")
 	} else {
@@ -119,6 +125,8 @@ func (s *Service) reportLinks(links []Link, unaddressed []string) {
 	}
 	switch {
 	case len(links) > 0 || len(unaddressed) > 0 || s.options.Managed != "":
+		board.Clear(health.NoInterface)
+	case s.options.Optional && len(s.options.Interfaces) == 0:
 		board.Clear(health.NoInterface)
 	case len(s.options.Interfaces) > 0:
 		named := strings.Join(s.options.Interfaces, ", ")

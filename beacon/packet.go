@@ -40,6 +40,17 @@ func seal(aead cipher.AEAD, b *wire.Beacon) []byte {
 	return aead.Seal(append(packet, nonce...), nonce, content, bytes.Clone(packet))
 }
 
+// IsBeacon reports whether a packet begins as a beacon does.
+func IsBeacon(packet []byte) bool { return bytes.HasPrefix(packet, []byte(magic)) }
+
+// roomIn returns how many bytes the lists of a bulletin may have, if the beacon is to fit a packet.
+func roomIn(b *wire.Beacon) int {
+	// The counter, the interval, another link's ports and the bulletin's keys may take so much.
+	const toCome = 40
+	content, _ := b.MarshalMsg(nil) // its fields always encode
+	return maxPacket - headerSize - chacha20poly1305.NonceSize - chacha20poly1305.Overhead - len(content) - toCome
+}
+
 // open returns a beacon and which of the ciphers it was sealed with.
 func open(ciphers []cipher.AEAD, packet []byte) (b wire.Beacon, key int, err error) {
 	const contentAt = headerSize + chacha20poly1305.NonceSize

@@ -53,6 +53,9 @@ const (
 // indexOverhead is about what an entry takes in Badger.
 const indexOverhead = 96
 
+// Overhead is the most by which a short message's Size exceeds that of its envelope.
+const Overhead = recordOverhead + indexOverhead
+
 // Entry is what the store keeps in memory about a message. Only the store's methods change its Flags, or add and drop
 // its Holds. After changing another field, call Save or SaveLater.
 type Entry struct {

@@ -29,6 +29,7 @@ import (
 	"github.com/jims-mesh/jims/internal/base/version"
 	"github.com/jims-mesh/jims/internal/broker"
 	"github.com/jims-mesh/jims/internal/config"
+	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message/identity"
 	"github.com/jims-mesh/jims/internal/transport/contact"
@@ -235,6 +236,7 @@ func (n *Node) openNetwork() (err error) {
 		Keys:        n.keys,
 		RetryFor:    settings.Exchange.RetryFor,
 		MaxContacts: settings.Exchange.MaxContacts,
+		Abilities:   abilities(settings.Exchange),
 		Health:      n.health,
 		Log:         n.log,
 	})
@@ -244,6 +246,9 @@ func (n *Node) openNetwork() (err error) {
 		Contacts:   n.contacts,
 		Interfaces: settings.Interfaces,
 		Managed:    settings.Radio.Interface,
+		Neighbours: settings.Neighbours,
+		Datagrams:  settings.Exchange.Datagrams,
+		Broadcast:  settings.Exchange.Broadcast,
 		Port:       settings.Port,
 		Keys:       n.keys,
 		Interval:   n.beaconPace(),
@@ -254,6 +259,13 @@ func (n *Node) openNetwork() (err error) {
 		n.parts = append(n.parts, n.contacts.Run, n.lan.Run)
 	}
 	return err
+}
+
+func abilities(settings config.Exchange) wire.Abilities {
+	if !settings.Compress {
+		return wire.AllAbilities &^ wire.ReadsPacked
+	}
+	return wire.AllAbilities
 }
 
 func (n *Node) openAPI() error {

@@ -25,8 +25,12 @@ type Config struct {
 	// The network interfaces on which to look for other nodes, besides radio.interface. If neither is set, the node
 	// uses every wireless interface.
 	Interfaces []string `key:"interfaces"`
-	// The UDP port for beacons, which must be the same on every node. Exchanges use the TCP port with the same number
-	// if it is free.
+	// Nodes to send beacons to directly, each as HOST:PORT, for a link with no broadcast: a VPN, or an access point
+	// that filters it. HOST is a name, an IPv4 address, or an IPv6 address in brackets. It is enough for one of two
+	// nodes to list the other.
+	Neighbours []string `key:"neighbours" is:"address"`
+	// The UDP port for beacons, which must be the same on every node that is found by broadcast. Exchanges use the UDP
+	// and TCP ports with the same number if those are free.
 	Port int `key:"port" default:"4747" min:"1" max:"65535"`
 	// The key that the nodes of one network share, from jims keygen. A node that is given no key makes its own.
 	NetworkKey string `key:"network_key" is:"secret"`
@@ -89,6 +93,15 @@ type Exchange struct {
 	RetryFor time.Duration `key:"retry_for" default:"30s" min:"1s" max:"1h"`
 	// The most neighbours to exchange with at once.
 	MaxContacts int `key:"max_contacts" default:"16" min:"1" max:"256"`
+	// Exchange over UDP with the neighbours that can. It is many times faster than TCP on a link that loses packets.
+	// Without it they use TCP, as nodes of the first release do; the neighbours setting still uses UDP.
+	Datagrams bool `key:"datagrams" default:"true"`
+	// Compress what is sent. It saves most on small readings, and lets a listener learn something from the sizes of
+	// packets; see security.md.
+	Compress bool `key:"compress" default:"true"`
+	// Among three or more neighbours, send short topic messages and receipts to all at once, inside beacons. It saves
+	// most of the air in a crowd, but whoever later steals the network key can read a recording of them.
+	Broadcast bool `key:"broadcast" default:"true"`
 }
 
 // Messages is the [messages] section.
@@ -154,7 +167,30 @@ func (c *Config) Validate() error {
 	case c.NetworkKey != "" && c.NetworkKeyFile != "":
 		return blame("network_key", "network_key_file is set too; keep one of them")
 	}
+	if err := checkNeighbours(c.Neighbours); err != nil {
+		return err
+	}
 	return checkGatewayNames(c.Gateways)
+}
+
+// maxNeighbours bounds the addresses that the neighbours setting lists.
+const maxNeighbours = 256
+
+func checkNeighbours(addresses []string) error {
+	if len(addresses) > maxNeighbours {
+		return blame("neighbours", "it lists %d addresses, and the most is %d; use the overlay for more",
+			len(addresses), maxNeighbours)
+	}
+	for _, address := range addresses {
+		host, port, _ := net.SplitHostPort(address)
+		ip, _ := netip.ParseAddr(host)
+		unusable := host == "" || strings.ContainsAny(host, " /") || ip.IsUnspecified() || ip.IsMulticast()
+		if unusable || strings.Trim(port, "0") == "" {
+			return blame("neighbours", "%q is not the address of one node; write it like 10.8.0.2:4747 or [fd00::2]:4747",
+				address)
+		}
+	}
+	return nil
 }
 
 // Validate checks the settings that depend on each other.

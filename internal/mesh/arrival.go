@@ -123,6 +123,9 @@ func (n *Locked) resume() {
 	for _, e := range slices.Concat(announcements, otherControl) {
 		n.learnHeld(e)
 	}
+	for stream := range n.Store.Streams() {
+		n.renewLatest(stream)
+	}
 	n.deliverHeld(wanted, func(e *buffer.Entry) time.Duration { return e.Arrived })
 }
 
@@ -156,7 +159,7 @@ func (n *Locked) learnHeld(e *buffer.Entry) {
 // learn acts on a control message, which replaces any before it in its stream.
 func (n *Locked) learn(e *buffer.Entry, m *message.Message) {
 	switch m.Kind {
-	case message.KindReceipt, message.KindPageReceipt:
+	case message.KindReceipt, message.KindPageReceipt, message.KindReceiptSheet:
 		n.receipts.Learn(e, m)
 		n.outbox.Changed()
 	case message.KindRefusal:
@@ -202,7 +205,7 @@ func (n *Locked) learnAnnouncement(heard *directory.Listing) {
 // unlearn follows a control message that has left the buffer.
 func (n *Locked) unlearn(e *buffer.Entry) {
 	switch e.Stream.Kind {
-	case message.KindReceipt, message.KindPageReceipt:
+	case message.KindReceipt, message.KindPageReceipt, message.KindReceiptSheet:
 		n.receipts.Forget(e)
 	case message.KindRefusal:
 		n.refusals.Forget(e)

@@ -82,7 +82,7 @@ func (n *Locked) Confirm(e *buffer.Entry) {
 	if e.Is(buffer.Own) {
 		n.outbox.Changed()
 	} else {
-		n.receipts.Owe(e)
+		n.oweReceipt(e)
 	}
 }
 

@@ -27,10 +27,14 @@ type Contact struct {
 	lanes      lanes
 	relayFrom  time.Duration // when relay copies may be offered; zero until the first offers
 	passedOver time.Duration // since when control messages have been left for a later contact; zero if none has
+	partial    marks         // offered while they were still arriving
+	resigner   resigner
 
 	// Taking.
 	progress      time.Duration // when the peer last sent something that we asked for
 	diskGoodUntil time.Duration
+	fetching      int // how many messages it has asked for that have not come
+	backlog       backlog
 
 	// The profile, which tells the peer of this node.
 	told       bool   // the peer has had one in this contact
@@ -43,13 +47,14 @@ type Tally struct{ Sent, Received int }
 
 // Open begins a contact with the peer, which has shaken hands under an epoch. The contact should end as soon as it can
 // once yield is closed. The peer's last one must be closed.
-func (p *Peer) Open(epoch identity.Epoch, yield <-chan struct{}) *Contact {
+func (p *Peer) Open(epoch identity.Epoch, abilities wire.Abilities, yield <-chan struct{}) *Contact {
 	k := &Contact{
 		core:    p.core,
 		peer:    p,
 		yield:   yield,
 		changed: make(chan struct{}, 1),
 		offered: marks{},
+		partial: marks{},
 		loans:   map[message.ID]loan{},
 	}
 	p.core.Do(func(n *Locked) {
@@ -58,7 +63,9 @@ func (p *Peer) Open(epoch identity.Epoch, yield <-chan struct{}) *Contact {
 			p.forget(n.Store.Now()) // it may have lost what it was known to hold
 		}
 		p.epoch = epoch
+		p.abilities = abilities
 		p.contact = k
+		p.stopPresuming(n, n.Store.Now()-listedWithin)
 		p.stale = p.stale || p.putOff
 		p.putOff = false
 	})
@@ -70,6 +77,7 @@ func (k *Contact) Close() Tally {
 	return Get(k.core, func(n *Locked) Tally {
 		p := k.peer
 		n.transfers.releaseAll(k)
+		n.releaseReceipts()
 		unfinished := len(k.offered) > 0 || k.passedOver != 0
 		p.stale = p.stale || unfinished
 		p.contact = nil

@@ -153,6 +153,10 @@ func (c *Core) Tick() { c.Do((*Locked).tick) }
 func (c *Core) Close() error {
 	c.Do(func(n *Locked) {
 		n.announcer.Stop()
+		n.issueSheets()
+		if n.receipts.Owes() {
+			n.Commit()
+		}
 		n.saveLearning(n.Store.Now())
 	})
 	return c.store.Close()

@@ -65,7 +65,7 @@ func withContact(t *testing.T, test func(t *testing.T, c *Core, k *Contact)) {
 		}
 		defer c.Close()
 		c.Do(func(n *Locked) { n.Attach(noConsumers{}, []string{"t"}) })
-		test(t, c, meet(c, radio).Open(1, nil))
+		test(t, c, meet(c, radio).Open(1, 0, nil))
 	})
 }
 
@@ -153,7 +153,7 @@ func TestAYieldingContactThatGoesOnIsGivenOthersControlMessages(t *testing.T) {
 	withContact(t, func(t *testing.T, c *Core, source *Contact) {
 		yield := make(chan struct{})
 		close(yield)
-		k := meet(c, radio).Open(1, yield)
+		k := meet(c, radio).Open(1, 0, yield)
 		time.Sleep(time.Second)
 		k.Candidates()
 		receipt := hear(source, identity.New(), message.KindReceipt, nil)
@@ -173,8 +173,8 @@ func TestNoContactSendsAMessageThatCouldStillBeCancelledAfterAPowerCut(t *testin
 		batch.Seqs.Add(id.Seq)
 		lend := func() <-chan struct{} {
 			p := meet(c, radio)
-			p.Heard(wire.Standing{}, [wire.ShelfCount]uint64{}, true)
-			return p.Open(1, nil).Lend([]antientropy.Batch{batch})
+			p.Heard(Beacon{}, true)
+			return p.Open(1, 0, nil).Lend([]antientropy.Batch{batch})
 		}
 		if first, second := lend(), lend(); first == nil || second != first {
 			t.Error("the second does not wait for the first's commit")
@@ -239,7 +239,7 @@ func TestAFailedSecondDownloadLeavesTheWholeMessageAlone(t *testing.T) {
 		m.Body = message.AppendChunkHash(message.AppendChunkHash(nil, chunk), chunk)
 		message.NewSigner(identity.New()).Sign(m)
 		slow, _ := k.Begin(antientropy.Parcel{Message: m})
-		quick, _ := meet(c, radio).Open(1, nil).Begin(antientropy.Parcel{Message: m})
+		quick, _ := meet(c, radio).Open(1, 0, nil).Begin(antientropy.Parcel{Message: m})
 		err := errors.Join(quick.Write(0, chunk), quick.Write(1, chunk))
 		if err != nil || quick.Finish(context.Background()) != wire.Stored {
 			t.Fatal("it was not stored")
@@ -276,7 +276,7 @@ func TestOnlyAQueuesOwnNodeCanReceiptItByPage(t *testing.T) {
 
 // takeAll has a peer say that it holds whatever it is offered in one contact, and returns how many batches that was.
 func takeAll(p *Peer, epoch identity.Epoch) int {
-	k := p.Open(epoch, nil)
+	k := p.Open(epoch, 0, nil)
 	defer k.Close()
 	batches, _ := k.Candidates()
 	for _, batch := range batches {
@@ -324,7 +324,7 @@ func TestOnlyAPeerOnASharedLinkIsMet(t *testing.T) {
 	withContact(t, func(t *testing.T, c *Core, _ *Contact) {
 		for _, link := range []Link{radio, overlay, {}} {
 			p := meet(c, link)
-			p.Heard(wire.Standing{}, [wire.ShelfCount]uint64{}, true)
+			p.Heard(Beacon{}, true)
 			if _, _, met := c.LastMeeting(p.id); met != link.Shared {
 				t.Errorf("on %+v, met is %v", link, met)
 			}

@@ -3,6 +3,7 @@ package mesh
 import (
 	"bytes"
 	"context"
+	"time"
 
 	"github.com/jims-mesh/jims/antientropy"
 	"github.com/jims-mesh/jims/buffer"
@@ -21,6 +22,7 @@ type download struct {
 	have *seqset.Set
 	// fromEarlierRun is set if the body's file must be read to learn which chunks it has.
 	fromEarlierRun bool
+	lastChunk      time.Duration // when it came, or the download began
 }
 
 // Begin implements antientropy.Taker.
@@ -60,6 +62,7 @@ func (k *Contact) begin(n *Locked, parcel antientropy.Parcel) (*download, wire.V
 		return nil, wire.Refused
 	}
 	d := &download{contact: k, parcel: parcel, entry: e, body: body, have: n.transfers.partials[parcel.ID]}
+	d.lastChunk = n.Store.Now()
 	if d.have == nil {
 		d.fromEarlierRun = true
 		d.have = new(seqset.Set)
@@ -109,7 +112,9 @@ func (d *download) Write(index int, chunk []byte) error {
 	}
 	d.contact.core.Do(func(n *Locked) {
 		d.have.Add(uint32(index))
-		d.contact.progress = n.Store.Now()
+		now := n.Store.Now()
+		n.noteChunk(d.entry, d.contact.peer, now-d.lastChunk)
+		d.lastChunk, d.contact.progress = now, now
 	})
 	return nil
 }
@@ -150,5 +155,10 @@ func (d *download) complete(n *Locked, syncErr error) wire.Verdict {
 
 func (d *download) Abandon() {
 	_ = d.body.Close()
-	d.contact.Forgo(d.parcel.ID)
+	d.contact.core.Do(func(n *Locked) {
+		n.transfers.release(d.contact, d.parcel.ID)
+		// If another contact is fetching it too, that one's next chunk has it passed on again.
+		delete(n.transfers.passing, d.parcel.ID)
+		n.peers.signal()
+	})
 }

@@ -59,7 +59,7 @@ func (k *Contact) lendAll(n *Locked, batches []antientropy.Batch) (changed, own 
 // lend reports whether it changed anything that must be on disk before the message leaves.
 func (k *Contact) lend(n *Locked, now time.Duration, e *buffer.Entry, wanted bool) (changed bool) {
 	p := k.peer
-	if _, again := k.loans[e.ID()]; again || !e.Is(buffer.Shared) {
+	if _, again := k.loans[e.ID()]; again || !e.Is(buffer.Shared) && !n.isPassing(e) {
 		return false
 	}
 	if e.Stream.Kind.IsControl() {
@@ -72,11 +72,12 @@ func (k *Contact) lend(n *Locked, now time.Duration, e *buffer.Entry, wanted boo
 	}
 	p.room.Sent(e.Size())
 	k.loans[e.ID()] = loan{give: p.stateFor(n, now, e), data: true}
-	firstToLeave := e.Is(buffer.Own) && !e.Is(buffer.Sent)
-	if firstToLeave {
-		n.Store.MarkSent(e)
+	if !e.Is(buffer.Own) || e.Is(buffer.Sent) {
+		return false
 	}
-	return firstToLeave
+	onDiskAlready := n.Store.Foreseen(e)
+	n.Store.MarkSent(e)
+	return !onDiskAlready
 }
 
 // Load implements antientropy.Giver.
@@ -92,7 +93,7 @@ func (k *Contact) load(n *Locked, id message.ID) (parcel antientropy.Parcel, chu
 	if !lent || e == nil || e.Deadline <= now {
 		return parcel, nil, false
 	}
-	m, err := n.Store.Read(e)
+	m, err := k.readToSend(n, e)
 	if err != nil {
 		return parcel, nil, false
 	}
@@ -130,6 +131,11 @@ func (k *Contact) Settle(id message.StreamID, seqs seqset.Set, verdict wire.Verd
 }
 
 func (k *Contact) settle(n *Locked, id message.StreamID, seqs seqset.Set, verdict wire.Verdict) {
+	seqs = k.settlePartial(n, id, seqs, verdict)
+	if seqs.Empty() {
+		k.offered.dropIfEmpty(id)
+		return
+	}
 	now := n.Store.Now()
 	stream := n.Store.Stream(id)
 	answer := k.peer.hearVerdict(now, stream, id, seqs, verdict)
@@ -151,9 +157,7 @@ func (k *Contact) settle(n *Locked, id message.StreamID, seqs seqset.Set, verdic
 			}
 		}
 	}
-	if k.offered.of(id).Empty() {
-		delete(k.offered, id)
-	}
+	k.offered.dropIfEmpty(id)
 	if len(k.loans) > 0 {
 		for seq := range seqs.All() {
 			k.closeLoan(n, message.ID{Stream: id, Seq: seq}, verdict)

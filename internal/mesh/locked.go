@@ -44,6 +44,8 @@ type Locked struct {
 	offerable offerable
 	peers     peers
 	transfers transfers
+	air       air
+	gathering gathering
 
 	// unread are the entries that could not be read when they were to be acted on. Each tick tries them again.
 	unread   []*buffer.Entry
@@ -110,6 +112,9 @@ func (n *Locked) tick() {
 	n.room.Tick(now)
 	n.directory.Tick(now)
 	n.refusals.Tick(now)
+	n.transfers.tick(now)
+	n.tickAir(now)
+	n.tickGathering(now)
 	n.tidy(now)
 	n.sessions.Tick(now)
 	n.CommitIfDue()

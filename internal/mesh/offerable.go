@@ -18,6 +18,41 @@ type offerable struct {
 	latest uint32
 	// fresh has the last to be added, oldest first. One that has gone is nil, so that its memory is freed.
 	fresh []*buffer.Entry
+	// past has each shelf's last few states.
+	past [wire.ShelfCount]pastStates
+}
+
+// pastStates is a ring.
+type pastStates struct {
+	states [64]pastState
+	next   int
+}
+
+// pastState is a shelf's digest, and the Order of the last entry added while it had that.
+type pastState struct {
+	digest uint64
+	latest uint32
+}
+
+// change adds an entry to a shelf's digest, or takes it out.
+func (o *offerable) change(shelf wire.Shelf, e *buffer.Entry) {
+	past := &o.past[shelf]
+	past.states[past.next] = pastState{o.Digests[shelf], o.latest}
+	past.next = (past.next + 1) % len(past.states)
+	o.Digests[shelf] ^= e.ID().Key()
+}
+
+// lastHad reports whether a shelf has a digest or lately had it, and up to which Order.
+func (o *offerable) lastHad(shelf wire.Shelf, digest uint64) (latest uint32, had bool) {
+	if digest == o.Digests[shelf] {
+		return o.latest, true
+	}
+	for _, state := range o.past[shelf].states {
+		if state.digest == digest && state.latest > latest {
+			latest, had = state.latest, true
+		}
+	}
+	return latest, had
 }
 
 func shelfOf(kind message.Kind) wire.Shelf {
@@ -37,7 +72,7 @@ func (n *Locked) share(e *buffer.Entry) {
 
 func (o *offerable) add(store *buffer.Store, e *buffer.Entry) {
 	shelf := shelfOf(e.Stream.Kind)
-	o.Digests[shelf] ^= e.ID().Key()
+	o.change(shelf, e)
 	o.Counts[shelf]++
 	o.latest++
 	store.Share(e, o.latest)
@@ -52,7 +87,7 @@ func (o *offerable) remove(store *buffer.Store, e *buffer.Entry) {
 		return
 	}
 	shelf := shelfOf(e.Stream.Kind)
-	o.Digests[shelf] ^= e.ID().Key()
+	o.change(shelf, e)
 	o.Counts[shelf]--
 	store.Unshare(e)
 	if rest, known := o.since(e.Order - 1); known {

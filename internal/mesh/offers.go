@@ -22,8 +22,9 @@ const (
 
 // batchKey is what the messages of one batch have in common.
 type batchKey struct {
-	stream *buffer.Stream
-	rank   routing.Rank
+	stream  *buffer.Stream
+	rank    routing.Rank
+	partial bool
 }
 
 type batch struct {
@@ -41,7 +42,7 @@ type batcher struct {
 }
 
 func (b *batcher) add(e *buffer.Entry, rank routing.Rank, lanes *lanes) {
-	key := batchKey{stream: e.Stream, rank: rank}
+	key := batchKey{stream: e.Stream, rank: rank, partial: e.Is(buffer.Partial)}
 	if key != b.lastKey {
 		b.lastKey = key
 		b.last = b.byKey[key]
@@ -49,11 +50,12 @@ func (b *batcher) add(e *buffer.Entry, rank routing.Rank, lanes *lanes) {
 	if b.last == nil {
 		b.last = &batch{place: routing.Place{Rank: rank, Arrived: e.Arrived}}
 		b.last.Batch = antientropy.Batch{
-			Shelf:  shelfOf(e.Stream.Kind),
-			Stream: e.Stream.ID,
-			Rank:   uint32(rank),
-			Wanted: rank.Wanted(),
-			Lane:   lanes.of(e.Stream.Origin.Key()),
+			Shelf:   shelfOf(e.Stream.Kind),
+			Stream:  e.Stream.ID,
+			Rank:    uint32(rank),
+			Wanted:  rank.Wanted(),
+			Lane:    lanes.of(e.Stream.Origin.Key()),
+			Partial: key.partial,
 		}
 		b.byKey[key] = b.last
 		b.all = append(b.all, b.last)
@@ -91,9 +93,13 @@ func (k *Contact) candidates(n *Locked) (batches []antientropy.Batch, surveyed b
 		k.relayFrom = now
 		surveyed = k.peer.survey(n, now, true, gather)
 	}
+	k.peer.surveyPassing(n, now, true, gather)
 	slices.SortFunc(gathered.all, func(a, b *batch) int { return a.place.Compare(b.place) })
 	for _, b := range gathered.all {
 		k.offered.of(b.Stream).AddSet(b.Seqs)
+		if b.Partial {
+			k.partial.of(b.Stream).AddSet(b.Seqs)
+		}
 		batches = append(batches, b.Batch)
 	}
 	return batches, surveyed

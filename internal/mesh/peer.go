@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"math"
+	"math/rand/v2"
 	"time"
 
 	"github.com/jims-mesh/jims/buffer"
@@ -29,6 +30,12 @@ func (m marks) of(stream message.StreamID) *seqset.Set {
 	return m[stream]
 }
 
+func (m marks) dropIfEmpty(stream message.StreamID) {
+	if m.of(stream).Empty() {
+		delete(m, stream)
+	}
+}
+
 // Peer is another node, for as long as it is in range or connected.
 type Peer struct {
 	core    *Core
@@ -37,6 +44,9 @@ type Peer struct {
 	link    Link
 	epoch   identity.Epoch // of its latest contact
 	contact *Contact
+	// abilities are those that it and this node had in common at its latest contact.
+	abilities wire.Abilities
+	listener
 
 	// What it has said of itself.
 	topics     topic.Filter
@@ -107,8 +117,12 @@ func (p *Peer) forget(now time.Duration) {
 
 // mayHaveChanged sets a time to forget what the peer holds, unless one is set.
 func (p *Peer) mayHaveChanged(now time.Duration) {
-	if p.doubtAt == 0 {
-		p.doubtAt = now + p.link.trustFor()
+	if p.doubtAt != 0 {
+		return
+	}
+	p.doubtAt = now + p.link.trustFor()
+	if p.listens {
+		p.doubtAt += rand.N(p.link.trustFor()) // or all the pairs in a crowd would check at once
 	}
 }
 
@@ -144,15 +158,26 @@ func (p *Peer) Refusing() bool {
 	return Get(p.core, func(*Locked) bool { return p.retryAt != 0 })
 }
 
+// Beacon is what a peer has broadcast, or sent in place of that.
+type Beacon struct {
+	Standing wire.Standing
+	Digests  [wire.ShelfCount]uint64
+	Bulletin *wire.Bulletin // nil unless both nodes take messages from beacons
+}
+
 // Heard records a peer's beacon. Routing is told only if the peer can be connected to, as far as anyone knows.
-// It reports whether the peer has come back just as it left.
-func (p *Peer) Heard(standing wire.Standing, digests [wire.ShelfCount]uint64, reachable bool) (familiar bool) {
+// It reports whether the peer holds nothing new: it has come back just as it left, or only lags behind this node.
+func (p *Peer) Heard(b Beacon, reachable bool) (nothingNew bool) {
 	p.core.Do(func(n *Locked) {
-		p.hear(n, standing, reachable)
-		familiar = p.recognise(n, digests)
-		p.compare(n, digests)
+		p.hear(n, b.Standing, reachable)
+		familiar := p.recognise(n, b.Digests)
+		lagging := p.compare(n, b.Digests)
+		nothingNew = familiar || lagging
+		if b.Bulletin != nil && p.isForRouting() {
+			p.hearBulletin(n, b.Bulletin)
+		}
 	})
-	return familiar
+	return nothingNew
 }
 
 func (p *Peer) hear(n *Locked, standing wire.Standing, reachable bool) {
@@ -180,22 +205,27 @@ func (p *Peer) hear(n *Locked, standing wire.Standing, reachable bool) {
 // isForRouting reports whether the policy is told of the peer. A clone of this node is nobody's way to anywhere.
 func (p *Peer) isForRouting() bool { return p.link.Shared && p.id != p.core.self }
 
-// compare notes the shelves on which the peer has just what this node has.
-func (p *Peer) compare(n *Locked, digests [wire.ShelfCount]uint64) {
+// compare notes the shelves on which the peer has just what this node has. Among airings a beacon is always a little
+// out of date, so there it is enough that this node had just that a moment ago. It reports whether that is so of both.
+func (p *Peer) compare(n *Locked, digests [wire.ShelfCount]uint64) (lagging bool) {
 	if digests != p.digests {
 		p.mayHaveChanged(n.Store.Now())
 	}
 	p.digests = digests
 	ours := &n.offerable
+	lagging = p.listens && len(n.air.all) > 0
 	for shelf, digest := range digests {
-		if digest == ours.Digests[shelf] {
-			p.sameUpTo[shelf] = ours.latest
+		order, lately := ours.lastHad(wire.Shelf(shelf), digest)
+		if digest == ours.Digests[shelf] || lately && p.listens && len(n.air.all) > 0 {
+			p.sameUpTo[shelf] = max(p.sameUpTo[shelf], order)
 		}
+		lagging = lagging && lately
 	}
 	p.sameControl = digests[wire.Control] == ours.Digests[wire.Control]
 	if digests[wire.Data] == ours.Digests[wire.Data] {
 		p.holdsOurs = ours.Counts[wire.Data] > 0
 	}
+	return lagging
 }
 
 // Need is how soon a connection to a peer is called for.
@@ -224,6 +254,10 @@ func (p *Peer) need(n *Locked) (need Need) {
 	if p.hasGossip(n, now) || p.mustHearOfDisplaced(n) {
 		need = Background
 	}
+	p.surveyPassing(n, now, false, func(*buffer.Entry, routing.Rank) bool {
+		need = Relaying
+		return true
+	})
 	const enough = 64 // a long backlog must not be walked on every beacon
 	relayed := 0
 	p.survey(n, now, false, func(e *buffer.Entry, _ routing.Rank) bool {

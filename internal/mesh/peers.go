@@ -11,6 +11,8 @@ import (
 type peers struct {
 	all    map[*Peer]struct{}
 	uplink uplink
+	// listeners counts those that take messages from beacons.
+	listeners int
 	// partings are the neighbours that have left most lately.
 	partings *cache.LRU[identity.ID, *parting]
 	// watchers are the transports' channels, from Core.Watch.
@@ -56,6 +58,10 @@ func (c *Core) Meet(id identity.ID, link Link) *Peer {
 		n.peers.all[p] = struct{}{}
 		if link.Shared {
 			n.social.MetNewcomer()
+			n.issueSheets() // it may be the only one to carry them away
+			if n.receipts.Owes() && n.Store.Writable(0) == nil {
+				n.Commit()
+			}
 		}
 	})
 	return p
@@ -65,6 +71,10 @@ func (c *Core) Meet(id identity.ID, link Link) *Peer {
 func (p *Peer) Leave() {
 	p.core.Do(func(n *Locked) {
 		delete(n.peers.all, p)
+		if p.listens {
+			n.peers.listeners--
+			n.air.hearsLeft = timesListed
+		}
 		p.lose(n)
 	})
 }

@@ -51,11 +51,29 @@ func (n *Locked) Publish(drafts []*Draft, grouping Grouping) (published int, err
 		n.note(events.Published, e, identity.ID{}, "")
 		n.arrived(e, messages[i])
 	}
+	n.foreseeLeaving(entries)
 	n.counters.Published += uint64(len(entries))
 	if storeErr != nil {
 		return len(entries), storeErr
 	}
 	return len(entries), roomErr
+}
+
+// foreseeLeaving has the commit of a few new messages also record that they have left, if a neighbour wants them. That
+// saves the card a second commit a moment later.
+func (n *Locked) foreseeLeaving(entries []*buffer.Entry) {
+	const few = 16
+	if len(entries) > few {
+		return
+	}
+	for _, e := range entries {
+		for p := range n.peers.all {
+			if p.usable && p.wants(n, e.Stream) {
+				n.Store.ForeseeSent(e)
+				break
+			}
+		}
+	}
 }
 
 // Unpublish takes back messages whose commit has failed.
@@ -139,6 +157,9 @@ func (n *Locked) publishControl(messages ...*message.Message) int {
 		e, err := n.Store.Add(buffer.Addition{Message: m, Deadline: deadline, Flags: buffer.Own})
 		if err != nil {
 			return i
+		}
+		if n.gathering.withholding && m.Kind.IsReceipt() {
+			n.gathering.withhold(e, n.Store.Now())
 		}
 		n.arrived(e, m)
 	}

@@ -13,6 +13,9 @@ import (
 //	sent to a peer        that it has left its origin                             ready.holdSends
 //	confirmed to anyone   the commit that has it                                  its maker waits for that commit
 //
+// One thing does not wait: a receipt from another node that only brings a steady stream's last one up to date. See
+// Locked.needsCommit.
+//
 // An entry that waits has the flag buffer.Pending, which only ready.release clears.
 
 // ready is what waits for the disk.
@@ -107,8 +110,12 @@ func (n *Locked) reveal(entries []*buffer.Entry, number uint64) {
 		return
 	}
 	for _, e := range entries {
-		if n.ready.release(n.Store, e, number) && !e.Is(buffer.Gone) {
-			n.share(e)
+		if !n.ready.release(n.Store, e, number) || e.Is(buffer.Gone|buffer.Shared) || n.gathering.withholds(e) {
+			continue
+		}
+		n.share(e)
+		if e.Is(buffer.Shared) {
+			n.considerAiring(e, len(entries))
 		}
 	}
 	n.consumers.Revealed(n)

@@ -86,6 +86,9 @@ func (p *Peer) survey(n *Locked, now time.Duration, taking bool, visit visitor) 
 	outdated := current != p.generation && now >= p.nextSurvey
 	fresh, canCatchUp := n.offerable.since(p.cursor)
 	whole = p.stale || outdated || !canCatchUp
+	if len(p.revisit) > 0 {
+		fresh = slices.Concat(p.revisit, fresh)
+	}
 	entries := slices.Values(fresh)
 	if whole {
 		entries = n.Store.Entries()
@@ -111,6 +114,7 @@ func (p *Peer) survey(n *Locked, now time.Duration, taking bool, visit visitor) 
 		return whole
 	}
 	p.cursor = n.offerable.latest
+	p.revisit = nil
 	if whole {
 		p.stale = false
 		p.generation = current
@@ -140,8 +144,11 @@ func (p *Peer) consider(n *Locked, now time.Duration, e *buffer.Entry, s *peersS
 	if !offerable || in(s.offered, e.Seq) || in(s.declined, e.Seq) {
 		return 0, false
 	}
-	if e.Order <= s.sameUpTo || in(s.has, e.Seq) || p.had.Contains(e.Order) || p.hasReceipted(n, e, s) {
+	if p.holds(n, e, s) {
 		p.noteLostAnswer(n, now, e, s.wanted)
+		return 0, false
+	}
+	if (s.wanted || e.Stream.Kind.IsControl()) && p.leftToTheAir(n, e) {
 		return 0, false
 	}
 	if !e.Stream.Kind.IsControl() {
@@ -151,8 +158,12 @@ func (p *Peer) consider(n *Locked, now time.Duration, e *buffer.Entry, s *peersS
 		p.putOff = true
 		return 0, false
 	}
-	isReceipt := e.Stream.Kind == message.KindReceipt || e.Stream.Kind == message.KindPageReceipt
-	return routing.ControlRank(isReceipt), true
+	return routing.ControlRank(e.Stream.Kind.IsReceipt()), true
+}
+
+// holds reports whether the peer is known to have a Shared entry.
+func (p *Peer) holds(n *Locked, e *buffer.Entry, s *peersStream) bool {
+	return e.Order <= s.sameUpTo || in(s.has, e.Seq) || p.had.Contains(e.Order) || p.hasReceipted(n, e, s)
 }
 
 func (p *Peer) hasReceipted(n *Locked, e *buffer.Entry, s *peersStream) bool {

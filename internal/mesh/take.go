@@ -2,6 +2,7 @@ package mesh
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/jims-mesh/jims/antientropy"
@@ -107,7 +108,7 @@ func (j *judging) askFor(n *Locked, id message.ID) wire.Verdict {
 	case n.room.StillNone(j.now, id):
 		return wire.Refused
 	}
-	n.transfers.fetchers[id] = k
+	n.transfers.reserve(k, id)
 	k.progress = j.now
 	j.asked++
 	return wire.Want
@@ -127,7 +128,12 @@ func (k *Contact) checkDisk(n *Locked, now time.Duration) error {
 
 // Forgo implements antientropy.Taker.
 func (k *Contact) Forgo(id message.ID) {
-	k.core.Do(func(n *Locked) { n.transfers.release(k, id) })
+	k.core.Do(func(n *Locked) {
+		n.transfers.release(k, id)
+		if k.fetching == 0 {
+			n.releaseReceipts()
+		}
+	})
 }
 
 // Take implements antientropy.Taker.
@@ -140,21 +146,51 @@ func (k *Contact) Take(ctx context.Context, parcels []antientropy.Parcel) []wire
 	verdicts := make([]wire.Verdict, len(parcels))
 	commit := Get(k.core, func(n *Locked) *buffer.Commit {
 		k.progress = n.Store.Now()
-		for i, parcel := range parcels {
+		for _, parcel := range parcels {
 			n.transfers.release(k, parcel.ID)
-			verdicts[i] = wire.Refused
-			if diskErr == nil {
-				verdicts[i] = k.take(n, parcel)
-			}
 		}
-		return k.commitTaken(n)
+		if diskErr != nil {
+			return nil
+		}
+		n.gathering.withholding = k.midBacklog(k.progress, size)
+		return k.takeAll(n, parcels, verdicts)
 	})
-	if commit.Wait(ctx) != nil {
+	if diskErr != nil || commit != nil && commit.Wait(ctx) != nil {
 		for i := range verdicts {
 			verdicts[i] = wire.Refused
 		}
 	}
 	return verdicts
+}
+
+// takeAll fills in the verdicts, which hold once the commit that it returns is on disk. That is nil if they need none.
+func (k *Contact) takeAll(n *Locked, parcels []antientropy.Parcel, verdicts []wire.Verdict) *buffer.Commit {
+	takeEach := func() {
+		for i, parcel := range parcels {
+			verdicts[i] = k.take(n, parcel)
+		}
+	}
+	if len(n.ready.next) > 0 || slices.ContainsFunc(parcels, n.needsCommit) {
+		takeEach()
+		return k.commitTaken(n)
+	}
+	n.gathering.withholding = false
+	n.Store.Unhurried(takeEach)
+	n.reveal(n.ready.seal())
+	return nil
+}
+
+// needsCommit reports false for another node's receipt that only brings a steady stream's last one up to date. That can
+// go with the next reading's commit, which halves a sensor's writes. If a crash loses it, the node seems to its peers to
+// have started afresh and is given it again, and the next one repeats it in any case.
+func (n *Locked) needsCommit(parcel antientropy.Parcel) bool {
+	const steadyFrom = 3 * time.Second
+	stream := n.Store.Stream(parcel.ID.Stream)
+	if !parcel.Kind.IsReceipt() || parcel.Origin == n.core.self || stream == nil {
+		return true
+	}
+	sinceLast := n.Store.Now() - stream.Last().Arrived
+	return sinceLast < steadyFrom || sinceLast > time.Minute
 }
 
 func (k *Contact) take(n *Locked, parcel antientropy.Parcel) wire.Verdict {
@@ -171,7 +207,11 @@ func (k *Contact) commitTaken(n *Locked) *buffer.Commit {
 	if n.announcer.Owes() {
 		n.announcer.Review(n.Store.Now()) // an epoch has been disowned, which the peer should hear at once
 	}
+	if !n.gathering.withholding {
+		n.releaseReceipts()
+	}
 	commit := n.Commit()
+	n.gathering.withholding = false
 	usage := n.Store.Usage()
 	k.roomNews = k.roomNews || !evict.Roomy(usage.Limit-usage.Bytes, usage.Limit)
 	return commit

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"maps"
 	"sync/atomic"
+	"time"
 
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/base/mapx"
@@ -18,6 +19,7 @@ type transfers struct {
 	// partials has the chunks that each Partial entry is known to have. They are not stored: after a restart the
 	// chunks' hashes tell, which is also right after a power cut.
 	partials map[message.ID]*seqset.Set
+	passing  map[message.ID]*passing
 	uploads  map[*upload]struct{}
 }
 
@@ -25,21 +27,37 @@ func newTransfers() transfers {
 	return transfers{
 		fetchers: map[message.ID]*Contact{},
 		partials: map[message.ID]*seqset.Set{},
+		passing:  map[message.ID]*passing{},
 		uploads:  map[*upload]struct{}{},
 	}
 }
 
 func (t *transfers) isFetching(id message.ID) bool { return t.fetchers[id] != nil }
 
+// reserve has a contact fetch a message, in place of any that had asked for it.
+func (t *transfers) reserve(k *Contact, id message.ID) {
+	if earlier := t.fetchers[id]; earlier != nil {
+		earlier.fetching--
+	}
+	t.fetchers[id] = k
+	k.fetching++
+}
+
 // release lets other contacts fetch a message, if this one had asked for it.
 func (t *transfers) release(k *Contact, id message.ID) {
 	if t.fetchers[id] == k {
 		delete(t.fetchers, id)
+		k.fetching--
 	}
 }
 
 func (t *transfers) releaseAll(k *Contact) {
 	maps.DeleteFunc(t.fetchers, func(_ message.ID, fetcher *Contact) bool { return fetcher == k })
+}
+
+// tick forgets the passing messages whose chunks have stopped coming.
+func (t *transfers) tick(now time.Duration) {
+	maps.DeleteFunc(t.passing, func(_ message.ID, m *passing) bool { return now >= m.until })
 }
 
 func (t *transfers) tidy() { t.fetchers = mapx.Refitted(t.fetchers) }
@@ -73,6 +91,9 @@ type upload struct {
 }
 
 func (u *upload) ReadChunk(index int, into []byte) ([]byte, error) {
+	if err := Get(u.core, func(n *Locked) error { return n.checkChunk(u.entry, index) }); err != nil {
+		return nil, err
+	}
 	u.reached.Store(uint32(index + 1))
 	return u.CheckedBody.ReadChunk(index, into)
 }

@@ -46,6 +46,11 @@ type Property struct{ Name, Value string }
 // IsControl reports whether the kind is the mesh's own. In such a stream each message replaces those before it.
 func (k Kind) IsControl() bool { return k != KindTopic && k != KindQueue }
 
+// IsReceipt reports whether the kind is one of the forms of receipt.
+func (k Kind) IsReceipt() bool {
+	return k == KindReceipt || k == KindPageReceipt || k == KindReceiptSheet
+}
+
 // Route returns what the message shares with its stream.
 func (h *Header) Route() Route {
 	route := Route{Kind: h.Kind, Origin: h.Origin, Epoch: identity.Epoch(h.Epoch), Name: h.Name}

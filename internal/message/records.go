@@ -2,7 +2,7 @@ package message
 
 //go:generate msgp -io=false -tests=false
 //msgp:limit arrays:65536 maps:256
-//msgp:tuple Part Envelope Run
+//msgp:tuple Part Envelope Run Line
 
 // Kind says what a message is for.
 type Kind uint8
@@ -15,6 +15,7 @@ const (
 	KindAnnouncement Kind = 4
 	KindPageReceipt  Kind = 5
 	KindRefusal      Kind = 6
+	KindReceiptSheet Kind = 7
 )
 
 // Header is the signed description of a message. Fields that seldom change come first, because an exchange sends
@@ -92,6 +93,17 @@ type PageReceipt struct {
 	Spans  []uint32 `msg:"r"`
 }
 
+// ReceiptSheet is the body of a receipt for several streams of topic messages.
+type ReceiptSheet struct {
+	Lines []Line `msg:"l"`
+}
+
+// Line is every message of one stream that has reached a sheet's signer.
+type Line struct {
+	Stream [12]byte
+	Spans  []uint32
+}
+
 // Refusal is the body of a node's word that it wants some of an origin's messages and cannot take them.
 type Refusal struct {
 	Origin [32]byte `msg:"o"`
@@ -120,6 +132,8 @@ type Announcement struct {
 	Interests []string `msg:"i,omitempty"`
 	// ReadsPages is set by a node that understands a PageReceipt.
 	ReadsPages bool `msg:"p,omitempty"`
+	// ReadsSheets is set by one that understands a ReceiptSheet.
+	ReadsSheets bool `msg:"s,omitempty"`
 	// Disowned are epochs whose store the node has lost. Its receipts from them no longer count for topic messages.
 	Disowned []uint64 `msg:"x,omitempty"`
 }

@@ -69,7 +69,8 @@ func (n *node) announce() {
 	interests := topic.NewInterests(names)
 	n.filter = interests.Filter()
 	body := message.Announcement{
-		Version: firstAnnouncement, Name: NodeName(n.index), Interests: interests.Patterns(), ReadsPages: true,
+		Version: firstAnnouncement, Name: NodeName(n.index), Interests: interests.Patterns(),
+		ReadsPages: true, ReadsSheets: true,
 	}
 	s := n.streamTo(message.KindAnnouncement, "", identity.ID{})
 	ttl := routing.AnnouncementTTL(n.ttl)

@@ -40,20 +40,22 @@ func (c *channel) timeFor(bytes int) time.Duration {
 	return time.Duration(bytes) * time.Second / time.Duration(c.rate)
 }
 
-func (c *channel) carry(size int, arrive func()) {
+// carry reports whether the queue had room.
+func (c *channel) carry(size int, arrive func()) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	frame := size + frameHeaders
 	c.bytes += frame
 	wait := max(time.Until(c.busyUntil), 0) + c.timeFor(frame)
 	if wait > c.timeFor(c.queue) {
-		return
+		return false
 	}
 	c.busyUntil = time.Now().Add(wait)
 	tooLarge := c.largest > 0 && frame > c.largest
 	if c.random.Float64() >= c.loss && !tooLarge {
 		time.AfterFunc(wait+c.delay+time.Duration(c.random.Int64N(int64(c.jitter)+1)), arrive)
 	}
+	return true
 }
 
 // end is a Socket whose packets cross a channel to one mux.

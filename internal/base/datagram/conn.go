@@ -76,6 +76,13 @@ func (c *Conn) RoundTrip() time.Duration {
 	return c.sender.window.trips.smooth
 }
 
+// Delivered returns how many of the bytes written the other end has.
+func (c *Conn) Delivered() int64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.sender.first
+}
+
 // LastHeard returns when any packet last came, even one that brought nothing to read.
 func (c *Conn) LastHeard() time.Time {
 	c.mu.Lock()
@@ -140,7 +147,7 @@ func (c *Conn) transmitLocked(now time.Time) {
 	for !isEmpty(c.sender.due()) {
 		c.sendDataLocked(now)
 	}
-	if isDue(c.sender.probeAt, now) {
+	if c.sender.owesProbe(now) {
 		p := c.newPacketLocked(now)
 		c.sender.probe(&p, now)
 		c.way.unanswered(c.sender.probes)

@@ -10,6 +10,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -106,7 +107,7 @@ func TestRadioLossDoesNotSlowItDown(t *testing.T) {
 }
 
 func TestStreamsShareAFullQueue(t *testing.T) {
-	for _, queue := range []int{12_000, 28_000, 500_000} {
+	for _, queue := range []int{6000, 12_000, 28_000, 500_000} {
 		for _, apart := range []time.Duration{0, 3 * time.Second} {
 			inVirtualTime(t, fmt.Sprint(queue, " bytes, starting ", apart, " apart"), func(t *testing.T) {
 				shared := newChannel(2*megabit, 0, 1)
@@ -116,8 +117,8 @@ func TestStreamsShareAFullQueue(t *testing.T) {
 					flows = append(flows, startFlow(shared, shared))
 					time.Sleep(apart)
 				}
-				time.Sleep(10 * time.Second)
-				each := shares(shared, 30*time.Second, flows...)
+				time.Sleep(30 * time.Second)
+				each := shares(shared, time.Minute, flows...)
 				total := 0.0
 				for _, share := range each {
 					total += share
@@ -129,6 +130,31 @@ func TestStreamsShareAFullQueue(t *testing.T) {
 			})
 		}
 	}
+}
+
+func TestAStreamIsNotStarvedByOthersInADeepQueue(t *testing.T) {
+	inVirtualTime(t, "half a second", func(t *testing.T) {
+		shared := newChannel(2*megabit, 0, 1)
+		shared.queue = 130_000
+		f := startFlow(shared, newChannel(2*megabit, 0, 2))
+		// The other keeps 80 kB in flight whatever happens, as TCP does while the queue has room.
+		var stopped atomic.Bool
+		var other func()
+		other = func() {
+			if !stopped.Load() && !shared.carry(1400, other) {
+				time.AfterFunc(100*time.Millisecond, other)
+			}
+		}
+		for range 57 {
+			other()
+		}
+		time.Sleep(30 * time.Second)
+		share := shares(shared, time.Minute, f)[0]
+		stopped.Store(true)
+		if share < 0.2 {
+			t.Errorf("it gets %.2f of the channel", share)
+		}
+	})
 }
 
 func TestASlowLinkIsNotFilledWithRepeats(t *testing.T) {

@@ -80,6 +80,14 @@ func (m *Mux) forget(c *Conn) {
 	}
 }
 
+// Knows reports whether a packet belongs to a stream that is open.
+func (m *Mux) Knows(datagram []byte) bool {
+	if !IsPacket(datagram) {
+		return false
+	}
+	return m.find(key{stream: binary.BigEndian.Uint32(datagram[1:]), called: datagram[0]&flagCaller == 0}) != nil
+}
+
 // Receive takes packets that lie end to end, as in Socket.Send. It keeps no reference to them.
 func (m *Mux) Receive(from netip.AddrPort, packets []byte, size int, broadcast bool) {
 	now := time.Now()

@@ -14,6 +14,7 @@ const (
 	firstProbeWait   = 40 * time.Millisecond
 	quickProbes      = 3
 	longestProbeWait = time.Second
+	slowFrom         = 100 * time.Millisecond
 	// A packet is lost once one that is overtakenBy later has been heard, or once any later one has and it is late.
 	overtakenBy = 3
 	// maxRemembered is how many packets' times are kept for their echoes, when no data of theirs is in flight.
@@ -101,10 +102,18 @@ func (s *sender) fill(p *packet, header int, broadcast bool, now time.Time) {
 
 func isEmpty(s span) bool { return s.to <= s.from }
 
+// owesProbe reports whether an answer is overdue, or a dip has drained the stream.
+func (s *sender) owesProbe(now time.Time) bool {
+	return isDue(s.probeAt, now) || s.window.awaitsProbe() && s.inFlight == 0
+}
+
 // probe makes a packet ask for an acknowledgement, which shows what has been lost.
 func (s *sender) probe(p *packet, now time.Time) {
 	s.probes++
 	s.launch(p, sent{span: span{s.fresh, s.fresh}}, true, now)
+	if s.window.awaitsProbe() && s.inFlight == 0 {
+		s.window.dip.probe = s.number
+	}
 }
 
 func (s *sender) launch(p *packet, record sent, askNow bool, now time.Time) {
@@ -133,6 +142,10 @@ func (s *sender) probeWait() time.Duration {
 	wait := firstProbeWait
 	if trips.latest != 0 {
 		wait = trips.smooth + 2*trips.variation + probeMargin
+	}
+	// On a slow link that is losing packets, a probe costs far less than the time that the link would stand idle.
+	if trips.smooth > slowFrom && s.number < s.lossyUntil && s.probes < quickProbes {
+		return trips.smooth / 2
 	}
 	longest := max(wait, longestProbeWait)
 	for i := quickProbes; i < s.probes && wait < longest; i++ {
@@ -164,7 +177,7 @@ func (s *sender) acknowledge(a *ack, now time.Time) {
 		s.probes = 0 // a receiver that stays full is asked less and less often
 	}
 	switch {
-	case s.held.Len() == 0:
+	case s.held.Len() == 0 && !s.window.dip.underWay:
 		s.probeAt = time.Time{}
 		s.probes = 0
 	case news:

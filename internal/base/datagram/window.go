@@ -10,21 +10,30 @@ const (
 	initialWindow = 4 << 10
 	// leastPackets keeps a slow link busy while an acknowledgement comes back.
 	leastPackets = 2
-
-	// There is a queue if packets wait for queueingFrom, or if queueingBytes of this stream's are waiting. The second is
-	// for a fast link, whose whole queue may be shorter than the first.
-	queueingFrom  = 30 * time.Millisecond
-	queueingBytes = 24 << 10
-	// A round trip over longestTrip counts as a loss, or an urgent message would wait for as long as the queue is deep.
-	// It is the same for every stream in the queue, whenever each began, and so treats them alike.
-	longestTrip = 300 * time.Millisecond
-
 	// A window that shrinks to 7/10, and grows by half a packet each round trip, takes the same share as TCP's.
 	shrinkTenths = 7
 
-	// A shortest round trip over suspectFrom may include a queue that was there from the start. The window then dips to
-	// its least, after firstDipAfter round trips and at doubling intervals, to see whether the trip gets shorter.
-	suspectFrom                 = 10 * time.Millisecond
+	// There is a queue if packets wait for shortWait. A loss without even that shows that the signal is weak, and for the
+	// next weakFor packets the stream keeps up a longer queue, of lossyWait: enough packets in flight that some get through.
+	shortWait, lossyWait = 8 * time.Millisecond, 50 * time.Millisecond
+	weakFor              = 512
+	// On a link whose shortest trip is over suspectFrom, that may include a queue which was there from the start, and a
+	// short wait proves nothing. There is a queue if packets wait for distantWait more.
+	suspectFrom, distantWait = 10 * time.Millisecond, 30 * time.Millisecond
+	// On a fast link the whole queue may be shorter than any of those, so there is also one if it has queueingBytes of
+	// this stream's.
+	queueingBytes = 24 << 10
+	// Where over overloadedFrom of the last lossMemory packets are lost, any wait at all means a short queue that
+	// overflows, and the window may shrink to one packet.
+	overloadedFrom, lossMemory = 0.42, 64
+
+	// A round trip over longestTrip counts as a loss, or an urgent message would wait for as long as the queue is deep.
+	// It is the same for every stream in the queue, whenever each began, and so treats them alike. But if others keep the
+	// queue that long, giving way would only starve this stream, so it then bears contestedTrip.
+	longestTrip, contestedTrip = 300 * time.Millisecond, time.Second
+
+	// To tell its own queue from the link's delay and from others' packets, a stream dips: it lets its packets drain, and
+	// times a probe. It does so only when in doubt, after firstDipAfter round trips and then at doubling intervals.
 	firstDipAfter, lastDipAfter = 4, 64
 )
 
@@ -35,46 +44,73 @@ type window struct {
 	starting bool
 	// shrunkAt is the last packet that was sent before the window last shrank. Losses up to it have been answered.
 	shrunkAt int64
+	// weakLeft is for how many more packets the signal counts as weak.
+	weakLeft  int
+	lossRate  float64
+	contested bool
 
 	trips roundTrips
-
-	roundEnds      int64 // the number of the packet whose echo ends this round trip
-	roundsSinceDip int
-	dipAfter       int
-	dipping        bool
+	dip   dip
 }
 
-func newWindow() window { return window{bytes: initialWindow, starting: true, dipAfter: firstDipAfter} }
+type dip struct {
+	roundEnds int64 // the number of the packet whose echo ends this round trip
+	rounds    int   // since the last
+	after     int
+	// afterIfStarved is counted apart, so that the dips which found no starving do not delay the one that does.
+	afterIfStarved int
+	underWay       bool
+	starved        bool  // the stream was so when it began
+	probe          int64 // the number of the first probe since the stream drained
+}
+
+func newWindow() window {
+	return window{bytes: initialWindow, starting: true, dip: dip{after: firstDipAfter, afterIfStarved: firstDipAfter}}
+}
 
 // allows reports whether another packet may be sent.
 func (w *window) allows(inFlight, packetSize int) bool {
-	least := leastPackets * packetSize
-	if w.dipping {
-		return inFlight+packetSize <= least
+	return !w.dip.underWay && inFlight+packetSize <= max(w.bytes, w.least(packetSize))
+}
+
+func (w *window) overloaded() bool { return w.lossRate > overloadedFrom }
+
+func (w *window) least(packetSize int) int {
+	if w.overloaded() {
+		return packetSize
 	}
-	return inFlight+packetSize <= max(w.bytes, least)
+	return leastPackets * packetSize
 }
 
 // wait is how long the latest packet spent in queues.
 func (w *window) wait() time.Duration { return w.trips.latest - w.trips.least }
 
-// tripLimit is longestTrip, except on a link whose shortest trip is nearly that long.
-func (w *window) tripLimit() time.Duration { return max(longestTrip, w.trips.least*5/4) }
-
 func (w *window) queueing() bool {
-	if w.wait() >= queueingFrom {
-		return true
+	longEnough := shortWait
+	switch {
+	case w.overloaded():
+	case w.trips.least > suspectFrom:
+		longEnough = distantWait
+	case w.weakLeft > 0:
+		longEnough = lossyWait
 	}
 	ownBytesWaiting := int64(w.bytes) * int64(w.wait()) / int64(max(w.trips.latest, 1))
-	return ownBytesWaiting >= queueingBytes
+	return w.wait() >= longEnough || ownBytesWaiting >= queueingBytes
+}
+
+func (w *window) tripLimit() time.Duration {
+	limit := longestTrip
+	if w.contested || w.trips.least >= longestTrip*2/3 {
+		limit = contestedTrip
+	}
+	return max(limit, w.trips.least+longestTrip/3)
 }
 
 // acknowledged grows the window for bytes that were sent while it was what held the stream back.
 func (w *window) acknowledged(bytes, packetSize int) {
-	if w.dipping {
-		return
-	}
-	w.starting = w.starting && w.wait() < queueingFrom
+	w.weakLeft = max(w.weakLeft-1, 0)
+	w.lossRate -= w.lossRate / lossMemory
+	w.starting = w.starting && w.wait() < distantWait
 	growth := packetSize * bytes / (2 * w.bytes)
 	switch {
 	case w.starting:
@@ -87,8 +123,11 @@ func (w *window) acknowledged(bytes, packetSize int) {
 
 // lost is told of a lost packet, and of the last to have been sent.
 func (w *window) lost(number, lastSent int64, packetSize int) {
+	w.lossRate += (1 - w.lossRate) / lossMemory
 	if w.queueing() {
 		w.shrink(number, lastSent, packetSize)
+	} else if w.wait() < shortWait {
+		w.weakLeft = weakFor
 	}
 }
 
@@ -102,7 +141,7 @@ func (w *window) shrink(number, lastSent int64, packetSize int) {
 	if w.trips.latest >= 2*w.tripLimit() {
 		tenths = shrinkTenths / 2 // the link is far slower than it seemed
 	}
-	w.bytes = max(w.bytes*tenths/10, leastPackets*packetSize)
+	w.bytes = max(w.bytes*tenths/10, w.least(packetSize))
 }
 
 // echoed is told of each round trip that is measured.
@@ -111,19 +150,36 @@ func (w *window) echoed(trip time.Duration, number, lastSent int64, packetSize i
 	if trip >= w.tripLimit() {
 		w.shrink(number, lastSent, packetSize)
 	}
-	if number < w.roundEnds {
+	d := &w.dip
+	if d.probe != 0 && number >= d.probe {
+		w.endDip(trip)
+	}
+	if number < d.roundEnds || d.underWay {
 		return
 	}
-	w.roundEnds = lastSent + 1
-	w.roundsSinceDip++
-	switch {
-	case w.dipping:
-		w.dipping = false
-		w.roundsSinceDip = 0
-		w.dipAfter = min(2*w.dipAfter, lastDipAfter)
-	case w.trips.least > suspectFrom && w.roundsSinceDip >= w.dipAfter:
-		w.dipping = true
+	d.roundEnds = lastSent + 1
+	d.rounds++
+	d.starved = w.bytes < 2*leastPackets*packetSize && trip >= w.tripLimit()
+	inDoubt := w.trips.least > suspectFrom || w.contested
+	d.underWay = inDoubt && d.rounds >= d.after || d.starved && d.rounds >= d.afterIfStarved
+}
+
+// awaitsProbe reports whether a dip needs its probe, once nothing is in flight.
+func (w *window) awaitsProbe() bool { return w.dip.underWay && w.dip.probe == 0 }
+
+func (w *window) endDip(othersTrip time.Duration) {
+	if w.contested {
+		w.contested = othersTrip >= longestTrip/3
+	} else {
+		w.contested = w.dip.starved && othersTrip >= longestTrip*2/3
 	}
+	d := &w.dip
+	d.after = min(2*d.after, lastDipAfter)
+	if d.starved {
+		d.afterIfStarved = min(4*d.afterIfStarved, lastDipAfter)
+	}
+	d.underWay = false
+	d.rounds, d.probe = 0, 0
 }
 
 // roundTrips sums up the times from sending a packet to hearing its echo. It is zero until the first.

@@ -22,6 +22,8 @@ const (
 	OtherKey           Code = "other-network-key"
 	NewerProtocol      Code = "newer-protocol"
 	Unreachable        Code = "neighbour-unreachable"
+	Fruitless          Code = "contacts-fruitless"
+	NeighbourUnknown   Code = "neighbour-not-found"
 	ClonedIdentity     Code = "cloned-identity"
 	IdentityLost       Code = "identity-lost"
 	DiskLow            Code = "disk-low"

@@ -44,17 +44,53 @@ type Beacon struct {
 	Node     [32]byte  `msg:"n"`
 	Epoch    uint64    `msg:"e"`
 	Counter  uint64    `msg:"k"` // rises with each beacon of an epoch
-	Port     uint16    `msg:"p"` // for exchanges, on TCP
+	Port     uint16    `msg:"p"` // for exchanges on TCP
 	Interval uint32    `msg:"i"` // milliseconds until the next, at most
 	Digests  [2]uint64 `msg:"d"`
 	Standing Standing  `msg:"r"`
+	// Datagrams is the UDP port on which it takes streams. The first release has none.
+	Datagrams uint16 `msg:"u,omitempty"`
+	// Direct is set on a beacon that is sent to one address, and not broadcast.
+	Direct bool `msg:"o,omitempty"`
+	// Bulletin is there if the node takes messages from beacons.
+	Bulletin *Bulletin `msg:"b,omitempty"`
 }
+
+// Bulletin is the part of a beacon by which short messages cross a crowd without contacts.
+type Bulletin struct {
+	// Parcels are aired messages, as a TightWriter writes them.
+	Parcels []byte `msg:"m,omitempty"`
+	// Has lists the aired messages that the node has lately dealt with: the last 4 bytes of each one's key.
+	Has []byte `msg:"h,omitempty"`
+	// Hears lists its neighbours: the last 2 bytes of each one's key. It is sent now and then.
+	Hears []byte `msg:"n,omitempty"`
+}
+
+// Abilities are what a node reads beyond the first release's exchange. Each is used only if both ends have it.
+type Abilities uint32
+
+// The abilities.
+const (
+	// ReadsTight is for parcels as a TightWriter writes them.
+	ReadsTight Abilities = 1 << iota
+	// ReadsSlices is for chunks in slices, bodies apart from their parcels, and offers of partial messages.
+	ReadsSlices
+	// ReadsPacked is for compressed frames.
+	ReadsPacked
+
+	// AllAbilities are those of this release.
+	AllAbilities = ReadsTight | ReadsSlices | ReadsPacked
+)
+
+// Has reports whether an ability is among them.
+func (a Abilities) Has(ability Abilities) bool { return a&ability != 0 }
 
 // Greeting is the payload of each handshake message.
 type Greeting struct {
 	Epoch uint64 `msg:"e"`
 	// Negative is the one bit of the sender's ID that its static key does not give.
-	Negative bool `msg:"n,omitempty"`
+	Negative  bool      `msg:"n,omitempty"`
+	Abilities Abilities `msg:"a,omitempty"`
 }
 
 // Profile is what a peer needs to choose its offers.
@@ -83,6 +119,8 @@ type Offer struct {
 	Groups []Group `msg:"g,omitempty,limit=2048"`
 	// More is set while the sender is still comparing, so that the peer does not hang up.
 	More bool `msg:"m,omitempty"`
+	// Partial is set if the messages are long ones that the sender is itself still fetching.
+	Partial bool `msg:"p,omitempty"`
 }
 
 // Group is offered messages of one stream.
@@ -139,14 +177,18 @@ type ChunkRequest struct {
 	Group uint32   `msg:"g"`
 	Seq   uint32   `msg:"s"`
 	Spans []uint32 `msg:"r,limit=2048"`
+	// Have is how many bytes of the first of them came in an earlier contact.
+	Have uint32 `msg:"h,omitempty"`
 }
 
-// Chunk is a piece of a long body.
+// Chunk is a piece of a long body, or a slice of one.
 type Chunk struct {
 	Group uint32 `msg:"g"`
 	Seq   uint32 `msg:"s"`
 	Index uint32 `msg:"i"`
 	Data  []byte `msg:"d,zerocopy"`
+	// Offset is where in the chunk a slice begins.
+	Offset uint32 `msg:"o,omitempty"`
 }
 
 // SketchRequest asks for coded symbols of a shelf. From is 0 to begin, which fixes the shelf's contents and the salt.

@@ -13,6 +13,34 @@ const (
 )
 
 // MarshalMsg implements msgp.Marshaler
+func (z Abilities) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	o = msgp.AppendUint32(o, uint32(z))
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Abilities) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	{
+		var zb0001 uint32
+		zb0001, bts, err = msgp.ReadUint32Bytes(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		(*z) = Abilities(zb0001)
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z Abilities) Msgsize() (s int) {
+	s = msgp.Uint32Size
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z *Answer) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 1
@@ -98,34 +126,110 @@ func (z *Answer) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *Beacon) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 7
-	// string "n"
-	o = append(o, 0x87, 0xa1, 0x6e)
-	o = msgp.AppendBytes(o, (z.Node)[:])
-	// string "e"
-	o = append(o, 0xa1, 0x65)
-	o = msgp.AppendUint64(o, z.Epoch)
-	// string "k"
-	o = append(o, 0xa1, 0x6b)
-	o = msgp.AppendUint64(o, z.Counter)
-	// string "p"
-	o = append(o, 0xa1, 0x70)
-	o = msgp.AppendUint16(o, z.Port)
-	// string "i"
-	o = append(o, 0xa1, 0x69)
-	o = msgp.AppendUint32(o, z.Interval)
-	// string "d"
-	o = append(o, 0xa1, 0x64)
-	o = msgp.AppendArrayHeader(o, uint32(2))
-	for za0002 := range z.Digests {
-		o = msgp.AppendUint64(o, z.Digests[za0002])
+	// check for omitted fields
+	zb0001Len := uint32(10)
+	var zb0001Mask uint16 /* 10 bits */
+	_ = zb0001Mask
+	if z.Datagrams == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x80
 	}
-	// string "r"
-	o = append(o, 0xa1, 0x72)
-	o, err = z.Standing.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Standing")
-		return
+	if z.Direct == false {
+		zb0001Len--
+		zb0001Mask |= 0x100
+	}
+	if z.Bulletin == nil {
+		zb0001Len--
+		zb0001Mask |= 0x200
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "n"
+		o = append(o, 0xa1, 0x6e)
+		o = msgp.AppendBytes(o, (z.Node)[:])
+		// string "e"
+		o = append(o, 0xa1, 0x65)
+		o = msgp.AppendUint64(o, z.Epoch)
+		// string "k"
+		o = append(o, 0xa1, 0x6b)
+		o = msgp.AppendUint64(o, z.Counter)
+		// string "p"
+		o = append(o, 0xa1, 0x70)
+		o = msgp.AppendUint16(o, z.Port)
+		// string "i"
+		o = append(o, 0xa1, 0x69)
+		o = msgp.AppendUint32(o, z.Interval)
+		// string "d"
+		o = append(o, 0xa1, 0x64)
+		o = msgp.AppendArrayHeader(o, uint32(2))
+		for za0002 := range z.Digests {
+			o = msgp.AppendUint64(o, z.Digests[za0002])
+		}
+		// string "r"
+		o = append(o, 0xa1, 0x72)
+		o, err = z.Standing.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Standing")
+			return
+		}
+		if (zb0001Mask & 0x80) == 0 { // if not omitted
+			// string "u"
+			o = append(o, 0xa1, 0x75)
+			o = msgp.AppendUint16(o, z.Datagrams)
+		}
+		if (zb0001Mask & 0x100) == 0 { // if not omitted
+			// string "o"
+			o = append(o, 0xa1, 0x6f)
+			o = msgp.AppendBool(o, z.Direct)
+		}
+		if (zb0001Mask & 0x200) == 0 { // if not omitted
+			// string "b"
+			o = append(o, 0xa1, 0x62)
+			if z.Bulletin == nil {
+				o = msgp.AppendNil(o)
+			} else {
+				// check for omitted fields
+				zb0002Len := uint32(3)
+				var zb0002Mask uint8 /* 3 bits */
+				_ = zb0002Mask
+				if z.Bulletin.Parcels == nil {
+					zb0002Len--
+					zb0002Mask |= 0x1
+				}
+				if z.Bulletin.Has == nil {
+					zb0002Len--
+					zb0002Mask |= 0x2
+				}
+				if z.Bulletin.Hears == nil {
+					zb0002Len--
+					zb0002Mask |= 0x4
+				}
+				// variable map header, size zb0002Len
+				o = append(o, 0x80|uint8(zb0002Len))
+
+				// skip if no fields are to be emitted
+				if zb0002Len != 0 {
+					if (zb0002Mask & 0x1) == 0 { // if not omitted
+						// string "m"
+						o = append(o, 0xa1, 0x6d)
+						o = msgp.AppendBytes(o, z.Bulletin.Parcels)
+					}
+					if (zb0002Mask & 0x2) == 0 { // if not omitted
+						// string "h"
+						o = append(o, 0xa1, 0x68)
+						o = msgp.AppendBytes(o, z.Bulletin.Has)
+					}
+					if (zb0002Mask & 0x4) == 0 { // if not omitted
+						// string "n"
+						o = append(o, 0xa1, 0x6e)
+						o = msgp.AppendBytes(o, z.Bulletin.Hears)
+					}
+				}
+			}
+		}
 	}
 	return
 }
@@ -206,6 +310,122 @@ func (z *Beacon) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Standing")
 				return
 			}
+		case "u":
+			z.Datagrams, bts, err = msgp.ReadUint16Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Datagrams")
+				return
+			}
+		case "o":
+			z.Direct, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Direct")
+				return
+			}
+		case "b":
+			if msgp.IsNil(bts) {
+				bts, err = msgp.ReadNilBytes(bts)
+				if err != nil {
+					return
+				}
+				z.Bulletin = nil
+			} else {
+				if z.Bulletin == nil {
+					z.Bulletin = new(Bulletin)
+				}
+				var zb0003 uint32
+				zb0003, bts, err = msgp.ReadMapHeaderBytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Bulletin")
+					return
+				}
+				if zb0003 > z5817a858limitMaps {
+					err = msgp.ErrLimitExceeded
+					return
+				}
+				for zb0003 > 0 {
+					zb0003--
+					field, bts, err = msgp.ReadMapKeyZC(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Bulletin")
+						return
+					}
+					switch msgp.UnsafeString(field) {
+					case "m":
+						var zb0004 uint32
+						zb0004, bts, err = msgp.ReadBytesHeader(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Bulletin", "Parcels")
+							return
+						}
+						if zb0004 > z5817a858limitArrays {
+							err = msgp.ErrLimitExceeded
+							return
+						}
+						if z.Bulletin.Parcels == nil || uint32(cap(z.Bulletin.Parcels)) < zb0004 {
+							z.Bulletin.Parcels = make([]byte, zb0004)
+						} else {
+							z.Bulletin.Parcels = z.Bulletin.Parcels[:zb0004]
+						}
+						if uint32(len(bts)) < zb0004 {
+							err = msgp.ErrShortBytes
+							return
+						}
+						copy(z.Bulletin.Parcels, bts[:zb0004])
+						bts = bts[zb0004:]
+					case "h":
+						var zb0005 uint32
+						zb0005, bts, err = msgp.ReadBytesHeader(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Bulletin", "Has")
+							return
+						}
+						if zb0005 > z5817a858limitArrays {
+							err = msgp.ErrLimitExceeded
+							return
+						}
+						if z.Bulletin.Has == nil || uint32(cap(z.Bulletin.Has)) < zb0005 {
+							z.Bulletin.Has = make([]byte, zb0005)
+						} else {
+							z.Bulletin.Has = z.Bulletin.Has[:zb0005]
+						}
+						if uint32(len(bts)) < zb0005 {
+							err = msgp.ErrShortBytes
+							return
+						}
+						copy(z.Bulletin.Has, bts[:zb0005])
+						bts = bts[zb0005:]
+					case "n":
+						var zb0006 uint32
+						zb0006, bts, err = msgp.ReadBytesHeader(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Bulletin", "Hears")
+							return
+						}
+						if zb0006 > z5817a858limitArrays {
+							err = msgp.ErrLimitExceeded
+							return
+						}
+						if z.Bulletin.Hears == nil || uint32(cap(z.Bulletin.Hears)) < zb0006 {
+							z.Bulletin.Hears = make([]byte, zb0006)
+						} else {
+							z.Bulletin.Hears = z.Bulletin.Hears[:zb0006]
+						}
+						if uint32(len(bts)) < zb0006 {
+							err = msgp.ErrShortBytes
+							return
+						}
+						copy(z.Bulletin.Hears, bts[:zb0006])
+						bts = bts[zb0006:]
+					default:
+						bts, err = msgp.Skip(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Bulletin")
+							return
+						}
+					}
+				}
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -220,26 +440,198 @@ func (z *Beacon) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Beacon) Msgsize() (s int) {
-	s = 1 + 2 + msgp.ArrayHeaderSize + (32 * (msgp.ByteSize)) + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.Uint16Size + 2 + msgp.Uint32Size + 2 + msgp.ArrayHeaderSize + (2 * (msgp.Uint64Size)) + 2 + z.Standing.Msgsize()
+	s = 1 + 2 + msgp.ArrayHeaderSize + (32 * (msgp.ByteSize)) + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.Uint16Size + 2 + msgp.Uint32Size + 2 + msgp.ArrayHeaderSize + (2 * (msgp.Uint64Size)) + 2 + z.Standing.Msgsize() + 2 + msgp.Uint16Size + 2 + msgp.BoolSize + 2
+	if z.Bulletin == nil {
+		s += msgp.NilSize
+	} else {
+		s += 1 + 2 + msgp.BytesPrefixSize + len(z.Bulletin.Parcels) + 2 + msgp.BytesPrefixSize + len(z.Bulletin.Has) + 2 + msgp.BytesPrefixSize + len(z.Bulletin.Hears)
+	}
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *Bulletin) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// check for omitted fields
+	zb0001Len := uint32(3)
+	var zb0001Mask uint8 /* 3 bits */
+	_ = zb0001Mask
+	if z.Parcels == nil {
+		zb0001Len--
+		zb0001Mask |= 0x1
+	}
+	if z.Has == nil {
+		zb0001Len--
+		zb0001Mask |= 0x2
+	}
+	if z.Hears == nil {
+		zb0001Len--
+		zb0001Mask |= 0x4
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		if (zb0001Mask & 0x1) == 0 { // if not omitted
+			// string "m"
+			o = append(o, 0xa1, 0x6d)
+			o = msgp.AppendBytes(o, z.Parcels)
+		}
+		if (zb0001Mask & 0x2) == 0 { // if not omitted
+			// string "h"
+			o = append(o, 0xa1, 0x68)
+			o = msgp.AppendBytes(o, z.Has)
+		}
+		if (zb0001Mask & 0x4) == 0 { // if not omitted
+			// string "n"
+			o = append(o, 0xa1, 0x6e)
+			o = msgp.AppendBytes(o, z.Hears)
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Bulletin) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	if zb0001 > z5817a858limitMaps {
+		err = msgp.ErrLimitExceeded
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "m":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadBytesHeader(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Parcels")
+				return
+			}
+			if zb0002 > z5817a858limitArrays {
+				err = msgp.ErrLimitExceeded
+				return
+			}
+			if z.Parcels == nil || uint32(cap(z.Parcels)) < zb0002 {
+				z.Parcels = make([]byte, zb0002)
+			} else {
+				z.Parcels = z.Parcels[:zb0002]
+			}
+			if uint32(len(bts)) < zb0002 {
+				err = msgp.ErrShortBytes
+				return
+			}
+			copy(z.Parcels, bts[:zb0002])
+			bts = bts[zb0002:]
+		case "h":
+			var zb0003 uint32
+			zb0003, bts, err = msgp.ReadBytesHeader(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Has")
+				return
+			}
+			if zb0003 > z5817a858limitArrays {
+				err = msgp.ErrLimitExceeded
+				return
+			}
+			if z.Has == nil || uint32(cap(z.Has)) < zb0003 {
+				z.Has = make([]byte, zb0003)
+			} else {
+				z.Has = z.Has[:zb0003]
+			}
+			if uint32(len(bts)) < zb0003 {
+				err = msgp.ErrShortBytes
+				return
+			}
+			copy(z.Has, bts[:zb0003])
+			bts = bts[zb0003:]
+		case "n":
+			var zb0004 uint32
+			zb0004, bts, err = msgp.ReadBytesHeader(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Hears")
+				return
+			}
+			if zb0004 > z5817a858limitArrays {
+				err = msgp.ErrLimitExceeded
+				return
+			}
+			if z.Hears == nil || uint32(cap(z.Hears)) < zb0004 {
+				z.Hears = make([]byte, zb0004)
+			} else {
+				z.Hears = z.Hears[:zb0004]
+			}
+			if uint32(len(bts)) < zb0004 {
+				err = msgp.ErrShortBytes
+				return
+			}
+			copy(z.Hears, bts[:zb0004])
+			bts = bts[zb0004:]
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Bulletin) Msgsize() (s int) {
+	s = 1 + 2 + msgp.BytesPrefixSize + len(z.Parcels) + 2 + msgp.BytesPrefixSize + len(z.Has) + 2 + msgp.BytesPrefixSize + len(z.Hears)
 	return
 }
 
 // MarshalMsg implements msgp.Marshaler
 func (z *Chunk) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 4
-	// string "g"
-	o = append(o, 0x84, 0xa1, 0x67)
-	o = msgp.AppendUint32(o, z.Group)
-	// string "s"
-	o = append(o, 0xa1, 0x73)
-	o = msgp.AppendUint32(o, z.Seq)
-	// string "i"
-	o = append(o, 0xa1, 0x69)
-	o = msgp.AppendUint32(o, z.Index)
-	// string "d"
-	o = append(o, 0xa1, 0x64)
-	o = msgp.AppendBytes(o, z.Data)
+	// check for omitted fields
+	zb0001Len := uint32(5)
+	var zb0001Mask uint8 /* 5 bits */
+	_ = zb0001Mask
+	if z.Offset == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x10
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "g"
+		o = append(o, 0xa1, 0x67)
+		o = msgp.AppendUint32(o, z.Group)
+		// string "s"
+		o = append(o, 0xa1, 0x73)
+		o = msgp.AppendUint32(o, z.Seq)
+		// string "i"
+		o = append(o, 0xa1, 0x69)
+		o = msgp.AppendUint32(o, z.Index)
+		// string "d"
+		o = append(o, 0xa1, 0x64)
+		o = msgp.AppendBytes(o, z.Data)
+		if (zb0001Mask & 0x10) == 0 { // if not omitted
+			// string "o"
+			o = append(o, 0xa1, 0x6f)
+			o = msgp.AppendUint32(o, z.Offset)
+		}
+	}
 	return
 }
 
@@ -300,6 +692,12 @@ func (z *Chunk) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			}
 			z.Data = bts[:zb0002]
 			bts = bts[zb0002:]
+		case "o":
+			z.Offset, bts, err = msgp.ReadUint32Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Offset")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -314,25 +712,43 @@ func (z *Chunk) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Chunk) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint32Size + 2 + msgp.Uint32Size + 2 + msgp.Uint32Size + 2 + msgp.BytesPrefixSize + len(z.Data)
+	s = 1 + 2 + msgp.Uint32Size + 2 + msgp.Uint32Size + 2 + msgp.Uint32Size + 2 + msgp.BytesPrefixSize + len(z.Data) + 2 + msgp.Uint32Size
 	return
 }
 
 // MarshalMsg implements msgp.Marshaler
 func (z *ChunkRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 3
-	// string "g"
-	o = append(o, 0x83, 0xa1, 0x67)
-	o = msgp.AppendUint32(o, z.Group)
-	// string "s"
-	o = append(o, 0xa1, 0x73)
-	o = msgp.AppendUint32(o, z.Seq)
-	// string "r"
-	o = append(o, 0xa1, 0x72)
-	o = msgp.AppendArrayHeader(o, uint32(len(z.Spans)))
-	for za0001 := range z.Spans {
-		o = msgp.AppendUint32(o, z.Spans[za0001])
+	// check for omitted fields
+	zb0001Len := uint32(4)
+	var zb0001Mask uint8 /* 4 bits */
+	_ = zb0001Mask
+	if z.Have == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x8
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "g"
+		o = append(o, 0xa1, 0x67)
+		o = msgp.AppendUint32(o, z.Group)
+		// string "s"
+		o = append(o, 0xa1, 0x73)
+		o = msgp.AppendUint32(o, z.Seq)
+		// string "r"
+		o = append(o, 0xa1, 0x72)
+		o = msgp.AppendArrayHeader(o, uint32(len(z.Spans)))
+		for za0001 := range z.Spans {
+			o = msgp.AppendUint32(o, z.Spans[za0001])
+		}
+		if (zb0001Mask & 0x8) == 0 { // if not omitted
+			// string "h"
+			o = append(o, 0xa1, 0x68)
+			o = msgp.AppendUint32(o, z.Have)
+		}
 	}
 	return
 }
@@ -394,6 +810,12 @@ func (z *ChunkRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 					return
 				}
 			}
+		case "h":
+			z.Have, bts, err = msgp.ReadUint32Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Have")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -408,7 +830,7 @@ func (z *ChunkRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *ChunkRequest) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint32Size + 2 + msgp.Uint32Size + 2 + msgp.ArrayHeaderSize + (len(z.Spans) * (msgp.Uint32Size))
+	s = 1 + 2 + msgp.Uint32Size + 2 + msgp.Uint32Size + 2 + msgp.ArrayHeaderSize + (len(z.Spans) * (msgp.Uint32Size)) + 2 + msgp.Uint32Size
 	return
 }
 
@@ -416,12 +838,16 @@ func (z *ChunkRequest) Msgsize() (s int) {
 func (z Greeting) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(2)
-	var zb0001Mask uint8 /* 2 bits */
+	zb0001Len := uint32(3)
+	var zb0001Mask uint8 /* 3 bits */
 	_ = zb0001Mask
 	if z.Negative == false {
 		zb0001Len--
 		zb0001Mask |= 0x2
+	}
+	if z.Abilities == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x4
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -435,6 +861,11 @@ func (z Greeting) MarshalMsg(b []byte) (o []byte, err error) {
 			// string "n"
 			o = append(o, 0xa1, 0x6e)
 			o = msgp.AppendBool(o, z.Negative)
+		}
+		if (zb0001Mask & 0x4) == 0 { // if not omitted
+			// string "a"
+			o = append(o, 0xa1, 0x61)
+			o = msgp.AppendUint32(o, uint32(z.Abilities))
 		}
 	}
 	return
@@ -474,6 +905,16 @@ func (z *Greeting) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Negative")
 				return
 			}
+		case "a":
+			{
+				var zb0002 uint32
+				zb0002, bts, err = msgp.ReadUint32Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Abilities")
+					return
+				}
+				z.Abilities = Abilities(zb0002)
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -488,7 +929,7 @@ func (z *Greeting) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z Greeting) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.BoolSize
+	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.BoolSize + 2 + msgp.Uint32Size
 	return
 }
 
@@ -745,8 +1186,8 @@ func (z *Item) Msgsize() (s int) {
 func (z *Offer) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(2)
-	var zb0001Mask uint8 /* 2 bits */
+	zb0001Len := uint32(3)
+	var zb0001Mask uint8 /* 3 bits */
 	_ = zb0001Mask
 	if z.Groups == nil {
 		zb0001Len--
@@ -755,6 +1196,10 @@ func (z *Offer) MarshalMsg(b []byte) (o []byte, err error) {
 	if z.More == false {
 		zb0001Len--
 		zb0001Mask |= 0x2
+	}
+	if z.Partial == false {
+		zb0001Len--
+		zb0001Mask |= 0x4
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -777,6 +1222,11 @@ func (z *Offer) MarshalMsg(b []byte) (o []byte, err error) {
 			// string "m"
 			o = append(o, 0xa1, 0x6d)
 			o = msgp.AppendBool(o, z.More)
+		}
+		if (zb0001Mask & 0x4) == 0 { // if not omitted
+			// string "p"
+			o = append(o, 0xa1, 0x70)
+			o = msgp.AppendBool(o, z.Partial)
 		}
 	}
 	return
@@ -833,6 +1283,12 @@ func (z *Offer) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "More")
 				return
 			}
+		case "p":
+			z.Partial, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Partial")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -851,7 +1307,7 @@ func (z *Offer) Msgsize() (s int) {
 	for za0001 := range z.Groups {
 		s += z.Groups[za0001].Msgsize()
 	}
-	s += 2 + msgp.BoolSize
+	s += 2 + msgp.BoolSize + 2 + msgp.BoolSize
 	return
 }
 

@@ -37,15 +37,21 @@ func TestRecordsKeepTheirBytesAndIgnoreUnknownFields(t *testing.T) {
 			0,
 		},
 		"hello":  &Hello{1, 1, Shelves{[2]uint64{2, 3}, [2]uint32{4, 5}}, []byte{6}},
-		"offer":  &Offer{[]Group{{[12]byte{1}, 2, 3, []uint32{4, 5}}}, true},
+		"offer":  &Offer{Groups: []Group{{[12]byte{1}, 2, 3, []uint32{4, 5}}}, More: true},
 		"answer": &Answer{[]Item{{1, Damaged, []uint32{2, 3}}}},
 		"parcel": &Parcel{
 			1, 2, 3, routing.Copy{Hops: 1, Tickets: 2}, 4, []byte{5}, 6, []byte{7}, 8, []byte{9}, []byte{10},
 		},
-		"chunk-request":  &ChunkRequest{1, 2, []uint32{3, 4}},
-		"chunk":          &Chunk{1, 2, 3, []byte{4}},
+		"chunk-request":  &ChunkRequest{1, 2, []uint32{3, 4}, 0},
+		"chunk":          &Chunk{1, 2, 3, []byte{4}, 0},
 		"sketch-request": &SketchRequest{Data, 2, 3, 4},
 		"sketch":         &Sketch{Data, []byte{1}},
+
+		"beacon-with-bulletin": &Beacon{Datagrams: 1, Direct: true, Bulletin: &Bulletin{[]byte{2}, []byte{3}, []byte{4}}},
+		"greeting-able":        &Greeting{Epoch: 1, Abilities: ReadsTight | ReadsSlices | ReadsPacked},
+		"offer-partial":        &Offer{Partial: true},
+		"slice-request":        &ChunkRequest{1, 2, []uint32{3, 4}, 5},
+		"slice":                &Chunk{1, 2, 3, []byte{4}, 5},
 	} {
 		encoded, _ := want.MarshalMsg(nil)
 		golden.Check(t, name, encoded)

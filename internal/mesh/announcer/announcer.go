@@ -67,7 +67,7 @@ func (a *Announcer) Resume(now time.Duration) {
 	if own := a.options.Directory.Get(a.options.Self); own != nil {
 		a.announced = own.Interests
 		a.filter = own.Filter
-		a.owed = a.owed || own.Name != a.options.Name || !own.ReadsPages
+		a.owed = a.owed || own.Name != a.options.Name || !own.ReadsSheets
 	}
 	a.last = now - gap
 	a.Review(now)
@@ -139,10 +139,11 @@ func (a *Announcer) compose() *message.Message {
 		a.version = max(a.version, own.Version+1)
 	}
 	body := message.Announcement{
-		Version:    a.version,
-		Name:       a.options.Name,
-		Interests:  a.announced.Patterns(),
-		ReadsPages: true,
+		Version:     a.version,
+		Name:        a.options.Name,
+		Interests:   a.announced.Patterns(),
+		ReadsPages:  true,
+		ReadsSheets: true,
 	}
 	for _, epoch := range a.options.Receipts.Disowned() {
 		body.Disowned = append(body.Disowned, uint64(epoch))

@@ -24,8 +24,8 @@ type Listing struct {
 	Interests topic.Interests
 	// Filter is the interests as the node's beacons have them.
 	Filter topic.Filter
-	// ReadsPages is set if it understands receipts by page.
-	ReadsPages bool
+	// ReadsPages and ReadsSheets are set if it understands those forms of receipt.
+	ReadsPages, ReadsSheets bool
 	// Disowned are the epochs whose receipts for topic messages no longer count.
 	Disowned []identity.Epoch
 	// Source is the announcement in the buffer.
@@ -42,12 +42,13 @@ func Parse(e *buffer.Entry, m *message.Message) *Listing {
 	malformed := func(pattern string) bool { return topic.CheckPattern(pattern) != nil }
 	interests := topic.NewInterests(slices.DeleteFunc(body.Interests, malformed))
 	listing := &Listing{
-		Version:    body.Version,
-		Name:       body.Name,
-		Interests:  interests,
-		Filter:     interests.Filter(),
-		ReadsPages: body.ReadsPages,
-		Source:     e,
+		Version:     body.Version,
+		Name:        body.Name,
+		Interests:   interests,
+		Filter:      interests.Filter(),
+		ReadsPages:  body.ReadsPages,
+		ReadsSheets: body.ReadsSheets,
+		Source:      e,
 	}
 	for _, epoch := range body.Disowned[:min(len(body.Disowned), MaxDisowned)] {
 		listing.Disowned = append(listing.Disowned, identity.Epoch(epoch))

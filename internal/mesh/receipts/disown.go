@@ -108,7 +108,7 @@ func (b *Book) disown(epoch identity.Epoch) {
 		return // an earlier run has done the rest
 	}
 	lost := controlmsg.Run{Node: self, Epoch: epoch}
-	for _, r := range b.bySource {
+	for r := range b.all {
 		if r.signedIn() == lost && !r.queue && b.remembers(r.source) {
 			b.owedOn(r.subject, r.source.Deadline).numbers.AddSet(r.numbers)
 		}
@@ -154,7 +154,7 @@ func (b *Book) isDisowned(run controlmsg.Run) bool {
 
 // ReviewDisowned looks again at a node's receipts, once its disowned epochs have changed.
 func (b *Book) ReviewDisowned(node identity.ID) {
-	for _, r := range b.bySource {
+	for r := range b.all {
 		if r.signer() == node {
 			r.disowned = b.isDisowned(r.signedIn())
 		}

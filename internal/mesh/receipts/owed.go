@@ -60,7 +60,7 @@ func (b *Book) deadlineFor(e *buffer.Entry) time.Duration {
 }
 
 // Owes reports whether there is anything for Issue to do.
-func (b *Book) Owes() bool { return len(b.owed) > 0 }
+func (b *Book) Owes() bool { return len(b.owed) > 0 || b.sheetsAreDue() }
 
 func (b *Book) oweOnStream(e *buffer.Entry) *owedReceipt {
 	owed := b.owedOn(streamOf(e), b.deadlineFor(e))
@@ -115,7 +115,7 @@ func (b *Book) forgetPaged(now time.Duration) {
 // that was switched off for long, and may be its origin, which would otherwise never learn that it arrived.
 func (b *Book) Outlived(id message.ID) bool {
 	delivered := b.options.Store.DeliveredHere(id.Stream)
-	if !delivered.Contains(id.Seq) {
+	if !delivered.Contains(id.Seq) || b.owedOnSheet(id) {
 		return false
 	}
 	for _, r := range b.ownOnStream(id.Stream) {
@@ -149,7 +149,7 @@ func (b *Book) OweAgain(copied *buffer.Entry) {
 // Renew owes a receipt for a held message that was delivered here, if the one that it had has been lost.
 func (b *Book) Renew(e *buffer.Entry) {
 	confirmed := e.Is(buffer.Delivered) && !e.Is(buffer.Own|buffer.Unconfirmed|buffer.Pending) && !e.Lapsed()
-	if confirmed && !b.signedHere(e) {
+	if confirmed && !b.signedHere(e) && !b.owedOnSheet(e.ID()) {
 		b.Owe(e)
 	}
 }
@@ -160,6 +160,10 @@ func (b *Book) Issue() {
 		return
 	}
 	now := b.options.Store.Now()
+	b.issueSheets(now)
+	if len(b.owed) == 0 {
+		return
+	}
 	var subjects []Subject
 	var messages []*message.Message
 	for s, owed := range b.owed {

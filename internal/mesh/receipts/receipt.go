@@ -61,6 +61,19 @@ func (r *receipt) effectOn(e *buffer.Entry) routing.Effect {
 	return routing.Receipt{Queue: queue, ByQueueNode: byQueueNode, Disowned: r.disowned}.Effect()
 }
 
+// absorb adds the numbers of another version of the receipt, which may name some that it has had to leave out.
+// It returns those that the other lacks.
+func (r *receipt) absorb(others []*receipt) (news seqset.Set) {
+	news = r.numbers.Clone()
+	for _, other := range others {
+		if other.subject == r.subject {
+			news.RemoveSet(other.numbers)
+			r.numbers.AddSet(other.numbers)
+		}
+	}
+	return news
+}
+
 // List is some receipts on one subject, in order of their signers' keys. It holds until the book's Revision changes.
 type List []*receipt
 
@@ -84,7 +97,18 @@ func (l List) SignedBy(node uint64) List {
 	return l[first:end]
 }
 
-// parse reads either kind of receipt. It returns nil for one that is malformed.
+// parseAll returns the receipts in a message of any of their kinds. One that is malformed has none.
+func parseAll(m *message.Message) []*receipt {
+	if m.Kind == message.KindReceiptSheet {
+		return parseSheet(m)
+	}
+	if r := parse(m); r != nil {
+		return []*receipt{r}
+	}
+	return nil
+}
+
+// parse reads a receipt for a stream or a page. It returns nil for one that is malformed.
 func parse(m *message.Message) *receipt {
 	signer := identity.ID(m.Origin)
 	r := &receipt{node: signer.Key()}

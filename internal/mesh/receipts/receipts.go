@@ -1,7 +1,7 @@
 // Package receipts knows who has received what, and signs for what this node receives.
 //
 // A receipt is cumulative, and replaces the last that its signer made in that run on the same subject. The subject is a
-// stream or, where streams are many, a page of an origin's serials.
+// stream or, where streams are many, a page of an origin's serials. Those for several streams may share a sheet.
 package receipts
 
 import (
@@ -35,16 +35,17 @@ type Book struct {
 	options Options
 
 	bySubject map[Subject][]*receipt
-	// bySource finds a receipt by the stream of the messages that carry it.
-	bySource map[message.StreamID]*receipt
+	// bySource finds receipts by the stream of the messages that carry them: one, or a sheet's lines.
+	bySource map[message.StreamID][]*receipt
 	// pages counts the receipts whose subject is a page, and ownStreams this node's whose subject is a stream.
 	pages, ownStreams int
 	// queues has the held streams of queue messages, so that a receipt by page finds them without a search.
 	queues map[queueRoute]map[*buffer.Stream]struct{}
 
-	owed  map[Subject]*owedReceipt
-	paged map[message.StreamID]*paged
-	own   ownRuns
+	owed   map[Subject]*owedReceipt
+	paged  map[message.StreamID]*paged
+	own    ownRuns
+	sheets []*sheet
 
 	revision, withdrawals uint64
 }
@@ -55,7 +56,7 @@ func Open(options Options) *Book {
 	b := &Book{
 		options:   options,
 		bySubject: map[Subject][]*receipt{},
-		bySource:  map[message.StreamID]*receipt{},
+		bySource:  map[message.StreamID][]*receipt{},
 		queues:    map[queueRoute]map[*buffer.Stream]struct{}{},
 		owed:      map[Subject]*owedReceipt{},
 		paged:     map[message.StreamID]*paged{},
@@ -81,10 +82,10 @@ func (b *Book) OnPageOf(e *buffer.Entry) List {
 	return b.bySubject[pageOf(e)]
 }
 
-// SubjectOf returns what a held message is a receipt for, if it is one.
+// SubjectOf returns what a held message is a receipt for, if it is one for a single subject.
 func (b *Book) SubjectOf(e *buffer.Entry) (subject Subject, isReceipt bool) {
-	if r := b.bySource[e.Stream.ID]; r != nil {
-		return r.subject, true
+	if carried := b.bySource[e.Stream.ID]; len(carried) == 1 {
+		return carried[0].subject, true
 	}
 	return Subject{}, false
 }
@@ -119,67 +120,85 @@ func (b *Book) Receivers(id message.ID) (nodes []identity.ID) {
 	return nodes
 }
 
-// Learn takes in a receipt that has been stored, and deletes the copies that it finishes.
+// Learn takes in a receipt or a sheet that has been stored, and deletes the copies that it finishes.
 func (b *Book) Learn(e *buffer.Entry, m *message.Message) {
-	r := parse(m)
-	if r == nil {
+	latest := parseAll(m)
+	if len(latest) == 0 {
 		return
 	}
-	r.source = e
 	own := m.Origin == b.options.Self
 	if own && !b.remembers(e) {
 		b.disown(e.Stream.Epoch)
 	}
-	r.disowned = b.isDisowned(r.signedIn())
-	news := b.merge(r)
-	switch {
-	case own:
-	case r.subject.IsPage():
-		b.applyPage(r, news)
-	default:
-		b.applyStream(r, news)
+	earlier := b.bySource[e.Stream.ID]
+	news := make([]seqset.Set, len(latest))
+	for i, r := range latest {
+		r.source = e
+		r.disowned = b.isDisowned(r.signedIn())
+		news[i] = r.absorb(earlier)
 	}
-}
-
-// merge adds a receipt to the one that it replaces, which may name numbers that it has had to leave out.
-// It returns the numbers that are news.
-func (b *Book) merge(latest *receipt) (news seqset.Set) {
-	news = latest.numbers.Clone()
-	earlier := b.bySource[latest.source.Stream.ID]
-	if earlier != nil {
-		b.Forget(earlier.source)
+	if len(earlier) > 0 && earlier[0].source.Seq > e.Seq {
+		for _, r := range earlier {
+			r.absorb(latest)
+		}
+		b.revision++
+	} else {
+		b.replace(earlier, latest)
 	}
-	if earlier != nil && earlier.subject == latest.subject {
-		news.RemoveSet(earlier.numbers)
-		latest.numbers.AddSet(earlier.numbers)
-		if earlier.source.Seq > latest.source.Seq {
-			latest.source = earlier.source
+	for i, r := range latest {
+		switch {
+		case own:
+		case r.subject.IsPage():
+			b.applyPage(r, news[i])
+		default:
+			b.applyStream(r, news[i])
 		}
 	}
-	list := b.bySubject[latest.subject]
-	at, _ := slices.BinarySearchFunc(list, latest, func(a, b *receipt) int { return cmp.Compare(a.node, b.node) })
-	b.bySubject[latest.subject] = slices.Insert(list, at, latest)
-	b.bySource[latest.source.Stream.ID] = latest
-	b.count(latest, +1)
-	return news
 }
 
-// Forget drops the receipt whose latest message has left the buffer.
+// replace puts the receipts of one message in the place of those of the one before it in its stream.
+func (b *Book) replace(earlier, latest []*receipt) {
+	if len(earlier) > 0 {
+		b.Forget(earlier[0].source)
+	}
+	b.bySource[latest[0].source.Stream.ID] = latest
+	for _, r := range latest {
+		list := b.bySubject[r.subject]
+		at, _ := slices.BinarySearchFunc(list, r, func(a, b *receipt) int { return cmp.Compare(a.node, b.node) })
+		b.bySubject[r.subject] = slices.Insert(list, at, r)
+		b.count(r, +1)
+	}
+}
+
+// Forget drops the receipts whose latest message has left the buffer.
 func (b *Book) Forget(e *buffer.Entry) {
-	gone := b.bySource[e.Stream.ID]
-	if gone == nil || gone.source != e {
+	carried := b.bySource[e.Stream.ID]
+	if len(carried) == 0 || carried[0].source != e {
 		return
 	}
 	delete(b.bySource, e.Stream.ID)
-	b.count(gone, -1)
-	mapx.DeleteListed(b.bySubject, gone.subject, func(r *receipt) bool { return r == gone })
+	for _, gone := range carried {
+		b.count(gone, -1)
+		mapx.DeleteListed(b.bySubject, gone.subject, func(r *receipt) bool { return r == gone })
+	}
+}
+
+// all yields every receipt.
+func (b *Book) all(yield func(*receipt) bool) {
+	for _, carried := range b.bySource {
+		for _, r := range carried {
+			if !yield(r) {
+				return
+			}
+		}
+	}
 }
 
 func (b *Book) count(r *receipt, change int) {
 	b.revision++
 	if r.subject.IsPage() {
 		b.pages += change
-	} else if r.source.Is(buffer.Own) {
+	} else if r.source.Is(buffer.Own) && r.source.Stream.Kind == message.KindReceipt {
 		b.ownStreams += change
 	}
 }

@@ -59,13 +59,14 @@ func (m *Manager) exchange(ctx context.Context, n *neighbour, conn *link.Conn, p
 		return errCrossed
 	}
 	moved, err := m.converse(c, n.peer)
-	m.detach(n, moved, err)
+	m.detach(n, c, moved, err)
 	return err
 }
 
 func (m *Manager) attach(n *neighbour, c *connection) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	c.slowDown(n.slowness())
 	occupied := m.occupyLocked(&n.slot, c, m.self.outranks(n.instance))
 	n.attaching--
 	if !occupied {
@@ -82,16 +83,17 @@ func (m *Manager) attach(n *neighbour, c *connection) bool {
 	return true
 }
 
-func (m *Manager) detach(n *neighbour, moved Totals, err error) {
+func (m *Manager) detach(n *neighbour, c *connection, moved Totals, err error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.vacateLocked(&n.slot, moved)
 	m.contacts--
 	n.totals.add(moved)
-	if err == nil || moved.AnyMessages() {
-		n.cuts = 0
+	n.inStep = err == nil
+	if err == nil || c.gained(moved) {
+		m.noteGainLocked(n)
 	} else {
-		n.cuts++
+		m.noteCutLocked(n, c, err)
 	}
 	if err != nil {
 		// Whatever was cut short may have been the peer's to give, and a peer that always hangs up is not hammered.

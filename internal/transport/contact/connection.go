@@ -56,6 +56,38 @@ func newConnection(ctx context.Context, conn *link.Conn, path Path, dialled bool
 	return c
 }
 
+// slowDown suits the connection to a link that may be so many times slower than usual.
+func (c *connection) slowDown(times int) {
+	c.timing = c.timing.stretched(times)
+	c.SetPatience(c.timing.Patience)
+	// On any other stream the peer counts on our pings, and may have no reason to wait longer for them.
+	if c.Watchful != nil {
+		c.timing.KeepAlive *= time.Duration(times)
+	}
+}
+
+// revive follows a beacon from the peer, which may now have another address.
+func (c *connection) revive(moved bool) {
+	switch {
+	case moved:
+		c.cancel()
+	case c.Watchful != nil:
+		c.Watchful.Nudge()
+	case c.Silence() > c.timing.Stale:
+		c.cancel() // TCP backs off for many seconds after a cut or heavy loss, and a new connection starts at full speed
+	}
+}
+
+// gained reports whether a contact moved a message, or enough bytes to be part of one.
+func (c *connection) gained(moved Totals) bool {
+	const enough = 4 << 10
+	crossed := moved.BytesReceived
+	if c.Gauge != nil {
+		crossed = max(crossed, c.Gauge.Delivered())
+	}
+	return moved.AnyMessages() || crossed >= enough
+}
+
 func (c *connection) end() {
 	c.cancel()
 	_ = c.Close()
@@ -64,8 +96,7 @@ func (c *connection) end() {
 func instanceOf(conn *link.Conn) instance { return instance{node: conn.Peer, epoch: conn.Epoch} }
 
 // call dials along a path and shakes hands.
-func (m *Manager) call(ctx context.Context, path Path, key identity.NetworkKey) (*link.Conn, error) {
-	timing := path.Transport.Timing()
+func (m *Manager) call(ctx context.Context, path Path, key identity.NetworkKey, timing Timing) (*link.Conn, error) {
 	dialling, cancel := context.WithTimeout(ctx, timing.Connect)
 	defer cancel()
 	raw, err := path.Transport.Dial(dialling, path)
@@ -94,7 +125,12 @@ func shakeHands(ctx context.Context, raw net.Conn, handshake func() (*link.Conn,
 }
 
 func (m *Manager) linkSelf(timing Timing) link.Self {
-	return link.Self{Identity: m.options.Identity, Epoch: m.self.epoch, Patience: timing.Patience}
+	return link.Self{
+		Identity:  m.options.Identity,
+		Epoch:     m.self.epoch,
+		Patience:  timing.Patience,
+		Abilities: m.options.Abilities,
+	}
 }
 
 // slot has a peer's one open connection, or nil.
@@ -128,13 +164,17 @@ func (m *Manager) vacateLocked(s *slot, moved Totals) {
 // converse runs the exchange on a connection that occupies its peer's slot.
 func (m *Manager) converse(c *connection, peer *mesh.Peer) (moved Totals, err error) {
 	began := time.Now()
-	contact := peer.Open(c.Epoch, c.yielded)
+	contact := peer.Open(c.Epoch, c.Abilities, c.yielded)
 	err = antientropy.Run(c.live, c.Conn, contact, antientropy.Options{
 		RetryFor:  m.options.RetryFor,
 		Linger:    c.timing.Linger,
 		KeepAlive: c.timing.KeepAlive,
 		Called:    !c.dialled,
 		Yield:     c.yielded,
+		Abilities: c.Abilities,
+		Gauge:     c.Gauge,
+		Contested: c.path.Transport.Link().Shared,
+		Remnants:  m.remnants,
 	})
 	tally := contact.Close()
 	moved = Totals{Contacts: 1, MessagesSent: tally.Sent, MessagesReceived: tally.Received}

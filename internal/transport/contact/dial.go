@@ -29,6 +29,8 @@ const (
 	crowd = 3
 	// Among denseCrowd neighbours a background contact does not linger, or each receipt would be offered to them all.
 	denseCrowd = 8
+	// crowdPullEvery spaces the calls that only make sure that no aired message has been missed.
+	crowdPullEvery = 15 * time.Second
 )
 
 // review drops the neighbours that have gone, dials those that are due, and returns how long to wait.
@@ -61,6 +63,7 @@ func (m *Manager) review(ctx context.Context) time.Duration {
 		default:
 			if background {
 				m.nextBackground = now.Add(m.backgroundWaitLocked())
+				m.nextCrowdPull = now.Add(crowdPullEvery)
 			}
 			n.brief = background && len(m.neighbours) >= denseCrowd
 			m.dialLocked(ctx, n, now)
@@ -85,6 +88,12 @@ func (m *Manager) noteHoldingsLocked(now time.Time) {
 		m.nextBackground = now.Add(wait + rand.N(wait))
 	}
 	m.digests = digests
+	if busyFor := m.options.Core.AirBusyFor(); busyFor > 0 {
+		if now.After(m.airBusyUntil) {
+			m.nextCrowdPull = now.Add(crowdPullEvery)
+		}
+		m.airBusyUntil = now.Add(busyFor)
+	}
 }
 
 // freshDial is how long a dial holds a slot. One that takes longer is probably to a dead neighbour, and delays no
@@ -144,9 +153,19 @@ func (m *Manager) dueLocked(n *neighbour, now time.Time) (at time.Time, backgrou
 	case need == mesh.Background, n.failures > 0:
 		return latest(now, m.nextBackground), n.failures == 0
 	case !n.pullAt.IsZero():
-		return latest(n.pullAt, m.nextBackground), true
+		return latest(m.pullAtLocked(n), m.nextBackground), true
 	}
 	return time.Time{}, false
+}
+
+// pullAtLocked returns when to call a neighbour for what it may hold. While messages are being aired, all digests keep
+// changing and seldom agree, though next to nothing is missing. So until that stops, a node only calls one neighbour
+// now and then, to be sure.
+func (m *Manager) pullAtLocked(n *neighbour) time.Time {
+	if !n.listens || !n.inStep {
+		return n.pullAt
+	}
+	return latest(n.pullAt, earliest(m.airBusyUntil, m.nextCrowdPull))
 }
 
 // outranks reports whether a node's call is the one kept when both call at once.
@@ -168,13 +187,14 @@ func (m *Manager) makeWayLocked() {
 
 func (m *Manager) dialLocked(ctx context.Context, n *neighbour, now time.Time) {
 	path := n.path()
+	timing := path.Transport.Timing().stretched(n.slowness())
 	attempt, cancel := context.WithCancel(ctx)
 	n.cancelDial = cancel
 	n.dialled = now
 	n.relayAt = time.Time{}
 	m.dials++
 	m.dialling.Go(func() {
-		conn, err := m.connect(attempt, n, path)
+		conn, err := m.connect(attempt, n, path, timing)
 		m.mu.Lock()
 		m.dials--
 		n.cancelDial = nil
@@ -192,8 +212,8 @@ func (m *Manager) dialLocked(ctx context.Context, n *neighbour, now time.Time) {
 	})
 }
 
-func (m *Manager) connect(ctx context.Context, n *neighbour, path sighted) (*link.Conn, error) {
-	conn, err := m.call(ctx, path.Path, path.key)
+func (m *Manager) connect(ctx context.Context, n *neighbour, path sighted, timing Timing) (*link.Conn, error) {
+	conn, err := m.call(ctx, path.Path, path.key, timing)
 	if err == nil && instanceOf(conn) != n.instance {
 		_ = conn.Close()
 		return nil, errWrongNode
@@ -221,7 +241,7 @@ func (m *Manager) failedLocked(n *neighbour, path sighted, err error) {
 	if !n.failingSince.IsZero() && len(n.paths) > 0 && n.path().heard.After(n.failingSince) {
 		cause := fmt.Sprintf("node %s is heard on %s but cannot be connected to at %s: %v",
 			n.node.Short(), path.Via, path.Address, err)
-		const remedy = "check that its firewall lets that TCP port in; " +
+		const remedy = "check that its firewall lets that port in, for UDP and TCP; " +
 			"otherwise the link works one way only, so move the nodes closer"
 		m.options.Health.RaiseFor(2*maxBackoff, health.Unreachable, cause, remedy)
 	}

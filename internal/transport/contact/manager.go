@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/jims-mesh/jims/antientropy"
 	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/base/wake"
 	"github.com/jims-mesh/jims/internal/format/wire"
@@ -39,8 +40,10 @@ type Options struct {
 	Keys        []identity.NetworkKey
 	RetryFor    time.Duration
 	MaxContacts int
-	Health      *health.Board
-	Log         *slog.Logger
+	// Abilities are those that the node offers in its handshakes.
+	Abilities wire.Abilities
+	Health    *health.Board
+	Log       *slog.Logger
 }
 
 // Transport is a way to reach other nodes.
@@ -65,6 +68,14 @@ type Timing struct {
 	Crossing time.Duration
 }
 
+// stretched returns the timing for a link that may be so many times slower than usual.
+func (t Timing) stretched(times int) Timing {
+	t.Connect *= time.Duration(times)
+	t.Stale *= time.Duration(times)
+	t.Patience *= time.Duration(times)
+	return t
+}
+
 // Path is where a peer is.
 type Path struct {
 	Transport Transport
@@ -82,6 +93,8 @@ type Sighting struct {
 	Interval time.Duration // until the next sighting, at most
 	Standing wire.Standing
 	Digests  [wire.ShelfCount]uint64
+	// Bulletin is nil unless the beacon was broadcast, and both nodes take messages from beacons.
+	Bulletin *wire.Bulletin
 }
 
 // instance tells a node from its own earlier runs and from its clones.
@@ -98,6 +111,7 @@ type Manager struct {
 	wake     chan struct{}
 	gate     gate
 	dialling sync.WaitGroup
+	remnants *antientropy.Remnants
 
 	// mu guards the rest, and the neighbours. Methods whose names end in Locked are called with it held.
 	mu             sync.Mutex
@@ -107,7 +121,10 @@ type Manager struct {
 	digests        [wire.ShelfCount]uint64 // the node's own, at the last review
 	nextReview     time.Time
 	nextBackground time.Time
-	totals         Totals
+	// While messages are being aired, which is until airBusyUntil, no neighbour is called for what it may hold before
+	// nextCrowdPull.
+	airBusyUntil, nextCrowdPull time.Time
+	totals                      Totals
 }
 
 // New returns a manager with no neighbours.
@@ -118,6 +135,7 @@ func New(options Options) *Manager {
 		changed:    options.Core.Watch(),
 		wake:       make(chan struct{}, 1),
 		neighbours: map[instance]*neighbour{},
+		remnants:   antientropy.NewRemnants(),
 	}
 }
 
@@ -146,15 +164,25 @@ func (m *Manager) Heard(s Sighting) (newcomer bool) {
 	if !m.welcome(who) {
 		return false
 	}
+	peer, newcomer := m.sight(who, s)
+	if peer != nil && s.Bulletin != nil {
+		peer.Overhear(s.Bulletin.Parcels) // outside the lock, since it checks signatures
+	}
+	return newcomer
+}
+
+// sight returns nil if there is no room for the neighbour.
+func (m *Manager) sight(who instance, s Sighting) (peer *mesh.Peer, newcomer bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	now := time.Now()
 	n := m.neighbourLocked(who, s.Path, now)
 	if n == nil {
-		return false
+		return nil, false
 	}
 	newcomer = n.sight(s, now)
-	if familiar := n.peer.Heard(s.Standing, s.Digests, n.failures < unreachableAfter); familiar {
+	beacon := mesh.Beacon{Standing: s.Standing, Digests: s.Digests, Bulletin: s.Bulletin}
+	if nothingNew := n.peer.Heard(beacon, n.failures < unreachableAfter); nothingNew {
 		n.pullAt = time.Time{}
 	}
 	// A review looks at every neighbour, so one for each beacon would grow with the square of the crowd.
@@ -165,7 +193,14 @@ func (m *Manager) Heard(s Sighting) (newcomer bool) {
 			m.nudge()
 		}
 	}
-	return newcomer
+	return n.peer, newcomer
+}
+
+// Crowd counts the neighbours.
+func (m *Manager) Crowd() int {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return len(m.neighbours)
 }
 
 // welcome refuses denied nodes and our own echoes. A clone is welcome, so that no message is stranded on it.

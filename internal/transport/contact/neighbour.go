@@ -37,7 +37,10 @@ type neighbour struct {
 	cancelDial   context.CancelFunc
 	brief        bool // the latest dial was for a contact that should not linger
 	attaching    int  // connections that have shaken hands, and have yet to occupy the slot
-	cuts         int  // fruitless contacts in a row
+	cuts         int  // contacts in a row that were cut with nothing gained
+	fruitless    int  // those of them that were not over at once
+	listens      bool // its beacons have bulletins
+	inStep       bool // its last contact ended well
 	failures     int  // failed dials in a row
 	failingSince time.Time
 	dialled      time.Time
@@ -73,18 +76,31 @@ func (n *neighbour) sight(s Sighting, now time.Time) (fresh bool) {
 			n.cancelDial()
 		}
 	}
-	// TCP backs off for many seconds after a cut or heavy loss, and a new connection starts at full speed.
 	if c := n.current; c != nil {
-		leftBehind := moved && c.path.Via == s.Path.Via
-		if leftBehind || c.Silence() > c.timing.Stale {
-			c.cancel()
-		}
+		c.revive(moved && c.path.Via == s.Path.Via)
 	}
+	n.listens = n.listens || s.Bulletin != nil
 	if s.Digests != n.digests && n.current == nil && n.pullAt.IsZero() {
 		n.pullAt = now.Add(pullAfter)
 	}
 	n.digests = s.Digests
 	return fresh
+}
+
+// slowness returns how many times longer than usual to wait on a link. Slow beacons are a sign of a slow link, and so is
+// each failure, so that in the end any link that passes bytes is waited for.
+func (n *neighbour) slowness() int {
+	const mostByBeacons, mostDoublings = 10, 3
+	times := 1
+	for _, p := range n.paths {
+		times = max(times, min(int(p.interval/time.Second), mostByBeacons))
+	}
+	return times << min(n.fruitless+n.failures/unreachableAfter, mostDoublings)
+}
+
+// isHeard reports whether its latest beacon came when it was due.
+func (n *neighbour) isHeard(now time.Time) bool {
+	return slices.ContainsFunc(n.paths, func(p sighted) bool { return now.Sub(p.heard) < 2*p.interval })
 }
 
 // path takes the paths in turn after failures, starting from the quickest kind.

@@ -37,7 +37,7 @@ func (m *Manager) Track(tracking Tracking) *Tracked {
 // Call dials the peer, and runs the handshake and the exchange.
 func (t *Tracked) Call(ctx context.Context, key identity.NetworkKey) (moved Totals, err error) {
 	started := time.Now()
-	conn, err := t.manager.call(ctx, t.tracking.Path, key)
+	conn, err := t.manager.call(ctx, t.tracking.Path, key, t.tracking.Path.Transport.Timing())
 	if err != nil {
 		return Totals{}, err
 	}

@@ -1,17 +1,18 @@
-// Package lan is the transport between neighbours: beacons to find them, and TCP to exchange with them.
+// Package lan is the transport between neighbours. Beacons find them, broadcast or sent to an address (direct.go).
+// Exchanges run on datagrams (socket.go), or on TCP with a node that has none or cannot be reached by them (dial.go).
 package lan
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"net"
 	"net/netip"
-	"slices"
 	"sync"
 	"time"
 
 	"github.com/jims-mesh/jims/beacon"
+	"github.com/jims-mesh/jims/internal/base/cache"
+	"github.com/jims-mesh/jims/internal/base/datagram"
 	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/mesh"
@@ -19,63 +20,86 @@ import (
 	"github.com/jims-mesh/jims/internal/transport/contact"
 )
 
-// newsGap spaces the early beacons that tell neighbours what the node now holds, so that they need not offer it.
-const newsGap = 200 * time.Millisecond
-
-// acceptPause follows a failure to accept a call, which most likely means that the process is out of descriptors.
-const acceptPause = 100 * time.Millisecond
-
 // Options are a transport's parts and settings.
 type Options struct {
 	Core       *mesh.Core
 	Contacts   *contact.Manager
 	Interfaces []string
 	Managed    string // as in beacon.Options
-	Port       int
-	Keys       []identity.NetworkKey
-	Interval   func() time.Duration
-	Health     *health.Board
-	Log        *slog.Logger
+	// Neighbours are sent beacons directly. Each is a HOST:PORT.
+	Neighbours []string
+	// Datagrams and Broadcast are the settings of those names.
+	Datagrams, Broadcast bool
+	Port                 int
+	Keys                 []identity.NetworkKey
+	Interval             func() time.Duration
+	Health               *health.Board
+	Log                  *slog.Logger
 }
 
-// Transport listens on each interface in use, and on no other.
+// Transport takes calls on each interface in use. On any other it answers only a member's direct beacon.
 type Transport struct {
 	options Options
 	beacons *beacon.Service
+	direct  *direct
 	changed <-chan struct{}
+	opened  chan struct{}   // closed when the fields above are set
 	ctx     context.Context // ends the contacts that others began
 	stop    context.CancelFunc
 	serving sync.WaitGroup
 
-	mu        sync.Mutex
-	listeners map[beacon.Link]*net.TCPListener
+	mu       sync.Mutex
+	stations map[beacon.Link]*station
+	routes   *cache.LRU[contact.Path, *route]
+	stopping bool // serving takes no more
 }
 
-// Open opens the beacon port, and a TCP port on each interface. Run closes them.
+// Open opens the beacon port, and the ports for exchanges on each interface. Run closes them.
 func Open(options Options) (*Transport, error) {
-	t := &Transport{options: options, changed: options.Core.Watch(), listeners: map[beacon.Link]*net.TCPListener{}}
+	t := &Transport{
+		options:  options,
+		changed:  options.Core.Watch(),
+		opened:   make(chan struct{}),
+		stations: map[beacon.Link]*station{},
+		routes:   cache.New[contact.Path, *route](2 * contact.MaxNeighbours),
+	}
 	t.ctx, t.stop = context.WithCancel(context.Background())
-	var err error
-	t.beacons, err = beacon.Listen(beacon.Options{
+	beaconOptions := beacon.Options{
 		Interfaces:   options.Interfaces,
 		Managed:      options.Managed,
+		Optional:     len(options.Neighbours) > 0,
 		Port:         options.Port,
 		Keys:         options.Keys,
 		Interval:     options.Interval,
 		Compose:      t.compose,
 		LinksChanged: t.follow,
 		Heard:        t.heard,
+		Other:        t.other,
 		Health:       options.Health,
 		Log:          options.Log,
-	})
-	return t, err
+	}
+	if options.Broadcast {
+		beaconOptions.Bulletin = options.Core.Bulletin
+	}
+	var err error
+	if t.beacons, err = beacon.Listen(beaconOptions); err != nil {
+		return t, err
+	}
+	t.direct = openDirect(t)
+	close(t.opened)
+	return t, nil
 }
 
 // Run finds neighbours and answers them until ctx ends.
 func (t *Transport) Run(ctx context.Context) error {
 	t.serving.Go(func() { t.spreadNews(ctx) })
+	t.serving.Go(func() { t.direct.run(ctx) })
 	err := t.beacons.Run(ctx)
+	t.mu.Lock()
+	t.stopping = true
+	t.mu.Unlock()
 	t.follow(nil)
+	t.direct.close()
 	t.stop()
 	t.serving.Wait()
 	return err
@@ -99,91 +123,67 @@ func (*Transport) Timing() contact.Timing {
 // Link implements contact.Transport.
 func (*Transport) Link() mesh.Link { return mesh.Link{Shared: true} }
 
-// spreadNews sends an early beacon when the node's topics or messages have changed.
-func (t *Transport) spreadNews(ctx context.Context) {
-	told, toldDigests := t.options.Core.Advert()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-t.changed:
-		}
-		standing, digests := t.options.Core.Advert()
-		if !slices.Equal(standing.Topics, told.Topics) {
-			t.beacons.Prompt(0)
-		} else if digests[wire.Data] != toldDigests[wire.Data] {
-			t.beacons.Prompt(newsGap)
-		}
-		told, toldDigests = standing, digests
-	}
-}
-
 func (t *Transport) compose(link beacon.Link) wire.Beacon {
 	b := wire.Beacon{Node: t.options.Core.ID(), Epoch: uint64(t.options.Core.Instance())}
 	b.Standing, b.Digests = t.options.Core.Advert()
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if listener := t.listeners[link]; listener != nil {
-		b.Port = listener.Addr().(*net.TCPAddr).AddrPort().Port()
+	if s := t.stationOn(link); s != nil {
+		b.Port = s.listener.Addr().(*net.TCPAddr).AddrPort().Port()
+		if t.options.Datagrams && s.socket != nil {
+			b.Datagrams = s.socket.port()
+		}
 	}
 	return b
 }
 
 func (t *Transport) heard(s beacon.Sighting) {
-	newcomer := t.options.Contacts.Heard(contact.Sighting{
+	sighting := contact.Sighting{
 		Node:     s.Node,
 		Epoch:    identity.Epoch(s.Epoch),
 		Key:      s.Key,
 		Standing: s.Standing,
 		Digests:  s.Digests,
-		Path:     contact.Path{Transport: t, Via: s.Link.Name, Address: netip.AddrPortFrom(s.From, s.Port).String()},
 		Interval: time.Duration(s.Interval) * time.Millisecond,
-	})
-	if newcomer {
+	}
+	if s.Direct {
+		t.direct.heard(netip.AddrPortFrom(s.From, s.FromPort), sighting)
+		return
+	}
+	sighting.Path = contact.Path{Transport: t, Via: s.Link.Name, Address: netip.AddrPortFrom(s.From, s.Port).String()}
+	if t.options.Broadcast {
+		sighting.Bulletin = s.Bulletin
+	}
+	t.noteRoute(sighting.Path, s.Link, netip.AddrPortFrom(s.From, s.Datagrams))
+	if newcomer := t.options.Contacts.Heard(sighting); newcomer {
 		t.beacons.Prompt(0)
 	}
 }
 
-// follow keeps one listener on each interface.
-func (t *Transport) follow(links []beacon.Link) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for link, listener := range t.listeners {
-		if !slices.Contains(links, link) {
-			_ = listener.Close()
-			delete(t.listeners, link)
-			t.options.Contacts.PathGone(link.Name)
-		}
-	}
-	for _, link := range links {
-		if t.listeners[link] != nil {
-			continue
-		}
-		listener, err := listen(link, t.options.Port)
-		if err != nil {
-			t.options.Log.Warn("neighbours cannot call this node on an interface", "interface", link.Name, "error", err)
-			continue
-		}
-		t.listeners[link] = listener
-		t.serving.Go(func() { t.serve(listener, link) })
+// other takes what comes to the beacon port and is not a beacon on a link in use.
+func (t *Transport) other(packet []byte, link beacon.Link, from netip.AddrPort, broadcast bool) {
+	if !broadcast {
+		t.direct.receive(t.direct.ipv4, from, packet, len(packet))
+	} else if s := t.stationOn(link); s != nil && s.socket != nil {
+		s.socket.receiveBroadcast(from, packet)
 	}
 }
 
-func (t *Transport) serve(listener *net.TCPListener, link beacon.Link) {
-	for {
-		conn, err := listener.AcceptTCP()
-		if errors.Is(err, net.ErrClosed) {
-			return
-		}
-		if err != nil {
-			time.Sleep(acceptPause)
-			continue
-		}
-		t.serving.Go(func() {
-			from := contact.Path{Transport: t, Via: link.Name, Address: conn.RemoteAddr().String()}
-			if err := t.options.Contacts.Accept(t.ctx, tune(conn), from); err != nil {
-				t.options.Log.Debug("call ended", "from", from.Address, "error", err)
-			}
-		})
+// answer takes a stream that another node has opened.
+func (t *Transport) answer(conn net.Conn, via string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.stopping {
+		_ = conn.Close()
+		return
 	}
+	t.serving.Go(func() {
+		from := contact.Path{Transport: t, Via: via, Address: conn.RemoteAddr().String()}
+		if err := t.options.Contacts.Accept(t.ctx, conn, from); err != nil {
+			t.options.Log.Debug("call ended", "from", from.Address, "error", err)
+		}
+	})
+}
+
+// answerDatagrams returns a function for datagram.NewMux.
+func (t *Transport) answerDatagrams(via string) func(*datagram.Conn) {
+	return func(conn *datagram.Conn) { t.answer(conn, via) }
 }

@@ -2,17 +2,14 @@ package lan
 
 import (
 	"context"
-	"fmt"
 	"net"
 	"net/netip"
-	"slices"
 	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/jims-mesh/jims/beacon"
-	"github.com/jims-mesh/jims/internal/transport/contact"
 )
 
 const (
@@ -20,7 +17,10 @@ const (
 	// a short contact.
 	redialAfter = 300 * time.Millisecond
 	// unsentLimit keeps an urgent message from queueing behind megabytes in the socket.
-	unsentLimit = 48 << 10
+	unsentLimit = 16 << 10
+	// segmentSize keeps frames under 1,400 bytes, since TCP never notices a link that silently drops larger ones. The
+	// other end keeps to it too, whatever its release.
+	segmentSize = 1340
 	anyPort     = 0
 	// noKeepAlive turns off TCP's own, since the exchange has one.
 	noKeepAlive = -1
@@ -35,6 +35,7 @@ func onInterface(link beacon.Link) func(_, _ string, raw syscall.RawConn) error 
 			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, unsentLimit)
 			// Radio loss is not congestion, so a small flight is repeated without doubling the wait.
 			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_THIN_LINEAR_TIMEOUTS, 1)
+			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_MAXSEG, segmentSize)
 			delayAcks(fd)
 		})
 	}
@@ -50,8 +51,31 @@ func tune(conn *net.TCPConn) net.Conn {
 	if raw, err := conn.SyscallConn(); err == nil {
 		_ = raw.Control(delayAcks)
 	}
-	return conn
+	return gaugedTCP{conn}
 }
+
+// gaugedTCP is a link.Gauge, by what the kernel has measured. That is nothing once the connection is closed.
+type gaugedTCP struct{ *net.TCPConn }
+
+func (c gaugedTCP) info() (info unix.TCPInfo) {
+	if raw, err := c.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) {
+			if read, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
+				info = *read
+			}
+		})
+	}
+	return info
+}
+
+// Portion is what the link delivers in a tenth of a second.
+func (c gaugedTCP) Portion() int {
+	const least, most = 1 << 10, 16 << 10
+	return int(min(max(c.info().Delivery_rate/10, least), most))
+}
+
+func (c gaugedTCP) RoundTrip() time.Duration { return time.Duration(c.info().Rtt) * time.Microsecond }
+func (c gaugedTCP) Delivered() int64         { return int64(c.info().Bytes_acked) }
 
 // listen prefers the beacon's port, so that one firewall rule serves, and takes any when another node has it.
 func listen(link beacon.Link, port int) (*net.TCPListener, error) {
@@ -79,16 +103,11 @@ type dialResult struct {
 	err  error
 }
 
-// Dial implements contact.Transport. It starts further attempts while the first is unanswered, and keeps the winner.
-func (t *Transport) Dial(ctx context.Context, path contact.Path) (net.Conn, error) {
-	links := t.Links()
-	at := slices.IndexFunc(links, func(l beacon.Link) bool { return l.Name == path.Via })
-	if at < 0 {
-		return nil, fmt.Errorf("%s is down", path.Via)
-	}
+// dialTCP starts further attempts while the first is unanswered, and keeps the winner.
+func dialTCP(ctx context.Context, link beacon.Link, address string) (net.Conn, error) {
 	dialer := net.Dialer{
-		Control:   onInterface(links[at]),
-		LocalAddr: &net.TCPAddr{IP: links[at].Address.AsSlice()},
+		Control:   onInterface(link),
+		LocalAddr: &net.TCPAddr{IP: link.Address.AsSlice()},
 		KeepAlive: noKeepAlive,
 	}
 	ctx, cancel := context.WithCancel(ctx)
@@ -98,7 +117,7 @@ func (t *Transport) Dial(ctx context.Context, path contact.Path) (net.Conn, erro
 	defer close(decided)
 	for wait := redialAfter; ; wait *= 2 {
 		go func() {
-			conn, err := dialer.DialContext(ctx, "tcp4", path.Address)
+			conn, err := dialer.DialContext(ctx, "tcp4", address)
 			select {
 			case results <- dialResult{conn, err}:
 			case <-decided:

@@ -2,14 +2,17 @@ package link
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"net"
+	"os"
 	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/flynn/noise"
 
+	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
@@ -23,12 +26,36 @@ const (
 	leastSpace = 512
 	// writePatience is how many times longer than a read a write may wait.
 	writePatience = 10
+	// patientTrips is how many round trips a read waits on top of its patience.
+	patientTrips = 4
 )
+
+// Gauge is a stream that measures its link.
+type Gauge interface {
+	// Portion returns how many bytes the link takes in a small part of a second.
+	Portion() int
+	RoundTrip() time.Duration
+	// Delivered returns how many of the bytes written have arrived.
+	Delivered() int64
+}
+
+// Watchful is a stream on which the peer itself answers every packet, and which recovers at once from any silence.
+type Watchful interface {
+	// LastHeard returns when any packet last came.
+	LastHeard() time.Time
+	// Nudge tells it that the peer is in range.
+	Nudge()
+}
 
 // Conn is an encrypted stream to a known peer. One goroutine may read while another writes.
 type Conn struct {
 	Peer  identity.ID
 	Epoch identity.Epoch
+	// Abilities are those that both ends have.
+	Abilities wire.Abilities
+	// Gauge and Watchful are the underlying stream, each if it is one.
+	Gauge    Gauge
+	Watchful Watchful
 
 	raw                net.Conn
 	patience           time.Duration
@@ -39,6 +66,27 @@ type Conn struct {
 	outgoing           []byte
 	sent, received     atomic.Int64
 	waitingSince       atomic.Pointer[time.Time]
+}
+
+func newConn(raw net.Conn, self Self) *Conn {
+	c := &Conn{raw: raw, patience: self.Patience, Abilities: self.Abilities}
+	c.Gauge, _ = raw.(Gauge)
+	c.Watchful, _ = raw.(Watchful)
+	return c
+}
+
+// SetPatience replaces that of the handshake. It must come before any Read or Write.
+func (c *Conn) SetPatience(patience time.Duration) { c.patience = patience }
+
+// readDeadline returns when to give up a read that began to wait at some time.
+func (c *Conn) readDeadline(since time.Time) time.Time {
+	if c.Watchful != nil && c.Watchful.LastHeard().After(since) {
+		since = c.Watchful.LastHeard()
+	}
+	if c.Gauge != nil {
+		since = since.Add(patientTrips * c.Gauge.RoundTrip())
+	}
+	return since.Add(c.patience)
 }
 
 // Bytes returns how many bytes have been sent and received, the handshake's too.
@@ -77,7 +125,7 @@ func (c *Conn) open() error {
 
 func (c *Conn) Write(content []byte) (int, error) {
 	c.outgoing = c.outgoing[:0]
-	for part := range slices.Chunk(content, recordContent) {
+	for part := range slices.Chunk(content, c.recordSize()) {
 		start := len(c.outgoing)
 		c.outgoing = append(c.outgoing, 0, 0) // for the length
 		var err error
@@ -90,6 +138,14 @@ func (c *Conn) Write(content []byte) (int, error) {
 		return 0, err
 	}
 	return len(content), nil
+}
+
+// recordSize is less on a slow link, since nothing of a record can be read until all of it has come.
+func (c *Conn) recordSize() int {
+	if c.Gauge == nil {
+		return recordContent
+	}
+	return min(2*c.Gauge.Portion(), recordContent)
 }
 
 // setLength fills in the length with which a record begins, and returns the record.
@@ -139,10 +195,7 @@ func (c *Conn) fill(n int) error {
 	c.buffered = c.space[:kept]
 	defer c.waitingSince.Store(nil)
 	for len(c.buffered) < n {
-		now := time.Now()
-		c.waitingSince.Store(&now)
-		_ = c.raw.SetReadDeadline(now.Add(c.patience)) // a stream without deadlines is ended by its owner
-		more, err := c.raw.Read(c.space[len(c.buffered):])
+		more, err := c.read(c.space[len(c.buffered):])
 		c.buffered = c.space[:len(c.buffered)+more]
 		c.received.Add(int64(more))
 		if err != nil && len(c.buffered) < n {
@@ -150,4 +203,18 @@ func (c *Conn) fill(n int) error {
 		}
 	}
 	return nil
+}
+
+// read waits for as long as the peer shows signs of life.
+func (c *Conn) read(into []byte) (int, error) {
+	since := time.Now()
+	c.waitingSince.Store(&since)
+	for {
+		_ = c.raw.SetReadDeadline(c.readDeadline(since)) // a stream without deadlines is ended by its owner
+		n, err := c.raw.Read(into)
+		mayBeAlive := c.Watchful != nil && n == 0 && errors.Is(err, os.ErrDeadlineExceeded)
+		if !mayBeAlive || !time.Now().Before(c.readDeadline(since)) {
+			return n, err
+		}
+	}
 }

@@ -38,12 +38,13 @@ type Self struct {
 	Identity *identity.Identity
 	Epoch    identity.Epoch
 	// Patience is how long a read waits for the peer's next byte, in the handshake and after it.
-	Patience time.Duration
+	Patience  time.Duration
+	Abilities wire.Abilities
 }
 
 // Dial shakes hands as the caller.
 func Dial(raw net.Conn, self Self, key identity.NetworkKey) (*Conn, error) {
-	c := &Conn{raw: raw, patience: self.Patience}
+	c := newConn(raw, self)
 	state, err := newHandshake(self, key, true)
 	if err != nil {
 		return nil, err
@@ -72,7 +73,7 @@ func Dial(raw net.Conn, self Self, key identity.NetworkKey) (*Conn, error) {
 // Accept shakes hands as the one called, under any of some keys. It asks admit before doing any costly work for a
 // member, and returns only when the caller has sent something more, which a replayed handshake cannot.
 func Accept(raw net.Conn, self Self, keys []identity.NetworkKey, admit func(ephemeral [32]byte) bool) (*Conn, error) {
-	c := &Conn{raw: raw, patience: self.Patience}
+	c := newConn(raw, self)
 	if err := c.fill(1); err != nil {
 		return nil, err
 	}
@@ -113,7 +114,7 @@ func Accept(raw net.Conn, self Self, keys []identity.NetworkKey, admit func(ephe
 }
 
 func greeting(self Self) []byte {
-	own := wire.Greeting{Epoch: uint64(self.Epoch), Negative: self.Identity.ID().Negative()}
+	own := wire.Greeting{Epoch: uint64(self.Epoch), Negative: self.Identity.ID().Negative(), Abilities: self.Abilities}
 	encoded, _ := own.MarshalMsg(nil)
 	return encoded
 }
@@ -125,6 +126,7 @@ func (c *Conn) identify(state *noise.HandshakeState, payload []byte) (err error)
 		return fmt.Errorf("the peer's greeting: %w", err)
 	}
 	c.Epoch = identity.Epoch(greeting.Epoch)
+	c.Abilities &= greeting.Abilities
 	c.Peer, err = identity.FromAgreementKey([32]byte(state.PeerStatic()), greeting.Negative)
 	return err
 }
