@@ -43,7 +43,8 @@ type checkedParcel struct {
 	Parcel
 	claim      message.Claim
 	group, seq uint32
-	apart      bool // its body is yet to come, and so its signature to be checked
+	rank       uint32 // its group's, once the taker has looked that up
+	apart      bool   // its body is yet to come, and so its signature to be checked
 	failure    wire.Verdict
 	at         time.Time
 }

@@ -114,12 +114,15 @@ func (t *taker) run(ctx context.Context) error {
 // gatherFor returns how long the messages that have come should wait for more, if at all. Each commit costs a write to
 // the card, an answer and a receipt, so in the middle of a backlog they are not made for every packet.
 func (t *taker) gatherFor() time.Duration {
-	moreShortOnesDue := t.outstanding > len(t.downloads)
 	bytes := 0
+	var top uint32
 	for _, p := range t.batch {
 		bytes += len(p.Meta) + len(p.Body) + itemOverhead
+		top = max(top, p.rank)
 	}
-	if len(t.batch) == 0 || !moreShortOnesDue || bytes >= storeAtOnce {
+	isAsUrgent := func(g *offered) bool { return !g.wanted.Empty() && g.rank >= top }
+	moreLikeThem := t.outstanding > len(t.downloads) && slices.ContainsFunc(t.groups, isAsUrgent)
+	if len(t.batch) == 0 || !moreLikeThem || bytes >= storeAtOnce {
 		return 0
 	}
 	return storeEvery - time.Since(t.storedAt)
@@ -332,6 +335,7 @@ func (t *taker) takeParcel(ctx context.Context, p *checkedParcel) error {
 	if g == nil || !g.wanted.Contains(p.seq) || t.downloads[place{p.group, p.seq}] != nil {
 		return protocolError("a message that was not asked for")
 	}
+	p.rank = g.rank
 	id := message.ID{Stream: g.stream, Seq: p.seq}
 	switch {
 	case p.Message == nil && p.failure == wire.Refused:

@@ -9,11 +9,11 @@ import (
 const (
 	// maxWindow is the most messages that are asked for and have not yet come, apart from those that overtake them.
 	maxWindow = 1024
-	// Among neighbours the window starts small, and follows the link: it grows if half of it comes within quickHalf
-	// (and two round trips), and shrinks if that takes four times as long.
+	// Among neighbours the window starts small, and follows the link. It aims to last for windowLasts and two round
+	// trips, and at each step grows by at most windowGrowth.
 	firstWindow, leastWindow = 16, 4
+	windowLasts              = 2 * time.Second
 	windowGrowth             = 4
-	quickHalf                = 200 * time.Millisecond
 )
 
 // window is how many messages to ask a peer for at a time. What one peer has been asked for, no other is, so a slow one
@@ -46,14 +46,9 @@ func (w *window) adapt(roundTrip func() time.Duration) {
 	if w.fixed || w.since.IsZero() || w.arrived < w.size/2 {
 		return
 	}
-	took := time.Since(w.since)
-	quick := quickHalf + 2*roundTrip()
-	switch {
-	case took < quick:
-		w.size = min(w.size*windowGrowth, maxWindow)
-	case took > windowGrowth*quick:
-		w.size = max(w.size/2, leastWindow)
-	}
+	took := max(time.Since(w.since), time.Microsecond)
+	lasting := int64(w.arrived) * int64(windowLasts+2*roundTrip()) / int64(took)
+	w.size = max(int(min(lasting, int64(w.size*windowGrowth), maxWindow)), w.size/2, leastWindow)
 	w.since = time.Time{}
 }
 

@@ -102,6 +102,7 @@ func (r reporter) Peers() []controlapi.Peer {
 	for _, neighbour := range neighbours {
 		peer := peerOf(neighbour.Node)
 		peer.Neighbour = true
+		peer.Connected = peer.Connected || neighbour.Connected
 		peer.LastSeen = new(controlapi.SecondsOf(neighbour.Silent))
 		for _, path := range neighbour.Paths {
 			peer.Addresses = append(peer.Addresses, path.Address)

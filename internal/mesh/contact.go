@@ -34,6 +34,7 @@ type Contact struct {
 	progress      time.Duration // when the peer last sent something that we asked for
 	diskGoodUntil time.Duration
 	fetching      int // how many messages it has asked for that have not come
+	spell         spell
 	backlog       backlog
 
 	// The profile, which tells the peer of this node.

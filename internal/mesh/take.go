@@ -103,12 +103,12 @@ func (j *judging) askFor(n *Locked, id message.ID) wire.Verdict {
 	switch {
 	case j.diskErr != nil:
 		return wire.Refused
-	case fetcher == k, fetcher != nil && j.now-fetcher.progress < stalledAfter:
+	case fetcher != nil && fetcher.keepsFrom(k, j.now):
 		return wire.Busy
 	case n.room.StillNone(j.now, id):
 		return wire.Refused
 	}
-	n.transfers.reserve(k, id)
+	n.transfers.reserve(k, id, j.now)
 	k.progress = j.now
 	j.asked++
 	return wire.Want
@@ -146,6 +146,7 @@ func (k *Contact) Take(ctx context.Context, parcels []antientropy.Parcel) []wire
 	verdicts := make([]wire.Verdict, len(parcels))
 	commit := Get(k.core, func(n *Locked) *buffer.Commit {
 		k.progress = n.Store.Now()
+		k.spell.taken += len(parcels)
 		for _, parcel := range parcels {
 			n.transfers.release(k, parcel.ID)
 		}

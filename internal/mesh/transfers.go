@@ -34,12 +34,41 @@ func newTransfers() transfers {
 
 func (t *transfers) isFetching(id message.ID) bool { return t.fetchers[id] != nil }
 
+// spell is a time during which a contact has had something on its way.
+type spell struct {
+	began time.Duration
+	taken int
+	// earlier is the last spell's timeForEach.
+	earlier time.Duration
+}
+
+// timeForEach returns how long a message has taken, on average. It is zero if too few have come to tell.
+func (s spell) timeForEach(now time.Duration) time.Duration {
+	const enough = 4
+	if s.taken < enough {
+		return s.earlier
+	}
+	return max((now-s.began)/time.Duration(s.taken), 1)
+}
+
+// keepsFrom reports whether a contact that has asked for a message keeps another from asking too. It does not if it has
+// stalled, or if it has much still to fetch and the other is far quicker.
+func (k *Contact) keepsFrom(other *Contact, now time.Duration) bool {
+	const farQuicker, muchToFetch = 4, 500 * time.Millisecond
+	ours, theirs := k.spell.timeForEach(now), other.spell.timeForEach(other.progress)
+	outrun := theirs != 0 && ours > farQuicker*theirs && ours*time.Duration(k.fetching) > muchToFetch
+	return k == other || now-k.progress < stalledAfter && !outrun
+}
+
 // reserve has a contact fetch a message, in place of any that had asked for it.
-func (t *transfers) reserve(k *Contact, id message.ID) {
+func (t *transfers) reserve(k *Contact, id message.ID, now time.Duration) {
 	if earlier := t.fetchers[id]; earlier != nil {
 		earlier.fetching--
 	}
 	t.fetchers[id] = k
+	if k.fetching == 0 {
+		k.spell = spell{began: now, earlier: k.spell.timeForEach(k.progress)}
+	}
 	k.fetching++
 }
 

@@ -12,10 +12,10 @@ import (
 	"github.com/jims-mesh/jims/test/harness"
 )
 
-// beaconsSent reads OutDatagrams, the fourth of the namespace's UDP counters.
+// beaconsSent reads OutBcastPkts, the sixth of the namespace's further IP counters.
 func beaconsSent(n *harness.Node) int {
-	counters := n.Namespace.Run("cat", "/proc/net/snmp")
-	count, _ := strconv.Atoi(regexp.MustCompile(`Udp: \d+ \d+ \d+ (\d+)`).FindStringSubmatch(counters)[1])
+	counters := n.Namespace.Run("cat", "/proc/net/netstat")
+	count, _ := strconv.Atoi(regexp.MustCompile(`IpExt:(?: \d+){5} (\d+)`).FindStringSubmatch(counters)[1])
 	return count
 }
 

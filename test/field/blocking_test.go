@@ -93,7 +93,7 @@ func TestAForgottenDestinationCannotTakeAllTheRoom(t *testing.T) {
 			ids := sensor.Publish(to, readings)
 			f.Join(sensor, base)
 			awaitDiagnosis(base.Daemon, "buffer-full")
-			harness.Eventually(t, "the contact to end", func() bool { return len(connections(base)) == 0 })
+			harness.Eventually(t, "the contact to end", func() bool { return !base.InContact() })
 
 			// It is longer than a reading, so it cannot slip into a gap that the readings have left.
 			alarm := harness.Bodies("alarm", 1, 4000)

@@ -178,9 +178,7 @@ func TestDeadAndOneWayNeighboursDelayNoGoodOne(t *testing.T) {
 	f.OneWay(deaf, a)
 	for i := range 10 {
 		dead := f.Start("dead" + string(rune('0'+i)))
-		dead.Namespace.Run("nft", "table inet wall { "+
-			"chain in { type filter hook input priority 0; ip protocol tcp drop; }; "+
-			"chain out { type filter hook output priority 0; ip protocol tcp drop; }; }")
+		dead.Wall(harness.AnyCall)
 		dead.Subscribe(topic)
 		f.Join(a, dead)
 	}
@@ -192,7 +190,7 @@ func TestDeadAndOneWayNeighboursDelayNoGoodOne(t *testing.T) {
 	var delays []time.Duration
 	for i, body := range harness.Bodies("m", 5, 100) {
 		harness.Eventually(t, "the last contact to close", func() bool {
-			return !slices.Contains(connections(good), "ESTAB")
+			return !good.InContact()
 		})
 		started := time.Now()
 		a.Publish(topic, [][]byte{body})
@@ -208,8 +206,6 @@ func TestDeadAndOneWayNeighboursDelayNoGoodOne(t *testing.T) {
 	t.Logf("delays %v", delays)
 	harness.Eventually(t, "a to say why", func() bool { return a.Problem("neighbour-unreachable") != "" })
 }
-
-func connections(n *harness.Node) []string { return strings.Fields(n.Namespace.Run("ss", "-Ht")) }
 
 func TestInterfacesAndAddressesAreFollowed(t *testing.T) {
 	t.Parallel()

@@ -38,7 +38,7 @@ func scatter(n *harness.Node, bodies [][]byte, topics int) {
 type meetingCost struct {
 	// exchange is what the daemons write to their connection.
 	exchange int64
-	// wire adds the packets' headers and TCP's bare acknowledgements, of which a busy machine sends more.
+	// wire adds the packets' headers and the bare acknowledgements, of which a busy machine sends more.
 	wire int64
 }
 
@@ -46,14 +46,14 @@ type meetingCost struct {
 // nothing of this meeting at the next, and count their traffic from zero.
 func meet(f *harness.Field, a, b *harness.Node, total int) meetingCost {
 	a.T.Helper()
-	before := f.TCPBytes()
+	before := f.UnicastBytes()
 	f.Join(a, b)
 	a.AwaitHeld(total)
 	b.AwaitHeld(total)
 	awaitQuiet(a, b)
 	cost := meetingCost{
 		exchange: int64(a.Status().Traffic.BytesSent + b.Status().Traffic.BytesSent),
-		wire:     f.TCPBytes() - before,
+		wire:     f.UnicastBytes() - before,
 	}
 	f.Part(a, b)
 	for _, n := range []*harness.Node{a, b} {
@@ -69,7 +69,7 @@ func awaitQuiet(a, b *harness.Node) {
 	const fewBeacons = 400 // bytes
 	quietFrom := a.SentBytes()
 	harness.Eventually(a.T, "the nodes to fall quiet", func() bool {
-		if slices.Contains(connections(a), "ESTAB") || a.Status().Neighbours+b.Status().Neighbours < 2 {
+		if a.InContact() || a.Status().Neighbours+b.Status().Neighbours < 2 {
 			quietFrom = a.SentBytes()
 		}
 		return a.SentBytes() > quietFrom+fewBeacons

@@ -89,10 +89,10 @@ func TestDoctorDiagnoses(t *testing.T) {
 			})
 		},
 		"neighbour-unreachable": func(t *testing.T) *harness.Daemon {
-			return pair(t, func(_, b *harness.Node) {
-				b.Namespace.Run("nft",
-					"table inet wall { chain in { type filter hook input priority 0; ip protocol tcp drop; }; }")
-			})
+			return pair(t, func(_, b *harness.Node) { b.Wall(harness.AnyCall) })
+		},
+		"neighbour-not-found": func(t *testing.T) *harness.Daemon {
+			return one(t, "neighbours=nobody.invalid:4747").Daemon
 		},
 		"cloned-identity": func(t *testing.T) *harness.Daemon {
 			return pair(t, func(a, b *harness.Node) {

@@ -130,7 +130,7 @@ func TestOverlayUplinkDropsAndACarrierTakesOver(t *testing.T) {
 	harness.Eventually(t, "the carrier to have what b lacks", func() bool {
 		return carrier.Held()+hubs[0].Held() >= len(bodies) && carrier.Held() > 0
 	})
-	harness.Eventually(t, "the carrier to be done", func() bool { return len(connections(carrier)) == 0 })
+	harness.Eventually(t, "the carrier to be done", func() bool { return !carrier.InContact() })
 	w.field.Leave(carrier, a, west.Node)
 	w.field.Visit(carrier, b, east.Node)
 	inbox.Expect(bodies)

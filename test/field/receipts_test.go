@@ -69,8 +69,8 @@ func awaitNothingToExchange(n *harness.Node) {
 	const fewBeacons = 3 * time.Second
 	lastBusy := time.Now()
 	harness.Within(n.T, bulkPatience, n.Name+" to have nothing more to exchange", func() bool {
-		time.Sleep(200 * time.Millisecond) // each look starts a process
-		if len(connections(n)) > 0 {
+		time.Sleep(200 * time.Millisecond)
+		if n.InContact() {
 			lastBusy = time.Now()
 		}
 		return time.Since(lastBusy) >= fewBeacons

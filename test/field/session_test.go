@@ -40,7 +40,7 @@ func TestASessionIsShownWholeOrNotAtAll(t *testing.T) {
 	for _, carrier := range []*harness.Node{first, second} {
 		f.Join(origin, carrier)
 		carrier.AwaitHeld(50)
-		harness.Eventually(t, "the contact to end", func() bool { return len(connections(carrier)) == 0 })
+		harness.Eventually(t, "the contact to end", func() bool { return !carrier.InContact() })
 		f.Part(origin, carrier)
 	}
 

@@ -313,6 +313,12 @@ func (d *Daemon) Peers() []controlapi.Peer {
 	return Get[[]controlapi.Peer](d, "/v1/peers")
 }
 
+// InContact reports whether the daemon has a contact open with any neighbour.
+func (d *Daemon) InContact() bool {
+	d.T.Helper()
+	return slices.ContainsFunc(d.Peers(), func(peer controlapi.Peer) bool { return peer.Connected })
+}
+
 // Held counts the topic and queue messages in the daemon's buffer.
 func (d *Daemon) Held() int {
 	d.T.Helper()

@@ -65,7 +65,6 @@ func NewField(t testing.TB) *Field {
 	f.Air.IP("link set air up")
 	f.Air.Run("nft", `table bridge radio {
 		set hears { type ifname . ifname; }
-		counter tcpbytes {}
 		counter crossed {}
 		counter unicast {}
 		counter broadcast {}
@@ -81,7 +80,6 @@ func NewField(t testing.TB) *Field {
 			jump loss
 			jump faults
 			iifname . oifname @hears meta protocol { ip, ip6 } meta pkttype other counter name crossed
-			iifname . oifname @hears ip protocol tcp counter name tcpbytes
 			iifname . oifname @hears accept
 		}
 	}`)

@@ -99,6 +99,20 @@ func (f *Field) DropFramesOver(bytes int) {
 	f.Air.Run("nft", fmt.Sprintf("add rule bridge radio faults meta length > %d drop", bytes-ethernetHeader))
 }
 
+// Wall has a node's firewall drop what comes in and matches an nftables expression, such as AnyCall.
+func (n *Node) Wall(match string) {
+	n.T.Helper()
+	n.Namespace.Run("nft", "table inet wall { chain in { type filter hook input priority 0; "+match+" drop; }; }")
+}
+
+// Matches for Wall. A beacon begins with "jims", and a stream's packet never does.
+const (
+	AnyTCP     = "meta l4proto tcp"
+	AnyStream  = "meta l4proto udp @th,64,32 != 0x6a696d73"
+	AnyCall    = AnyTCP + " drop; " + AnyStream
+	Broadcasts = "meta pkttype broadcast"
+)
+
 // FlushARP makes a node forget its neighbours' hardware addresses, as it does during a long time apart.
 func (n *Node) FlushARP() {
 	n.T.Helper()

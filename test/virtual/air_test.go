@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/jims-mesh/jims/internal/base/wake"
+	"github.com/jims-mesh/jims/internal/format/wire"
 	"github.com/jims-mesh/jims/internal/mesh"
 	"github.com/jims-mesh/jims/internal/message/identity"
 	"github.com/jims-mesh/jims/internal/transport/contact"
@@ -27,6 +28,10 @@ type air struct {
 	t    *testing.T
 	key  identity.NetworkKey
 	rate atomic.Int64
+	// abilities are those of its nodes. Unless it is lossy they do not compress, so that a body takes its time to cross
+	// whatever is in it.
+	abilities wire.Abilities
+	lossy     *lossy // nil if nothing is lost
 
 	mu    sync.Mutex
 	nodes []*node
@@ -39,9 +44,16 @@ func inVirtualTime(t *testing.T, scenario func(a *air)) {
 	synctest.Test(t, func(t *testing.T) {
 		a := &air{t: t, key: identity.NewNetworkKey(), links: map[[2]*node]bool{}}
 		a.setRate(1 << 20)
+		a.abilities = wire.AllAbilities &^ wire.ReadsPacked
+		if *lossEverywhere >= 0 {
+			a.makeLossy(*lossEverywhere)
+		}
 		defer func() {
 			for _, n := range a.nodes {
 				n.stop()
+			}
+			if a.lossy != nil {
+				time.Sleep(time.Hour) // for the packets that are on their way
 			}
 		}()
 		scenario(a)
@@ -107,8 +119,12 @@ func (a *air) listeners(from *run) (runs []*run) {
 func (r *run) beacon() {
 	for {
 		standing, digests := r.core.Advert()
+		bulletin := r.bulletin()
 		for _, to := range r.node.air.listeners(r) {
-			if to.contacts.Heard(contact.Sighting{
+			if r.node.air.lossy != nil && r.node.air.lossy.loses() {
+				continue
+			}
+			sighting := contact.Sighting{
 				Node:     r.core.ID(),
 				Epoch:    r.core.Instance(),
 				Path:     contact.Path{Transport: to, Via: "air", Address: r.node.name},
@@ -116,7 +132,11 @@ func (r *run) beacon() {
 				Interval: time.Second,
 				Standing: standing,
 				Digests:  digests,
-			}) {
+			}
+			if !to.node.firstRelease {
+				sighting.Bulletin = bulletin
+			}
+			if to.contacts.Heard(sighting) {
 				wake.Up(to.prompt)
 			}
 		}
@@ -144,6 +164,9 @@ func (*run) Timing() contact.Timing {
 func (*run) Link() mesh.Link { return mesh.Link{Shared: true} }
 
 func (r *run) Dial(ctx context.Context, path contact.Path) (net.Conn, error) {
+	if r.node.air.lossy != nil {
+		return r.antenna.dial(ctx, path.Address)
+	}
 	runs := r.node.air.listeners(r)
 	at := slices.IndexFunc(runs, func(to *run) bool { return to.node.name == path.Address })
 	if at < 0 {
@@ -151,8 +174,8 @@ func (r *run) Dial(ctx context.Context, path contact.Path) (net.Conn, error) {
 		return nil, ctx.Err()
 	}
 	to := runs[at]
-	there := newWire()
-	back := newWire()
+	there := newPipe()
+	back := newPipe()
 	if !to.spawn(func() {
 		path := contact.Path{Transport: to, Via: "air", Address: r.node.name}
 		_ = to.contacts.Accept(to.ctx, &stream{from: to, to: r, out: back, in: there}, path)
@@ -162,23 +185,23 @@ func (r *run) Dial(ctx context.Context, path contact.Path) (net.Conn, error) {
 	return &stream{from: r, to: to, out: there, in: back}, nil
 }
 
-// wire is one direction of a stream.
-type wire struct {
+// pipe is one direction of a stream.
+type pipe struct {
 	packets chan []byte
 	closed  chan struct{} // by its writer
 	reset   chan struct{} // and the reader has heard so
 	once    sync.Once
 }
 
-func newWire() *wire {
-	return &wire{packets: make(chan []byte, 16), closed: make(chan struct{}), reset: make(chan struct{})}
+func newPipe() *pipe {
+	return &pipe{packets: make(chan []byte, 16), closed: make(chan struct{}), reset: make(chan struct{})}
 }
 
 // stream behaves like TCP over a radio: it is paced, and goes silent while its ends are out of range.
 type stream struct {
 	net.Conn // the methods that nothing calls
 	from, to *run
-	in, out  *wire
+	in, out  *pipe
 	unread   []byte
 	deadline time.Time
 }

@@ -52,6 +52,9 @@ func TestTheGuaranteesHoldUnderChaos(t *testing.T) {
 					sent:    map[message.ID]*sent{},
 					upSince: map[*node]time.Time{},
 				}
+				if seed%2 == 0 {
+					a.makeLossy(20)
+				}
 				c.populate()
 				for range 250 {
 					c.step()

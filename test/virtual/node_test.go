@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing/synctest"
 	"time"
 
@@ -39,8 +40,12 @@ type node struct {
 	defaultTTL    time.Duration
 	charge        float64
 	faults        *disk.Faults
-	started       func() // is called at each start, if it is set
-	current       *run   // guarded by the air
+	// firstRelease makes it exchange as that did: with no abilities, and no bulletins.
+	firstRelease bool
+	// slowness is how many times longer its packets take on a lossy air, unless it is zero.
+	slowness atomic.Int64
+	started  func() // is called at each start, if it is set
+	current  *run   // guarded by the air
 
 	mu       sync.Mutex
 	received []delivery
@@ -65,6 +70,7 @@ type run struct {
 	health   *health.Board
 	client   *broker.Client
 	prompt   chan struct{}
+	antenna  *antenna
 
 	mu    sync.Mutex
 	parts sync.WaitGroup
@@ -140,7 +146,13 @@ func (n *node) start() {
 	}))
 	n.identity = r.core.ID().String()
 	r.broker = broker.New(r.core, broker.Options{DefaultTTL: n.defaultTTL, MaxDeliveries: n.maxDeliveries})
+	abilities := n.air.abilities
+	if n.firstRelease {
+		abilities = 0
+	}
+	r.antenna = newAntenna(r)
 	r.contacts = contact.New(contact.Options{
+		Abilities:   abilities,
 		Core:        r.core,
 		Identity:    self,
 		Keys:        []identity.NetworkKey{n.air.key},
@@ -162,6 +174,9 @@ func (n *node) start() {
 	r.spawn(func() { _ = r.core.Run(r.ctx) })
 	r.spawn(func() { _ = r.contacts.Run(r.ctx) })
 	r.spawn(r.beacon)
+	if n.air.lossy != nil {
+		r.spawn(r.promptAirings)
+	}
 }
 
 // subscribe adds to what the node's program consumes.
@@ -204,6 +219,7 @@ func (n *node) stop() {
 	r.cancel()
 	r.mu.Unlock()
 	r.parts.Wait()
+	r.antenna.mux.Close()
 	r.client.Close()
 	if err := r.core.Close(); err != nil {
 		n.air.t.Error(err)

@@ -104,7 +104,7 @@ func (s *station) Dial(ctx context.Context, path contact.Path) (net.Conn, error)
 		<-ctx.Done()
 		return nil, ctx.Err()
 	}
-	there, back := newWire(), newWire()
+	there, back := newPipe(), newPipe()
 	near := radioStream{&stream{from: s.run, to: called.run, out: there, in: back}, s.radios}
 	far := radioStream{&stream{from: called.run, to: s.run, out: back, in: there}, s.radios}
 	if !called.spawn(func() { _ = called.contacts.Accept(called.ctx, far, called.pathTo(s)) }) {

@@ -40,6 +40,12 @@ func (c *channel) timeFor(bytes int) time.Duration {
 	return time.Duration(bytes) * time.Second / time.Duration(c.rate)
 }
 
+func (c *channel) sent() int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.bytes
+}
+
 // carry reports whether the queue had room.
 func (c *channel) carry(size int, arrive func()) bool {
 	c.mu.Lock()
@@ -79,13 +85,15 @@ func (e *end) Broadcast(_ netip.AddrPort, packet []byte) bool {
 	return true
 }
 
+var secret = []byte("secret")
+
 // connect opens a stream over two channels, and returns both its ends.
 func connect(there, back *channel) (caller, called *Conn) {
 	accepted := make(chan *Conn, 8)
 	near, far := &end{out: there}, &end{out: back}
-	near.far = NewMux(far, func(c *Conn) { accepted <- c })
-	far.far = NewMux(near, nil)
-	caller = far.far.Dial(netip.AddrPort{})
+	near.far = NewMux(far, [][]byte{[]byte("another"), secret}, func(c *Conn) { accepted <- c })
+	far.far = NewMux(near, nil, nil)
+	caller = far.far.Dial(netip.AddrPort{}, secret)
 	<-caller.Answered()
 	return caller, <-accepted
 }

@@ -23,6 +23,7 @@ const (
 type Conn struct {
 	mux                *Mux
 	key                key
+	pass               []byte // if this end opened it
 	readable, writable chan struct{}
 	answered           chan struct{} // closed when the other end is first heard
 	timer              *time.Timer
@@ -182,6 +183,7 @@ func (c *Conn) newPacketLocked(now time.Time) packet {
 	p := packet{flags: c.key.role(), stream: c.key.stream}
 	if c.key.called && c.heardAt.IsZero() {
 		p.flags |= flagOpen
+		p.pass = c.pass
 	}
 	if c.receiver.owesAck() {
 		p.flags |= flagAck
@@ -198,7 +200,7 @@ func (c *Conn) sendDataLocked(now time.Time) {
 	if p.has(flagAck) && (header > len(space) || c.sender.sizes.losses > 0) {
 		c.way.add(&p, now)
 		p = c.newPacketLocked(now)
-		header = prefixSize
+		header = len(p.appendTo(space[:0]))
 	}
 	c.sender.fill(&p, header, c.way.broadcasting, now)
 	c.way.add(&p, now)

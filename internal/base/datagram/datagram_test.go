@@ -107,7 +107,7 @@ func TestRadioLossDoesNotSlowItDown(t *testing.T) {
 }
 
 func TestStreamsShareAFullQueue(t *testing.T) {
-	for _, queue := range []int{6000, 12_000, 28_000, 500_000} {
+	for _, queue := range []int{6000, 28_000, 64_000, 500_000} {
 		for _, apart := range []time.Duration{0, 3 * time.Second} {
 			inVirtualTime(t, fmt.Sprint(queue, " bytes, starting ", apart, " apart"), func(t *testing.T) {
 				shared := newChannel(2*megabit, 0, 1)
@@ -117,7 +117,7 @@ func TestStreamsShareAFullQueue(t *testing.T) {
 					flows = append(flows, startFlow(shared, shared))
 					time.Sleep(apart)
 				}
-				time.Sleep(30 * time.Second)
+				time.Sleep(max(30*time.Second, 100*shared.timeFor(queue))) // like TCP, it evens out in some 100 trips
 				each := shares(shared, time.Minute, flows...)
 				total := 0.0
 				for _, share := range each {
@@ -188,9 +188,11 @@ func TestItBroadcastsUntilARPIsAnswered(t *testing.T) {
 			t.Error("nothing crossed until unicast worked")
 		}
 		cross(t, a, b, 500_000, 2)
-		if a.way.broadcasting || a.way.broadcastBytes > broadcastBudget+MaxBroadcast {
-			t.Errorf("it broadcast %d bytes, and may not have stopped", a.way.broadcastBytes)
-		}
+		a.change(func(time.Time) {
+			if a.way.broadcasting || a.way.broadcastBytes > broadcastBudget+MaxBroadcast {
+				t.Errorf("it broadcast %d bytes, and may not have stopped", a.way.broadcastBytes)
+			}
+		})
 	})
 }
 
@@ -203,8 +205,8 @@ func TestAReaderThatStopsHoldsTheWriterBack(t *testing.T) {
 		if _, err := a.Write(make([]byte, 2*receiveWindow)); !errors.Is(err, os.ErrDeadlineExceeded) {
 			t.Errorf("the write ended with %v", err)
 		}
-		if there.bytes > receiveWindow*3/2 {
-			t.Errorf("%d bytes were sent to a full receiver", there.bytes)
+		if there.sent() > receiveWindow*3/2 {
+			t.Errorf("%d bytes were sent to a full receiver", there.sent())
 		}
 		if n, err := io.ReadFull(b, make([]byte, 2*receiveWindow)); err != nil {
 			t.Errorf("after %d bytes: %v", n, err)
@@ -221,16 +223,37 @@ func TestTheLastWordsBeforeClosingArrive(t *testing.T) {
 			_ = a.Close()
 			_ = b.SetReadDeadline(time.Now().Add(time.Minute))
 			got, _ := io.ReadAll(b) // the reset may be lost
-			if string(got) != "stored" || len(a.mux.conns) != 0 {
-				t.Errorf("got %q, and the closed end has %d streams", got, len(a.mux.conns))
+			if _, closed := a.mux.find(a.key); string(got) != "stored" || !closed {
+				t.Errorf("got %q; the closed end is gone: %v", got, closed)
 			}
 		})
 	}
 }
 
+func TestAStrangerGetsNoAnswerAndOpensNothing(t *testing.T) {
+	inVirtualTime(t, "stranger", func(t *testing.T) {
+		near, far := &end{out: newChannel(megabit, 0, 1)}, &end{out: newChannel(megabit, 0, 2)}
+		near.far = NewMux(far, [][]byte{secret}, func(*Conn) { t.Error("a stream was opened") })
+		far.far = NewMux(near, nil, nil)
+		defer far.far.Close()
+		far.far.Dial(netip.AddrPort{}, []byte("a guess"))
+		noise := rand.NewChaCha8([32]byte{})
+		for size := range 5000 {
+			garbage := make([]byte, size%40)
+			_, _ = noise.Read(garbage)
+			near.far.Receive(netip.AddrPort{}, garbage, len(garbage), false)
+		}
+		time.Sleep(5 * time.Second)
+		if near.out.sent() == 0 || far.out.sent() > 0 {
+			t.Errorf("%d bytes were answered with %d", near.out.sent(), far.out.sent())
+		}
+	})
+}
+
 var samplePacket = packet{
-	flags:   flagAlways | flagCaller | flagAck | flagNumbered,
+	flags:   flagAlways | flagCaller | flagOpen | flagAck | flagNumbered,
 	stream:  1,
+	pass:    passFor(secret, 1),
 	ack:     ack{echo: 2, delay: 3, next: 4, unread: 500, spans: []span{{600, 700}, {800, 2000}}},
 	number:  5,
 	offset:  6,
@@ -255,7 +278,7 @@ func FuzzPackets(f *testing.F) {
 	sample := samplePacket.appendTo(nil)
 	f.Add(slices.Concat([]byte{byte(len(sample))}, sample, []byte{byte(len(sample))}, sample))
 	f.Fuzz(func(t *testing.T, input []byte) {
-		mux := NewMux(nowhere{}, func(*Conn) {})
+		mux := NewMux(nowhere{}, [][]byte{secret}, func(*Conn) {})
 		defer mux.Close()
 		c := newConn(mux, key{stream: 1}, netip.AddrPort{})
 		mux.add(c)

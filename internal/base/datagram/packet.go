@@ -4,7 +4,7 @@ import "encoding/binary"
 
 const (
 	flagCaller   = 1 << iota // the sender opened the stream
-	flagOpen                 // and has heard nothing back yet
+	flagOpen                 // and has heard nothing back yet, so there is a pass
 	flagAck                  // there is an acknowledgement
 	flagNumbered             // there is a number, an offset and perhaps a payload, which must be acknowledged
 	flagAckNow               // without waiting for a reply to ride on
@@ -16,6 +16,7 @@ const (
 
 const (
 	prefixSize   = 1 + 4
+	passSize     = 8
 	ackFixedSize = 2 + 1 + 4
 	numberedSize = 2 + 4
 	// MaxPacket is the most that a 1,500-byte frame holds over IPv4.
@@ -28,6 +29,7 @@ const (
 type packet struct {
 	flags   byte
 	stream  uint32
+	pass    []byte
 	ack     ack
 	number  uint16
 	offset  uint32
@@ -57,6 +59,9 @@ func IsPacket(datagram []byte) bool {
 
 func (p *packet) appendTo(out []byte) []byte {
 	out = binary.BigEndian.AppendUint32(append(out, p.flags|flagAlways), p.stream)
+	if p.has(flagOpen) {
+		out = append(out, p.pass...)
+	}
 	if p.has(flagAck) {
 		out = p.ack.appendTo(out)
 	}
@@ -90,6 +95,12 @@ func parsePacket(datagram []byte) (p packet, sound bool) {
 	p.flags = datagram[0]
 	p.stream = binary.BigEndian.Uint32(datagram[1:])
 	rest := datagram[prefixSize:]
+	if p.has(flagOpen) && len(rest) < passSize {
+		return packet{}, false
+	}
+	if p.has(flagOpen) {
+		p.pass, rest = rest[:passSize], rest[passSize:]
+	}
 	if p.has(flagAck) {
 		p.ack, rest, sound = parseAck(rest)
 		if !sound {

@@ -8,13 +8,13 @@ import (
 )
 
 const (
-	// A probe follows silence for a round trip and probeMargin, or for firstProbeWait while the trip is unknown. After
-	// quickProbes in a row the wait grows by half each time, up to longestProbeWait or the trip itself.
-	probeMargin      = 2 * time.Millisecond
-	firstProbeWait   = 40 * time.Millisecond
-	quickProbes      = 3
-	longestProbeWait = time.Second
-	slowFrom         = 100 * time.Millisecond
+	// A probe follows silence for a round trip and probeMargin, or for firstProbeWait while the trip is unknown.
+	probeMargin, firstProbeWait = 3 * time.Millisecond, 40 * time.Millisecond
+	// After quickProbes in a row the wait grows steeply, up to longestProbeWait or the trip itself, since on a link that
+	// has turned out to be slow each adds to the queue. Where packets are being lost, more go unanswered by chance.
+	quickProbes, quickProbesIfLossy = 4, 10
+	longestProbeWait                = time.Second
+	slowFrom                        = 100 * time.Millisecond
 	// A packet is lost once one that is overtakenBy later has been heard, or once any later one has and it is late.
 	overtakenBy = 3
 	// maxRemembered is how many packets' times are kept for their echoes, when no data of theirs is in flight.
@@ -143,13 +143,18 @@ func (s *sender) probeWait() time.Duration {
 	if trips.latest != 0 {
 		wait = trips.smooth + 2*trips.variation + probeMargin
 	}
+	lossy := s.number < s.lossyUntil
 	// On a slow link that is losing packets, a probe costs far less than the time that the link would stand idle.
-	if trips.smooth > slowFrom && s.number < s.lossyUntil && s.probes < quickProbes {
+	if lossy && trips.smooth > slowFrom && s.probes < quickProbes {
 		return trips.smooth / 2
 	}
 	longest := max(wait, longestProbeWait)
-	for i := quickProbes; i < s.probes && wait < longest; i++ {
-		wait += wait / 2
+	quick := quickProbes
+	if lossy {
+		quick = quickProbesIfLossy
+	}
+	for i := quick; i < s.probes && wait < longest; i++ {
+		wait = wait * 5 / 2
 	}
 	return min(wait, longest)
 }

@@ -18,7 +18,9 @@ const (
 	shortWait, lossyWait = 8 * time.Millisecond, 50 * time.Millisecond
 	weakFor              = 512
 	// On a link whose shortest trip is over suspectFrom, that may include a queue which was there from the start, and a
-	// short wait proves nothing. There is a queue if packets wait for distantWait more.
+	// short wait proves nothing. There is a queue if packets wait for distantWait more, and the signal counts as weak only
+	// if weakFrom of them are lost.
+	weakFrom                 = 0.08
 	suspectFrom, distantWait = 10 * time.Millisecond, 30 * time.Millisecond
 	// On a fast link the whole queue may be shorter than any of those, so there is also one if it has queueingBytes of
 	// this stream's.
@@ -27,14 +29,14 @@ const (
 	// overflows, and the window may shrink to one packet.
 	overloadedFrom, lossMemory = 0.42, 64
 
-	// A round trip over longestTrip counts as a loss, or an urgent message would wait for as long as the queue is deep.
-	// It is the same for every stream in the queue, whenever each began, and so treats them alike. But if others keep the
-	// queue that long, giving way would only starve this stream, so it then bears contestedTrip.
-	longestTrip, contestedTrip = 300 * time.Millisecond, time.Second
+	// It counts as a loss if the stream's own packets lengthen the trip by longestOwnWait, or an urgent message would
+	// wait for as long as the queue is deep. The same goes for any trip over longestTrip, whoever causes it.
+	longestOwnWait, longestTrip = 200 * time.Millisecond, 1200 * time.Millisecond
 
 	// To tell its own queue from the link's delay and from others' packets, a stream dips: it lets its packets drain, and
-	// times a probe. It does so only when in doubt, after firstDipAfter round trips and then at doubling intervals.
-	firstDipAfter, lastDipAfter = 4, 64
+	// times a probe. It does so only when in doubt, after firstDipAfter round trips. The interval grows while dips show
+	// nothing new.
+	firstDipAfter, lastDipAfter = 2, 64
 )
 
 // window says how many bytes may be on their way.
@@ -45,9 +47,10 @@ type window struct {
 	// shrunkAt is the last packet that was sent before the window last shrank. Losses up to it have been answered.
 	shrunkAt int64
 	// weakLeft is for how many more packets the signal counts as weak.
-	weakLeft  int
-	lossRate  float64
-	contested bool
+	weakLeft int
+	lossRate float64
+	// othersTrip is how long a trip took in the last dip.
+	othersTrip time.Duration
 
 	trips roundTrips
 	dip   dip
@@ -57,15 +60,12 @@ type dip struct {
 	roundEnds int64 // the number of the packet whose echo ends this round trip
 	rounds    int   // since the last
 	after     int
-	// afterIfStarved is counted apart, so that the dips which found no starving do not delay the one that does.
-	afterIfStarved int
-	underWay       bool
-	starved        bool  // the stream was so when it began
-	probe          int64 // the number of the first probe since the stream drained
+	underWay  bool
+	probe     int64 // the number of the first probe since the stream drained
 }
 
 func newWindow() window {
-	return window{bytes: initialWindow, starting: true, dip: dip{after: firstDipAfter, afterIfStarved: firstDipAfter}}
+	return window{bytes: initialWindow, starting: true, dip: dip{after: firstDipAfter}}
 }
 
 // allows reports whether another packet may be sent.
@@ -99,11 +99,7 @@ func (w *window) queueing() bool {
 }
 
 func (w *window) tripLimit() time.Duration {
-	limit := longestTrip
-	if w.contested || w.trips.least >= longestTrip*2/3 {
-		limit = contestedTrip
-	}
-	return max(limit, w.trips.least+longestTrip/3)
+	return max(min(w.othersTrip+longestOwnWait, longestTrip), w.trips.least+distantWait)
 }
 
 // acknowledged grows the window for bytes that were sent while it was what held the stream back.
@@ -124,7 +120,9 @@ func (w *window) acknowledged(bytes, packetSize int) {
 // lost is told of a lost packet, and of the last to have been sent.
 func (w *window) lost(number, lastSent int64, packetSize int) {
 	w.lossRate += (1 - w.lossRate) / lossMemory
-	if w.queueing() {
+	// Streams that share a deep queue lose few packets, and one that came late may never have seen that queue shorter.
+	unproven := w.trips.least > suspectFrom && w.lossRate < weakFrom
+	if w.queueing() || unproven {
 		w.shrink(number, lastSent, packetSize)
 	} else if w.wait() < shortWait {
 		w.weakLeft = weakFor
@@ -147,39 +145,33 @@ func (w *window) shrink(number, lastSent int64, packetSize int) {
 // echoed is told of each round trip that is measured.
 func (w *window) echoed(trip time.Duration, number, lastSent int64, packetSize int) {
 	w.trips.add(trip)
-	if trip >= w.tripLimit() {
-		w.shrink(number, lastSent, packetSize)
-	}
 	d := &w.dip
 	if d.probe != 0 && number >= d.probe {
 		w.endDip(trip)
 	}
-	if number < d.roundEnds || d.underWay {
-		return
+	tooLong := trip >= w.tripLimit()
+	if number >= d.roundEnds && !d.underWay {
+		d.roundEnds = lastSent + 1
+		d.rounds++
 	}
-	d.roundEnds = lastSent + 1
-	d.rounds++
-	d.starved = w.bytes < 2*leastPackets*packetSize && trip >= w.tripLimit()
-	inDoubt := w.trips.least > suspectFrom || w.contested
-	d.underWay = inDoubt && d.rounds >= d.after || d.starved && d.rounds >= d.afterIfStarved
+	inDoubt := tooLong || w.trips.least > suspectFrom || w.othersTrip > distantWait
+	// A trip that is too long may be others' doing, so the window shrinks for it only once that is ruled out.
+	d.underWay = d.underWay || inDoubt && d.rounds >= d.after
+	if tooLong && (!d.underWay || trip >= longestTrip) {
+		w.shrink(number, lastSent, packetSize)
+	}
 }
 
 // awaitsProbe reports whether a dip needs its probe, once nothing is in flight.
 func (w *window) awaitsProbe() bool { return w.dip.underWay && w.dip.probe == 0 }
 
 func (w *window) endDip(othersTrip time.Duration) {
-	if w.contested {
-		w.contested = othersTrip >= longestTrip/3
-	} else {
-		w.contested = w.dip.starved && othersTrip >= longestTrip*2/3
+	after := min(2*w.dip.after, lastDipAfter)
+	if othersTrip > w.othersTrip*3/2+longestOwnWait/2 {
+		after = 2 * firstDipAfter
 	}
-	d := &w.dip
-	d.after = min(2*d.after, lastDipAfter)
-	if d.starved {
-		d.afterIfStarved = min(4*d.afterIfStarved, lastDipAfter)
-	}
-	d.underWay = false
-	d.rounds, d.probe = 0, 0
+	w.othersTrip = othersTrip
+	w.dip = dip{roundEnds: w.dip.roundEnds, after: after}
 }
 
 // roundTrips sums up the times from sending a packet to hearing its echo. It is zero until the first.

@@ -87,6 +87,7 @@ type Peer struct {
 	Sociable  bool     `json:"sociable"`
 	Score     float64  `json:"score"`
 	Interests []string `json:"interests"`
+	Connected bool     `json:"connected"` // a contact with it is open, as a neighbour
 }
 
 // Buffer is GET /v1/buffer.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/jims-mesh/jims/beacon"
 	"github.com/jims-mesh/jims/internal/base/datagram"
+	"github.com/jims-mesh/jims/internal/message/identity"
 	"github.com/jims-mesh/jims/internal/transport/contact"
 )
 
@@ -25,15 +26,17 @@ type route struct {
 	link beacon.Link
 	// datagrams has no port if the neighbour takes none.
 	datagrams    netip.AddrPort
+	key          identity.NetworkKey
 	blockedUntil time.Time
 }
 
-func (t *Transport) noteRoute(path contact.Path, link beacon.Link, datagrams netip.AddrPort) {
+func (t *Transport) noteRoute(path contact.Path, r route) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if known, _ := t.routes.Get(path); known == nil || known.link != link || known.datagrams != datagrams {
-		t.routes.Add(path, &route{link: link, datagrams: datagrams})
+	if known, _ := t.routes.Get(path); known != nil {
+		r.blockedUntil = known.blockedUntil
 	}
+	t.routes.Add(path, &r)
 }
 
 // routeAlong returns a nil station if the path's interface is down.
@@ -68,7 +71,7 @@ func (t *Transport) Dial(ctx context.Context, path contact.Path) (net.Conn, erro
 	if !bothTakeDatagrams || time.Now().Before(r.blockedUntil) {
 		return dialTCP(ctx, r.link, path.Address)
 	}
-	stream := s.socket.mux.Dial(r.datagrams)
+	stream := s.socket.mux.Dial(r.datagrams, streamSecret(r.key))
 	if answeredWithin(ctx, stream, tcpAfter) {
 		return stream, nil
 	}

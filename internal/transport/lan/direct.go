@@ -17,6 +17,7 @@ import (
 	"github.com/jims-mesh/jims/internal/base/datagram"
 	"github.com/jims-mesh/jims/internal/base/health"
 	"github.com/jims-mesh/jims/internal/base/wake"
+	"github.com/jims-mesh/jims/internal/message/identity"
 	"github.com/jims-mesh/jims/internal/transport/contact"
 )
 
@@ -43,7 +44,13 @@ type direct struct {
 
 	mu      sync.Mutex
 	listed  map[string][]netip.AddrPort // by setting
-	callers map[netip.AddrPort]time.Time
+	callers map[netip.AddrPort]caller
+}
+
+// caller is an address that a direct beacon has come from.
+type caller struct {
+	key   identity.NetworkKey
+	until time.Time
 }
 
 func openDirect(t *Transport) *direct {
@@ -51,16 +58,16 @@ func openDirect(t *Transport) *direct {
 		transport: t,
 		prompted:  make(chan struct{}, 1),
 		listed:    map[string][]netip.AddrPort{},
-		callers:   map[netip.AddrPort]time.Time{},
+		callers:   map[netip.AddrPort]caller{},
 	}
-	accept := t.answerDatagrams(strings.TrimSpace(viaDirect))
-	d.ipv4 = newSocket(t.beacons.Conn(), accept)
+	newMux := t.muxMaker(strings.TrimSpace(viaDirect))
+	d.ipv4 = newSocket(t.beacons.Conn(), newMux)
 	conn, err := listenUDP("udp6", netip.AddrPortFrom(netip.IPv6Unspecified(), uint16(t.options.Port)), "")
 	if err != nil {
 		t.options.Log.Debug("no neighbour can be reached over IPv6", "error", err)
 		return d
 	}
-	d.ipv6 = newSocket(conn, accept)
+	d.ipv6 = newSocket(conn, newMux)
 	return d
 }
 
@@ -157,7 +164,7 @@ func (d *direct) list(setting string, addresses []netip.AddrPort) {
 func (d *direct) addresses() []netip.AddrPort {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	maps.DeleteFunc(d.callers, func(_ netip.AddrPort, until time.Time) bool { return time.Now().After(until) })
+	maps.DeleteFunc(d.callers, func(_ netip.AddrPort, c caller) bool { return time.Now().After(c.until) })
 	all := slices.Collect(maps.Keys(d.callers))
 	for _, addresses := range d.listed {
 		all = append(all, addresses...)
@@ -177,15 +184,10 @@ func (d *direct) isListed(address netip.AddrPort) bool {
 	return false
 }
 
-func (d *direct) isCaller(address netip.Addr) bool {
+func (d *direct) keyOf(address netip.AddrPort) identity.NetworkKey {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	for caller := range d.callers {
-		if caller.Addr() == address {
-			return true
-		}
-	}
-	return false
+	return d.callers[address].key
 }
 
 // socketTo returns the socket that an address is reached from, and its link if that is one in use.
@@ -220,13 +222,11 @@ func (d *direct) send(addresses []netip.AddrPort, interval time.Duration) {
 	}
 }
 
-// receive takes what comes to a socket that is open on every interface. Anyone may be sending it, so only a member's
-// beacon, and then that member's streams, get any answer.
+// receive takes what comes to a socket that is open on every interface. Anyone may be sending it, but only a member gets
+// any answer.
 func (d *direct) receive(s *socket, from netip.AddrPort, packets []byte, size int) {
 	if datagram.IsPacket(packets) {
-		if d.isCaller(from.Addr()) || s.mux.Knows(packets) {
-			s.mux.Receive(from, packets, size, false)
-		}
+		s.mux.Receive(from, packets, size, false)
 		return
 	}
 	for packet := range slices.Chunk(packets, max(size, 1)) {
@@ -237,7 +237,7 @@ func (d *direct) receive(s *socket, from netip.AddrPort, packets []byte, size in
 func (d *direct) heard(from netip.AddrPort, s contact.Sighting) {
 	core := d.transport.options.Core
 	isSelf := s.Node == core.ID() && s.Epoch == core.Instance() // one list may serve a whole fleet
-	if isSelf || core.Denied(s.Node) || !d.noteCaller(from, s.Interval) {
+	if isSelf || core.Denied(s.Node) || !d.noteCaller(from, s.Key, s.Interval) {
 		return
 	}
 	s.Path = contact.Path{Transport: d.transport, Via: viaDirect + from.String(), Address: from.String()}
@@ -247,7 +247,7 @@ func (d *direct) heard(from netip.AddrPort, s contact.Sighting) {
 }
 
 // noteCaller reports false if there is no room for another.
-func (d *direct) noteCaller(from netip.AddrPort, interval time.Duration) bool {
+func (d *direct) noteCaller(from netip.AddrPort, key identity.NetworkKey, interval time.Duration) bool {
 	const longestInterval = 10 * time.Minute
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -255,7 +255,7 @@ func (d *direct) noteCaller(from netip.AddrPort, interval time.Duration) bool {
 	if !known && len(d.callers) >= contact.MaxNeighbours {
 		return false
 	}
-	d.callers[from] = time.Now().Add(answerFor * min(max(interval, time.Second), longestInterval))
+	d.callers[from] = caller{key, time.Now().Add(answerFor * min(max(interval, time.Second), longestInterval))}
 	if !known {
 		d.prompt()
 	}
@@ -270,7 +270,7 @@ func (d *direct) dial(ctx context.Context, path contact.Path) (net.Conn, error) 
 		return nil, err
 	}
 	from, _ := d.socketTo(to)
-	stream := from.mux.Dial(to)
+	stream := from.mux.Dial(to, streamSecret(d.keyOf(to)))
 	select {
 	case <-stream.Answered():
 		return stream, nil

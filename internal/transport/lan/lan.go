@@ -152,7 +152,7 @@ func (t *Transport) heard(s beacon.Sighting) {
 	if t.options.Broadcast {
 		sighting.Bulletin = s.Bulletin
 	}
-	t.noteRoute(sighting.Path, s.Link, netip.AddrPortFrom(s.From, s.Datagrams))
+	t.noteRoute(sighting.Path, route{link: s.Link, datagrams: netip.AddrPortFrom(s.From, s.Datagrams), key: s.Key})
 	if newcomer := t.options.Contacts.Heard(sighting); newcomer {
 		t.beacons.Prompt(0)
 	}
@@ -183,7 +183,15 @@ func (t *Transport) answer(conn net.Conn, via string) {
 	})
 }
 
-// answerDatagrams returns a function for datagram.NewMux.
-func (t *Transport) answerDatagrams(via string) func(*datagram.Conn) {
-	return func(conn *datagram.Conn) { t.answer(conn, via) }
+// muxMaker returns what makes the mux of a socket, whose streams come by way of something.
+func (t *Transport) muxMaker(via string) muxMaker {
+	var secrets [][]byte
+	for _, key := range t.options.Keys {
+		secrets = append(secrets, streamSecret(key))
+	}
+	return func(s datagram.Socket) *datagram.Mux {
+		return datagram.NewMux(s, secrets, func(conn *datagram.Conn) { t.answer(conn, via) })
+	}
 }
+
+func streamSecret(key identity.NetworkKey) []byte { return key.Derive("jims stream") }

@@ -44,7 +44,7 @@ func (t *Transport) spreadNews(ctx context.Context) {
 
 func (t *Transport) promptForHoldings() {
 	// A lone neighbour knows already, having given the messages or being about to be offered them.
-	if crowd := t.options.Contacts.Crowd(); crowd > 1 {
-		t.beacons.Prompt(t.options.Interval() * time.Duration(crowd) / newsGapsInInterval)
+	if crowd := t.options.Contacts.Crowd(); crowd != 1 {
+		t.beacons.Prompt(t.options.Interval() * time.Duration(max(crowd, 2)) / newsGapsInInterval)
 	}
 }

@@ -40,10 +40,12 @@ type socket struct {
 	zones    sync.Map // from an interface's name to its index
 }
 
-func newSocket(conn *net.UDPConn, accept func(*datagram.Conn)) *socket {
+type muxMaker func(datagram.Socket) *datagram.Mux
+
+func newSocket(conn *net.UDPConn, newMux muxMaker) *socket {
 	s := &socket{conn: conn}
 	s.raw, _ = conn.SyscallConn() // fails only on a nil connection
-	s.mux = datagram.NewMux(s, accept)
+	s.mux = newMux(s)
 	_ = conn.SetReadBuffer(socketBuffer)
 	_ = conn.SetWriteBuffer(socketBuffer)
 	return s
@@ -73,12 +75,12 @@ func listenUDP(network string, address netip.AddrPort, device string) (*net.UDPC
 	return conn.(*net.UDPConn), nil
 }
 
-func listenOnLink(link beacon.Link, port, beaconPort uint16, accept func(*datagram.Conn)) (*socket, error) {
+func listenOnLink(link beacon.Link, port, beaconPort uint16, newMux muxMaker) (*socket, error) {
 	conn, err := listenUDP("udp4", netip.AddrPortFrom(link.Address, port), link.Name)
 	if err != nil {
 		return nil, err
 	}
-	s := newSocket(conn, accept)
+	s := newSocket(conn, newMux)
 	s.everyone = netip.AddrPortFrom(link.Broadcast(), beaconPort)
 	return s, nil
 }

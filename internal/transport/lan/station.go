@@ -67,7 +67,7 @@ func (t *Transport) openStation(link beacon.Link) {
 	if listener.Addr().(*net.TCPAddr).Port != t.options.Port {
 		port = anyPort
 	}
-	s.socket, err = listenOnLink(link, port, uint16(t.options.Port), t.answerDatagrams(link.Name))
+	s.socket, err = listenOnLink(link, port, uint16(t.options.Port), t.muxMaker(link.Name))
 	if err != nil {
 		t.options.Log.Warn("exchanges on an interface will use TCP only", "interface", link.Name, "error", err)
 	} else {
