@@ -5,7 +5,6 @@ package field
 import (
 	"fmt"
 	"math/bits"
-	"slices"
 	"testing"
 
 	"github.com/jims-mesh/jims/jms"

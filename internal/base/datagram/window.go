@@ -30,7 +30,8 @@ const (
 	overloadedFrom, lossMemory = 0.42, 64
 
 	// It counts as a loss if the stream's own packets lengthen the trip by longestOwnWait, or an urgent message would
-	// wait for as long as the queue is deep. The same goes for any trip over longestTrip, whoever causes it.
+	// wait for as long as the queue is deep. If others keep the queue longer than that, giving way would only starve
+	// this stream. The limit is then longestTrip, which is the same for all and so treats them alike.
 	longestOwnWait, longestTrip = 200 * time.Millisecond, 1200 * time.Millisecond
 
 	// To tell its own queue from the link's delay and from others' packets, a stream dips: it lets its packets drain, and
@@ -99,7 +100,10 @@ func (w *window) queueing() bool {
 }
 
 func (w *window) tripLimit() time.Duration {
-	return max(min(w.othersTrip+longestOwnWait, longestTrip), w.trips.least+distantWait)
+	if w.othersTrip < longestOwnWait {
+		return w.othersTrip + longestOwnWait
+	}
+	return max(longestTrip, w.trips.least+longestOwnWait)
 }
 
 // acknowledged grows the window for bytes that were sent while it was what held the stream back.
