@@ -37,12 +37,13 @@ type node struct {
 	t        testing.TB
 	identity *identity.Identity
 	client   *broker.Client
+	options  antientropy.Options
 }
 
 func newNode(t testing.TB, seed byte) *node {
 	log := slog.New(slog.DiscardHandler)
 	dir := t.TempDir()
-	n := &node{t: t, identity: identity.FromSeed([32]byte{seed})}
+	n := &node{t: t, options: options, identity: identity.FromSeed([32]byte{seed})}
 	var err error
 	if n.Core, err = mesh.Open(mesh.Options{
 		Identity:    n.identity,
@@ -104,9 +105,9 @@ type wrapper = func(antientropy.Holder) antientropy.Holder
 func (n *node) run(peer identity.ID, stream io.ReadWriteCloser, wrap wrapper) error {
 	p := n.Meet(peer, radio)
 	defer p.Leave()
-	contact := p.Open(1, 0, nil)
+	contact := p.Open(1, n.options.Abilities, nil)
 	defer contact.Close()
-	return antientropy.Run(context.Background(), stream, wrap(contact), options)
+	return antientropy.Run(context.Background(), stream, wrap(contact), n.options)
 }
 
 func honest(h antientropy.Holder) antientropy.Holder { return h }

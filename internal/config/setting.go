@@ -197,7 +197,7 @@ func (s setting) checkItem(item reflect.Value) error {
 	if s.tag.Get("is") == "address" && item.String() != "" {
 		_, port, _ := net.SplitHostPort(item.String())
 		if _, err := strconv.ParseUint(port, 10, 16); err != nil {
-			return fmt.Errorf("%q is not a HOST:PORT such as 127.0.0.1:8080", item.String())
+			return fmt.Errorf("%q is not a HOST:PORT such as 127.0.0.1:8080 or [::1]:8080", item.String())
 		}
 	}
 	if least := s.tag.Get("min"); least != "" && magnitude(item) < bound(item, least) {

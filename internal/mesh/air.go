@@ -115,21 +115,25 @@ func mayBeAired(e *buffer.Entry) bool {
 	return e.Stream.Kind != message.KindQueue && !e.Is(buffer.InSession) && e.Size() <= maxAired+buffer.Overhead
 }
 
-// considerAiring follows an entry that has just become Shared. Among is how many did so together.
+// considerAiring follows an entry that has just been revealed. Among is how many were together.
 func (n *Locked) considerAiring(e *buffer.Entry, among int) {
 	const mostTogether = 16
-	if n.peers.listeners < leastAudience || !mayBeAired(e) {
+	if !e.Is(buffer.Shared) {
 		return
 	}
-	now := n.Store.Now()
 	a := n.air.of(e.ID())
 	if a != nil {
 		a.entry = e
 		a.toList = timesListed
 	}
+	if n.peers.listeners < leastAudience {
+		return
+	}
+	now := n.Store.Now()
 	// Its origin must have it on disk that it has left, and there is no waiting for that.
 	mayLeave := !e.Is(buffer.Own) || e.Stream.Kind.IsControl() || n.Store.Foreseen(e)
-	worthIt := mayLeave && among <= mostTogether && !n.followsUnaired(e) && len(n.audience(e, a)) >= leastAudience
+	suitable := mayLeave && mayBeAired(e) && among <= mostTogether && !n.followsUnaired(e)
+	worthIt := suitable && len(n.audience(e, a)) >= leastAudience
 	if !worthIt || !n.air.afford(now, int(e.Size()-buffer.Overhead)) {
 		n.giveUpEarlier(e)
 		return

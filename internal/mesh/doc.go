@@ -25,5 +25,6 @@
 //	outbox      what became of the messages published here
 //
 // This package wires them together, takes each message through them as it is published, arrives or leaves, and has the
-// peers. ready.go says what must be on disk before a message is shown or sent. New state belongs in a part.
+// peers. ready.go says what must be on disk before a message is shown or sent. air.go has what is aired
+// in a crowd, and gather.go when receipts wait. New state belongs in a part.
 package mesh

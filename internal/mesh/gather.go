@@ -80,6 +80,7 @@ func (n *Locked) releaseReceipts() {
 	for _, e := range withheld {
 		if !e.Is(buffer.Gone | buffer.Pending) {
 			n.share(e)
+			n.considerAiring(e, len(withheld))
 			n.peers.signal()
 		}
 	}

@@ -114,9 +114,7 @@ func (n *Locked) reveal(entries []*buffer.Entry, number uint64) {
 			continue
 		}
 		n.share(e)
-		if e.Is(buffer.Shared) {
-			n.considerAiring(e, len(entries))
-		}
+		n.considerAiring(e, len(entries))
 	}
 	n.consumers.Revealed(n)
 	n.peers.signal()

@@ -35,6 +35,58 @@ func TestOldAndNewNodesCarryForEachOther(t *testing.T) {
 	})
 }
 
+// The new nodes air their messages and gather their receipts, neither of which the old ones understand.
+func TestOldNodesTakePartInACrowd(t *testing.T) {
+	againstEachRelease(t, func(t *testing.T, old release) {
+		f := harness.NewField(t)
+		topic := jms.Topic("live")
+		var nodes []*harness.Node
+		var inboxes []*harness.Inbox
+		for i, daemon := range slices.Concat(slices.Repeat([]string{currentDaemon(t)}, 4), []string{old.daemon()}) {
+			nodes = append(nodes, startNode(f, fmt.Sprint("n", i), daemon))
+			inboxes = append(inboxes, nodes[i].Subscribe(topic))
+		}
+		f.Join(nodes...)
+		for _, n := range nodes {
+			for _, other := range slices.DeleteFunc(slices.Clone(nodes), func(other *harness.Node) bool { return other == n }) {
+				awaitInterest(n, other, "live")
+			}
+		}
+		var bodies [][]byte
+		ids := map[*harness.Node][]string{}
+		for _, n := range nodes {
+			own := harness.Bodies(n.Name, 5, 50)
+			ids[n] = publishSingly(n, topic, own)
+			bodies = append(bodies, own...)
+		}
+		for i, n := range nodes {
+			inboxes[i].Expect(bodies)
+			awaitDelivered(n, ids[n])
+			expectNoProblems(n)
+		}
+	})
+}
+
+func TestAnOldNodeAnswersOneThatListsIt(t *testing.T) {
+	againstEachRelease(t, func(t *testing.T, old release) {
+		f := harness.NewField(t)
+		listed, lister := startNode(f, "listed", old.daemon()), startNode(f, "lister", currentDaemon(t))
+		lister.Stop()
+		lister.Settings = append(lister.Settings, "neighbours="+listed.Address+":4747")
+		lister.Start()
+		listed.Wall(harness.Broadcasts)
+		lister.Wall(harness.Broadcasts)
+		f.Join(listed, lister)
+		for from, to := range map[*harness.Node]*harness.Node{listed: lister, lister: listed} {
+			bodies := harness.Bodies(from.Name, 3, 100)
+			inbox := to.Subscribe(jms.Queue("post"))
+			from.AwaitKnows(to.Name)
+			from.Publish(jms.Queue("post@"+to.Name), bodies)
+			inbox.Expect(bodies)
+		}
+	})
+}
+
 // carry takes every kind of message from an origin to a base that it never meets, and brings the receipts back.
 func carry(t *testing.T, f *harness.Field, origin, carrier, base *harness.Node) {
 	topicInbox := base.Subscribe(jms.Topic("sensor.>"))
@@ -49,11 +101,14 @@ func carry(t *testing.T, f *harness.Field, origin, carrier, base *harness.Node) 
 	readings := harness.Bodies("reading", manyTopics, 100)
 	photos := harness.Bodies("photo", 1, longBody)
 	jobs := slices.Concat(harness.Bodies("job", 20, 100), harness.Bodies("map", 1, longBody))
+	// These are sent one at a time, so that a new origin signs them again as they leave.
+	singles := harness.Bodies("single", 40, 79)
 	pages := harness.Bodies("page", 10, 1000)
 	entries := harness.Bodies("entry", 10, 1000)
 	ids := slices.Concat(
 		publishOnePerTopic(origin, "sensor.", readings),
 		origin.Publish(jms.Topic("sensor.camera"), photos),
+		publishSingly(origin, jms.Topic("sensor.depth"), singles),
 		origin.Publish(jms.Queue("jobs@base"), jobs),
 		commit(origin, jms.Topic("survey"), pages),
 		commit(origin, jms.Queue("ledger@base"), entries),
@@ -68,7 +123,7 @@ func carry(t *testing.T, f *harness.Field, origin, carrier, base *harness.Node) 
 	carrier.Start()
 
 	f.Join(carrier, base)
-	topicInbox.Expect(readings, photos)
+	topicInbox.Expect(readings, photos, singles)
 	queueInbox.Expect(jobs)
 	expectInOrder(t, topicSessionInbox, pages)
 	expectInOrder(t, queueSessionInbox, entries)
@@ -76,11 +131,19 @@ func carry(t *testing.T, f *harness.Field, origin, carrier, base *harness.Node) 
 	// The carrier stays in range of the base, since nothing shows when it has been given the last receipt.
 	f.Join(origin, carrier)
 	awaitDelivered(origin, ids)
-	topicInbox.Expect(readings, photos) // the origin's own copies have not come as well
+	topicInbox.Expect(readings, photos, singles) // the origin's own copies have not come as well
 	queueInbox.Expect(jobs)
 	for _, n := range []*harness.Node{origin, carrier, base} {
 		expectNoProblems(n)
 	}
+}
+
+func publishSingly(n *harness.Node, to jms.Destination, bodies [][]byte) (ids []string) {
+	n.T.Helper()
+	for i := range bodies {
+		ids = append(ids, n.Publish(to, bodies[i:i+1])...)
+	}
+	return ids
 }
 
 // publishOnePerTopic publishes each body to a topic of its own, and returns their IDs.

@@ -22,6 +22,32 @@ func TestPageReceiptsKeepTheirBytes(t *testing.T) {
 	golden.Check(t, "page-receipt", page)
 }
 
+var sampleSheet = message.ReceiptSheet{Lines: []message.Line{
+	{Stream: [12]byte{1}, Spans: []uint32{1, 4}},
+	{Stream: [12]byte{2}, Spans: []uint32{3, 0, 2, 1}},
+}}
+
+func TestSheetsKeepTheirBytesAndNeverFinishAQueueMessage(t *testing.T) {
+	body, _ := sampleSheet.MarshalMsg(nil)
+	golden.Check(t, "sheet", body)
+	lines := parseAll(controlmsg.New(message.KindReceiptSheet, "0", time.Hour, body))
+	if len(lines) != 2 || lines[0].numbers.Len() != 5 || lines[1].subject.Stream != [12]byte{2} || lines[0].queue {
+		t.Errorf("it reads as %+v", lines)
+	}
+}
+
+func FuzzSheets(f *testing.F) {
+	body, _ := sampleSheet.MarshalMsg(nil)
+	f.Add(body)
+	f.Fuzz(func(t *testing.T, body []byte) {
+		for _, r := range parseAll(controlmsg.New(message.KindReceiptSheet, "0", time.Hour, body)) {
+			if r.queue || r.subject.IsPage() {
+				t.Fatalf("a line is about %+v", r.subject)
+			}
+		}
+	})
+}
+
 func FuzzReceipts(f *testing.F) {
 	page, _ := samplePage.MarshalMsg(nil)
 	receipt, _ := (&message.Receipt{Queue: true, Spans: []uint32{1, 2}}).MarshalMsg(nil)
