@@ -74,7 +74,8 @@ func restore(last *[]byte, keep uint32, rest []byte) bool {
 }
 
 func (s *shortener) pack(parcel wire.Tight) *wire.Parcel {
-	p := &wire.Parcel{Group: parcel.Group, Seq: parcel.Seq, Age: uint64(parcel.Age), Copy: parcel.Copy, Body: parcel.Body}
+	p := &wire.Parcel{Group: parcel.Group, Seq: parcel.Seq, Age: uint64(parcel.Age), Copy: parcel.Copy}
+	p.Body = parcel.Body
 	p.HeaderKeep, p.Header = shorten(&s.header, parcel.RawHeader)
 	p.ProofKeep, p.Proof = shorten(&s.proof, parcel.Proof)
 	p.MetaKeep, p.Meta = shorten(&s.meta, parcel.Meta)

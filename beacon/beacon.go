@@ -63,8 +63,8 @@ type Options struct {
 	Heard func(Sighting)
 	// Bulletin, if set, is asked once for each round of beacons, and is told how many bytes it may fill.
 	Bulletin func(room int) *wire.Bulletin
-	// Other, if set, is given whatever comes to the port and is not a broadcast beacon, and must not keep it. The link is
-	// zero for an interface that is not in use.
+	// Other, if set, is given whatever comes to the port and is not a broadcast beacon, and must not keep it. The link
+	// is zero for an interface that is not in use.
 	Other func(packet []byte, link Link, from netip.AddrPort, broadcast bool)
 	// Optional is set if the node has other ways to its neighbours, so that it is no problem if it cannot broadcast.
 	Optional bool

@@ -48,8 +48,8 @@ func (s *Service) linkAt(index int) Link {
 	return Link{}
 }
 
-// Consider reports a packet to Options.Heard if it is a new and authentic beacon. One that came by no link in use counts
-// only if it was sent directly. Expected is set if the user should be told of one that cannot be read.
+// Consider reports a packet to Options.Heard if it is a new and authentic beacon. One that came by no link in use
+// counts only if it was sent directly. Expected is set if the user should be told of one that cannot be read.
 func (s *Service) Consider(packet []byte, link Link, from netip.AddrPort, expected bool) {
 	b, key, err := open(s.ciphers, packet)
 	if err != nil {

@@ -9,9 +9,9 @@ import (
 	"github.com/jims-mesh/jims/internal/message"
 )
 
-// A short message that several neighbours want is aired: it goes inside a beacon, to all of them at once, and each lists
-// it in its own next beacons. The node that aired it answers for it. It airs it again for those that do not list it, and
-// in the end gives it to them in a contact.
+// A short message that several neighbours want is aired: it goes inside a beacon, to all of them at once, and each
+// lists it in its own next beacons. The node that aired it answers for it. It airs it again for those that do not list
+// it, and in the end gives it to them in a contact.
 //
 // The others presume that whoever hears that node has the message, or every pair in a crowd would call each other about
 // it. They stop presuming when the air falls quiet, or in a contact that is made for another reason.
@@ -19,15 +19,16 @@ import (
 // This file says what is aired and when, listener.go what that means for one neighbour, and bulletin.go how it travels.
 
 const (
-	// leastAudience is how many neighbours make a broadcast cheaper than contacts. On a Pi one of 500 bytes takes the air
-	// for 5 ms, and a whole contact for about 4.
+	// leastAudience is how many neighbours make a broadcast cheaper than contacts. On a Pi one of 500 bytes takes the
+	// air for 5 ms, and a whole contact for about 4.
 	leastAudience = 3
 	// maxAired bounds a message's header, proof, properties and body together, so that it fits a beacon.
 	maxAired = 800
 	// A node airs at most airedPerSecond bytes of new messages, after a burst of airedAtOnce. A backlog goes faster in
 	// contacts.
 	airedPerSecond, airedAtOnce = 2 << 10, 6 << 10
-	// maxAirings is how often one node airs one message. With three packets in ten lost, one neighbour in 1,400 is left.
+	// maxAirings is how often one node airs one message. With three packets in ten lost, one neighbour in 1,400 is
+	// left.
 	maxAirings = 6
 	// A node waits up to airWaitEach for each neighbour before it airs what many may be about to, so that one can speak
 	// for all, or so that their beacons do not collide.
@@ -161,8 +162,8 @@ func (n *Locked) followsUnaired(e *buffer.Entry) bool {
 	return a == nil || a.gaveUp
 }
 
-// giveUpEarlier follows a message that goes by contacts. Those before it that have yet to be aired go with it, so that it
-// does not overtake them.
+// giveUpEarlier follows a message that goes by contacts. Those before it that have yet to be aired go with it, so that
+// it does not overtake them.
 func (n *Locked) giveUpEarlier(e *buffer.Entry) {
 	for seq := e.Seq - 1; ; seq-- {
 		a := n.air.of(message.ID{Stream: e.Stream.ID, Seq: seq})

@@ -16,7 +16,8 @@ func aired(topic string, seqs ...uint32) (parcels []byte) {
 	signer := message.NewSigner(identity.FromSeed([32]byte{7}))
 	var writer wire.TightWriter
 	for _, seq := range seqs {
-		m := &message.Message{Header: message.Header{Kind: message.KindTopic, Name: topic, Seq: seq, TTL: 60000, Size: 1}}
+		header := message.Header{Kind: message.KindTopic, Name: topic, Seq: seq, TTL: 60000, Size: 1}
+		m := &message.Message{Header: header}
 		m.Body = []byte{'m'}
 		signer.Sign(m)
 		parcels = writer.Append(parcels, antientropy.Parcel{Message: m}.InTransit(), false)
@@ -59,7 +60,8 @@ func FuzzBulletin(f *testing.F) {
 			}
 			const room = 9
 			own := c.Bulletin(room)
-			if held := c.Status().Usage.Messages; held > 2 || len(slices.Concat(own.Parcels, own.Has, own.Hears)) > room {
+			held := c.Status().Usage.Messages
+			if held > 2 || len(slices.Concat(own.Parcels, own.Has, own.Hears)) > room {
 				t.Fatalf("%d messages are held, and the next bulletin is %+v", held, own)
 			}
 		})

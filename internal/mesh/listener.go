@@ -41,8 +41,8 @@ func (p *Peer) awaits(n *Locked, e *buffer.Entry) bool {
 	return (s.wanted || e.Stream.Kind.IsControl()) && !p.holds(n, e, &s)
 }
 
-// overheard reports whether the peer is in range of another node that aired a message. If it has not said whom it hears,
-// it is taken to be.
+// overheard reports whether the peer is in range of another node that aired a message. If it has not said whom it
+// hears, it is taken to be.
 func (p *Peer) overheard(a *airing) bool {
 	return a.began >= p.countsFrom && slices.ContainsFunc(a.airers, func(airer uint64) bool {
 		return p.hears == nil || airer == p.key || slices.Contains(p.hears, shortKeyOf(airer))

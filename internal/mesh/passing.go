@@ -12,11 +12,11 @@ import (
 	"github.com/jims-mesh/jims/internal/message"
 )
 
-// A long message is offered onward while it is still arriving, so that it crosses many hops in little more than the time
-// of one. Each peer is offered it once. If that comes to nothing, it is offered like any other when it is whole.
+// A long message is offered onward while it is still arriving, so that it crosses many hops in little more than the
+// time of one. Each peer is offered it once. If that comes to nothing, it is offered like any other when it is whole.
 
-// passingFor is how long after a chunk has come the next is expected. A message that comes more slowly is not passed on,
-// since the next hop's contact would idle until it was cut.
+// passingFor is how long after a chunk has come the next is expected. A message that comes more slowly is not passed
+// on, since the next hop's contact would idle until it was cut.
 const passingFor = 10 * time.Second
 
 var errSourceStalled = errors.New("the rest of the message has stopped coming")
@@ -50,8 +50,8 @@ func (n *Locked) isPassing(e *buffer.Entry) bool {
 	return m != nil && m.entry == e && n.Store.Now() < m.until && !e.Is(buffer.Gone)
 }
 
-// surveyPassing visits the passing messages that the peer should be offered. Unless taking is set, the next survey visits
-// them again.
+// surveyPassing visits the passing messages that the peer should be offered. Unless taking is set, the next survey
+// visits them again.
 func (p *Peer) surveyPassing(n *Locked, now time.Duration, taking bool, visit visitor) {
 	// A distant peer is left out, since a transfer that comes to nothing may have been paid for.
 	if !p.abilities.Has(wire.ReadsSlices) || !p.link.Shared {
@@ -83,8 +83,8 @@ func (n *Locked) checkChunk(e *buffer.Entry, index int) error {
 	return errSourceStalled
 }
 
-// settlePartial returns the messages that a verdict counts for. It says nothing of the peer if an offer of a message that
-// was still arriving came to nothing.
+// settlePartial returns the messages that a verdict counts for. It says nothing of the peer if an offer of a message
+// that was still arriving came to nothing.
 func (k *Contact) settlePartial(n *Locked, id message.StreamID, seqs seqset.Set, verdict wire.Verdict) seqset.Set {
 	partial := k.partial[id]
 	if partial == nil {

@@ -9,8 +9,8 @@ import (
 // A sensor's readings are signed one at a time, and a signature is 64 bytes that do not compress. So their origin signs
 // a backlog again as it leaves, in batches. What it stores stays as it was.
 
-// A batch has from leastResigned to mostResigned messages. A larger one would save little more on the air, and its longer
-// proofs would take room on every carrier.
+// A batch has from leastResigned to mostResigned messages. A larger one would save little more on the air, and its
+// longer proofs would take room on every carrier.
 const leastResigned, mostResigned = 4, 16
 
 // resigner has one contact's latest batch.

@@ -182,8 +182,8 @@ func (k *Contact) takeAll(n *Locked, parcels []antientropy.Parcel, verdicts []wi
 }
 
 // needsCommit reports false for another node's receipt that only brings a steady stream's last one up to date. That can
-// go with the next reading's commit, which halves a sensor's writes. If a crash loses it, the node seems to its peers to
-// have started afresh and is given it again, and the next one repeats it in any case.
+// go with the next reading's commit, which halves a sensor's writes. If a crash loses it, the node seems to its peers
+// to have started afresh and is given it again, and the next one repeats it in any case.
 func (n *Locked) needsCommit(parcel antientropy.Parcel) bool {
 	const steadyFrom = 3 * time.Second
 	stream := n.Store.Stream(parcel.ID.Stream)

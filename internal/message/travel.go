@@ -5,7 +5,8 @@ import (
 	"crypto/ed25519"
 )
 
-// What follows makes proofs cheaper to send. A proof that has been through it is checked like any other, by any release.
+// What follows makes proofs cheaper to send. A proof that has been through it is checked like any other, by any
+// release.
 
 // SignedAlone reports whether a message has a signature to itself, which its origin could trade for a share in one.
 func (m *Message) SignedAlone() bool {

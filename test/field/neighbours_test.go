@@ -82,7 +82,8 @@ func TestEitherOfDatagramsAndTCPIsEnough(t *testing.T) {
 		"a firewall stops datagrams": func(n *harness.Node) { n.Wall(harness.AnyStream) },
 		"one has turned all that is new off": func(n *harness.Node) {
 			n.Wall(harness.AnyStream)
-			n.Settings = append(n.Settings, "exchange.datagrams=false", "exchange.compress=false", "exchange.broadcast=false")
+			n.Settings = append(n.Settings,
+				"exchange.datagrams=false", "exchange.compress=false", "exchange.broadcast=false")
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -47,8 +47,8 @@ func TestOldNodesTakePartInACrowd(t *testing.T) {
 			inboxes = append(inboxes, nodes[i].Subscribe(topic))
 		}
 		f.Join(nodes...)
-		for _, n := range nodes {
-			for _, other := range slices.DeleteFunc(slices.Clone(nodes), func(other *harness.Node) bool { return other == n }) {
+		for i, n := range nodes {
+			for _, other := range slices.Concat(nodes[:i], nodes[i+1:]) {
 				awaitInterest(n, other, "live")
 			}
 		}

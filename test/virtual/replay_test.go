@@ -125,7 +125,8 @@ func (r *replay) timetable(s *sim.Scenario) (steps []replayStep) {
 func (r *replay) addStation(index int32) *station {
 	n := r.add(sim.NodeName(index), policy(r.options.Policy), limit(r.options.Buffer), func(n *node) {
 		n.defaultTTL = r.options.TTL
-		n.firstRelease = true                     // the simulator charges for that form of the exchange, which any two nodes can fall back on
+		// The simulator charges for that form of the exchange, which any two nodes can fall back on.
+		n.firstRelease = true
 		n.started = func() { n.current.cancel() } // so that the node's own loops do not begin
 	})
 	s := &station{run: n.current, radios: r.radios}

@@ -9,7 +9,8 @@
 //
 // A packet is these big-endian fields. The bracketed groups are there if a flag says so.
 //
-//	flags 1  stream 4  [pass 8]  [echo 2  delay 1  next 4  unread  count 1  (gap length)...]  [number 2  offset 4  payload]
+//	flags 1  stream 4  [pass 8]  [echo 2  delay 1  next 4  unread  count 1  (gap length)...]
+//	[number 2  offset 4  payload]
 //
 // A field without a size is a varint. docs/formats.md says what each means.
 package datagram

@@ -145,7 +145,8 @@ func (m *Mux) connFor(from netip.AddrPort, p *packet) *Conn {
 }
 
 func (m *Mux) admits(p *packet) bool {
-	return slices.ContainsFunc(m.secrets, func(secret []byte) bool { return hmac.Equal(p.pass, passFor(secret, p.stream)) })
+	gaveThePass := func(secret []byte) bool { return hmac.Equal(p.pass, passFor(secret, p.stream)) }
+	return slices.ContainsFunc(m.secrets, gaveThePass)
 }
 
 // passFor returns what shows that whoever opens a stream knows a secret, so that a stranger costs no memory.

@@ -10,8 +10,9 @@ import (
 const (
 	// A probe follows silence for a round trip and probeMargin, or for firstProbeWait while the trip is unknown.
 	probeMargin, firstProbeWait = 3 * time.Millisecond, 40 * time.Millisecond
-	// After quickProbes in a row the wait grows steeply, up to longestProbeWait or the trip itself, since on a link that
-	// has turned out to be slow each adds to the queue. Where packets are being lost, more go unanswered by chance.
+	// After quickProbes in a row the wait grows steeply, up to longestProbeWait or the trip itself, since on a link
+	// that has turned out to be slow each adds to the queue. Where packets are being lost, more go unanswered by
+	// chance.
 	quickProbes, quickProbesIfLossy = 4, 10
 	longestProbeWait                = time.Second
 	slowFrom                        = 100 * time.Millisecond

@@ -13,13 +13,14 @@ const (
 	// A window that shrinks to 7/10, and grows by half a packet each round trip, takes the same share as TCP's.
 	shrinkTenths = 7
 
-	// There is a queue if packets wait for shortWait. A loss without even that shows that the signal is weak, and for the
-	// next weakFor packets the stream keeps up a longer queue, of lossyWait: enough packets in flight that some get through.
+	// There is a queue if packets wait for shortWait. A loss without even that shows that the signal is weak, and for
+	// the next weakFor packets the stream keeps up a longer queue, of lossyWait: enough packets in flight that some get
+	// through.
 	shortWait, lossyWait = 8 * time.Millisecond, 50 * time.Millisecond
 	weakFor              = 512
 	// On a link whose shortest trip is over suspectFrom, that may include a queue which was there from the start, and a
-	// short wait proves nothing. There is a queue if packets wait for distantWait more, and the signal counts as weak only
-	// if weakFrom of them are lost.
+	// short wait proves nothing. There is a queue if packets wait for distantWait more, and the signal counts as weak
+	// only if weakFrom of them are lost.
 	weakFrom                 = 0.08
 	suspectFrom, distantWait = 10 * time.Millisecond, 30 * time.Millisecond
 	// On a fast link the whole queue may be shorter than any of those, so there is also one if it has queueingBytes of
@@ -34,9 +35,9 @@ const (
 	// this stream. The limit is then longestTrip, which is the same for all and so treats them alike.
 	longestOwnWait, longestTrip = 200 * time.Millisecond, 1200 * time.Millisecond
 
-	// To tell its own queue from the link's delay and from others' packets, a stream dips: it lets its packets drain, and
-	// times a probe. It does so only when in doubt, after firstDipAfter round trips. The interval grows while dips show
-	// nothing new.
+	// To tell its own queue from the link's delay and from others' packets, a stream dips: it lets its packets drain,
+	// and times a probe. It does so only when in doubt, after firstDipAfter round trips. The interval grows while dips
+	// show nothing new.
 	firstDipAfter, lastDipAfter = 2, 64
 )
 

@@ -116,7 +116,7 @@ func FuzzTightParcels(f *testing.F) {
 				return
 			}
 			if len(rest) >= len(data) || len(p.RawHeader) > message.MaxEnvelope || len(p.Body) > message.MaxEnvelope {
-				t.Fatalf("%d bytes gave a header of %d and a body of %d", len(data)-len(rest), len(p.RawHeader), len(p.Body))
+				t.Fatalf("it read nothing, or a header of %d and a body of %d", len(p.RawHeader), len(p.Body))
 			}
 			data = rest
 		}

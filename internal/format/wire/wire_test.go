@@ -18,6 +18,7 @@ type record interface {
 
 func TestRecordsKeepTheirBytesAndIgnoreUnknownFields(t *testing.T) {
 	standing := Standing{Sociable: true, Score: 1.5, Hint: 7, Topics: []byte{1, 2}, Uplink: 2}
+	bulletin := &Bulletin{[]byte{2}, []byte{3}, []byte{4}}
 	for name, want := range map[string]record{
 		"beacon": &Beacon{
 			Node:     [32]byte{1},
@@ -47,7 +48,7 @@ func TestRecordsKeepTheirBytesAndIgnoreUnknownFields(t *testing.T) {
 		"sketch-request": &SketchRequest{Data, 2, 3, 4},
 		"sketch":         &Sketch{Data, []byte{1}},
 
-		"beacon-with-bulletin": &Beacon{Datagrams: 1, Direct: true, Bulletin: &Bulletin{[]byte{2}, []byte{3}, []byte{4}}},
+		"beacon-with-bulletin": &Beacon{Datagrams: 1, Direct: true, Bulletin: bulletin},
 		"greeting-able":        &Greeting{Epoch: 1, Abilities: ReadsTight | ReadsSlices | ReadsPacked},
 		"offer-partial":        &Offer{Partial: true},
 		"slice-request":        &ChunkRequest{1, 2, []uint32{3, 4}, 5},

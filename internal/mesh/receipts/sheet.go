@@ -13,7 +13,8 @@ import (
 	"github.com/jims-mesh/jims/internal/message/identity"
 )
 
-// A sheet is one control message with a line for each of several topic streams. A line counts as a stream's receipt does.
+// A sheet is one control message with a line for each of several topic streams. A line counts as a stream's receipt
+// does.
 
 const (
 	// maxLines keeps a sheet small enough to be aired.
@@ -34,8 +35,8 @@ type line struct {
 	deadline time.Duration
 }
 
-// OweOnSheet makes a topic message part of a sheet, which is signed after CloseSheets. It reports false if the message's
-// origin reads none, or there is no room on them.
+// OweOnSheet makes a topic message part of a sheet, which is signed after CloseSheets. It reports false if the
+// message's origin reads none, or there is no room on them.
 func (b *Book) OweOnSheet(e *buffer.Entry) bool {
 	origin := b.options.Directory.Get(e.Stream.Origin)
 	if origin == nil || !origin.ReadsSheets {

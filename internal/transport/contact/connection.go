@@ -74,7 +74,8 @@ func (c *connection) revive(moved bool) {
 	case c.Watchful != nil:
 		c.Watchful.Nudge()
 	case c.Silence() > c.timing.Stale:
-		c.cancel() // TCP backs off for many seconds after a cut or heavy loss, and a new connection starts at full speed
+		// TCP backs off for many seconds after a cut or heavy loss, and a new connection starts at full speed.
+		c.cancel()
 	}
 }
 

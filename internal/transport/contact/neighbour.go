@@ -87,8 +87,8 @@ func (n *neighbour) sight(s Sighting, now time.Time) (fresh bool) {
 	return fresh
 }
 
-// slowness returns how many times longer than usual to wait on a link. Slow beacons are a sign of a slow link, and so is
-// each failure, so that in the end any link that passes bytes is waited for.
+// slowness returns how many times longer than usual to wait on a link. Slow beacons are a sign of a slow link, and so
+// is each failure, so that in the end any link that passes bytes is waited for.
 func (n *neighbour) slowness() int {
 	const mostByBeacons, mostDoublings = 10, 3
 	times := 1

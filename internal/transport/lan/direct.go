@@ -222,8 +222,8 @@ func (d *direct) send(addresses []netip.AddrPort, interval time.Duration) {
 	}
 }
 
-// receive takes what comes to a socket that is open on every interface. Anyone may be sending it, but only a member gets
-// any answer.
+// receive takes what comes to a socket that is open on every interface. Anyone may be sending it, but only a member
+// gets any answer.
 func (d *direct) receive(s *socket, from netip.AddrPort, packets []byte, size int) {
 	if datagram.IsPacket(packets) {
 		s.mux.Receive(from, packets, size, false)

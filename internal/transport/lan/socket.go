@@ -51,8 +51,8 @@ func newSocket(conn *net.UDPConn, newMux muxMaker) *socket {
 	return s
 }
 
-// listenUDP opens a socket that joins packets as it reads, and never fragments them as it sends: one lost fragment would
-// lose the whole. It is tied to an interface if one is named. Each option is an improvement that may be refused.
+// listenUDP opens a socket that joins packets as it reads, and never fragments them as it sends: one lost fragment
+// would lose the whole. It is tied to an interface if one is named. Each option is an improvement that may be refused.
 func listenUDP(network string, address netip.AddrPort, device string) (*net.UDPConn, error) {
 	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
 		return raw.Control(func(descriptor uintptr) {
