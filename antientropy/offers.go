@@ -155,12 +155,17 @@ func (g *giver) nextOffer() *wire.Offer {
 	ranges := 0
 	for len(g.backlog) > 0 && g.mayOpenGroup() && ranges < maxRangesInFrame {
 		b := g.backlog[0]
-		if len(record.Groups) > 0 && b.Partial != record.Partial {
+		eager := g.isAlarm(b)
+		if len(record.Groups) > 0 && (b.Partial != record.Partial || eager || record.Eager) {
 			break
 		}
-		record.Partial = b.Partial
+		record.Partial, record.Eager = b.Partial, eager
 		g.backlog = g.backlog[1:]
-		g.openGroup(b)
+		o := g.openGroup(b)
+		if eager {
+			o.asked.AddSet(b.Seqs)
+			g.lend([]*sending{{offer: o, pending: b.Seqs.Clone()}})
+		}
 		ranges += len(b.Seqs.Ranges())
 		group := wire.Group{Stream: b.Stream, Rank: b.Rank, Lane: b.Lane, Spans: b.Seqs.Spans()}
 		record.Groups = append(record.Groups, group)
@@ -173,7 +178,16 @@ func (g *giver) mayOpenGroup() bool {
 	return len(g.offers) < maxOpenGroups && g.openRanges < maxOpenRanges
 }
 
-func (g *giver) openGroup(b Batch) {
+// isAlarm reports whether a batch is one message that the peer wants, and that outranks all that fills the link. To
+// wait until it is asked for would take it through the link's queue twice.
+func (g *giver) isAlarm(b Batch) bool {
+	asUrgent := func(s *sending) bool { return s.offer.rank >= b.Rank }
+	overtakes := len(g.queue) > 0 && !slices.ContainsFunc(g.queue, asUrgent)
+	isWantedData := b.Shelf == wire.Data && b.Wanted && !b.Partial
+	return g.options.Abilities.Has(wire.ReadsSlices) && isWantedData && b.Seqs.Len() == 1 && overtakes
+}
+
+func (g *giver) openGroup(b Batch) *offer {
 	o := &offer{
 		number:     g.next,
 		stream:     b.Stream,
@@ -184,4 +198,5 @@ func (g *giver) openGroup(b Batch) {
 	g.offers[o.number] = o
 	g.next++
 	g.openRanges += o.ranges
+	return o
 }

@@ -29,6 +29,7 @@ type offered struct {
 	stream message.StreamID
 	precedence
 	partial bool // the peer is still fetching these
+	eager   bool // the peer sends them without waiting to be asked
 
 	undecided seqset.Set // not judged yet
 	busy      seqset.Set // being fetched by another exchange, and so to be judged again
@@ -217,7 +218,8 @@ func (t *taker) takeOffer(offer *wire.Offer) error {
 	for _, group := range offer.Groups {
 		seqs, err := seqset.FromSpans(group.Spans)
 		t.openRanges += len(seqs.Ranges())
-		if err != nil || len(t.groups) >= 2*maxOpenGroups || t.openRanges > 2*maxOpenRanges {
+		malformed := err != nil || offer.Eager && seqs.Len() != 1
+		if malformed || len(t.groups) >= 2*maxOpenGroups || t.openRanges > 2*maxOpenRanges {
 			return protocolError("an offer is malformed or too large")
 		}
 		t.groups = append(t.groups, &offered{
@@ -229,6 +231,11 @@ func (t *taker) takeOffer(offer *wire.Offer) error {
 			ranges:     len(seqs.Ranges()),
 		})
 		t.next++
+		if offer.Eager {
+			g := t.groups[len(t.groups)-1]
+			g.eager = true
+			t.judge(g, 1)
+		}
 	}
 	return nil
 }
@@ -277,6 +284,9 @@ func (t *taker) judge(g *offered, limit int) (asked int) {
 			continue
 		}
 		last = max(last, seqs.Ranges()[len(seqs.Ranges())-1].Last)
+		if verdict == wire.Busy && g.eager {
+			verdict = wire.Want // it is coming anyway
+		}
 		switch {
 		case verdict == wire.Busy && g.partial:
 			verdict = wire.Refused // the peer will offer it again once it has it all
@@ -284,10 +294,11 @@ func (t *taker) judge(g *offered, limit int) (asked int) {
 			g.busy.AddSet(*seqs)
 			continue
 		case verdict == wire.Want:
-			asked = int(seqs.Len())
+			count := int(seqs.Len())
+			asked += count
 			g.wanted.AddSet(*seqs)
-			t.outstanding += asked
-			t.turns.served(g.lane, asked)
+			t.outstanding += count
+			t.turns.served(g.lane, count)
 		}
 		t.verdicts.of(g.number, verdict).AddSet(*seqs)
 	}
@@ -332,7 +343,11 @@ func (t *taker) arrived(g *offered, seq uint32) {
 
 func (t *taker) takeParcel(ctx context.Context, p *checkedParcel) error {
 	g := t.group(p.group)
-	if g == nil || !g.wanted.Contains(p.seq) || t.downloads[place{p.group, p.seq}] != nil {
+	wanted := g != nil && g.wanted.Contains(p.seq)
+	if !wanted && t.options.Abilities.Has(wire.ReadsSlices) {
+		return nil // it was offered eagerly, and has had its verdict
+	}
+	if !wanted || t.downloads[place{p.group, p.seq}] != nil {
 		return protocolError("a message that was not asked for")
 	}
 	p.rank = g.rank

@@ -192,8 +192,11 @@ func (n *Locked) giveUpAiring(a *airing) {
 	}
 	a.gaveUp = true
 	a.dueAt = 0
-	for _, p := range n.audience(a.entry, a) {
-		p.considerAgain(a.entry)
+	for p := range n.peers.all {
+		leftToAnother := a.aired == 0 && p.overheard(a)
+		if p.presumed.Contains(a.entry.Order) && !leftToAnother {
+			p.considerAgain(a.entry)
+		}
 	}
 	n.peers.signal()
 }

@@ -174,7 +174,16 @@ func (n *Locked) learn(e *buffer.Entry, m *message.Message) {
 		}
 	}
 	if last := e.Stream.Last(); last != nil {
-		for _, older := range slices.Collect(e.Stream.Between(0, last.Seq-1)) {
+		n.removeSuperseded(last)
+	}
+}
+
+// removeSuperseded removes the control messages before one in its stream. While that one is withheld, the last to have
+// been offered stays, or it would be gone before any peer had asked for it.
+func (n *Locked) removeSuperseded(by *buffer.Entry) {
+	withheld := n.gathering.withholds(by)
+	for _, older := range slices.Collect(by.Stream.Between(0, by.Seq-1)) {
+		if !withheld || n.gathering.withholds(older) {
 			n.Store.Remove(older, buffer.Superseded)
 		}
 	}

@@ -115,6 +115,7 @@ func (d *download) Write(index int, chunk []byte) error {
 		now := n.Store.Now()
 		n.noteChunk(d.entry, d.contact.peer, now-d.lastChunk)
 		d.lastChunk, d.contact.progress = now, now
+		n.releaseReceipts() // what the contact still fetches is no backlog of theirs
 	})
 	return nil
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/jims-mesh/jims/antientropy"
 	"github.com/jims-mesh/jims/buffer"
 	"github.com/jims-mesh/jims/internal/message"
 )
@@ -19,7 +20,7 @@ const (
 	// During a backlog a receipt is offered once backlogWait has passed and backlogBytes have come, or after
 	// longestBacklogWait.
 	backlogWait, longestBacklogWait = time.Second, 30 * time.Second
-	backlogBytes                    = 16 << 10
+	backlogBytes                    = 24 << 10
 
 	// A message is live if it is no older than liveFor when it arrives.
 	liveFor = 10 * time.Second
@@ -41,23 +42,30 @@ type gathering struct {
 	promptFrom time.Duration
 }
 
-// backlog is what a contact has taken since a receipt for it was last offered.
+// backlog is what a contact has taken since a receipt was last offered: messages of one stream and priority.
 type backlog struct {
-	since time.Duration
-	bytes int64
+	stream   message.StreamID
+	priority uint8
+	since    time.Duration
+	bytes    int64
 }
 
-// midBacklog is told of bytes that a contact has taken, and reports whether their receipts should be withheld.
-func (k *Contact) midBacklog(now time.Duration, bytes int64) bool {
+// midBacklog is told of what a contact has taken, and reports whether its receipts should be withheld.
+func (k *Contact) midBacklog(now time.Duration, parcels []antientropy.Parcel) bool {
 	b := &k.backlog
-	if b.since == 0 {
-		b.since = now
+	continues := k.fetching > 0
+	for _, parcel := range parcels {
+		if parcel.Kind.IsControl() {
+			continue
+		}
+		continues = continues && parcel.ID.Stream == b.stream && parcel.Priority == b.priority
+		b.stream, b.priority = parcel.ID.Stream, parcel.Priority
+		b.bytes += buffer.SizeOf(parcel.Message) - buffer.Overhead
 	}
-	b.bytes += bytes
-	if k.fetching > 0 && (now-b.since < backlogWait || b.bytes < backlogBytes) {
+	if continues && (now-b.since < backlogWait || b.bytes < backlogBytes) {
 		return true
 	}
-	*b = backlog{}
+	b.since, b.bytes = now, 0
 	return false
 }
 
@@ -79,6 +87,7 @@ func (n *Locked) releaseReceipts() {
 	n.gathering.withheld = nil
 	for _, e := range withheld {
 		if !e.Is(buffer.Gone | buffer.Pending) {
+			n.removeSuperseded(e)
 			n.share(e)
 			n.considerAiring(e, len(withheld))
 			n.peers.signal()

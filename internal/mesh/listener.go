@@ -38,7 +38,19 @@ func (p *Peer) awaits(n *Locked, e *buffer.Entry) bool {
 		return false
 	}
 	s := p.lookUp(n, e.Stream)
-	return (s.wanted || e.Stream.Kind.IsControl()) && !p.holds(n, e, &s)
+	return (s.wanted || e.Stream.Kind.IsControl()) && !p.holds(n, e, &s) && !p.isBehind(n, e, &s)
+}
+
+// isBehind reports whether the peer would not take a message from a beacon, because it has yet to get the one before it
+// in a contact.
+func (p *Peer) isBehind(n *Locked, e *buffer.Entry, s *peersStream) bool {
+	before := e.Stream.Get(e.Seq - 1)
+	if e.Stream.Kind.IsControl() || before == nil || !before.Is(buffer.Shared) || p.presumed.Contains(before.Order) {
+		return false
+	}
+	a := n.air.of(before.ID())
+	onTheAir := a != nil && a.began >= p.countsFrom && (a.isOurs() || p.overheard(a))
+	return !onTheAir && !p.holds(n, before, s)
 }
 
 // overheard reports whether the peer is in range of another node that aired a message. If it has not said whom it
@@ -50,7 +62,7 @@ func (p *Peer) overheard(a *airing) bool {
 }
 
 // leftToTheAir reports whether a message that the peer wants, and is not known to have, needs no contact for now.
-func (p *Peer) leftToTheAir(n *Locked, e *buffer.Entry) bool {
+func (p *Peer) leftToTheAir(n *Locked, e *buffer.Entry, s *peersStream) bool {
 	if !p.listens {
 		return false
 	}
@@ -59,7 +71,7 @@ func (p *Peer) leftToTheAir(n *Locked, e *buffer.Entry) bool {
 	}
 	a := n.air.of(e.ID())
 	switch {
-	case a == nil || a.began < p.countsFrom || !p.usable || p.retryAt != 0:
+	case a == nil || a.began < p.countsFrom || !p.usable || p.retryAt != 0 || p.isBehind(n, e, s):
 		return false
 	case a.aired == 0 && p.overheard(a):
 		p.presumed.Add(e.Order)
@@ -145,8 +157,8 @@ func (p *Peer) hearListed(n *Locked, now time.Duration, a *airing) {
 // repeatIfMissed follows a beacon that came late enough to list a message which this node has aired.
 func (p *Peer) repeatIfMissed(n *Locked, now time.Duration, a *airing) {
 	switch {
-	case a.gaveUp || a.began < p.countsFrom || !p.awaits(n, a.entry):
-	case a.aired < maxAirings:
+	case a.gaveUp || a.began < p.countsFrom || in(p.known[a.id.Stream], a.id.Seq):
+	case a.aired < maxAirings && p.awaits(n, a.entry):
 		a.dueAt = now
 		n.peers.signal()
 	case p.presumed.Contains(a.entry.Order):

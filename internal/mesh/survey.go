@@ -148,7 +148,7 @@ func (p *Peer) consider(n *Locked, now time.Duration, e *buffer.Entry, s *peersS
 		p.noteLostAnswer(n, now, e, s.wanted)
 		return 0, false
 	}
-	if (s.wanted || e.Stream.Kind.IsControl()) && p.leftToTheAir(n, e) {
+	if (s.wanted || e.Stream.Kind.IsControl()) && p.leftToTheAir(n, e, s) {
 		return 0, false
 	}
 	if !e.Stream.Kind.IsControl() {

@@ -153,7 +153,7 @@ func (k *Contact) Take(ctx context.Context, parcels []antientropy.Parcel) []wire
 		if diskErr != nil {
 			return nil
 		}
-		n.gathering.withholding = k.midBacklog(k.progress, size)
+		n.gathering.withholding = k.midBacklog(k.progress, parcels)
 		return k.takeAll(n, parcels, verdicts)
 	})
 	if diskErr != nil || commit != nil && commit.Wait(ctx) != nil {

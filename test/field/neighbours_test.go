@@ -75,6 +75,33 @@ func TestAListedNeighbourIsReachedWithoutBroadcast(t *testing.T) {
 	}
 }
 
+func TestANeighbourThatIsNoLongerListedIsLetGo(t *testing.T) {
+	t.Parallel()
+	f := harness.NewField(t)
+	b := f.Start("b", "interfaces=lo")
+	a := f.Start("a", "interfaces=lo", "neighbours="+b.Address+":4747")
+	f.Join(a, b)
+	a.AwaitKnows("b")
+	a.Stop()
+	a.Settings = []string{"interfaces=lo"}
+	a.Start()
+	if !f.FallsQuiet(harness.Patience) {
+		t.Error("they go on answering each other")
+	}
+}
+
+func TestNodesOfThisReleaseExchangeByDatagrams(t *testing.T) {
+	t.Parallel()
+	f := harness.NewField(t)
+	a, b := f.Start("a"), f.Start("b")
+	f.Join(a, b)
+	swapBodies(a, b)
+	// A busy machine may leave datagrams unanswered for long enough that TCP is tried.
+	if tcp, all := f.TCPBytes(), f.UnicastBytes(); tcp > all/10 {
+		t.Errorf("%d of %d bytes were TCP", tcp, all)
+	}
+}
+
 func TestEitherOfDatagramsAndTCPIsEnough(t *testing.T) {
 	t.Parallel()
 	for name, prepare := range map[string]func(*harness.Node){

@@ -66,6 +66,7 @@ func NewField(t testing.TB) *Field {
 	f.Air.Run("nft", `table bridge radio {
 		set hears { type ifname . ifname; }
 		counter crossed {}
+		counter tcpbytes {}
 		counter unicast {}
 		counter broadcast {}
 		chain loss {}
@@ -80,6 +81,7 @@ func NewField(t testing.TB) *Field {
 			jump loss
 			jump faults
 			iifname . oifname @hears meta protocol { ip, ip6 } meta pkttype other counter name crossed
+			iifname . oifname @hears ip protocol tcp counter name tcpbytes
 			iifname . oifname @hears accept
 		}
 	}`)

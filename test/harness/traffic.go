@@ -65,6 +65,12 @@ func (f *Field) UnicastBytes() int64 {
 	return f.counter("crossed").Bytes
 }
 
+// TCPBytes counts the part of those that is TCP.
+func (f *Field) TCPBytes() int64 {
+	f.t.Helper()
+	return f.counter("tcpbytes").Bytes
+}
+
 // FallsQuiet waits until only broadcasts have crossed the field for a while, and reports whether that came in time.
 func (f *Field) FallsQuiet(limit time.Duration) bool {
 	f.t.Helper()

@@ -60,6 +60,66 @@ func TestAnAlarmOvertakesWhateverFillsTheLink(t *testing.T) {
 	}
 }
 
+func TestAnAlarmOvertakesOnItsOwnTopicAmongSeveralNeighbours(t *testing.T) {
+	for _, count := range []int{2, 4} {
+		t.Run(fmt.Sprint(count), func(t *testing.T) {
+			inVirtualTime(t, func(a *air) {
+				a.makeLossy(0)
+				a.setRate(bitsPerSecond(100_000))
+				sensor := a.add("sensor")
+				readers := subscribers(a, count)
+				a.join(a.nodes...)
+				time.Sleep(time.Minute)
+				sensor.send(to(liveTopic), noise(600, 1000)...)
+				time.Sleep(15 * time.Second)
+				alarm := to(liveTopic)
+				alarm.Priority = message.MaxPriority
+				sensor.send(alarm, "alarm")
+				started := time.Now()
+				lacksIt := func(n *node) bool { return !slices.Contains(n.bodies(), "alarm") }
+				a.await(2*time.Second, "the alarm", func() bool { return !slices.ContainsFunc(readers, lacksIt) })
+				t.Log(time.Since(started))
+			})
+		})
+	}
+}
+
+func TestReceiptsComeBackWhileTheLinkIsStillFull(t *testing.T) {
+	for _, rate := range []int{20_000, 2_000_000} {
+		t.Run(fmt.Sprint("a backlog at ", rate), func(t *testing.T) {
+			inVirtualTime(t, func(a *air) {
+				a.makeLossy(10)
+				a.setRate(bitsPerSecond(rate))
+				sensor, base := a.add("sensor"), a.add("base", consuming("/queue/q"))
+				count := rate / 200
+				sensor.send(to("/queue/q@"+base.id()), noise(count, 1000)...)
+				a.join(sensor, base)
+				time.Sleep(30 * time.Second)
+				delivered, receipted := len(base.deliveries()), count-sensor.pending()
+				if delivered == count || receipted < delivered/2 {
+					t.Errorf("of %d, %d are delivered and %d receipted", count, delivered, receipted)
+				}
+			})
+		})
+	}
+	t.Run("alarms behind a file", func(t *testing.T) {
+		inVirtualTime(t, func(a *air) {
+			a.makeLossy(0)
+			a.setRate(bitsPerSecond(100_000))
+			sensor, base := a.add("sensor"), a.add("base", consuming("/queue/q"))
+			alarm := to("/queue/q@" + base.id())
+			sensor.send(alarm, noise(1, 2_000_000)...)
+			alarm.Priority = message.MaxPriority
+			a.join(sensor, base)
+			for range 3 {
+				time.Sleep(10 * time.Second)
+				sensor.send(alarm, "alarm")
+				a.await(8*time.Second, "its receipt", func() bool { return sensor.pending() == 1 })
+			}
+		})
+	})
+}
+
 func TestALossyLinkIsKeptBusy(t *testing.T) {
 	inVirtualTime(t, func(a *air) {
 		const rate, size, length = 2_000_000 / 8, 1024, 30 * time.Second

@@ -214,6 +214,30 @@ func TestAReaderThatStopsHoldsTheWriterBack(t *testing.T) {
 	})
 }
 
+func TestRepeatsThatAreLostAfterTheOriginalsCameLateDoNotStallIt(t *testing.T) {
+	s := newSender()
+	now := time.Now()
+	sendAll := func() {
+		for !isEmpty(s.due()) {
+			s.fill(new(packet), prefixSize, false, now)
+		}
+	}
+	s.held.Write(make([]byte, 3000))
+	sendAll()
+	for range overtakenBy {
+		s.probe(new(packet), now)
+	}
+	now = now.Add(time.Second)
+	probe := uint16(s.number)
+	s.acknowledge(&ack{echo: probe}, now)
+	s.window.dip = dip{after: lastDipAfter}
+	sendAll()
+	s.acknowledge(&ack{echo: probe, next: 3000}, now)
+	if s.held.Len() != 0 || s.inFlight == 0 || !s.owesProbe(now.Add(time.Minute)) {
+		t.Errorf("%d bytes are held and %d in flight, and the next probe is at %v", s.held.Len(), s.inFlight, s.probeAt)
+	}
+}
+
 func TestTheLastWordsBeforeClosingArrive(t *testing.T) {
 	for seed := range uint64(20) {
 		inVirtualTime(t, fmt.Sprint("seed ", seed), func(t *testing.T) {

@@ -183,7 +183,7 @@ func (s *sender) acknowledge(a *ack, now time.Time) {
 		s.probes = 0 // a receiver that stays full is asked less and less often
 	}
 	switch {
-	case s.held.Len() == 0 && !s.window.dip.underWay:
+	case s.held.Len() == 0 && s.inFlight == 0 && !s.window.dip.underWay:
 		s.probeAt = time.Time{}
 		s.probes = 0
 	case news:

@@ -31,9 +31,10 @@ const (
 	overloadedFrom, lossMemory = 0.42, 64
 
 	// It counts as a loss if the stream's own packets lengthen the trip by longestOwnWait, or an urgent message would
-	// wait for as long as the queue is deep. If others keep the queue longer than that, giving way would only starve
+	// wait for as long as the queue is deep. If others make it contestedFrom or more, giving way would only starve
 	// this stream. The limit is then longestTrip, which is the same for all and so treats them alike.
-	longestOwnWait, longestTrip = 200 * time.Millisecond, 1200 * time.Millisecond
+	longestOwnWait             = 200 * time.Millisecond
+	contestedFrom, longestTrip = 300 * time.Millisecond, 800 * time.Millisecond
 
 	// To tell its own queue from the link's delay and from others' packets, a stream dips: it lets its packets drain,
 	// and times a probe. It does so only when in doubt, after firstDipAfter round trips. The interval grows while dips
@@ -101,7 +102,7 @@ func (w *window) queueing() bool {
 }
 
 func (w *window) tripLimit() time.Duration {
-	if w.othersTrip < longestOwnWait {
+	if w.othersTrip < contestedFrom {
 		return w.othersTrip + longestOwnWait
 	}
 	return max(longestTrip, w.trips.least+longestOwnWait)

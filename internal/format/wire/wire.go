@@ -52,6 +52,8 @@ type Beacon struct {
 	Datagrams uint16 `msg:"u,omitempty"`
 	// Direct is set on a beacon that is sent to one address, and not broadcast.
 	Direct bool `msg:"o,omitempty"`
+	// Answer is set on such a beacon if it is sent only because the other node sends them.
+	Answer bool `msg:"a,omitempty"`
 	// Bulletin is there if the node takes messages from beacons.
 	Bulletin *Bulletin `msg:"b,omitempty"`
 }
@@ -73,7 +75,7 @@ type Abilities uint32
 const (
 	// ReadsTight is for parcels as a TightWriter writes them.
 	ReadsTight Abilities = 1 << iota
-	// ReadsSlices is for chunks in slices, bodies apart from their parcels, and offers of partial messages.
+	// ReadsSlices is for chunks in slices, bodies apart from their parcels, and partial and eager offers.
 	ReadsSlices
 	// ReadsPacked is for compressed frames.
 	ReadsPacked
@@ -121,6 +123,8 @@ type Offer struct {
 	More bool `msg:"m,omitempty"`
 	// Partial is set if the messages are long ones that the sender is itself still fetching.
 	Partial bool `msg:"p,omitempty"`
+	// Eager is set if it is of one urgent message, which follows without waiting to be asked for.
+	Eager bool `msg:"e,omitempty"`
 }
 
 // Group is offered messages of one stream.

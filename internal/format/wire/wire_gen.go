@@ -127,8 +127,8 @@ func (z *Answer) Msgsize() (s int) {
 func (z *Beacon) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(10)
-	var zb0001Mask uint16 /* 10 bits */
+	zb0001Len := uint32(11)
+	var zb0001Mask uint16 /* 11 bits */
 	_ = zb0001Mask
 	if z.Datagrams == 0 {
 		zb0001Len--
@@ -138,9 +138,13 @@ func (z *Beacon) MarshalMsg(b []byte) (o []byte, err error) {
 		zb0001Len--
 		zb0001Mask |= 0x100
 	}
-	if z.Bulletin == nil {
+	if z.Answer == false {
 		zb0001Len--
 		zb0001Mask |= 0x200
+	}
+	if z.Bulletin == nil {
+		zb0001Len--
+		zb0001Mask |= 0x400
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -186,6 +190,11 @@ func (z *Beacon) MarshalMsg(b []byte) (o []byte, err error) {
 			o = msgp.AppendBool(o, z.Direct)
 		}
 		if (zb0001Mask & 0x200) == 0 { // if not omitted
+			// string "a"
+			o = append(o, 0xa1, 0x61)
+			o = msgp.AppendBool(o, z.Answer)
+		}
+		if (zb0001Mask & 0x400) == 0 { // if not omitted
 			// string "b"
 			o = append(o, 0xa1, 0x62)
 			if z.Bulletin == nil {
@@ -322,6 +331,12 @@ func (z *Beacon) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Direct")
 				return
 			}
+		case "a":
+			z.Answer, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Answer")
+				return
+			}
 		case "b":
 			if msgp.IsNil(bts) {
 				bts, err = msgp.ReadNilBytes(bts)
@@ -440,7 +455,7 @@ func (z *Beacon) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Beacon) Msgsize() (s int) {
-	s = 1 + 2 + msgp.ArrayHeaderSize + (32 * (msgp.ByteSize)) + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.Uint16Size + 2 + msgp.Uint32Size + 2 + msgp.ArrayHeaderSize + (2 * (msgp.Uint64Size)) + 2 + z.Standing.Msgsize() + 2 + msgp.Uint16Size + 2 + msgp.BoolSize + 2
+	s = 1 + 2 + msgp.ArrayHeaderSize + (32 * (msgp.ByteSize)) + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.Uint16Size + 2 + msgp.Uint32Size + 2 + msgp.ArrayHeaderSize + (2 * (msgp.Uint64Size)) + 2 + z.Standing.Msgsize() + 2 + msgp.Uint16Size + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2
 	if z.Bulletin == nil {
 		s += msgp.NilSize
 	} else {
@@ -1186,8 +1201,8 @@ func (z *Item) Msgsize() (s int) {
 func (z *Offer) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(3)
-	var zb0001Mask uint8 /* 3 bits */
+	zb0001Len := uint32(4)
+	var zb0001Mask uint8 /* 4 bits */
 	_ = zb0001Mask
 	if z.Groups == nil {
 		zb0001Len--
@@ -1200,6 +1215,10 @@ func (z *Offer) MarshalMsg(b []byte) (o []byte, err error) {
 	if z.Partial == false {
 		zb0001Len--
 		zb0001Mask |= 0x4
+	}
+	if z.Eager == false {
+		zb0001Len--
+		zb0001Mask |= 0x8
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -1227,6 +1246,11 @@ func (z *Offer) MarshalMsg(b []byte) (o []byte, err error) {
 			// string "p"
 			o = append(o, 0xa1, 0x70)
 			o = msgp.AppendBool(o, z.Partial)
+		}
+		if (zb0001Mask & 0x8) == 0 { // if not omitted
+			// string "e"
+			o = append(o, 0xa1, 0x65)
+			o = msgp.AppendBool(o, z.Eager)
 		}
 	}
 	return
@@ -1289,6 +1313,12 @@ func (z *Offer) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Partial")
 				return
 			}
+		case "e":
+			z.Eager, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Eager")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -1307,7 +1337,7 @@ func (z *Offer) Msgsize() (s int) {
 	for za0001 := range z.Groups {
 		s += z.Groups[za0001].Msgsize()
 	}
-	s += 2 + msgp.BoolSize + 2 + msgp.BoolSize
+	s += 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.BoolSize
 	return
 }
 

@@ -30,6 +30,8 @@ const (
 	addressesOfName          = 2
 	// A node that sends direct beacons is sent them in turn, until it has been silent for answerFor of its intervals.
 	answerFor = 10
+	// fitsAnyTunnel is what an MTU of 1,280 leaves for a packet.
+	fitsAnyTunnel = 1252
 	// directGap bounds the rate of prompted beacons.
 	directGap = 50 * time.Millisecond
 )
@@ -51,6 +53,8 @@ type direct struct {
 type caller struct {
 	key   identity.NetworkKey
 	until time.Time
+	// asks is set if it lists this node. Otherwise its beacons only answer ours, and must not keep those going.
+	asks bool
 }
 
 func openDirect(t *Transport) *direct {
@@ -62,6 +66,8 @@ func openDirect(t *Transport) *direct {
 	}
 	newMux := t.muxMaker(strings.TrimSpace(viaDirect))
 	d.ipv4 = newSocket(t.beacons.Conn(), newMux)
+	// That socket must be free to fragment a beacon, so a stream on it cannot find a tunnel's limit by trying.
+	d.ipv4.longest = fitsAnyTunnel
 	conn, err := listenUDP("udp6", netip.AddrPortFrom(netip.IPv6Unspecified(), uint16(t.options.Port)), "")
 	if err != nil {
 		t.options.Log.Debug("no neighbour can be reached over IPv6", "error", err)
@@ -165,7 +171,12 @@ func (d *direct) addresses() []netip.AddrPort {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	maps.DeleteFunc(d.callers, func(_ netip.AddrPort, c caller) bool { return time.Now().After(c.until) })
-	all := slices.Collect(maps.Keys(d.callers))
+	var all []netip.AddrPort
+	for address, c := range d.callers {
+		if c.asks {
+			all = append(all, address)
+		}
+	}
 	for _, addresses := range d.listed {
 		all = append(all, addresses...)
 	}
@@ -215,6 +226,7 @@ func (d *direct) send(addresses []netip.AddrPort, interval time.Duration) {
 		from, link := d.socketTo(to)
 		b := d.transport.compose(link)
 		b.Direct = true
+		b.Answer = !d.isListed(to)
 		b.Datagrams = 0 // they go to the port that the beacon comes from
 		for _, packet := range d.transport.beacons.Seal(b, interval) {
 			from.Send(to, packet, len(packet), false)
@@ -234,10 +246,10 @@ func (d *direct) receive(s *socket, from netip.AddrPort, packets []byte, size in
 	}
 }
 
-func (d *direct) heard(from netip.AddrPort, s contact.Sighting) {
+func (d *direct) heard(from netip.AddrPort, s contact.Sighting, asks bool) {
 	core := d.transport.options.Core
 	isSelf := s.Node == core.ID() && s.Epoch == core.Instance() // one list may serve a whole fleet
-	if isSelf || core.Denied(s.Node) || !d.noteCaller(from, s.Key, s.Interval) {
+	if isSelf || core.Denied(s.Node) || !d.noteCaller(from, caller{key: s.Key, asks: asks}, s.Interval) {
 		return
 	}
 	s.Path = contact.Path{Transport: d.transport, Via: viaDirect + from.String(), Address: from.String()}
@@ -247,16 +259,17 @@ func (d *direct) heard(from netip.AddrPort, s contact.Sighting) {
 }
 
 // noteCaller reports false if there is no room for another.
-func (d *direct) noteCaller(from netip.AddrPort, key identity.NetworkKey, interval time.Duration) bool {
+func (d *direct) noteCaller(from netip.AddrPort, c caller, interval time.Duration) bool {
 	const longestInterval = 10 * time.Minute
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	_, known := d.callers[from]
+	earlier, known := d.callers[from]
 	if !known && len(d.callers) >= contact.MaxNeighbours {
 		return false
 	}
-	d.callers[from] = caller{key, time.Now().Add(answerFor * min(max(interval, time.Second), longestInterval))}
-	if !known {
+	c.until = time.Now().Add(answerFor * min(max(interval, time.Second), longestInterval))
+	d.callers[from] = c
+	if c.asks && !earlier.asks {
 		d.prompt()
 	}
 	return true

@@ -145,7 +145,7 @@ func (t *Transport) heard(s beacon.Sighting) {
 		Interval: time.Duration(s.Interval) * time.Millisecond,
 	}
 	if s.Direct {
-		t.direct.heard(netip.AddrPortFrom(s.From, s.FromPort), sighting)
+		t.direct.heard(netip.AddrPortFrom(s.From, s.FromPort), sighting, !s.Answer)
 		return
 	}
 	sighting.Path = contact.Path{Transport: t, Via: s.Link.Name, Address: netip.AddrPortFrom(s.From, s.Port).String()}

@@ -35,6 +35,8 @@ type socket struct {
 	mux  *datagram.Mux
 	// everyone is where broadcasts go. It is zero on a socket that is tied to no interface.
 	everyone netip.AddrPort
+	// longest is the size over which packets are dropped, so that a stream learns to keep under it.
+	longest int
 	// oneByOne is set once the kernel or the driver has refused to cut a batch into packets.
 	oneByOne atomic.Bool
 	zones    sync.Map // from an interface's name to its index
@@ -43,9 +45,14 @@ type socket struct {
 type muxMaker func(datagram.Socket) *datagram.Mux
 
 func newSocket(conn *net.UDPConn, newMux muxMaker) *socket {
-	s := &socket{conn: conn}
+	s := &socket{conn: conn, longest: datagram.MaxPacket}
 	s.raw, _ = conn.SyscallConn() // fails only on a nil connection
 	s.mux = newMux(s)
+	// A kernel before 4.18 would ignore the request to cut a batch, and send it as one packet.
+	_ = s.raw.Control(func(fd uintptr) {
+		_, err := unix.GetsockoptInt(int(fd), unix.IPPROTO_UDP, unix.UDP_SEGMENT)
+		s.oneByOne.Store(err != nil)
+	})
 	_ = conn.SetReadBuffer(socketBuffer)
 	_ = conn.SetWriteBuffer(socketBuffer)
 	return s
@@ -119,7 +126,7 @@ func (s *socket) Send(to netip.AddrPort, packets []byte, size int, answering boo
 	if answering {
 		flags = unix.MSG_CONFIRM // or the kernel would check its ARP entry, which on a bad link can stop all traffic
 	}
-	if len(packets) > size && !s.oneByOne.Load() {
+	if len(packets) > size && size <= s.longest && !s.oneByOne.Load() {
 		err := s.send(to, packets, segmentsOf(size), flags)
 		if errors.Is(err, unix.EIO) || errors.Is(err, unix.ENOPROTOOPT) {
 			s.oneByOne.Store(true)
@@ -128,7 +135,9 @@ func (s *socket) Send(to netip.AddrPort, packets []byte, size int, answering boo
 		}
 	}
 	for packet := range slices.Chunk(packets, size) {
-		_ = s.send(to, packet, nil, flags)
+		if len(packet) <= s.longest {
+			_ = s.send(to, packet, nil, flags)
+		}
 	}
 }
 
