@@ -16,6 +16,7 @@
 package antientropy
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -129,6 +130,13 @@ func (x *exchange) roundTrip() time.Duration {
 		return 0
 	}
 	return x.options.Gauge.RoundTrip()
+}
+
+// timeFor estimates how long the link takes over some bytes. One that is not measured is taken to be slow.
+func (x *exchange) timeFor(bytes int) time.Duration {
+	const portionsInTrip, unmeasured = 4, time.Second
+	trip := cmp.Or(x.roundTrip(), unmeasured)
+	return trip * time.Duration(bytes) / time.Duration(portionsInTrip*x.portion())
 }
 
 func (x *exchange) noteProgress() { x.lastFrame.Store(int64(time.Since(x.started))) }

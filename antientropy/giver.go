@@ -77,7 +77,7 @@ func newGiver(x *exchange, stream io.Writer) *giver {
 		uploads:  map[place]*sending{},
 	}
 	if x.options.Abilities.Has(wire.ReadsPacked) {
-		g.writer.packer = new(packer)
+		g.writer.packer = &packer{timeFor: x.timeFor}
 	}
 	return g
 }

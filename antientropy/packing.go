@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"io"
 	"sync"
+	"time"
 
 	"github.com/klauspost/compress/flate"
 )
@@ -18,10 +19,11 @@ const (
 	packFrom = 512
 	// maxUnpacked bounds what one packed frame holds.
 	maxUnpacked = maxFrame + mostPortion + 2*binary.MaxVarintLen32
-	// A portion that does not shrink by 1/leastSaving goes as it is. So do the next few, twice as many each time up
-	// to maxSkipped, since photos and sealed bodies come in long runs.
+	// A portion that does not shrink by 1/leastSaving goes as it is. So do the next few, four times as many each time
+	// up to maxSkipped, since photos and sealed bodies come in long runs.
 	leastSaving = 32
 	maxSkipped  = 32
+	longFrame   = 512
 	packLevel   = 5
 )
 
@@ -43,13 +45,15 @@ func (d *dictionary) add(frames []byte) {
 }
 
 type packer struct {
+	// timeFor estimates how long the link takes over some bytes.
+	timeFor       func(bytes int) time.Duration
 	dictionary    dictionary
 	deflated      bytes.Buffer
 	toSkip, skips int
 }
 
 // pack returns a packed frame in the place of some frames, or the frames themselves if that would save little.
-func (p *packer) pack(frames []byte) []byte {
+func (p *packer) pack(frames []byte, count int) []byte {
 	if len(frames) < packFrom || len(frames) > maxUnpacked {
 		return frames
 	}
@@ -57,14 +61,23 @@ func (p *packer) pack(frames []byte) []byte {
 		p.toSkip--
 		return frames
 	}
+	started := time.Now()
 	p.deflate(frames)
 	size := 1 + p.deflated.Len()
-	if size > maxFrame || size+binary.MaxVarintLen32 > len(frames)-len(frames)/leastSaving {
+	saved := len(frames) - size - binary.MaxVarintLen32
+	shrinks := size <= maxFrame && saved >= len(frames)/leastSaving
+	// Short messages take far longer to store than to compress. Long ones can leave a fast link waiting for the
+	// processor.
+	slowsDown := len(frames)/count >= longFrame && time.Since(started) > p.timeFor(saved)
+	if shrinks && !slowsDown {
+		p.skips = 0
+	} else {
 		p.toSkip = p.skips
-		p.skips = min(2*p.skips+1, maxSkipped)
+		p.skips = min(4*p.skips+1, maxSkipped)
+	}
+	if !shrinks {
 		return frames
 	}
-	p.skips = 0
 	p.dictionary.add(frames)
 	packed := append(binary.AppendUvarint(frames[:0], uint64(size)), byte(packedFrame))
 	return append(packed, p.deflated.Bytes()...)

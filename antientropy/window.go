@@ -11,9 +11,9 @@ const (
 	maxWindow = 1024
 	// Among neighbours the window starts small, and follows the link. It aims to last for windowLasts and two round
 	// trips, and at each step grows by at most windowGrowth.
-	firstWindow, leastWindow = 16, 4
+	firstWindow, leastWindow = 64, 4
 	windowLasts              = 2 * time.Second
-	windowGrowth             = 4
+	windowGrowth             = 16
 )
 
 // window is how many messages to ask a peer for at a time. What one peer has been asked for, no other is, so a slow one

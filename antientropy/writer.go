@@ -11,6 +11,7 @@ type frameWriter struct {
 	packer  *packer // nil if the peer reads no packed frames
 	portion int
 	pending []byte
+	count   int // of the pending frames
 	scratch []byte
 }
 
@@ -23,6 +24,7 @@ func (w *frameWriter) write(f frame) (err error) {
 	}
 	w.pending = binary.AppendUvarint(w.pending, uint64(len(w.scratch)))
 	w.pending = append(w.pending, w.scratch...)
+	w.count++
 	if len(w.pending) >= w.portion {
 		return w.flush()
 	}
@@ -36,8 +38,9 @@ func (w *frameWriter) flush() error {
 	frames := w.pending
 	w.pending = w.pending[:0]
 	if w.packer != nil {
-		frames = w.packer.pack(frames)
+		frames = w.packer.pack(frames, w.count)
 	}
+	w.count = 0
 	_, err := w.out.Write(frames)
 	return err
 }

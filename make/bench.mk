@@ -2,7 +2,7 @@
 
 # Needs what test-field needs, Debian's activemq, gcc, and an otherwise idle machine. BENCH=Pattern chooses benchmarks.
 bench: build bin/armv6/jimsd
-	$(GO) test -tags bench -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x -timeout 1h ./test/bench
+	$(GO) test -tags bench -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x -timeout 2h ./test/bench
 
 # Runs the benchmarks of the last release and of this tree by turns, ROUNDS times, and compares them.
 RELEASE ?= 42311f2

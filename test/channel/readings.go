@@ -3,6 +3,7 @@ package channel
 import (
 	"fmt"
 	"math/rand/v2"
+	"path/filepath"
 	"testing"
 	"time"
 
@@ -77,11 +78,15 @@ type Writes struct {
 }
 
 // WriteReadings publishes a reading every ten seconds, with a subscriber in range. The pace matters, since a node may
-// put off some writes for a time.
+// put off some writes for a time. Each node has a card of its own, which is flushed as often as Linux does by default.
 func WriteReadings(t testing.TB, count int) Writes {
-	const gap = 10 * time.Second
+	const gap, flushEvery = 10 * time.Second, 3 // readings
 	written := func(n *harness.Node) float64 { return float64(n.Figure("io", "write_bytes")) }
 	p := Link{Rate: Wifi}.newPair(t)
+	for _, n := range []*harness.Node{p.from, p.to} {
+		n.DataDir = filepath.Join(harness.NewCard(t, "64M").Dir, "data")
+		t.Cleanup(n.Kill) // before its card is unmounted
+	}
 	p.start()
 	inbox := p.to.Subscribe(topic)
 	p.join()
@@ -92,13 +97,16 @@ func WriteReadings(t testing.TB, count int) Writes {
 	publish(readings[0])
 	time.Sleep(gap)
 	publisherBefore, subscriberBefore := written(p.from), written(p.to)
-	for _, reading := range readings[1:] {
+	for i, reading := range readings[1:] {
+		if i%flushEvery == 0 {
+			harness.Run(t, "sync", "--file-system", p.from.DataDir, p.to.DataDir)
+		}
 		publish(reading)
 		time.Sleep(gap)
 	}
 	arrived := arrival(inbox, len(readings), time.Now(), harness.Patience)
 	if written(p.from) == publisherBefore {
-		t.Fatalf("writes to %s are not counted; set TMPDIR to a directory on a disk", p.from.DataDir)
+		t.Fatalf("writes to %s are not counted", p.from.DataDir)
 	}
 	return Writes{
 		Publisher:  (written(p.from) - publisherBefore) / float64(count),

@@ -46,10 +46,11 @@ func TestReadingsPublishedSinglyCrossInFewBytes(t *testing.T) {
 func TestAReadingWritesLittleToThePublishersCard(t *testing.T) {
 	t.Parallel()
 	const most = 8 << 10
-	writes := channel.WriteReadings(t, 6)
+	writes := channel.WriteReadings(t, 9)
 	if !writes.Complete {
 		t.Error("some readings did not arrive")
 	}
+	t.Logf("%+v", writes)
 	if writes.Publisher > most {
 		t.Errorf("the publisher wrote %.0f B for each reading, which is over %d", writes.Publisher, most)
 	}

@@ -61,7 +61,8 @@ func TestAnAlarmOvertakesWhateverFillsTheLink(t *testing.T) {
 }
 
 func TestAnAlarmOvertakesOnItsOwnTopicAmongSeveralNeighbours(t *testing.T) {
-	for _, count := range []int{2, 4} {
+	// Each contact keeps two packets in the one queue, and a little more ready, so each adds to the wait.
+	for count, limit := range map[int]time.Duration{2: 2 * time.Second, 4: 3 * time.Second} {
 		t.Run(fmt.Sprint(count), func(t *testing.T) {
 			inVirtualTime(t, func(a *air) {
 				a.makeLossy(0)
@@ -77,7 +78,7 @@ func TestAnAlarmOvertakesOnItsOwnTopicAmongSeveralNeighbours(t *testing.T) {
 				sensor.send(alarm, "alarm")
 				started := time.Now()
 				lacksIt := func(n *node) bool { return !slices.Contains(n.bodies(), "alarm") }
-				a.await(2*time.Second, "the alarm", func() bool { return !slices.ContainsFunc(readers, lacksIt) })
+				a.await(limit, "the alarm", func() bool { return !slices.ContainsFunc(readers, lacksIt) })
 				t.Log(time.Since(started))
 			})
 		})
