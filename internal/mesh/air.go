@@ -154,8 +154,9 @@ func (n *Locked) considerAiring(e *buffer.Entry, among int) {
 
 // followsUnaired reports whether a message is part of a run that is going by contacts.
 func (n *Locked) followsUnaired(e *buffer.Entry) bool {
+	const closeBehind = 100 * time.Millisecond
 	before := e.Stream.Get(e.Seq - 1)
-	if before == nil || e.Stream.Kind.IsControl() || e.Arrived-before.Arrived > time.Second {
+	if before == nil || e.Stream.Kind.IsControl() || e.Arrived-before.Arrived > closeBehind {
 		return false
 	}
 	a := n.air.of(before.ID())
