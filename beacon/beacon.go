@@ -66,8 +66,9 @@ type Options struct {
 	// Other, if set, is given whatever comes to the port and is not a broadcast beacon, and must not keep it. The link
 	// is zero for an interface that is not in use.
 	Other func(packet []byte, link Link, from netip.AddrPort, broadcast bool)
-	// Optional is set if the node has other ways to its neighbours, so that it is no problem if it cannot broadcast.
-	Optional bool
+	// Optional, if set, reports whether the node has other ways to its neighbours. It is then no problem if a wired
+	// interface cannot broadcast, or if there is no interface and none was named.
+	Optional func() bool
 	Health   *health.Board
 	Log      *slog.Logger
 }
@@ -94,6 +95,7 @@ type Service struct {
 	conn     *net.UDPConn
 	socket   *ipv4.PacketConn
 	prompted chan struct{}
+	reviewed chan struct{}
 
 	mu      sync.Mutex
 	counter uint64
@@ -117,6 +119,7 @@ func Listen(options Options) (*Service, error) {
 		conn:     conn.(*net.UDPConn),
 		socket:   ipv4.NewPacketConn(conn),
 		prompted: make(chan struct{}, 1),
+		reviewed: make(chan struct{}, 1),
 		counters: [2]map[sender]uint64{{}, {}},
 		keyHeard: make([]time.Time, len(options.Keys)),
 		gap:      -1,
@@ -213,7 +216,7 @@ func (s *Service) send(interval time.Duration) {
 		for _, packet := range s.Seal(b, interval) {
 			_ = s.socket.SetWriteDeadline(time.Now().Add(sendTimeout))
 			via := &ipv4.ControlMessage{IfIndex: link.Index, Src: link.Address.AsSlice()}
-			if _, err := s.socket.WriteTo(packet, via, to); err != nil && !s.options.Optional {
+			if _, err := s.socket.WriteTo(packet, via, to); err != nil && !s.canDoWithout(link.Name) {
 				s.options.Health.RaiseFor(2*interval, health.BeaconsFailing,
 					fmt.Sprintf("beacons cannot be sent on %s: %v", link.Name, err),
 					fmt.Sprintf("check that the firewall lets UDP port %d out", s.options.Port))

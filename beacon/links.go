@@ -13,6 +13,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/jims-mesh/jims/internal/base/health"
+	"github.com/jims-mesh/jims/internal/base/wake"
 )
 
 const (
@@ -114,19 +115,26 @@ func describe(links []Link) string {
 	return strings.Join(parts, ", ")
 }
 
+func (s *Service) hasOtherWays() bool { return s.options.Optional != nil && s.options.Optional() }
+
+func (s *Service) canDoWithout(name string) bool { return s.hasOtherWays() && !isWireless(name) }
+
+// Review has the problems with the links looked at again, because the answer of Options.Optional has changed.
+func (s *Service) Review() { wake.Up(s.reviewed) }
+
 func (s *Service) reportLinks(links []Link, unaddressed []string) {
 	board := s.options.Health
 	unaddressed = slices.DeleteFunc(unaddressed, func(name string) bool { return name == s.options.Managed })
-	if len(unaddressed) > 0 && !s.options.Optional {
+	anyIsUp := len(links) > 0 || len(unaddressed) > 0
+	unaddressed = slices.DeleteFunc(unaddressed, s.canDoWithout)
+	if len(unaddressed) > 0 {
 		board.Raise(health.NoAddress, fmt.Sprintf("%s is up but has no IPv4 address", strings.Join(unaddressed, ", ")),
 			"give it one, as in `ip addr add 169.254.1.2/16 dev "+unaddressed[0]+"`, or set radio.interface")
 	} else {
 		board.Clear(health.NoAddress)
 	}
 	switch {
-	case len(links) > 0 || len(unaddressed) > 0 || s.options.Managed != "":
-		board.Clear(health.NoInterface)
-	case s.options.Optional && len(s.options.Interfaces) == 0:
+	case anyIsUp || s.options.Managed != "", s.hasOtherWays() && len(s.options.Interfaces) == 0:
 		board.Clear(health.NoInterface)
 	case len(s.options.Interfaces) > 0:
 		named := strings.Join(s.options.Interfaces, ", ")
@@ -178,6 +186,7 @@ func (s *Service) followUntilError(ctx context.Context) {
 		case _, open = <-linkEvents:
 		case _, open = <-addressEvents:
 		case <-recheck.C:
+		case <-s.reviewed:
 		case <-ctx.Done():
 			return
 		}

@@ -68,6 +68,10 @@ func (r reporter) Status() controlapi.Status {
 			Addresses: []string{link.Address.String()},
 		})
 	}
+	for _, address := range r.config.Neighbours {
+		listed := controlapi.Listed{Address: address, Answering: r.lan.IsAnswering(address)}
+		status.Listed = append(status.Listed, listed)
+	}
 	for _, t := range r.core.Transfers() {
 		status.Transfers = append(status.Transfers, controlapi.Transfer{
 			MessageID:   t.ID.String(),

@@ -49,6 +49,13 @@ func showStatus(w io.Writer, s controlapi.Status) error {
 		{"Sent", describeTraffic(s.Traffic.MessagesSent, units.Size(s.Traffic.BytesSent))},
 		{"Received", describeTraffic(s.Traffic.MessagesReceived, units.Size(s.Traffic.BytesReceived))},
 	}
+	for _, listed := range s.Listed {
+		state := "is answering"
+		if !listed.Answering {
+			state = "is silent: it is off or out of reach, or has another port or network key"
+		}
+		table.Add("Neighbour", listed.Address+" "+state)
+	}
 	for _, t := range s.Transfers {
 		direction := "Arriving"
 		if t.Outgoing {

@@ -184,7 +184,8 @@ func checkNeighbours(addresses []string) error {
 	for _, address := range addresses {
 		host, port, _ := net.SplitHostPort(address)
 		ip, _ := netip.ParseAddr(host)
-		unusable := host == "" || strings.ContainsAny(host, " /") || ip.IsUnspecified() || ip.IsMulticast()
+		mistypedIP := !ip.IsValid() && strings.Trim(host, "0123456789.") == ""
+		unusable := mistypedIP || strings.ContainsAny(host, " /") || ip.IsUnspecified() || ip.IsMulticast()
 		if unusable || strings.Trim(port, "0") == "" {
 			return blame("neighbours",
 				"%q is not the address of one node; write it like 10.8.0.2:4747 or [fd00::2]:4747", address)

@@ -89,6 +89,7 @@ func TestFaultsNameTheLineAndTheCause(t *testing.T) {
 		"neighbours = ['10.8.0.2']":                      `:1: neighbours: "10.8.0.2" is not a HOST:PORT`,
 		"neighbours = ['fd00::2:4747']":                  `:1: neighbours: "fd00::2:4747" is not a HOST:PORT`,
 		"neighbours = [':4747']":                         `:1: neighbours: ":4747" is not the address of one node`,
+		"neighbours = ['10.2.2.256:4747']":               `"10.2.2.256:4747" is not the address of one node`,
 		"neighbours = ['base:0']":                        `:1: neighbours: "base:0" is not the address of one node`,
 		"[stomp]\n\nlisten = '0.0.0.0:1'":                ":3: stomp.listen: other computers can reach",
 		"[stomp]\nlisten = 61613":                        "not a HOST:PORT",

@@ -69,7 +69,7 @@ func expectToCross(t *testing.T, link channel.Link, bodies [][]byte, limit time.
 func TestMessagesCrossALinkThatDropsLongFrames(t *testing.T) {
 	t.Parallel()
 	bodies := slices.Concat(harness.Bodies("short", 20, 200), harness.Bodies("long", 1, 200_000))
-	for _, longest := range []int{1400, 600} {
+	for _, longest := range []int{1400, 600, 300} {
 		t.Run(fmt.Sprint(longest), func(t *testing.T) {
 			t.Parallel()
 			expectToCross(t, channel.Link{Rate: channel.Wifi, LongestFrame: longest}, bodies, 2*harness.Patience)

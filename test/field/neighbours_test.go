@@ -32,20 +32,21 @@ func giveIPv6(n *harness.Node, address string) {
 
 func TestAListedNeighbourIsReachedWithoutBroadcast(t *testing.T) {
 	t.Parallel()
-	const onlyLoopback = "interfaces=lo"
+	const noInterface = "interfaces="
 	for name, c := range map[string]struct {
 		host     string // b's; its IPv4 address if empty
 		settings []string
 	}{
 		"behind an access point that filters it": {},
-		"on a VPN that neither has named":        {settings: []string{onlyLoopback}},
-		"over IPv6":                              {host: "[fd00::2]", settings: []string{onlyLoopback}},
+		"on a VPN that neither has named":        {settings: []string{noInterface}},
+		"over IPv6":                              {host: "[fd00::2]", settings: []string{noInterface}},
 		"by a link-local address":                {host: "[fe80::2%" + harness.Interface + "]"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			f := harness.NewField(t)
-			a, b := f.NewNode("a", c.settings...), f.NewNode("b", append(c.settings, "port=4800")...)
+			a := f.NewNode("a", c.settings...)
+			b := f.NewNode("b", append(slices.Clone(c.settings), "port=4800")...)
 			for i, n := range []*harness.Node{a, b} {
 				n.Plug()
 				n.WireSized()
@@ -67,9 +68,11 @@ func TestAListedNeighbourIsReachedWithoutBroadcast(t *testing.T) {
 			b.Publish(jms.Topic("t"), bodies)
 			a.Subscribe(jms.Topic("t")).Expect(bodies)
 			for _, n := range []*harness.Node{a, b} {
-				if problems := n.Status().Problems; len(problems) > 0 {
-					t.Errorf("%s reports %+v", n.Name, problems)
-				}
+				isWell := func() bool { return len(n.Status().Problems) == 0 }
+				harness.Eventually(t, n.Name+" to report no problem", isWell)
+			}
+			if listed := a.Status().Listed; len(listed) != 3 || !listed[0].Answering || listed[2].Answering {
+				t.Errorf("a says of those that it lists: %+v", listed)
 			}
 		})
 	}

@@ -21,11 +21,6 @@ const (
 	pieceSize = 2 << 10
 	sealMark  = "\xc4\x02" + continuityKey + "\xc4\x10"
 	sealSize  = len(sealMark) + 16
-	// paddingMark and a 16-bit length begin an op on continuityKey that only takes up room.
-	paddingMark = "\xc4\x02" + continuityKey + "\xc5"
-	minPadding  = len(paddingMark) + 2
-	// pageSize is the least that Linux writes to a card.
-	pageSize = 4 << 10
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -49,7 +44,6 @@ func appendFrame(content []byte, before uint32, commit uint64, parts ...[]Op) (_
 		}
 	}
 	content = appendSeal(appendOp(content, commitOp(commit)), piece, commit)
-	content = appendPadding(content, len(content)-header)
 	payload := content[header+frameHeaderSize:]
 	sum = crc32.Update(before, castagnoli, payload)
 	binary.BigEndian.PutUint32(content[header:], uint32(len(payload)))
@@ -73,20 +67,6 @@ func appendSeal(content []byte, piece int, commit uint64) []byte {
 	return binary.BigEndian.AppendUint32(content, crc32.Checksum(content[piece:], castagnoli))
 }
 
-// appendPadding fills the page after a small frame, if another like it would not fit there. That one would otherwise
-// lie across two pages, and cost the writing of both.
-func appendPadding(content []byte, frameLength int) []byte {
-	room := pageSize - len(content)%pageSize
-	likelyNext := frameLength + frameLength/8
-	// What lies beyond flushAt is for acknowledgements on a full disk, and none of it is spent on this.
-	if frameLength > pageSize/2 || room >= likelyNext || room < minPadding || len(content) > flushAt {
-		return content
-	}
-	content = append(content, paddingMark...)
-	content = binary.BigEndian.AppendUint16(content, uint16(room-minPadding))
-	return append(content, make([]byte, room-minPadding)...)
-}
-
 // splitFrame returns what the header at the start of some bytes says, if so many follow it.
 func splitFrame(content []byte) (payload []byte, sum uint32, ok bool) {
 	if len(content) < frameHeaderSize {
@@ -100,7 +80,7 @@ func splitFrame(content []byte) (payload []byte, sum uint32, ok bool) {
 	return rest[:length], binary.BigEndian.Uint32(content[4:]), true
 }
 
-// decodeOps appends the ops in a frame or a piece, without seals and padding. They share its bytes.
+// decodeOps appends the ops in a frame or a piece, without the seals. They share its bytes.
 func decodeOps(ops []Op, payload []byte) (_ []Op, sound bool) {
 	for len(payload) > 0 {
 		var op Op

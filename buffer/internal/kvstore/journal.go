@@ -29,7 +29,8 @@ type journal struct {
 	// frames is a copy of the commits in the file, so that a flush does not depend on reading them back.
 	frames []byte
 	sum    uint32 // of the last frame
-	// refused is where a frame lies whose sync failed. It may be on the card all the same, and must not be replayed.
+	// refused is where a frame lies whose write or sync failed. It may be on the card all the same, and must not be
+	// replayed.
 	refused span
 	// failed is set once the card has failed a write. The file's blocks may be bad.
 	failed bool
@@ -135,11 +136,14 @@ func (j *journal) append(commit uint64, parts ...[]Op) error {
 	if err := j.prepare(); err != nil {
 		return err
 	}
-	if err := j.faults.WriteAt(j.file, frames[end:], int64(end)); err != nil {
-		j.failed = j.failed || errors.Is(err, unix.EIO)
+	err := j.write(frames, end)
+	if err != nil && !errors.Is(err, unix.EIO) {
 		return err
 	}
-	if err := j.faults.SyncData(j.file); err != nil {
+	if err == nil {
+		err = j.faults.SyncData(j.file)
+	}
+	if err != nil {
 		j.refused = span{end, len(frames) - end}
 		j.failed = true
 		_ = j.settle() // Tend tries again
@@ -148,6 +152,16 @@ func (j *journal) append(commit uint64, parts ...[]Op) error {
 	j.frames, j.sum = frames, sum
 	j.refused = span{}
 	return nil
+}
+
+// write puts the last frame in the file. A small one takes only its own sectors of the card, and not a whole page. That
+// write reaches the card at once, so like a sync it may have done so though it fails.
+func (j *journal) write(frames []byte, from int) error {
+	const small = 4 << 10
+	if len(frames)-from <= small {
+		return j.faults.WriteTail(j.file, frames, from)
+	}
+	return j.faults.WriteAt(j.file, frames[from:], int64(from))
 }
 
 // settle wipes a refused frame.

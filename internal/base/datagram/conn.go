@@ -197,7 +197,7 @@ func (c *Conn) sendDataLocked(now time.Time) {
 	var space [64]byte
 	header := len(p.appendTo(space[:0]))
 	// An acknowledgement goes by itself if it is long, or if the link may be dropping packets of this size.
-	if p.has(flagAck) && (header > len(space) || c.sender.sizes.losses > 0) {
+	if p.has(flagAck) && (header > len(space) || c.sender.sizes.inDoubt()) {
 		c.way.add(&p, now)
 		p = c.newPacketLocked(now)
 		header = len(p.appendTo(space[:0]))

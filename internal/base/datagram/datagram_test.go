@@ -77,6 +77,38 @@ func TestBytesArriveInOrderWhateverTheLink(t *testing.T) {
 	}
 }
 
+func TestAWriteOfAnySizeCrossesALinkOfAnyFrameSize(t *testing.T) {
+	for _, largest := range []int{250, 400, 545, 1000, 1300} {
+		for _, size := range []int{150, 210, 450, 700, 1190, 1400} {
+			inVirtualTime(t, fmt.Sprint(size, " over ", largest), func(t *testing.T) {
+				there, back := newChannel(2*megabit, 0, 1), newChannel(2*megabit, 0, 2)
+				there.largest, back.largest = largest, largest
+				a, b := connect(there, back)
+				defer closeBoth(a, b)
+				_, _ = a.Write(make([]byte, size))
+				_ = b.SetReadDeadline(time.Now().Add(time.Second))
+				if n, err := io.ReadFull(b, make([]byte, size)); err != nil {
+					t.Errorf("after %d bytes: %v", n, err)
+				}
+			})
+		}
+	}
+}
+
+func TestALinkThatPassesOnlyProbesIsNotFlooded(t *testing.T) {
+	inVirtualTime(t, "frames of 100", func(t *testing.T) {
+		there, back := newChannel(20*megabit, 0, 1), newChannel(20*megabit, 0, 2)
+		there.largest = 100
+		a, b := connect(there, back)
+		defer closeBoth(a, b)
+		_, _ = a.Write(make([]byte, 180))
+		time.Sleep(time.Minute)
+		if there.sent() > 50_000 {
+			t.Errorf("%d bytes were sent", there.sent())
+		}
+	})
+}
+
 func TestRadioLossDoesNotSlowItDown(t *testing.T) {
 	for _, link := range []struct {
 		bitsPerSecond int

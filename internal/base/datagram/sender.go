@@ -18,6 +18,8 @@ const (
 	slowFrom                        = 100 * time.Millisecond
 	// A packet is lost once one that is overtakenBy later has been heard, or once any later one has and it is late.
 	overtakenBy = 3
+	// hopelessAfter is more losses in a row than finding the size of packet takes.
+	hopelessAfter = 64
 	// maxRemembered is how many packets' times are kept for their echoes, when no data of theirs is in flight.
 	maxRemembered = 64
 	// acksPerWindow is how many acknowledgements a window of packets asks for, while none is being lost.
@@ -46,6 +48,8 @@ type sender struct {
 
 	probeAt time.Time // zero unless an answer is due
 	probes  int       // since the last answer
+	// lostInARow counts the packets of data that have been lost since one arrived.
+	lostInARow int
 }
 
 // sent is a packet that has been neither acknowledged nor given up for lost.
@@ -172,15 +176,16 @@ func (s *sender) acknowledge(a *ack, now time.Time) {
 	if echo > s.echo {
 		s.measure(echo, time.Duration(a.delay)*time.Millisecond, now)
 	}
-	progressed := next > s.first || s.inFlight > 0
+	wasSending := next > s.first || s.inFlight > 0
 	s.echo = echo
 	s.room = max(s.room, room)
 	s.held.Next(int(next - s.first))
 	s.first = next
 	s.flight = slices.DeleteFunc(s.flight, func(packet sent) bool { return s.settle(packet, a, now) })
 	s.tidyLost(a)
-	if news && progressed {
-		s.probes = 0 // a receiver that stays full is asked less and less often
+	// A receiver that stays full, or a link that passes only probes, is tried less and less often.
+	if news && wasSending && s.lostInARow < hopelessAfter {
+		s.probes = 0
 	}
 	switch {
 	case s.held.Len() == 0 && s.inFlight == 0 && !s.window.dip.underWay:
@@ -222,6 +227,7 @@ func (s *sender) settle(packet sent, a *ack, now time.Time) bool {
 	case packet.number > s.echo:
 		return false
 	case s.has(a, packet.span):
+		s.lostInARow = 0
 		s.sizes.acknowledged(packet.size, packet.trial)
 		if packet.filled {
 			s.window.acknowledged(packet.size, s.sizes.current())
@@ -237,6 +243,7 @@ func (s *sender) settle(packet sent, a *ack, now time.Time) bool {
 
 func (s *sender) giveUp(packet sent) {
 	s.lost = append(s.lost, packet.span)
+	s.lostInARow++
 	s.sizes.lost(packet.size, packet.trial)
 	if !packet.trial {
 		s.lossyUntil = s.number + lossyFor

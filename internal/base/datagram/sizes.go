@@ -1,5 +1,7 @@
 package datagram
 
+import "slices"
+
 // rungs are the sizes of packet that are tried. 1,180 passes any tunnel, 1,352 a frame of 1,400 bytes, and 1,452 one of
 // 1,500 over IPv6.
 var rungs = [...]int{200, 500, 1180, 1352, 1452, MaxPacket}
@@ -18,7 +20,8 @@ const (
 type sizes struct {
 	rung   int
 	passed int // the largest size that has been acknowledged
-	losses int // in a row, of packets too large for the rung below
+	// losses counts, for each rung, the packets larger than that which have been lost since one last passed.
+	losses [len(rungs)]int
 
 	onTrial    bool
 	untilTrial int // packets
@@ -26,6 +29,9 @@ type sizes struct {
 }
 
 func (s *sizes) current() int { return rungs[s.rung] }
+
+// inDoubt reports whether the last large packet was lost.
+func (s *sizes) inDoubt() bool { return slices.Max(s.losses[:]) > 0 }
 
 // next returns the size of the next packet, given how many bytes wait.
 func (s *sizes) next(waiting int) int {
@@ -41,8 +47,6 @@ func (s *sizes) next(waiting int) int {
 	return rungs[s.rung+1]
 }
 
-func (s *sizes) needsThisRung(size int) bool { return s.rung > 0 && size > rungs[s.rung-1] }
-
 func (s *sizes) acknowledged(size int, trial bool) {
 	s.passed = max(s.passed, size)
 	if trial {
@@ -52,11 +56,15 @@ func (s *sizes) acknowledged(size int, trial bool) {
 	if trial && size > s.current() {
 		s.rung++
 	}
-	if s.needsThisRung(size) {
-		s.losses = 0
+	for rung, limit := range rungs {
+		if size > limit {
+			s.losses[rung] = 0
+		}
 	}
 }
 
+// lost steps down to the highest rung that a packet was too large for, once that has happened often enough. A packet
+// need not be a full one: the link may not pass even the rung below the present one.
 func (s *sizes) lost(size int, trial bool) {
 	if trial {
 		s.onTrial = false
@@ -64,16 +72,18 @@ func (s *sizes) lost(size int, trial bool) {
 		s.untilTrial = s.trialGap
 		return
 	}
-	if !s.needsThisRung(size) || size > s.current() {
+	fitting, _ := slices.BinarySearch(rungs[:], size)
+	below := fitting - 1
+	if below < 0 || below >= s.rung {
 		return
 	}
-	s.losses++
+	s.losses[below]++
 	enough := lossesIfUntried
 	if size <= s.passed {
 		enough = lossesIfPassed
 	}
-	if s.losses >= enough {
-		s.rung--
-		s.losses = 0
+	if s.losses[below] >= enough {
+		s.rung = below
+		clear(s.losses[below:])
 	}
 }

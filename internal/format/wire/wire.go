@@ -54,6 +54,8 @@ type Beacon struct {
 	Direct bool `msg:"o,omitempty"`
 	// Answer is set on such a beacon if it is sent only because the other node sends them.
 	Answer bool `msg:"a,omitempty"`
+	// First is set on the first beacon since its interface came up. The node knows of no neighbour there.
+	First bool `msg:"f,omitempty"`
 	// Bulletin is there if the node takes messages from beacons.
 	Bulletin *Bulletin `msg:"b,omitempty"`
 }

@@ -127,8 +127,8 @@ func (z *Answer) Msgsize() (s int) {
 func (z *Beacon) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(11)
-	var zb0001Mask uint16 /* 11 bits */
+	zb0001Len := uint32(12)
+	var zb0001Mask uint16 /* 12 bits */
 	_ = zb0001Mask
 	if z.Datagrams == 0 {
 		zb0001Len--
@@ -142,9 +142,13 @@ func (z *Beacon) MarshalMsg(b []byte) (o []byte, err error) {
 		zb0001Len--
 		zb0001Mask |= 0x200
 	}
-	if z.Bulletin == nil {
+	if z.First == false {
 		zb0001Len--
 		zb0001Mask |= 0x400
+	}
+	if z.Bulletin == nil {
+		zb0001Len--
+		zb0001Mask |= 0x800
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -195,6 +199,11 @@ func (z *Beacon) MarshalMsg(b []byte) (o []byte, err error) {
 			o = msgp.AppendBool(o, z.Answer)
 		}
 		if (zb0001Mask & 0x400) == 0 { // if not omitted
+			// string "f"
+			o = append(o, 0xa1, 0x66)
+			o = msgp.AppendBool(o, z.First)
+		}
+		if (zb0001Mask & 0x800) == 0 { // if not omitted
 			// string "b"
 			o = append(o, 0xa1, 0x62)
 			if z.Bulletin == nil {
@@ -337,6 +346,12 @@ func (z *Beacon) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Answer")
 				return
 			}
+		case "f":
+			z.First, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "First")
+				return
+			}
 		case "b":
 			if msgp.IsNil(bts) {
 				bts, err = msgp.ReadNilBytes(bts)
@@ -455,7 +470,7 @@ func (z *Beacon) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Beacon) Msgsize() (s int) {
-	s = 1 + 2 + msgp.ArrayHeaderSize + (32 * (msgp.ByteSize)) + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.Uint16Size + 2 + msgp.Uint32Size + 2 + msgp.ArrayHeaderSize + (2 * (msgp.Uint64Size)) + 2 + z.Standing.Msgsize() + 2 + msgp.Uint16Size + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2
+	s = 1 + 2 + msgp.ArrayHeaderSize + (32 * (msgp.ByteSize)) + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.Uint16Size + 2 + msgp.Uint32Size + 2 + msgp.ArrayHeaderSize + (2 * (msgp.Uint64Size)) + 2 + z.Standing.Msgsize() + 2 + msgp.Uint16Size + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2
 	if z.Bulletin == nil {
 		s += msgp.NilSize
 	} else {

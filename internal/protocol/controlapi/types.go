@@ -25,6 +25,7 @@ type Status struct {
 	Uptime      Seconds          `json:"uptime_seconds"`
 	Network     string           `json:"network"` // the network key's fingerprint
 	Interfaces  []Interface      `json:"interfaces"`
+	Listed      []Listed         `json:"listed_neighbours,omitempty"`
 	Policy      string           `json:"policy"`
 	Sociability Sociability      `json:"sociability"`
 	Neighbours  int              `json:"neighbours"`
@@ -43,6 +44,12 @@ type Status struct {
 type Interface struct {
 	Name      string   `json:"name"`
 	Addresses []string `json:"addresses"`
+}
+
+// Listed is one address in the neighbours setting.
+type Listed struct {
+	Address   string `json:"address"`
+	Answering bool   `json:"answering"`
 }
 
 // Sociability is how good a carrier a node is.

@@ -242,6 +242,7 @@ func (m *Manager) failedLocked(n *neighbour, path sighted, err error) {
 		cause := fmt.Sprintf("node %s is heard on %s but cannot be connected to at %s: %v",
 			n.node.Short(), path.Via, path.Address, err)
 		const remedy = "check that its firewall lets that port in, for UDP and TCP; " +
+			"on a link under 20 kbit/s raise beacon.interval to 10s; " +
 			"otherwise the link works one way only, so move the nodes closer"
 		m.options.Health.RaiseFor(2*maxBackoff, health.Unreachable, cause, remedy)
 	}

@@ -38,7 +38,8 @@ func (m *Manager) noteCutLocked(n *neighbour, c *connection, err error) {
 	}
 	cause := fmt.Sprintf("node %s is heard on %s, but the last %d contacts with it achieved nothing: %v",
 		n.node.Short(), c.path.Via, n.cuts, err)
-	const remedy = "move the nodes closer; if that does not help, see whether `ping -s 1000` crosses the link, " +
-		"and if not lower the interface's MTU on both nodes; on a link under 20 kbit/s raise beacon.interval to 10s"
+	const remedy = "move the nodes closer; on a link under 20 kbit/s raise beacon.interval to 10s; " +
+		"if `ping -s 1300` does not cross the link, " +
+		"upgrade both nodes and let UDP through, or lower the interface's MTU"
 	m.options.Health.RaiseFor(fruitlessFor, health.Fruitless, cause, remedy)
 }

@@ -195,6 +195,14 @@ func (d *direct) isListed(address netip.AddrPort) bool {
 	return false
 }
 
+func (d *direct) isAnswering(setting string) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return slices.ContainsFunc(d.listed[setting], func(at netip.AddrPort) bool {
+		return time.Now().Before(d.callers[at].until)
+	})
+}
+
 func (d *direct) keyOf(address netip.AddrPort) identity.NetworkKey {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -251,6 +259,9 @@ func (d *direct) heard(from netip.AddrPort, s contact.Sighting, asks bool) {
 	isSelf := s.Node == core.ID() && s.Epoch == core.Instance() // one list may serve a whole fleet
 	if isSelf || core.Denied(s.Node) || !d.noteCaller(from, caller{key: s.Key, asks: asks}, s.Interval) {
 		return
+	}
+	if !d.transport.calledDirectly.Swap(true) {
+		d.transport.beacons.Review()
 	}
 	s.Path = contact.Path{Transport: d.transport, Via: viaDirect + from.String(), Address: from.String()}
 	if newcomer := d.transport.options.Contacts.Heard(s); newcomer {

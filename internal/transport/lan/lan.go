@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/jims-mesh/jims/beacon"
@@ -47,6 +48,8 @@ type Transport struct {
 	ctx     context.Context // ends the contacts that others began
 	stop    context.CancelFunc
 	serving sync.WaitGroup
+	// calledDirectly is set once a node that lists this one has been heard.
+	calledDirectly atomic.Bool
 
 	mu       sync.Mutex
 	stations map[beacon.Link]*station
@@ -67,11 +70,11 @@ func Open(options Options) (*Transport, error) {
 	beaconOptions := beacon.Options{
 		Interfaces:   options.Interfaces,
 		Managed:      options.Managed,
-		Optional:     len(options.Neighbours) > 0,
+		Optional:     func() bool { return len(options.Neighbours) > 0 || t.calledDirectly.Load() },
 		Port:         options.Port,
 		Keys:         options.Keys,
 		Interval:     options.Interval,
-		Compose:      t.compose,
+		Compose:      t.composeBroadcast,
 		LinksChanged: t.follow,
 		Heard:        t.heard,
 		Other:        t.other,
@@ -108,6 +111,9 @@ func (t *Transport) Run(ctx context.Context) error {
 // Links returns the interfaces in use.
 func (t *Transport) Links() []beacon.Link { return t.beacons.Links() }
 
+// IsAnswering reports whether one of Options.Neighbours has been heard lately.
+func (t *Transport) IsAnswering(setting string) bool { return t.direct.isAnswering(setting) }
+
 // Timing implements contact.Transport.
 func (*Transport) Timing() contact.Timing {
 	return contact.Timing{
@@ -122,6 +128,14 @@ func (*Transport) Timing() contact.Timing {
 
 // Link implements contact.Transport.
 func (*Transport) Link() mesh.Link { return mesh.Link{Shared: true} }
+
+func (t *Transport) composeBroadcast(link beacon.Link) wire.Beacon {
+	b := t.compose(link)
+	if s := t.stationOn(link); s != nil {
+		b.First = !s.announced.Swap(true)
+	}
+	return b
+}
 
 func (t *Transport) compose(link beacon.Link) wire.Beacon {
 	b := wire.Beacon{Node: t.options.Core.ID(), Epoch: uint64(t.options.Core.Instance())}
@@ -153,7 +167,9 @@ func (t *Transport) heard(s beacon.Sighting) {
 		sighting.Bulletin = s.Bulletin
 	}
 	t.noteRoute(sighting.Path, route{link: s.Link, datagrams: netip.AddrPortFrom(s.From, s.Datagrams), key: s.Key})
-	if newcomer := t.options.Contacts.Heard(sighting); newcomer {
+	newcomer := t.options.Contacts.Heard(sighting)
+	// A neighbour whose interface was down for a moment has forgotten this node, though this node has not noticed.
+	if newcomer || s.First && s.Node != t.options.Core.ID() {
 		t.beacons.Prompt(0)
 	}
 }

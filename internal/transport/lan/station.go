@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/jims-mesh/jims/beacon"
@@ -17,6 +18,8 @@ const acceptPause = 100 * time.Millisecond
 type station struct {
 	listener *net.TCPListener
 	socket   *socket // nil if it could not be opened
+	// announced is set once a beacon has been broadcast for it.
+	announced atomic.Bool
 }
 
 func (t *Transport) stationOn(link beacon.Link) *station {
