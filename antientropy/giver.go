@@ -97,7 +97,7 @@ func (g *giver) run(ctx context.Context) error {
 		Profile: g.holder.Profile(),
 	}
 	g.frames = []frame{{helloFrame, hello}}
-	timer := time.NewTimer(0)
+	timer := time.NewTimer(g.options.RetryFor) // it is set afresh before each wait
 	defer timer.Stop()
 	yield := g.options.Yield
 	changed := false
@@ -132,7 +132,8 @@ func (g *giver) run(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		timer.Reset(wait)
+		// In virtual time a timer that is already due runs on this thread, which the race detector does not survive.
+		timer.Reset(max(wait, time.Nanosecond))
 		select {
 		case <-g.toGiver.filled:
 		case <-g.holder.Changed():

@@ -211,7 +211,7 @@ func (c *Conn) setTimerLocked(now time.Time) {
 	for _, at := range [...]time.Time{c.sender.probeAt, c.receiver.ackAt} {
 		if !at.IsZero() && (c.timerAt.IsZero() || at.Before(c.timerAt)) {
 			c.timerAt = at
-			c.timer.Reset(at.Sub(now))
+			c.timer.Reset(max(at.Sub(now), time.Nanosecond))
 		}
 	}
 }

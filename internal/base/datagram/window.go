@@ -162,7 +162,11 @@ func (w *window) echoed(trip time.Duration, number, lastSent int64, packetSize i
 	}
 	inDoubt := tooLong || w.trips.least > suspectFrom || w.othersTrip > distantWait
 	// A trip that is too long may be others' doing, so the window shrinks for it only once that is ruled out.
-	d.underWay = d.underWay || inDoubt && d.rounds >= d.after
+	after := d.after
+	if tooLong && trip < longestTrip {
+		after = min(after, 2*firstDipAfter)
+	}
+	d.underWay = d.underWay || inDoubt && d.rounds >= after
 	if tooLong && (!d.underWay || trip >= longestTrip) {
 		w.shrink(number, lastSent, packetSize)
 	}

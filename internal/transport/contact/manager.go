@@ -142,7 +142,7 @@ func New(options Options) *Manager {
 // Run dials neighbours as the need arises, until ctx ends and the contacts that it began have closed.
 func (m *Manager) Run(ctx context.Context) error {
 	defer m.dialling.Wait()
-	timer := time.NewTimer(0)
+	timer := time.NewTimer(time.Nanosecond)
 	defer timer.Stop()
 	for {
 		select {
@@ -152,7 +152,7 @@ func (m *Manager) Run(ctx context.Context) error {
 		case <-m.wake:
 		case <-timer.C:
 		}
-		timer.Reset(m.review(ctx))
+		timer.Reset(max(m.review(ctx), time.Nanosecond))
 	}
 }
 
