@@ -72,6 +72,8 @@ func (a *airing) isOurs() bool { return !a.gaveUp && (a.aired > 0 || a.dueAt != 
 type air struct {
 	byKey map[airKey]*airing
 	all   []*airing // oldest first
+	// latest is the last topic or queue message to have been considered.
+	latest message.ID
 	// busyUntil is when the air will count as quiet.
 	busyUntil time.Duration
 	// spentUntil is when the bytes that have been aired will have been paid for.
@@ -121,6 +123,9 @@ func (n *Locked) considerAiring(e *buffer.Entry, among int) {
 	const mostTogether = 16
 	if !e.Is(buffer.Shared) {
 		return
+	}
+	if !e.Stream.Kind.IsControl() {
+		n.air.latest = e.ID()
 	}
 	a := n.air.of(e.ID())
 	if a != nil {
@@ -245,4 +250,9 @@ func (n *Locked) stillWorthAiring(now time.Duration, a *airing) bool {
 // AirBusyFor returns how long it will be until the air counts as quiet, if nothing more is aired.
 func (c *Core) AirBusyFor() time.Duration {
 	return Get(c, func(n *Locked) time.Duration { return n.air.busyUntil - n.Store.Now() })
+}
+
+// LatestWasAired reports whether the last topic or queue message that the node gained was aired.
+func (c *Core) LatestWasAired() bool {
+	return Get(c, func(n *Locked) bool { return n.air.of(n.air.latest) != nil })
 }

@@ -8,9 +8,10 @@ import (
 	"github.com/jims-mesh/jims/internal/format/wire"
 )
 
-// An early beacon tells neighbours what the node now holds, so that they need not offer it. Each takes everyone's air,
-// so they are a tenth of the interval apart for each neighbour, and in a crowd of ten there are none.
-const newsGapsInInterval = 10
+// An early beacon tells neighbours what the node now holds, so that they need not offer it. Such beacons are at least
+// newsTenths of the interval apart. Nobody offers an aired message in a hurry, so those for one are a tenth apart for
+// each neighbour, and in a crowd of ten there are none.
+const newsTenths = 2
 
 // spreadNews brings a beacon forward when the node's topics or messages have changed, or it has something to air.
 func (t *Transport) spreadNews(ctx context.Context) {
@@ -43,8 +44,13 @@ func (t *Transport) spreadNews(ctx context.Context) {
 }
 
 func (t *Transport) promptForHoldings() {
-	// A lone neighbour knows already, having given the messages or being about to be offered them.
-	if crowd := t.options.Contacts.Crowd(); crowd != 1 {
-		t.beacons.Prompt(t.options.Interval() * time.Duration(max(crowd, 2)) / newsGapsInInterval)
+	crowd := t.options.Contacts.Crowd()
+	if crowd == 1 {
+		return // it knows already, having given the messages or being about to be offered them
 	}
+	tenths := newsTenths
+	if t.options.Core.LatestWasAired() {
+		tenths = max(crowd, newsTenths)
+	}
+	t.beacons.Prompt(t.options.Interval() * time.Duration(tenths) / 10)
 }
