@@ -110,7 +110,7 @@ func BenchmarkGrowth(b *testing.B) {
 	}
 }
 
-// One message at a time is the worst case for a card: every sync rewrites whole pages.
+// One message at a time is the worst case for a card: every sync rewrites whole sectors.
 func BenchmarkWritesForSingleMessages(b *testing.B) {
 	n := harness.NewField(b).Start("n")
 	before := n.Figure("io", "write_bytes")
