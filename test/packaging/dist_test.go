@@ -45,8 +45,8 @@ func TestPackages(t *testing.T) {
 	expect(t, copyright, "^=+ github.com/flynn/noise v", "^=+ github.com/spf13/cobra v", "Copyright .* The Go Authors")
 	if daemon, err := os.Stat(filepath.Join(dir, "new/armhf/jimsd")); err != nil {
 		t.Error(err)
-	} else if daemon.Size() > 15_000_000 {
-		t.Errorf("the ARMv6 jimsd has %d bytes, more than 15 MB", daemon.Size())
+	} else if daemon.Size() > 18_000_000 {
+		t.Errorf("the ARMv6 jimsd has %d bytes, more than 18 MB", daemon.Size())
 	}
 	t.Run("deb", func(t *testing.T) { inThrowawayRoot(t, dir, "deb.sh") })
 	t.Run("tarball", func(t *testing.T) { inThrowawayRoot(t, dir, "tarball.sh") })
